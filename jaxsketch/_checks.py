@@ -1,0 +1,79 @@
+"""Argument checks whose messages name the argument, its value and the remedy."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as a Python integer that fits 32 bits."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced, but it sets array shapes; mark it as static in jax.jit.")
+    if is_array(value) and value.shape == ():
+        value = value.item()
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not minimum <= int(value) < 2**31
+    ):
+        raise ValueError(f"{name}={value!r} must be an integer of at least {minimum}, below 2**31.")
+    return int(value)
+
+
+def check_level(level: Any) -> float:
+    if is_traced(level):
+        raise ValueError("level is traced; pass a Python number such as 0.95.")
+    if not isinstance(level, numbers.Real | jax.Array) or not 0 < float(level) < 1:
+        raise ValueError(f"level={level!r} must lie strictly between 0 and 1, such as 0.95.")
+    return float(level)
+
+
+def check_key(key: Any) -> jax.Array:
+    """Return one typed key, given a typed or a raw one."""
+    if is_array(key):
+        if key.dtype == jnp.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+            return key
+    found = f"an array of shape {key.shape} and dtype {key.dtype}" if is_array(key) else repr(key)
+    raise ValueError(f"key is {found}; pass one key, such as jax.random.key(0), and jax.vmap over several.")
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """The dtype to compute in: integers become JAX's default float, and half precision float32."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        if jnp.finfo(dtype).bits < 32:
+            return np.dtype(np.float32)
+        if jnp.finfo(dtype).bits > 64:
+            dtype = complex if jnp.issubdtype(dtype, jnp.complexfloating) else float
+    elif jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_):
+        dtype = float
+    else:
+        raise ValueError(f"dtype {dtype} is not numeric; pass real or complex numbers.")
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.dtype(dtype).newbyteorder("=")))
+
+
+def as_float_array(values: Any) -> jax.Array:
+    if np.ma.is_masked(values):
+        raise ValueError("The array has masked entries; give them values with .filled().")
+    if not isinstance(values, jax.Array):
+        values = np.asarray(values)
+    dtype = working_dtype(values.dtype)
+    return values if isinstance(values, jax.Array) and values.dtype == dtype else jnp.asarray(values, dtype)

@@ -1,0 +1,71 @@
+"""Dense products at full precision, and norms that neither overflow nor underflow."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+_HIGHEST = lax.Precision.HIGHEST
+_SMALL = 128
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=_HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """aᴴ b, without materialising the transpose."""
+    return lax.dot_general(a.conj(), b, (((0,), (0,)), ((), ())), precision=_HIGHEST)
+
+
+def column_dots(a: Array, b: Array) -> Array:
+    """The diagonal of aᴴ b."""
+    return jnp.sum(a.conj() * b, axis=0)
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().T
+
+
+def squared(a: Array) -> Array:
+    """|a|², entry by entry."""
+    return (a.conj() * a).real
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def magnitude(a: Array, axis: int | None = None) -> Array:
+    """The largest |entry|, or 1 where all vanish: a divisor that makes squaring safe."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=axis is not None, initial=0)
+    return jnp.where(largest == 0, 1, largest)
+
+
+def norm(a: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm of all entries, or along an axis."""
+    scale = magnitude(a, axis)
+    total = scale * jnp.sqrt(jnp.sum(squared(a / scale), axis=axis, keepdims=axis is not None))
+    return total if axis is None else total.squeeze(axis)
+
+
+def cholesky(a: Array) -> Array:
+    """Upper triangular r with rᴴ r = a; NaN unless a is positive definite."""
+    return adjoint(lax.linalg.cholesky(a))
+
+
+def invert_upper(r: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    k = len(r)
+    if k > _SMALL:
+        return solve_triangular(r, jnp.eye(k, dtype=r.dtype))
+
+    # LAPACK's solver leaves threads spinning that slow the next large product by half. So join the inverses
+    # of diagonal blocks pairwise instead: [[A, B], [0, D]]⁻¹ has the corner −A⁻¹ B D⁻¹.
+    def join(level: Array, inverse: Array) -> Array:
+        blocks = jnp.arange(k, dtype=jnp.int32) >> level
+        corners = jnp.where(blocks[:, None] ^ blocks == 1, r, 0)
+        return inverse - matmul(matmul(inverse, corners), inverse)
+
+    return lax.fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))

@@ -1,0 +1,96 @@
+"""Orthonormalisation of a tall block, of any rank, by repeated shifted Cholesky QR.
+
+Only matrix products touch the tall block, which suits accelerators and sharded arrays. See Fukaya,
+Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted Cholesky QR for computing the QR factorization
+of ill-conditioned matrices".
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, magnitude, matmul, squared
+
+# A pass divides the condition number by about 1/√ε, so five suffice; the rest allow for retries.
+_MAX_PASSES = 12
+_DITHER = 8
+
+
+class Orthonormalized(NamedTuple):
+    """block ≈ (basis @ overlap + q @ r) * scales, with q orthonormal and orthogonal to the basis."""
+
+    q: Array
+    r: Array
+    overlap: Array
+    scales: Array
+
+
+class _State(NamedTuple):
+    q: Array
+    r: Array
+    overlap: Array
+    shift: Array
+    passes: Array
+    done: Array
+
+
+def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orthonormalized:
+    """Extend an orthonormal `basis` by as many columns as `block` has. The result has no derivative.
+
+    Each column first receives its own noise at the level of rounding error. A deficient block is thus
+    completed by random directions, r is invertible, and the span of any subset of the columns stays
+    independent of the others, which leave-one-out estimators need. Non-finite input gives NaN.
+    """
+    block = lax.stop_gradient(block)
+    n, k = block.shape
+    dtype, eps = block.dtype, epsilon(block.dtype)
+    basis = jnp.zeros((n, 0), dtype) if basis is None else lax.stop_gradient(basis)
+    identity = jnp.eye(k, dtype=dtype)
+
+    scales = magnitude(block, axis=0)
+    block = block / scales
+    size = jnp.sqrt(jnp.maximum(jnp.sum(squared(block), axis=0), 1) / n)
+    block = block + (_DITHER * eps * size * _noise(key, n, k)).astype(dtype)
+
+    def improve(state: _State) -> _State:
+        along = inner(basis, state.q)
+        q = state.q - matmul(basis, along) if basis.shape[1] else state.q
+        gram = inner(q, q)
+        # Only a pass that starts nearly orthonormal ends orthonormal to rounding error.
+        last = jnp.sum(squared(gram - identity)) < 0.25
+        lengths = jnp.sqrt(jnp.diagonal(gram).real)
+        gram = gram / lengths / lengths[:, None]
+        shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
+        factor = cholesky(gram + shift * identity) * lengths
+        factored = jnp.all(jnp.isfinite(factor))
+        factor = jnp.where(factored, factor, identity)
+        return _State(
+            q=matmul(q, invert_upper(factor)),
+            r=matmul(factor, state.r),
+            overlap=state.overlap + matmul(along, state.r),
+            shift=jnp.where(factored, state.shift, 30 * state.shift),
+            passes=state.passes + 1,
+            done=last,
+        )
+
+    start = _State(
+        q=block,
+        r=identity,
+        overlap=jnp.zeros((basis.shape[1], k), dtype),
+        shift=jnp.asarray(4 * eps, scales.dtype),
+        passes=jnp.int32(0),
+        done=jnp.bool_(False),
+    )
+    end = lax.while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
+    return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales[0])
+
+
+def _noise(key: Array, n: int, k: int) -> Array:
+    """Values in [−1, 1) from an integer hash: ample for dither, and far cheaper than `jax.random`."""
+    seeds = jax.random.bits(key, (k,), jnp.uint32)
+    bits = seeds + jnp.arange(n, dtype=jnp.uint32)[:, None] * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32) * 2.0**-31

@@ -1,0 +1,8 @@
+"""Linear operators: matrices known through their products, as pytrees."""
+
+from jaxsketch.operators._convert import as_operator
+from jaxsketch.operators._core import Operator
+from jaxsketch.operators._derivatives import gauss_newton, hessian, jacobian
+from jaxsketch.operators._kernel import kernel
+
+__all__ = ["Operator", "as_operator", "gauss_newton", "hessian", "jacobian", "kernel"]

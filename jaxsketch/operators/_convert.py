@@ -1,0 +1,64 @@
+"""One entry point from every kind of matrix to an operator."""
+
+import sys
+from typing import Any
+
+from jaxsketch._checks import is_array
+from jaxsketch.operators._core import Operator, declare, from_dense
+from jaxsketch.operators._function import from_function
+from jaxsketch.operators._host import from_linear_operator
+from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
+
+
+def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operator:
+    """Wrap a matrix, or a function that multiplies by one, as an `Operator`.
+
+    Integer and Boolean entries become JAX's default float, half precision becomes float32, and other
+    dtypes are kept as far as JAX allows.
+
+    Args:
+        A: A NumPy or JAX array, a SciPy sparse matrix, a BCOO or BCSR matrix, a SciPy `LinearOperator`,
+            an `Operator`, or a JAX function that is linear in its one argument. The arrays that a
+            function closes over become leaves of the operator, and its adjoint is found by transposition.
+        like: For a function, an example input: an array, a `jax.ShapeDtypeStruct` or a pytree of them.
+            Only shapes and dtypes are read.
+        structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
+            checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
+
+    Returns:
+        The operator.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsketch as js
+        >>> op = js.as_operator(jnp.cumsum, like=jnp.zeros(3))
+        >>> print(op @ jnp.ones(3), op.H @ jnp.ones(3))
+        [1. 2. 3.] [3. 2. 1.]
+    """
+    return declare(_convert(A, like), structure)
+
+
+def _convert(A: Any, like: Any) -> Operator:
+    if isinstance(A, Operator):
+        return A
+    if is_array(A) or isinstance(A, list | tuple):
+        return from_dense(A)
+    if _is_instance(A, "scipy.sparse", "sparray", "spmatrix"):
+        return from_scipy_sparse(A)
+    if _is_instance(A, "jax.experimental.sparse", "BCOO", "BCSR"):
+        return from_jax_sparse(A)
+    if _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        return from_linear_operator(A)
+    if callable(A):
+        if like is None:
+            raise ValueError("A is a function and like=None; pass an example input, as in like=jnp.zeros(n).")
+        return from_function(A, like)
+    if hasattr(A, "__array__"):
+        return from_dense(A)
+    raise ValueError(
+        f"A is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator or a function."
+    )
+
+
+def _is_instance(value: Any, module: str, *names: str) -> bool:
+    # Nothing can be an instance of a class that was never imported, and importing these is slow.
+    return module in sys.modules and isinstance(value, tuple(getattr(sys.modules[module], n) for n in names))

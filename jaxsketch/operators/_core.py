@@ -1,0 +1,344 @@
+"""The operator type, dense matrices, and the algebra that combines operators."""
+
+import dataclasses
+import numbers
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._checks import as_float_array, check_choice, check_count, is_array
+from jaxsketch.linalg._dense import adjoint, inner, matmul
+from jaxsketch.operators._layout import Layout, flatten, restore
+
+# Each implies those before it.
+STRUCTURES = ("general", "hermitian", "psd")
+
+T = TypeVar("T")
+
+
+class NoAdjointError(ValueError):
+    """The operator offers products with A, but not with Aᴴ."""
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the compiled program, not to the leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Operator:
+    """A matrix known through its products. Make one with `as_operator`; do not subclass it.
+
+    `op @ X` takes a vector, a block of columns, or a pytree shaped like the operator's example input.
+    `op @ op`, `op + op`, `op - op`, `c * op`, `op / c`, `op ** k`, `op.H` and `op.T` are operators again
+    and compute nothing until they are applied. Operators are pytrees whose leaves are their arrays.
+
+    Attributes:
+        structure: "general", "hermitian" or "psd", as declared or as the algebra implies.
+    """
+
+    structure: str = dataclasses.field(default="general", kw_only=True, metadata={"static": True})
+
+    # Makes NumPy hand `array @ op` and `scalar * op` over to the reflected methods.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
+
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        """Of the output and the input, where these are not flat vectors."""
+        return None, None
+
+    def _apply(self, block: Array) -> Array:
+        """The product with a two-dimensional block of the operator's own dtype."""
+        raise NotImplementedError
+
+    def _adjoint(self) -> "Operator":
+        raise NotImplementedError
+
+    def _matmat(self, block: Array) -> Array:
+        """The product with a two-dimensional block of any floating dtype."""
+        dtype = jnp.result_type(self.dtype, block.dtype)
+        if 0 in (*self.shape, block.shape[1]):
+            return jnp.zeros((self.shape[0], block.shape[1]), dtype)
+        if jnp.iscomplexobj(block) and not jnp.issubdtype(self.dtype, jnp.complexfloating):
+            real, imag = jnp.split(self._matmat(jnp.hstack([block.real, block.imag])), 2, axis=1)
+            return lax.complex(real, imag)
+        return self._apply(block.astype(self.dtype)).astype(dtype)
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return self._adjoint() if self.structure == "general" else self
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        if jnp.issubdtype(self.dtype, jnp.complexfloating):
+            return _Conjugate(self.H, structure=self.structure)
+        return self.H
+
+    def to_dense(self) -> Array:
+        """The whole matrix, from one product for each column."""
+        return _product(self, jnp.eye(self.shape[1], dtype=self.dtype))
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            if self.shape[1] != other.shape[0]:
+                raise ValueError(
+                    f"Cannot multiply shapes {self.shape} and {other.shape}: the inner sizes differ."
+                )
+            return _Product(self, other)
+        domain = self._layouts[1]
+        if domain is not None and domain.matches(other):
+            return _tree_product(self, other)
+        if not is_array(other) and not isinstance(other, list | tuple):
+            raise ValueError(
+                f"Cannot apply an operator to this {type(other).__name__}; pass an array or a pytree shaped "
+                "like the example input, or wrap a matrix in as_operator."
+            )
+        block = _as_operand(other, self.dtype)
+        if block.ndim not in (1, 2) or block.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"Cannot apply an operator of shape {self.shape} to an array of shape {block.shape}; "
+                f"pass shape ({self.shape[1]},) or ({self.shape[1]}, k)."
+            )
+        return _product(self, block)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        rows = _as_operand(other, self.dtype)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != self.shape[0]:
+            raise ValueError(f"Cannot multiply shapes {rows.shape} and {self.shape}: the inner sizes differ.")
+        return _product(self.T, rows.T).T
+
+    def __add__(self, other: Any) -> "Operator":
+        if isinstance(other, int) and other == 0:  # the start of Python's sum()
+            return self
+        other = _as_summand(other)
+        if self.shape != other.shape:
+            raise ValueError(
+                f"Cannot add operators of shapes {self.shape} and {other.shape}: they must agree."
+            )
+        return _Sum(self, other, structure=min(self.structure, other.structure, key=STRUCTURES.index))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -_as_summand(other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __mul__(self, factor: Any) -> "Operator":
+        _check_scalar(factor)
+        is_complex = jnp.iscomplexobj(factor)
+        structure = "general" if is_complex else self.structure
+        # The sign of a JAX scalar is unknown under jit, and the structure must not depend on jit.
+        if structure == "psd" and (isinstance(factor, jax.Array) or not factor >= 0):
+            structure = "hermitian"
+        dtype = jnp.result_type(self.dtype, jnp.complex64) if is_complex else jnp.finfo(self.dtype).dtype
+        return _Scaled(jnp.asarray(factor, dtype), self, structure=structure)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        _check_scalar(divisor)
+        return self * (1 / divisor)
+
+    def __pow__(self, exponent: int) -> "Operator":
+        exponent = check_count("exponent", exponent, minimum=0)
+        check_square(self, "A power")
+        is_psd = exponent == 0 or (exponent % 2 == 0 and self.structure == "hermitian")
+        return _Power(self, exponent, structure="psd" if is_psd else self.structure)
+
+    def __repr__(self) -> str:
+        return f"Operator(shape={self.shape}, dtype={self.dtype}, structure={self.structure!r})"
+
+
+def check_square(op: Operator, purpose: str) -> None:
+    if op.shape[0] != op.shape[1]:
+        raise ValueError(f"{purpose} needs a square matrix, but A has shape {op.shape}; A.H @ A is square.")
+
+
+def declare(op: Operator, structure: str) -> Operator:
+    """`op` with the stronger of its own structure and the given one."""
+    check_choice("structure", structure, STRUCTURES)
+    if STRUCTURES.index(structure) <= STRUCTURES.index(op.structure):
+        return op
+    check_square(op, f"structure={structure!r}")
+    return dataclasses.replace(op, structure=structure)
+
+
+def from_dense(values: Any) -> Operator:
+    matrix = as_float_array(values)
+    if matrix.ndim != 2:
+        raise ValueError(f"A has shape {matrix.shape}; pass a matrix, and use jax.vmap for a stack of them.")
+    return _Dense(matrix)
+
+
+def _as_operand(values: Any, dtype: np.dtype) -> Array:
+    values = values if is_array(values) else np.asarray(values)
+    if np.dtype(values.dtype).kind in "biu":
+        return jnp.asarray(values, jnp.finfo(dtype).dtype)
+    return as_float_array(values)
+
+
+def _as_summand(other: Any) -> Operator:
+    if isinstance(other, Operator):
+        return other
+    if is_array(other) and other.ndim == 2:
+        return from_dense(other)
+    raise ValueError(f"Cannot add this {type(other).__name__} to an operator; wrap a matrix in as_operator.")
+
+
+def _check_scalar(value: Any) -> None:
+    if not isinstance(value, numbers.Number) and not (is_array(value) and value.ndim == 0):
+        raise ValueError(
+            f"An operator is scaled by a scalar, not by this {type(value).__name__}; @ multiplies."
+        )
+
+
+@jax.jit
+def _product(op: Operator, block: Array) -> Array:
+    return op._matmat(block) if block.ndim == 2 else op._matmat(block[:, None])[:, 0]
+
+
+@jax.jit
+def _tree_product(op: Operator, tree: Any) -> Any:
+    return restore(op._layouts[0], _product(op, _as_operand(flatten(tree), op.dtype)))
+
+
+@pytree
+class _Dense(Operator):
+    matrix: Array
+    is_adjoint: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.matrix.shape[-2:]
+        return (columns, rows) if self.is_adjoint else (rows, columns)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def _apply(self, block: Array) -> Array:
+        # (Xᴴ A)ᴴ reads A in the order it is stored; Aᴴ X would not.
+        return adjoint(inner(block, self.matrix)) if self.is_adjoint else matmul(self.matrix, block)
+
+    def _adjoint(self) -> Operator:
+        return _Dense(self.matrix, not self.is_adjoint)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Binary(Operator):
+    left: Operator
+    right: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.left.dtype, self.right.dtype)
+
+
+@pytree
+class _Sum(_Binary):
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        left, right = self.left._layouts, self.right._layouts
+        return left[0] or right[0], left[1] or right[1]
+
+    def _apply(self, block: Array) -> Array:
+        return self.left._matmat(block) + self.right._matmat(block)
+
+    def _adjoint(self) -> Operator:
+        return _Sum(self.left.H, self.right.H)
+
+
+@pytree
+class _Product(_Binary):
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        return self.left._layouts[0], self.right._layouts[1]
+
+    def _apply(self, block: Array) -> Array:
+        return self.left._matmat(self.right._matmat(block))
+
+    def _adjoint(self) -> Operator:
+        return _Product(self.right.H, self.left.H)
+
+
+class _Unary(Operator):
+    base: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        return self.base._layouts
+
+
+@pytree
+class _Scaled(_Unary):
+    factor: Array
+    base: Operator
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.factor.dtype, self.base.dtype)
+
+    def _apply(self, block: Array) -> Array:
+        return self.factor * self.base._matmat(block)
+
+    def _adjoint(self) -> Operator:
+        return _Scaled(self.factor.conj(), self.base.H)
+
+
+@pytree
+class _Power(_Unary):
+    base: Operator
+    exponent: int = static()
+
+    def _apply(self, block: Array) -> Array:
+        # A rolled loop copies the block on each turn, so short powers are written out.
+        return lax.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
+
+    def _adjoint(self) -> Operator:
+        return _Power(self.base.H, self.exponent)
+
+
+@pytree
+class _Conjugate(_Unary):
+    base: Operator
+
+    def _apply(self, block: Array) -> Array:
+        return self.base._matmat(block.conj()).conj()
+
+    def _adjoint(self) -> Operator:
+        return _Conjugate(self.base.H)

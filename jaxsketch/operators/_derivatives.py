@@ -1,0 +1,112 @@
+"""Jacobian, Hessian and Gauss-Newton matrices of a JAX function, never formed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsketch._checks import as_float_array
+from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators._function import from_function
+
+
+def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
+    """The Jacobian J of `f(x, *args)` with respect to x.
+
+    A product is one forward-mode pass; a product with the adjoint is one reverse-mode pass.
+
+    Args:
+        f: A JAX function with real output: an array or a pytree.
+        x: The point, a real array or pytree.
+        *args: Further arguments of `f`, held fixed.
+
+    Returns:
+        An operator of shape (size of the output, size of x).
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsketch as js
+        >>> print(js.operators.jacobian(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
+        [2. 6.]
+    """
+    return _derivative(lambda x: f(x, *args), x, owner=f)
+
+
+def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
+    """The Hessian of the scalar `f(x, *args)` with respect to x, by forward-over-reverse differentiation.
+
+    Args:
+        f: A JAX function with a real scalar output.
+        x: The point, a real array or pytree.
+        *args: Further arguments of `f`, such as a batch of data, held fixed.
+
+    Returns:
+        A Hermitian operator on pytrees shaped like x.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsketch as js
+        >>> op = js.operators.hessian(lambda p: jnp.sum(p["w"] ** 3), {"w": jnp.array([1.0, 2.0])})
+        >>> print((op @ {"w": jnp.ones(2)})["w"])
+        [ 6. 12.]
+    """
+
+    def objective(x: Any) -> Any:
+        value = f(x, *args)
+        if isinstance(value, tuple | list | dict) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+            found = jax.tree.map(jax.typeof, value)
+            raise ValueError(f"f returns {found}, but a Hessian needs one real scalar; sum the output.")
+        return value
+
+    return declare(_derivative(jax.grad(objective), x, owner=f), "hermitian")
+
+
+def gauss_newton(
+    f: Callable[..., Any], x: Any, *args: Any, loss: Callable[[Any], Any] | None = None
+) -> Operator:
+    """The Gauss-Newton matrix Jᵀ H J of `loss(f(x, *args))`.
+
+    J is the Jacobian of `f` at x, and H the Hessian of `loss` at the output of `f`.
+
+    Args:
+        f: The model or the residuals, a JAX function with real output.
+        x: The point, a real array or pytree.
+        *args: Further arguments of `f`, held fixed.
+        loss: A scalar function of the output of `f`. The default is half the sum of squares: H = I.
+
+    Returns:
+        An operator on pytrees shaped like x. It is declared "psd" for the default loss and "hermitian"
+        for any other; if your loss is convex, say so with `as_operator(op, structure="psd")`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsketch as js
+        >>> print(js.operators.gauss_newton(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
+        [ 4. 36.]
+    """
+    J = jacobian(f, x, *args)
+    if loss is None:
+        return declare(J.H @ J, "psd")
+    with jax.default_matmul_precision("highest"):
+        output = f(_real_point(x), *args)
+    return declare(J.H @ hessian(loss, output) @ J, "hermitian")
+
+
+def _derivative(function: Callable[[Any], Any], x: Any, owner: Callable[..., Any]) -> Operator:
+    x = _real_point(x)
+
+    def product(direction: Any) -> Any:
+        direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), direction, x)
+        output, tangent = jax.jvp(function, (x,), (direction,))
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
+            raise ValueError(
+                "f must return real floats; stack the real and imaginary parts of complex output."
+            )
+        return tangent
+
+    return from_function(product, x, owner)
+
+
+def _real_point(x: Any) -> Any:
+    x = jax.tree.map(as_float_array, x)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise ValueError("x is complex; pass its real and imaginary parts as separate real arrays.")
+    return x

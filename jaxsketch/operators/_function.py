@@ -1,0 +1,93 @@
+"""Operators given by a linear JAX function of an array or a pytree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch.operators._core import NoAdjointError, Operator, pytree, static
+from jaxsketch.operators._layout import Layout, flatten
+from jaxsketch.operators._program import Program, stage
+
+
+def from_function(
+    function: Callable[[Any], Any], like: Any, owner: Callable[..., Any] | None = None
+) -> Operator:
+    """The operator of `function`; `owner` is the user's function, if this one is derived from it."""
+    owner = function if owner is None else owner
+    domain = Layout.of(like)
+    if not domain.shapes:
+        raise ValueError(f"like={like!r} holds no array; pass an example input, as in like=jnp.zeros(n).")
+    op = _stage_on(function, domain, owner)
+    dtype = jnp.result_type(domain.dtype, op.codomain.dtype)
+    if any(leaf != dtype and (dtype != domain.dtype or dtype.kind == "c") for leaf in domain.dtypes):
+        # A complex or wider matrix, met with a real or narrower example: transposing would drop a part.
+        op = _stage_on(function, dataclasses.replace(domain, dtypes=(dtype,) * len(domain.dtypes)), owner)
+    if dtype.kind == "c" and any(leaf.kind != "c" for leaf in op.codomain.dtypes):
+        raise ValueError("A returns real output for complex input, so it is not linear; pass a real like=.")
+    return op
+
+
+def _stage_on(function: Callable[[Any], Any], domain: Layout, owner: Callable[..., Any]) -> "_Function":
+    codomains = []
+
+    def on_vector(vector: Array) -> Array:
+        output = function(domain.unflatten_typed(vector))
+        if not jax.tree.leaves(output):
+            raise ValueError(f"A returned {output!r}; it must return the product, as an array or a pytree.")
+        codomains.append(Layout.of(output))
+        return flatten(output).astype(jnp.result_type(vector.dtype, codomains[0].dtype))
+
+    program, arrays = stage(on_vector, jax.ShapeDtypeStruct((domain.size,), domain.dtype), owner=owner)
+    return _Function(arrays, program, codomains[0], domain)
+
+
+@pytree
+class _Function(Operator):
+    arrays: tuple[Array, ...]
+    program: Program = static()
+    codomain: Layout = static()
+    domain: Layout = static()
+    is_adjoint: bool = static(default=False)
+
+    @property
+    def _sides(self) -> tuple[Layout, Layout]:
+        return (self.domain, self.codomain) if self.is_adjoint else (self.codomain, self.domain)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._sides[0].size, self._sides[1].size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.domain.dtype
+
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        outputs, inputs = (None if side.is_vector else side for side in self._sides)
+        return outputs, inputs
+
+    def _apply(self, block: Array) -> Array:
+        def forward(vector: Array) -> Array:
+            return self.program(self.arrays, vector)
+
+        if not self.is_adjoint:
+            return jax.vmap(forward, 1, 1)(block)
+        # Unlike linear_transpose, vjp also passes through custom derivative rules.
+        _, transpose = jax.vjp(forward, jnp.zeros(self.domain.size, self.dtype))
+        return jax.vmap(transpose, 1, 1)(block.conj())[0].conj()
+
+    def _adjoint(self) -> Operator:
+        flipped = dataclasses.replace(self, is_adjoint=not self.is_adjoint)
+        try:
+            jax.eval_shape(_Function._apply, flipped, jax.ShapeDtypeStruct((self.shape[0], 1), self.dtype))
+        except (ValueError, NotImplementedError) as error:
+            raise NoAdjointError(
+                "JAX cannot transpose the function A, so it has no adjoint; give it a jax.custom_vjp, "
+                "or declare structure='hermitian' if it is."
+            ) from error
+        return flipped

@@ -1,0 +1,107 @@
+"""Kernel matrices, computed a block of rows at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._checks import as_float_array, check_count, working_dtype
+from jaxsketch.linalg._dense import matmul
+from jaxsketch.operators._core import Operator, declare, pytree, static
+from jaxsketch.operators._program import Program, stage
+
+_BLOCK_ENTRIES = 2**21
+
+
+def kernel(
+    k: Callable[[Array, Array], Array],
+    x: Any,
+    y: Any = None,
+    *,
+    structure: str = "general",
+    block_rows: int | None = None,
+) -> Operator:
+    """The matrix with entries k(x[i], y[j]), of which only one block of rows exists at a time.
+
+    Reverse-mode differentiation computes the blocks again, so it does not store the matrix either.
+
+    Args:
+        k: A JAX function of two points that returns a scalar. The arrays it closes over, such as a length
+            scale, become leaves and can be differentiated.
+        x: The points of the rows, along the first axis.
+        y: The points of the columns; x by default.
+        structure: As in `as_operator`; "psd" for a covariance function.
+        block_rows: Rows in a block. By default a block has about two million entries.
+
+    Returns:
+        An operator of shape (len(x), len(y)).
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsketch as js
+        >>> op = js.operators.kernel(jnp.minimum, jnp.array([1.0, 2.0, 3.0]), structure="psd")
+        >>> print(op @ jnp.ones(3))
+        [3. 5. 6.]
+    """
+    x = _as_points("x", x)
+    y = x if y is None else _as_points("y", y)
+    if block_rows is not None:
+        block_rows = check_count("block_rows", block_rows)
+
+    def entry(a: Array, b: Array) -> Array:
+        value = jnp.asarray(k(a, b))
+        if value.size != 1:
+            raise ValueError(f"k returns shape {value.shape} for two points; it must return a scalar.")
+        is_float = jnp.issubdtype(value.dtype, jnp.inexact)
+        return value.reshape(()).astype(working_dtype(value.dtype if is_float else a.dtype))
+
+    program, arrays = stage(entry, *(jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y)), owner=k)
+    return declare(_Kernel(x, y, arrays, program, (len(x), len(y)), block_rows), structure)
+
+
+def _as_points(name: str, points: Any) -> Array:
+    points = jnp.asarray(points)
+    if points.ndim == 0:
+        raise ValueError(f"{name} is a scalar; pass an array with one point in each row.")
+    # Integer points stay as they are, since k may index with them.
+    return as_float_array(points) if jnp.issubdtype(points.dtype, jnp.inexact) else points
+
+
+@pytree
+class _Kernel(Operator):
+    rows: Array
+    columns: Array
+    arrays: tuple[Array, ...]
+    program: Program = static()
+    sizes: tuple[int, int] = static()
+    block_rows: int | None = static()
+    is_adjoint: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.program.result.dtype
+
+    def _entry(self, row: Array, column: Array) -> Array:
+        if self.is_adjoint:
+            return self.program(self.arrays, column, row).conj()
+        return self.program(self.arrays, row, column)
+
+    def _apply(self, block: Array) -> Array:
+        @jax.checkpoint
+        def row_product(row: Array) -> Array:
+            return matmul(jax.vmap(self._entry, (None, 0))(row, self.columns), block)
+
+        block_rows = self.block_rows or max(1, _BLOCK_ENTRIES // self.shape[1])
+        return lax.map(row_product, self.rows, batch_size=min(block_rows, self.shape[0]))
+
+    def _adjoint(self) -> Operator:
+        return dataclasses.replace(
+            self, rows=self.columns, columns=self.rows, sizes=self.sizes[::-1], is_adjoint=not self.is_adjoint
+        )

@@ -1,0 +1,110 @@
+"""Sparse operators: any sparse input, regrouped by rows and by columns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._checks import as_float_array, is_traced
+from jaxsketch.operators._core import Operator, from_dense, pytree, static
+from jaxsketch.operators._sparse_product import Pattern, as_coordinates, sparse_product
+
+# From this share of stored entries on, a dense product is faster and the dense matrix about as small.
+_DENSE_FROM = 0.2
+
+
+def from_scipy_sparse(A: Any) -> Operator:
+    shape = _checked_shape(A.shape, A.nnz)
+    entries = A.tocoo()
+    return _from_entries(as_float_array(entries.data), entries.row, entries.col, shape)
+
+
+def from_jax_sparse(A: Any) -> Operator:
+    shape = _checked_shape(A.shape, A.data.size)
+    # A matrix that a compiled function closes over is regrouped now, once, not on each call.
+    with jax.ensure_compile_time_eval():
+        values, coordinates = as_coordinates(A)
+        values = as_float_array(values)
+    xp = jnp if is_traced(coordinates) else np
+    rows, columns = xp.asarray(coordinates).astype(np.int32).T
+    rows, columns = (
+        xp.where(rows < 0, rows + shape[0], rows),
+        xp.where(columns < 0, columns + shape[1], columns),
+    )
+    # Indices out of range mark padding. The CPU kernel does not check bounds.
+    is_entry = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    if xp is jnp or not is_entry.all():
+        values = jnp.where(is_entry, values, 0)
+    return _from_entries(values, rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1), shape)
+
+
+def _checked_shape(shape: tuple[int, ...], count: int) -> tuple[int, int]:
+    if len(shape) != 2:
+        raise ValueError(f"A has shape {shape}; pass a matrix, and use jax.vmap for a stack of them.")
+    if max(*shape, count) >= 2**31:
+        raise ValueError(
+            f"A has shape {shape} and {count} entries, but indices have 32 bits; "
+            "split it into smaller matrices."
+        )
+    return int(shape[0]), int(shape[1])
+
+
+def _from_entries(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Operator:
+    if len(values) >= _DENSE_FROM * shape[0] * shape[1]:
+        dense = jnp.zeros(shape, values.dtype)
+        return from_dense(dense.at[rows, columns].add(values) if dense.size else dense)
+    order, row_starts = _group(rows, shape[0])
+    if order is not None:
+        values, rows, columns = values[order], rows[order], columns[order]
+    order, column_starts = _group(columns, shape[1])
+    order = np.arange(len(values)) if order is None else order
+    indices = row_starts, columns, column_starts, rows[order], order
+    return _Sparse(values, Pattern(*(jnp.asarray(index, jnp.int32) for index in indices)), shape)
+
+
+def _group(labels: Any, count: int) -> tuple[Any, Any]:
+    """The order that sorts `labels` (None if they are known to be sorted), and where each group starts."""
+    size = len(labels)
+    if is_traced(labels):
+        order = lax.cond(
+            jnp.all(labels[1:] >= labels[:-1]),
+            lambda: jnp.arange(size, dtype=jnp.int32),
+            lambda: jnp.argsort(labels).astype(jnp.int32),
+        )
+        return order, jnp.cumsum(jnp.zeros(count + 1, jnp.int32).at[labels + 1].add(1))
+    if np.all(labels[1:] >= labels[:-1]):
+        return None, np.searchsorted(labels, np.arange(count + 1, dtype=labels.dtype))
+    from scipy.sparse import csr_array
+
+    # Transposing a matrix with one entry in each row is a counting sort, in linear time.
+    starts = np.arange(size + 1, dtype=np.int32)
+    grouped = csr_array((np.ones(size, np.int8), labels, starts), shape=(size, count)).tocsc()
+    return grouped.indices, grouped.indptr
+
+
+@pytree
+class _Sparse(Operator):
+    values: Array
+    pattern: Pattern
+    sizes: tuple[int, int] = static()
+    is_adjoint: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def _apply(self, block: Array) -> Array:
+        if self.values.size == 0:
+            return jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
+        values = self.values.conj() if self.is_adjoint else self.values
+        return sparse_product(values, block, self.pattern, transpose=self.is_adjoint)
+
+    def _adjoint(self) -> Operator:
+        return dataclasses.replace(self, sizes=self.sizes[::-1], is_adjoint=not self.is_adjoint)

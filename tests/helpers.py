@@ -1,0 +1,98 @@
+"""Test matrices with known answers, and checks shared by the tests."""
+
+import contextlib
+
+import jax
+import numpy as np
+from scipy import stats
+from scipy.sparse.linalg import LinearOperator
+
+METHODS = ["auto", "hutchinson", "hutch++", "na-hutch++", "xtrace", "xnystrace"]
+
+
+def random_matrix(rows, columns, dtype=np.float32, seed=0):
+    real, imag = np.random.default_rng(seed).normal(size=(2, rows, columns))
+    return (real + 1j * imag if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def with_spectrum(eigenvalues, dtype=np.float32):
+    n = len(eigenvalues)
+    vectors = np.linalg.qr(random_matrix(n, n, np.promote_types(dtype, np.float64)))[0]
+    return ((vectors * eigenvalues) @ vectors.conj().T).astype(dtype)
+
+
+def spectra(n, step):
+    i = np.arange(1.0, n + 1)
+    return {
+        "flat": np.linspace(3, 1, n),
+        "inverse square": i**-2,
+        "exponential": 0.7**i,
+        "step": np.where(i <= step, 1, 1e-3),
+        "rank 5": (i <= 5) * 1.0,
+    }
+
+
+def keys(count):
+    return jax.random.split(jax.random.key(1), count)
+
+
+class Recorder(LinearOperator):
+    """A matrix that keeps every block it is asked to multiply."""
+
+    def __init__(self, matrix):
+        super().__init__(matrix.dtype, matrix.shape)
+        self.matrix, self.blocks = matrix, []
+
+    def _matmat(self, block):
+        self.blocks.append(block)
+        return self.matrix @ block
+
+    def _rmatmat(self, block):
+        self.blocks.append(block)
+        return self.matrix.conj().T @ block
+
+    @property
+    def count(self):
+        return sum(block.shape[1] for block in self.blocks)
+
+
+def assert_close(actual, expected, rtol=1e-5):
+    """Relative to the largest expected entry."""
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=rtol * np.abs(expected).max(initial=0), equal_nan=False
+    )
+
+
+def assert_unbiased(samples, truth, rtol=2e-6):
+    """Each mean along the first axis is near the truth; chance alone fails this once in 10,000 calls."""
+    samples = np.asarray(samples, np.complex128)
+    assert np.isfinite(samples).all()
+    quantile = stats.t.isf(0.5e-4 / samples[0].size, len(samples) - 1)
+    tolerance = quantile * samples.std(axis=0, ddof=1) / len(samples) ** 0.5 + rtol * np.abs(truth).max()
+    np.testing.assert_array_less(np.abs(samples.mean(axis=0) - truth), tolerance)
+
+
+def coverage(estimates, truth):
+    low, high = (np.asarray(bound, np.float64) for bound in estimates.interval())
+    return np.mean((low <= truth) & (truth <= high))
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an item whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def working_bytes(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
