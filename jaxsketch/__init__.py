@@ -1,8 +1,10 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
-from jaxsketch import operators
+from jaxsketch import io, operators, spectral
+from jaxsketch._estimate import Estimate
 from jaxsketch.operators import Operator, as_operator
+from jaxsketch.spectral import diagonal, trace
 
 __version__ = "0.1.0"
 
-__all__ = ["Operator", "as_operator", "operators"]
+__all__ = ["Estimate", "Operator", "as_operator", "diagonal", "io", "operators", "spectral", "trace"]

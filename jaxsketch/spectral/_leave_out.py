@@ -1,0 +1,85 @@
+"""Leaving one or two probes out of a basis, and the error that leave-one-out samples share.
+
+If Y = Q R, then the columns of Y other than the i-th span all of Q but the direction Q sᵢ, where sᵢ is
+column i of R⁻ᴴ. Leaving out column j as well removes sⱼ too.
+
+Let tᵢ be the estimate that tests with probe i and deflates with the others, and dᵢⱼ its change when probe j
+is left out too. The tᵢ are correlated, so their scatter understates the error of their mean. Since tᵢ is
+unbiased given the other probes, Cov(tᵢ, tⱼ) = E[dᵢⱼ d̄ⱼᵢ], and Var(mean) = E[s²]/k + Cov(tᵢ, tⱼ) for the
+sample variance s² of the k estimates. Both terms can be estimated without another product.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg._dense import adjoint, epsilon, inner, invert_upper, magnitude, matmul, norm, squared
+
+
+def removed_directions(r: Array) -> Array:
+    """The unit vectors sᵢ, as columns."""
+    directions = adjoint(invert_upper(r))
+    return directions / norm(directions, axis=0)
+
+
+class Pairs:
+    """Projections on span(sᵢ, sⱼ) for all pairs at once; entry [i, j] of each result belongs to that pair."""
+
+    def __init__(self, directions: Array) -> None:
+        self._directions = directions
+        self._cosines = inner(directions, directions)
+        # The floor serves i = j, which is never used, and directions that are parallel to rounding error.
+        self._sines_squared = jnp.maximum(1 - squared(self._cosines), 64 * epsilon(directions.dtype))
+
+    def coordinates(self, vectors: Array) -> tuple[Array, Array]:
+        """x and y such that x sᵢ + y sⱼ is the projection of column i of `vectors`."""
+        first, second = self.dots(vectors)
+        y = (second - self._cosines.conj() * first) / self._sines_squared
+        return first - self._cosines * y, y
+
+    def dots(self, vectors: Array) -> tuple[Array, Array]:
+        """sᵢᴴ v and sⱼᴴ v, where v is column i of `vectors`."""
+        dots = inner(self._directions, vectors)
+        return jnp.diagonal(dots)[:, None], dots.T
+
+    def compress(self, matrix: Array) -> Array:
+        """All sᵢᴴ M sⱼ."""
+        return inner(self._directions, matmul(matrix, self._directions))
+
+    def trace(self, compressed: Array) -> Array:
+        """The trace of a compressed matrix on the span."""
+        own = jnp.diagonal(compressed)
+        cross = self._cosines.conj() * compressed + self._cosines * compressed.T
+        return (own[:, None] + own - cross) / self._sines_squared
+
+    def length_squared(self, x: Array, y: Array) -> Array:
+        return quadratic_form(self._cosines, x, y).real
+
+
+def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
+    """vᴴ M v for v = x sᵢ + y sⱼ."""
+    own = jnp.diagonal(compressed)
+    cross = x.conj() * y
+    return squared(x) * own[:, None] + squared(y) * own + cross * compressed + cross.conj() * compressed.T
+
+
+def shared_error(samples: Array, paired: Array) -> Array:
+    """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]."""
+    k = len(samples)
+    changes = jnp.where(jnp.eye(k, dtype=bool), 0, samples[:, None] - paired)
+    scale = magnitude(changes)
+    covariance = jnp.sum((changes / scale) * adjoint(changes / scale)).real / (k * (k - 1))
+    return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples)
+
+
+def bounded_shared_error(error: Array, samples: Array) -> Array:
+    """At most the standard deviation of the samples.
+
+    When the rank is just k − 1, leaving two out loses a direction that leaving one out does not. The dᵢⱼ are
+    then huge, and the mean of their products is noise.
+    """
+    return jnp.fmin(error, deviation(samples))
+
+
+def deviation(samples: Array) -> Array:
+    """The sample standard deviation along the last axis."""
+    return norm(samples - jnp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
