@@ -1,0 +1,72 @@
+"""Telling column names and row labels from data, where they are numbers themselves."""
+
+from jaxsketch.io._errors import FileFormatError
+from jaxsketch.io._grid import Grid
+from jaxsketch.io._numbers import Kind, kind_of, whole_number
+from jaxsketch.io._outline import Outline
+
+# What programs and people write above a column of row labels.
+_CORNERS = frozenset(["#", "id", "index", "label", "name", "no", "no.", "node", "row", "unnamed: 0"])
+_FIRST_YEAR = 1000
+
+
+def find_numeric_header(grid: Grid, outline: Outline, row_labels: bool | None) -> Outline:
+    """Take the first row of numbers for a header if the table shows that it is one; refuse if it may be."""
+    if outline.header is not None or len(outline.body) < 2:
+        return outline
+    first, *rest = outline.body
+    corner, *names = first.filled
+    labels = [row.cells[0] for row in rest]
+    has_labels = bool(row_labels) or all(kind_of(label) is Kind.WORDS for label in labels)
+
+    if names and kind_of(corner) is not Kind.NUMBER:
+        is_mirrored = len(names) > 1 and labels == names[: len(labels)] and len(set(names)) == len(names)
+        is_numbered = _count_start(names) == _count_start(labels) == 0
+        is_named = corner.lower() in _CORNERS or (not corner and has_labels)
+        if is_mirrored or is_numbered or is_named:
+            return outline.with_first_row_as_header()
+        if not corner:
+            cause = "the first cell is empty: it may be a missing value, or the corner above row labels"
+            raise FileFormatError(cause, first.line, ("header", True), ("header", False))
+
+    skip = int(has_labels)
+    names, start = first.filled[skip:], _count_start(first.filled[skip:])
+    if start is None or _count_start(names + rest[0].filled[skip:]) is not None:
+        return outline
+    is_floating = all(not cell.lstrip("-").isdecimal() for row in rest for cell in row.filled[skip:])
+    height = _height(grid, outline)
+    if height == len(names):
+        return outline
+    if start == 0 and len(names) > 1 and is_floating:
+        return outline.with_first_row_as_header()
+    if len(names) > 2 and (start == 0 or start >= _FIRST_YEAR or (start == 1 and height == len(names) + 1)):
+        cause = f"this row counts up from {start}: it may name the columns, or be data"
+        raise FileFormatError(cause, first.line, ("header", True), ("header", False))
+    return outline
+
+
+def has_row_labels(grid: Grid, outline: Outline) -> bool:
+    """Whether the header shows that the first column holds labels, even if they are numbers."""
+    if outline.header is None or outline.width < 2:
+        return False
+    corner, *names = outline.header.filled
+    labels = [row.cells[0] for row in outline.body]
+    if len(names) + 2 == outline.width:
+        # R leaves the corner out. A title may be one word short too, but then the table is as it seems.
+        return _count_start(labels) in (0, 1) and _height(grid, outline) != outline.width
+    are_ids = len(set(labels)) == len(labels) and all(
+        label.isdecimal() or kind_of(label) is Kind.WORDS for label in labels
+    )
+    return not corner or (are_ids and corner.lower() in _CORNERS) or labels == names[: len(labels)]
+
+
+def _count_start(cells: list[str]) -> int | None:
+    """The first of these cells, if they are consecutive integers."""
+    start = whole_number(cells[0]) if cells else None
+    if start is None or cells != [str(start + i) for i in range(len(cells))]:
+        return None
+    return start
+
+
+def _height(grid: Grid, outline: Outline) -> int:
+    return sum(1 for _ in grid.rows(outline.body[0].line))

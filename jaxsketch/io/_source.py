@@ -1,0 +1,51 @@
+"""The bytes of a file, decompressed, and never more of them than the limit allows."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable
+from typing import IO, Any
+
+from jaxsketch.io._errors import FileFormatError
+from jaxsketch.io._limits import TEXT_OVERHEAD, check_bytes
+
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+DECOMPRESSION_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_CHUNK_BYTES = 2**20
+
+
+def read_bytes(path: str, max_bytes: int) -> bytearray:
+    """Compression is known by the content, not the name. The file need not be seekable."""
+    with open(path, "rb") as file:
+        start = file.peek(16)
+        for magic, decompress in _DECOMPRESSORS.items():
+            if re.match(magic, start):
+                try:
+                    with decompress(file) as stream:
+                        return read_stream(stream, max_bytes)
+                except DECOMPRESSION_ERRORS as error:
+                    raise FileFormatError(f"the compressed data is damaged or cut short ({error})") from None
+        check_bytes(_overhead(start) * os.fstat(file.fileno()).st_size, max_bytes, "reading this file")
+        return read_stream(file, max_bytes)
+
+
+def read_stream(stream: IO[bytes], max_bytes: int) -> bytearray:
+    data = bytearray()
+    while chunk := stream.read(_CHUNK_BYTES):
+        data += chunk
+        check_bytes(_overhead(data) * len(data), max_bytes, "just the start of this file")
+    return data
+
+
+def _overhead(start: bytes | bytearray) -> int:
+    return 1 if start.startswith((NPY_MAGIC, *ZIP_MAGIC)) else TEXT_OVERHEAD
