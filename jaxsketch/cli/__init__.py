@@ -1,0 +1,5 @@
+"""The `jaxsketch` command."""
+
+from jaxsketch.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,58 @@
+"""The square matrix that a command works on."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from jaxsketch import io
+from jaxsketch.cli._arguments import file_options
+from jaxsketch.io._errors import Remedy
+from jaxsketch.io._limits import dimensions
+from jaxsketch.operators import Operator, as_operator
+
+
+def read_square(arguments: argparse.Namespace, as_graph: bool, dtype: str) -> Operator:
+    """The file's matrix in the given precision, or the adjacency matrix of its graph."""
+    options = file_options(arguments)
+    if as_graph:
+        shape = {"directed": arguments.directed, "self_loops": arguments.self_loops}
+        matrix = io.read_graph(arguments.file, **shape, **options).adjacency
+    else:
+        matrix = io.read_matrix(arguments.file, **options)
+    try:
+        _check_square(matrix)
+        _check_range(matrix if isinstance(matrix, np.ndarray) else matrix.data, dtype)
+    except io.FileFormatError as error:
+        error.path = arguments.file
+        raise
+    is_complex = matrix.dtype.kind == "c"
+    matrix = matrix.astype(np.result_type(dtype, np.complex64) if is_complex else dtype, copy=False)
+    # Only for a complex matrix does it matter: its trace is then real.
+    is_hermitian = is_complex and (matrix != matrix.conj().T).sum() == 0
+    return as_operator(matrix, structure="hermitian" if is_hermitian else "general")
+
+
+def _check_square(matrix: Any) -> None:
+    rows, columns = matrix.shape
+    if rows == columns:
+        return
+    cause = f"the matrix is {dimensions(matrix.shape)}, and only a square one will do"
+    guesses: list[tuple[bool, str, Remedy]] = [
+        (rows == columns + 1, "its first row names the columns", ("header", True)),
+        (columns == rows + 1, "its first column labels the rows", ("row_labels", True)),
+        (columns in (2, 3), "it is an edge list", ("format", "edges")),
+    ]
+    guesses = [guess for guess in guesses if guess[0] and isinstance(matrix, np.ndarray)]
+    if guesses:
+        cause += f" (perhaps {', or '.join(guess[1] for guess in guesses)})"
+    raise io.FileFormatError(cause, None, *(guess[2] for guess in guesses))
+
+
+def _check_range(values: np.ndarray, dtype: str) -> None:
+    if values.dtype.kind not in "fc" or values.dtype.itemsize <= np.dtype(dtype).itemsize:
+        return
+    largest, limits = np.abs(values).max(initial=0), np.finfo(dtype)
+    if largest > limits.max or 0 < largest < limits.tiny / limits.eps:
+        cause = f"the largest entry, {largest:.3g}, is outside the range of {dtype}"
+        raise io.FileFormatError(cause, None, *[("dtype", "float64")] * (dtype == "float32"))
