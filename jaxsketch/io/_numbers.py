@@ -57,6 +57,8 @@ def _value(cell: str, mark: str) -> float | complex | None:
 
 
 def kind_of(cell: str) -> Kind:
+    if cell.isdecimal():
+        return Kind.NUMBER
     if cell.lower() in _MISSING:
         return Kind.MISSING
     plain = cell.translate(_PLAIN)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsketch.io._errors import FileFormatError, counted, quote
 from jaxsketch.io._grid import WHITESPACE, Grid, Row
 from jaxsketch.io._numbers import LARGEST_SAFE_ID, parse_number, whole_number
+from jaxsketch.io._text import is_comment
 
 
 class Fields(NamedTuple):
@@ -48,15 +49,22 @@ def read_records(grid: Grid, first_line: int, fields: Fields) -> Records:
 
 
 def _parse_plain(grid: Grid, lines: list[str], fields: Fields) -> tuple[np.ndarray, np.ndarray] | None:
-    """NumPy's parser, twenty times as fast, for lines in which nothing is unusual or wrong."""
+    """NumPy's parser, several times as fast, for lines in which nothing is unusual or wrong."""
     if grid.margin or (fields.values and fields.mark != ".") or not any(map(str.strip, lines)):
         return None
-    with contextlib.suppress(ValueError, IndexError):
-        delimiter = None if grid.delimiter == WHITESPACE else grid.delimiter
-        table = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
-        indices, values = table[:, fields.indices], table[:, fields.values]
+    delimiter = None if grid.delimiter == WHITESPACE else grid.delimiter
+    if delimiter and lines[0].endswith(delimiter):
+        lines = [line.removesuffix(delimiter) or line for line in lines]
+    # Reading every column checks their number. Where that is free, the others may hold text.
+    columns = None if fields.width else fields.indices + fields.values
+    if columns and any(map(is_comment, lines)):
+        return None
+    with contextlib.suppress(ValueError):
+        table = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', usecols=columns, ndmin=2)
+        indices, values = np.split(table, [len(fields.indices)], axis=1)
         are_indices = np.all((indices >= 0) & (indices < LARGEST_SAFE_ID) & (indices == np.floor(indices)))
-        if are_indices and np.isfinite(values).all() and fields.width in (None, table.shape[1]):
+        is_whole = fields.width in (None, table.shape[1]) and len(table) == len(lines) - lines.count("")
+        if are_indices and is_whole and np.isfinite(values).all():
             return indices.astype(np.int64), values
     return None
 
