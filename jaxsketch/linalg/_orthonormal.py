@@ -58,10 +58,10 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         along = inner(basis, state.q)
         q = state.q - matmul(basis, along) if basis.shape[1] else state.q
         gram = inner(q, q)
-        # Only a pass that starts nearly orthonormal ends orthonormal to rounding error.
-        last = jnp.sum(squared(gram - identity)) < 0.25
         lengths = jnp.sqrt(jnp.diagonal(gram).real)
         gram = gram / lengths / lengths[:, None]
+        # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
+        last = jnp.all(jnp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
         shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
         factor = cholesky(gram + shift * identity) * lengths
         factored = jnp.all(jnp.isfinite(factor))
@@ -85,6 +85,12 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     )
     end = lax.while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
     return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales[0])
+
+
+def _is_below_half(hermitian: Array) -> Array:
+    """Whether the spectral norm is, judging by ‖E‖⁴ ≤ ‖E⁴‖_F: sharp enough to pass a tall random block."""
+    square = matmul(hermitian, hermitian)
+    return jnp.sum(squared(matmul(square, square))) < 0.5**8
 
 
 def _noise(key: Array, n: int, k: int) -> Array:

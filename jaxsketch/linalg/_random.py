@@ -14,7 +14,7 @@ PROBES = ("rademacher", "gaussian", "sphere")
 
 def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:
     """An (n, count) block. Complex probes have independent real and imaginary parts."""
-    draw = _signs if kind == "rademacher" else jax.random.normal
+    draw = _signs if kind == "rademacher" else _normals
     if jnp.issubdtype(dtype, jnp.complexfloating):
         real, imag = (draw(part, (n, count), jnp.finfo(dtype).dtype) for part in jax.random.split(key))
         # Rotating ±1 ± i onto the axes keeps |entry| = 1 exact.
@@ -34,3 +34,37 @@ def _signs(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     # Without the barrier XLA may fuse the generator into the unpacking and run it once for each bit.
     bits = (lax.optimization_barrier(words) >> jnp.arange(32, dtype=jnp.uint32)) & 1
     return (1 - 2 * bits.astype(dtype)).reshape(-1)[:size].reshape(shape)
+
+
+def _normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """Standard normals by Box and Muller's method, in one pass over memory.
+
+    On a CPU `jax.random.normal` makes a pass for every four rounds of Threefry, and takes far longer.
+    """
+    if jnp.finfo(dtype).bits > 32:
+        return jax.random.normal(key, shape, dtype)
+    counters = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    first, second = threefry(jax.random.bits(key, (2,), jnp.uint32), *counters)
+    uniform = ((first >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    angle = lax.bitcast_convert_type(second, jnp.int32).astype(dtype) * (math.pi / 2**32)
+    # Within ±π/2 this much of the series is exact in float32, and unlike `jnp.sin` it is vectorised.
+    series = 0.0 * angle
+    for power in range(13, 0, -2):
+        series = 1 / math.factorial(power) - angle * angle * series
+    return lax.optimization_barrier(jnp.sqrt(-2 * jnp.log(uniform)) * angle * series)
+
+
+@jax.jit
+def threefry(seed: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """JAX's own generator, Threefry-2x32 with 20 rounds, written out so that XLA fuses it.
+
+    See Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
+    """
+    schedule = seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA)
+    x, y = x + schedule[0], y + schedule[1]
+    for group in range(1, 6):
+        for rotation in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ (y << rotation | y >> (32 - rotation))
+        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
+    return x, y

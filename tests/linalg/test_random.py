@@ -1,7 +1,10 @@
+import jax
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
 
-from jaxsketch.linalg._random import PROBES, draw_probes
+from jaxsketch.linalg._random import PROBES, draw_probes, threefry
 from tests.helpers import assert_close, assert_unbiased
 
 
@@ -17,3 +20,15 @@ def test_probes_are_isotropic(key, kind, dtype):
         assert set(probes.ravel().tolist()) == ({1, -1} if dtype == np.float32 else {1, -1, 1j, -1j})
     if kind == "sphere":
         assert_close(np.linalg.norm(probes, axis=0), np.full(20_001, 5**0.5))
+
+
+def test_threefry_is_that_of_jax(key):
+    words = jax.random.bits(key, (2, 1000), np.uint32)
+    np.testing.assert_array_equal(threefry(words[:, 0], *words), threefry_2x32(words[:, 0], words))
+
+
+def test_gaussian_probes_are_normal_into_the_tails(key):
+    values = np.asarray(draw_probes(key, "gaussian", 4000, 1000, np.float32), np.float64).ravel()
+    assert stats.kstest(values, "norm").pvalue > 1e-4
+    assert stats.binomtest(np.sum(np.abs(values) > 4), values.size, 2 * stats.norm.sf(4)).pvalue > 1e-4
+    assert_unbiased(values[:, None] ** [2, 4], np.array([1, 3]))
