@@ -66,6 +66,8 @@ def invert_upper(r: Array) -> Array:
     def join(level: Array, inverse: Array) -> Array:
         blocks = jnp.arange(k, dtype=jnp.int32) >> level
         corners = jnp.where(blocks[:, None] ^ blocks == 1, r, 0)
-        return inverse - matmul(matmul(inverse, corners), inverse)
+        return inverse - matmul(inverse, matmul(corners, inverse))
 
-    return lax.fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
+    inverse = lax.fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
+    # Joining multiplies the errors of the blocks. A Newton step makes r @ inverse as near I as a solver would.
+    return inverse + matmul(inverse, jnp.eye(k, dtype=r.dtype) - matmul(r, inverse))
