@@ -36,7 +36,7 @@ def select(flag: Array, if_true: T, if_false: T) -> T:
 
 @jax.custom_jvp
 def with_derivative_of(surrogate: Array, value: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`: the same quantity by a less accurate route."""
+    """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""
     return value
 
 

@@ -69,5 +69,5 @@ def invert_upper(r: Array) -> Array:
         return inverse - matmul(inverse, matmul(corners, inverse))
 
     inverse = lax.fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
-    # Joining multiplies the errors of the blocks. A Newton step makes r @ inverse as near I as a solver would.
+    # Joining multiplies the errors of the blocks. A Newton step makes r @ inverse as near I as a solver's.
     return inverse + matmul(inverse, jnp.eye(k, dtype=r.dtype) - matmul(r, inverse))

@@ -9,6 +9,8 @@ unbiased given the other probes, Cov(tᵢ, tⱼ) = E[dᵢⱼ d̄ⱼᵢ], and Var
 sample variance s² of the k estimates. Both terms can be estimated without another product.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +53,11 @@ class Pairs:
         cross = self._cosines.conj() * compressed + self._cosines * compressed.T
         return (own[:, None] + own - cross) / self._sines_squared
 
+    def projected_squared(self, dots: Array) -> Array:
+        """The squared length of the projection of vector i, given dots[j, i] = sⱼᴴ vᵢ."""
+        first = jnp.diagonal(dots)[:, None]
+        return squared(first) + squared(dots.T - self._cosines.conj() * first) / self._sines_squared
+
     def length_squared(self, x: Array, y: Array) -> Array:
         return quadratic_form(self._cosines, x, y).real
 
@@ -60,6 +67,55 @@ def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
     own = jnp.diagonal(compressed)
     cross = x.conj() * y
     return squared(x) * own[:, None] + squared(y) * own + cross * compressed + cross.conj() * compressed.T
+
+
+class LeftOut(NamedTuple):
+    """A quantity for each probe i: with that probe left out, and at [i, j] with probe j left out too."""
+
+    singly: Array
+    paired: Array
+
+
+class Remainder(NamedTuple):
+    """The probes, projected off the basis of the others. Column or entry i belongs to probe i.
+
+    A projected probe is p + Q v: p is orthogonal to all of Q, and v lies along the directions left out.
+    """
+
+    directions: Array
+    core: Array  # Qᴴ A Q
+    along: Array  # Qᴴ ω
+    forward: Array  # Qᴴ A p
+    backward: Array  # Qᴴ Aᴴ p
+    outside: Array  # pᴴ A p
+    outside_length: Array  # pᴴ p
+    dimension: int | None  # that of the space of p, if probes are rescaled
+
+    def forms(self) -> LeftOut:
+        """(p + Q v)ᴴ A (p + Q v)."""
+        pairs = Pairs(self.directions)
+        compressed = pairs.compress(self.core)
+        (forward_i, forward_j), (backward_i, backward_j) = pairs.dots(self.forward), pairs.dots(self.backward)
+        x = pairs.dots(self.along)[0]
+        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + squared(x[:, 0]) * jnp.diagonal(
+            compressed
+        )
+        x, y = pairs.coordinates(self.along)
+        mixed = x.conj() * forward_i + y.conj() * forward_j + x * backward_i.conj() + y * backward_j.conj()
+        return LeftOut(
+            self.outside + singly, self.outside[:, None] + mixed + quadratic_form(compressed, x, y)
+        )
+
+    def rescale(self, forms: LeftOut) -> LeftOut:
+        """The forms for probes of the expected length, which is unbiased if they are rotation-invariant."""
+        if self.dimension is None:
+            return forms
+        dots = inner(self.directions, self.along)
+        singly = self.outside_length + squared(jnp.diagonal(dots))
+        paired = self.outside_length[:, None] + Pairs(self.directions).projected_squared(dots)
+        return LeftOut(
+            forms.singly * ((self.dimension + 1) / singly), forms.paired * ((self.dimension + 2) / paired)
+        )
 
 
 def shared_error(samples: Array, paired: Array) -> Array:

@@ -70,7 +70,8 @@ def trace(
     - "xnystrace": as XTrace with twice the probes, for positive semidefinite A only. The value is NaN if the
       products show that A is not.
     - "auto": XTrace. With a fixed budget it spends the second half on more probes instead, if the first half
-      shows that deflation cannot pay.
+      shows that deflation cannot pay; and if A looks positive semidefinite, a Nyström approximation
+      from the same products serves as a control variate.
 
     The named methods are unbiased for a fixed budget, and so are their derivatives, in both modes: the
     random basis is held constant. "auto" and tolerances choose by the data, and carry no such guarantee.
@@ -154,7 +155,7 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
         op = declare(op, "psd")
     if tolerances is not None:
         tolerance = Tolerance(*jax.lax.stop_gradient(tolerances), options.level)
-        tally = spend_until(key, op, _method(op, options), options.budget, tolerance)
+        tally = spend_until(key, op, _method(op, options, is_fixed=False), options.budget, tolerance)
         estimate = tally.estimate()
         return dataclasses.replace(
             estimate, converged=jnp.logical_and(estimate.converged, tolerance.is_met(tally))
@@ -164,15 +165,16 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
     judge_until = min(options.max_stored, op.shape[0] // 4)
     if options.method == "auto" and _JUDGE_FROM <= options.budget <= judge_until:
         return xtrace_if_worthwhile(key, op, options.budget, options.probes).estimate()
-    return spend(key, op, _method(op, options), options.budget).estimate()
+    return spend(key, op, _method(op, options, is_fixed=True), options.budget).estimate()
 
 
-def _method(op: Operator, options: _Options) -> Method:
+def _method(op: Operator, options: _Options, is_fixed: bool) -> Method:
     if options.method == "hutchinson":
         stage = Stage(None, empty_tally(op, ()), plain_sampler(op, options.probes or "rademacher"), 0)
         return Method(lambda key, budget, stored: stage, options.minimum, max_stored=0)
     grow: Any = {
-        "auto": xtrace,
+        # A tolerance compiles each of its stages, and the control variate would add to them all.
+        "auto": functools.partial(xtrace, refine=is_fixed),
         "hutch++": hutchpp,
         "na-hutch++": functools.partial(na_hutchpp, split=options.split),
         "xtrace": xtrace,

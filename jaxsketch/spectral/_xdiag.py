@@ -64,7 +64,7 @@ def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
 
 def _leave_one_out(op: Operator, sketch: Sketch, adjoint_products: Array) -> tuple[Tally, Array]:
     """The XDiag samples, and the diagonal of Q Qᴴ A."""
-    probes, products, basis, r = sketch
+    probes, products, basis, r, _ = sketch
     k = len(r)
     directions = removed_directions(r)
     remainders, along = _remainders(sketch, directions)

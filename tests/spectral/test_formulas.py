@@ -66,6 +66,26 @@ def test_hutchinson_over_several_blocks(dtype):
     check_independent(estimate, forms(np.hstack(blocks), A))
 
 
+@pytest.mark.parametrize("probes", ["rademacher", "sphere"])
+def test_default_subtracts_a_nystrom_control(dtype, probes):
+    A, k = with_spectrum(0.8 ** np.arange(N), dtype), 16
+    estimate, (block, _) = run(js.trace, A, 2 * k, probes=probes)
+
+    def sample_and_control(i, kept):
+        Q = np.linalg.qr(A @ block[:, kept])[0]
+        away = np.eye(N) - Q @ Q.conj().T
+        u = away @ block[:, i]
+        u = u if probes == "rademacher" else u * (N - len(kept)) ** 0.5 / np.linalg.norm(u)
+        predicted = away @ A @ Q @ np.linalg.solve(Q.conj().T @ A @ Q, Q.conj().T @ A @ away)
+        test = np.trace(Q.conj().T @ A @ Q) + u.conj() @ A @ u
+        return np.array([test, u.conj() @ predicted @ u - np.trace(predicted)])
+
+    tests, controls = np.real([sample_and_control(i, np.delete(range(k), i)) for i in range(k)]).T
+    weight = min(np.polyfit(controls, tests, 1)[0], 3)
+    assert weight > 1
+    check_leave_one_out(estimate, lambda i, kept: sample_and_control(i, kept) @ [1, -weight], k)
+
+
 def test_hutchpp(dtype):
     A = general(dtype)
     estimate, (sketch, second) = run(js.trace, A, 20, "hutch++")

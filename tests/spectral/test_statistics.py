@@ -45,6 +45,32 @@ def test_default_has_the_better_of_xtrace_and_hutchinson():
         assert rmse(repeat(A, "auto"), truth) <= best * (1 + 3 / RUNS**0.5) + 1e-6 * truth, name
 
 
+def test_default_beats_xtrace_on_semidefinite_matrices_of_any_scale():
+    for name, gain in (("inverse square", 0.85), ("step", 0.2)):
+        A, truth = with_spectrum(SPECTRA[name]), SPECTRA[name].sum()
+        plain = rmse(repeat(A, "xtrace"), truth)
+        for scale in np.float32([1e-20, 1, 1e20]):
+            assert rmse(repeat(scale * A, "auto"), scale * truth) < gain * plain * scale, name
+
+
+def test_default_is_unharmed_where_the_core_misleads():
+    i = np.arange(1.0, N + 1)
+    for A in (
+        with_spectrum(np.where(i <= BUDGET // 2 + 3, 1 / i, -2e-3)),
+        with_spectrum((-1) ** i / i**2),
+        with_spectrum(i**-2) @ (np.eye(N, dtype=np.float32) + random_matrix(N, N) / 100),
+    ):
+        estimates, truth = repeat(A, "auto"), np.trace(A, dtype=np.float64)
+        assert_unbiased(estimates.value, truth)
+        assert coverage(estimates, truth) >= MIN_COVERAGE
+
+
+def test_default_is_homogeneous_under_differentiation(key):
+    A = with_spectrum(SPECTRA["inverse square"])
+    value, gradient = jax.value_and_grad(lambda c: js.trace(key, c * A, BUDGET).value)(1.0)
+    np.testing.assert_allclose(gradient, value, rtol=3e-6)
+
+
 def test_default_stays_honest_where_its_choice_is_close():
     for power in (0.2, 0.25, 0.3, 0.35, 0.4):
         eigenvalues = np.arange(1.0, N + 1) ** -power
