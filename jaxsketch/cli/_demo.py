@@ -19,7 +19,7 @@ class _Outcome(NamedTuple):
     exact: float
 
 
-def register(commands: Any) -> None:
+def register_demo(commands: Any) -> None:
     summary = "run the main jobs on generated data, each beside its exact answer"
     parser = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
     parser.set_defaults(run=run)

@@ -11,9 +11,10 @@ from typing import Any, NoReturn
 import jax
 
 import jaxsketch
-from jaxsketch.cli import _demo, _trace
 from jaxsketch.cli._arguments import spell_flag
+from jaxsketch.cli._demo import register_demo
 from jaxsketch.cli._output import complain
+from jaxsketch.cli._trace import register_trace
 from jaxsketch.io import FileFormatError, FileWarning
 from jaxsketch.io._errors import locate
 
@@ -38,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxsketch", description=jaxsketch.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxsketch {jaxsketch.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (_trace, _demo):
-        command.register(commands)
+    register_trace(commands)
+    register_demo(commands)
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:

@@ -24,7 +24,7 @@ _WALKS_PER_TRIANGLE = 6
 _NO_RESULT = 1
 
 
-def register(commands: Any) -> None:
+def register_trace(commands: Any) -> None:
     parser = commands.add_parser(
         "trace",
         help="estimate the trace of a matrix or of its power, or count the triangles of a graph",

@@ -1,0 +1,69 @@
+"""Rules that hold for the package as a whole."""
+
+import ast
+import graphlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import jaxsketch as js
+
+LAYERS = ["_checks", "_devices", "_estimate", "linalg", "operators", "spectral", "io", "cli", "__main__"]
+
+
+def test_imports_point_down_and_have_no_cycle():
+    root = Path(js.__file__).parent
+    imports = {}
+    for path in root.rglob("*.py"):
+        name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
+        modules = [
+            n.module for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        imports[name] = {
+            module.removeprefix("jaxsketch.") for module in modules if module.startswith("jaxsketch.")
+        }
+    del imports["__init__"]
+
+    def layer(module):
+        return LAYERS.index(module.split(".")[0])
+
+    assert [(a, b) for a in imports for b in imports[a] if layer(b) > layer(a)] == []
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
+
+
+def test_import_loads_no_other_library_and_touches_no_device():
+    script = """
+import sys, jax
+before = set(sys.modules)
+import jaxsketch
+added = {name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names
+print(sorted(added - {"jax", "numpy"}), "jax.experimental.sparse" in sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # an error once a device is in use
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "['jaxsketch'] False\n"), done.stderr
+
+
+ESTIMATORS = {
+    "control variate": lambda key, op: js.trace(key, op, 40),
+    "tolerance": lambda key, op: js.trace(key, op, 64, rtol=0.1),
+    "diagonal": lambda key, op: js.diagonal(key, op, 16),
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_lowers_for_accelerators_in_32_bits_at_full_precision(key, name):
+    op = js.as_operator(sp.eye_array(100, dtype=np.float32)) + js.as_operator(np.ones((100, 100), np.float32))
+    leaves, tree = jax.tree.flatten(op)
+    flat = jax.jit(lambda key, leaves: jax.tree.leaves(ESTIMATORS[name](key, tree.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(key, leaves).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []
+    assert not re.search(r"[<x]f64>|callback|cpu_csr", text)
