@@ -1,0 +1,1 @@
+"""Targets measured against peers in the same run. Run `python -m benchmarks --help`."""

@@ -1,0 +1,70 @@
+"""Run the benchmarks, print a table, and write every figure to a JSON file."""
+
+import argparse
+import dataclasses
+import importlib.metadata
+import json
+import os
+import platform
+import re
+from pathlib import Path
+
+import jax
+
+from benchmarks import trace_accuracy, trace_speed
+from benchmarks.harness import Result
+
+GROUPS = {
+    "sparse": trace_speed.sparse,
+    "dense": trace_speed.dense,
+    "scaling": trace_speed.scaling,
+    "accuracy": trace_accuracy.accuracy,
+    "coverage": trace_accuracy.coverage,
+    "graphs": trace_accuracy.graphs,
+    "derivatives": trace_accuracy.derivatives,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the public data; see docs/benchmarks.md")
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS), help="the groups to run")
+    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results.json"))
+    parser.add_argument("--seed", type=int, default=0, help="for the generated problems and the keys")
+    arguments = parser.parse_args()
+    if arguments.data is not None and not arguments.data.is_dir():
+        parser.error(f"--data {arguments.data} is not a folder")
+
+    machine = _machine()
+    print(", ".join(f"{name} {value}" for name, value in machine.items()))
+    results: dict[str, list[Result]] = {}
+    for group in arguments.only:
+        print(f"\n{group}: {GROUPS[group].__doc__}", flush=True)
+        results[group] = []
+        for result in GROUPS[group](arguments):
+            results[group].append(result)
+            print(f"  {result}", flush=True)
+        jax.clear_caches()
+        groups = {name: [dataclasses.asdict(result) for result in rows] for name, rows in results.items()}
+        report = {"machine": machine, "seed": arguments.seed, "results": groups}
+        arguments.output.write_text(json.dumps(report, indent=1, allow_nan=False) + "\n")
+
+    verdicts = [result.met for rows in results.values() for result in rows]
+    print(f"\n{verdicts.count(True)} met, {verdicts.count(False)} missed; details in {arguments.output}")
+    return int(False in verdicts)
+
+
+def _machine() -> dict[str, object]:
+    description = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", description.read_text()) if description.exists() else None
+    return {
+        "processor": model[1] if model else platform.processor(),
+        "cores": os.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+        "python": platform.python_version(),
+        **{name: importlib.metadata.version(name) for name in ("jaxsketch", "jax", "matfree", "traceax")},
+    }
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

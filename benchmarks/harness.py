@@ -1,0 +1,90 @@
+"""Timing, and the record of one measurement against its target."""
+
+import dataclasses
+import math
+import random
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+Call = Callable[[], Any]
+
+
+@dataclasses.dataclass
+class Result:
+    """`met` is None where there is no target, or the measurement was skipped."""
+
+    name: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __str__(self) -> str:
+        verdict = {True: "met", False: "MISSED", None: ""}[self.met]
+        return f"{self.name:<30} {verdict:<7}{self.target:<28} {self.measured}"
+
+
+@dataclasses.dataclass
+class Timing:
+    """Seconds. Compilation, tracing included, is the first call less a warm one."""
+
+    warm: float
+    compile: float
+    rounds: list[float]
+
+    def __str__(self) -> str:
+        return f"{1000 * self.warm:,.1f} ms (compile {self.compile:.1f} s)"
+
+
+def time_together(calls: dict[str, Call], rounds: int) -> dict[str, Timing]:
+    """Median times. Each round runs all calls in a new order, so a busy moment slows them alike."""
+
+    def seconds(name: str) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(calls[name]())
+        return time.perf_counter() - start
+
+    first = {name: seconds(name) for name in calls}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    order = random.Random(0)
+    for _ in range(rounds):
+        for name in order.sample(list(calls), len(calls)):
+            times[name].append(seconds(name))
+    warm = {name: float(np.median(times[name])) for name in calls}
+    return {name: Timing(warm[name], max(0, first[name] - warm[name]), times[name]) for name in calls}
+
+
+def race(name: str, ours: Call, peers: dict[str, Call], rounds: int, target: float) -> Result:
+    """Our speed against the peers in the setting that favours them most: the median ratio within a round.
+
+    The number of BLAS threads is one such setting. Idle ones spin after a QR factorization, and slow JAX.
+    """
+    runs = {}
+    for label, threads in (("default BLAS threads", None), ("one BLAS thread", 1)):
+        with threadpool_limits(threads, "blas"):
+            runs[label] = time_together({"jaxsketch": ours, **peers}, rounds)
+    first = next(iter(runs.values()))
+    for timings in runs.values():
+        for call, timing in timings.items():
+            timing.compile = first[call].compile
+    ratios = {
+        (label, peer): float(np.median(np.divide(timings[peer].rounds, timings["jaxsketch"].rounds)))
+        for label, timings in runs.items()
+        for peer in peers
+    }
+    label, peer = min(ratios, key=ratios.__getitem__)
+    ratio, timings = ratios[label, peer], runs[label]
+    details = {label: {call: dataclasses.asdict(t) for call, t in run.items()} for label, run in runs.items()}
+    measured = f"{ratio:.2f}x: {timings['jaxsketch']} against {timings[peer]} for {peer}, {label}"
+    return Result(
+        name, measured, f"at least {target:g}x as fast", ratio >= target, {"speedup": ratio, **details}
+    )
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
