@@ -1,6 +1,6 @@
 """Dense products at full precision, and norms that neither overflow nor underflow."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,17 @@ def inner(a: Array, b: Array) -> Array:
 def column_dots(a: Array, b: Array) -> Array:
     """The diagonal of aᴴ b."""
     return jnp.sum(a.conj() * b, axis=0)
+
+
+class Forms(NamedTuple):
+    """The diagonal of aᴴ b, and the size of the terms that may have cancelled in its first entry."""
+
+    values: Array
+    size: Array
+
+
+def forms_of(a: Array, b: Array) -> Forms:
+    return Forms(column_dots(a, b), jnp.sum(jnp.abs(a[:, 0] * b[:, 0])))
 
 
 def adjoint(a: Array) -> Array:

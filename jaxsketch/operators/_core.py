@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, is_array
-from jaxsketch.linalg._dense import adjoint, inner, matmul
+from jaxsketch.linalg._control import with_derivative_of
+from jaxsketch.linalg._dense import Forms, adjoint, forms_of, inner, matmul
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 # Each implies those before it.
@@ -79,6 +80,14 @@ class Operator:
             real, imag = jnp.split(self._matmat(jnp.hstack([block.real, block.imag])), 2, axis=1)
             return lax.complex(real, imag)
         return self._apply(block.astype(self.dtype)).astype(dtype)
+
+    def _forms(self, block: Array) -> Forms:
+        """xᴴ A x for each column x of a block of the operator's own dtype."""
+        return forms_of(block, self._matmat(block))
+
+    def _equals_adjoint(self) -> Array | None:
+        """Whether the entries happen to be Hermitian, where that is cheap to see."""
+        return None
 
     @property
     def H(self) -> "Operator":
@@ -316,6 +325,12 @@ class _Scaled(_Unary):
     def _apply(self, block: Array) -> Array:
         return self.factor * self.base._matmat(block)
 
+    def _forms(self, block: Array) -> Forms:
+        if self.dtype != self.base.dtype:
+            return super()._forms(block)
+        values, size = self.base._forms(block)
+        return Forms(self.factor * values, jnp.abs(self.factor) * size)
+
     def _adjoint(self) -> Operator:
         return _Scaled(self.factor.conj(), self.base.H)
 
@@ -328,6 +343,24 @@ class _Power(_Unary):
     def _apply(self, block: Array) -> Array:
         # A rolled loop copies the block on each turn, so short powers are written out.
         return lax.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
+
+    def _forms(self, block: Array) -> Forms:
+        def whole() -> Forms:
+            return forms_of(block, self._matmat(block))
+
+        def halved() -> Forms:
+            """For Hermitian A, xᴴ A³ x = (A x)ᴴ A (A x), and likewise for other powers."""
+            half = _Power(self.base, self.exponent // 2)._matmat(block)
+            return forms_of(half, self.base._matmat(half) if self.exponent % 2 else half)
+
+        if self.base.structure != "general":
+            return halved()
+        is_hermitian = self.base._equals_adjoint() if self.exponent > 1 else None
+        if is_hermitian is None:
+            return whole()
+        values, size = lax.stop_gradient(lax.cond(is_hermitian, halved, whole))
+        # Nothing promises that a perturbation is Hermitian too. Without one, the compiler drops this call.
+        return Forms(with_derivative_of(whole().values, values), size)
 
     def _adjoint(self) -> Operator:
         return _Power(self.base.H, self.exponent)

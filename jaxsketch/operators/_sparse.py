@@ -106,5 +106,12 @@ class _Sparse(Operator):
         values = self.values.conj() if self.is_adjoint else self.values
         return sparse_product(values, block, self.pattern, transpose=self.is_adjoint)
 
+    def _equals_adjoint(self) -> Array:
+        p = self.pattern
+        is_mirrored = jnp.array_equal(p.starts, p.transposed_starts) & jnp.all(
+            p.indices == p.transposed_indices
+        )
+        return is_mirrored & jnp.all(self.values == self.values[p.transposed_order].conj())
+
     def _adjoint(self) -> Operator:
         return dataclasses.replace(self, sizes=self.sizes[::-1], is_adjoint=not self.is_adjoint)

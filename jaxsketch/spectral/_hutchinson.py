@@ -7,7 +7,7 @@ and so its derivative is unbiased too.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import column_dots, inner, matmul
+from jaxsketch.linalg._dense import Forms, column_dots, inner, matmul
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator
 from jaxsketch.spectral._tally import Sampler, Tally, tally_of
@@ -17,17 +17,12 @@ def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
     return draw_probes(key, kind, op.shape[0], count, op.dtype)
 
 
-def plain_tally(op: Operator, probes: Array, products: Array) -> Tally:
-    size = jnp.sum(jnp.abs(probes[:, 0] * products[:, 0]))
-    return tally_of(op, column_dots(probes, products), probes.shape[1], size)
+def plain_tally(op: Operator, forms: Forms) -> Tally:
+    return tally_of(op, forms.values, len(forms.values), forms.size)
 
 
 def plain_sampler(op: Operator, kind: str) -> Sampler:
-    def sample(key: Array, count: int) -> Tally:
-        probes = probe(key, op, kind, count)
-        return plain_tally(op, probes, op._matmat(probes))
-
-    return sample
+    return lambda key, count: plain_tally(op, op._forms(probe(key, op, kind, count)))
 
 
 def deflated_sampler(op: Operator, kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._control import when, with_derivative_of
-from jaxsketch.linalg._dense import column_dots, inner, magnitude, matmul, norm, squared
+from jaxsketch.linalg._dense import column_dots, forms_of, inner, magnitude, matmul, norm, squared
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.operators import Operator
 from jaxsketch.spectral._hutchinson import deflated_sampler, plain_tally, probe
@@ -73,7 +73,8 @@ def xtrace(
 def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None) -> Tally:
     """XTrace, unless the first half of the products shows that more probes would do better than deflation."""
     sketch_key, probe_key = jax.random.split(key)
-    sketch = draw_sketch(sketch_key, op, budget // 2, kind or "sphere")
+    # XTrace rescales its probes anyway, so only the plain estimate need put them on the sphere.
+    sketch = draw_sketch(sketch_key, op, budget // 2, kind or "gaussian")
     share = _captured_share(sketch)
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
@@ -84,7 +85,10 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     deflated, _ = _leave_one_out(op, sketch, products, kind != "rademacher", strength)
 
     def plain() -> Tally:
-        return plain_tally(op, sketch.probes, sketch.products).merge(plain_tally(op, block, products))
+        first = forms_of(sketch.probes, sketch.products)
+        if kind is None:
+            first = first._replace(values=first.values / jnp.mean(squared(sketch.probes), axis=0))
+        return plain_tally(op, first).merge(plain_tally(op, forms_of(block, products)))
 
     return when(~deflate, plain, deflated)
 
@@ -93,7 +97,7 @@ def _captured_share(sketch: Sketch) -> Array:
     """Estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out."""
     probes, products, basis, r, scales = lax.stop_gradient(sketch)
     scale = magnitude(scales)
-    eigenvalue = jnp.sum(column_dots(probes, products) / scale) / probes.size
+    eigenvalue = jnp.sum(column_dots(probes, products) / scale) / jnp.sum(jnp.sum(squared(probes), axis=0))
     total = jnp.sum(squared(products / scale - eigenvalue * probes))
     along = r * (scales / scale) - eigenvalue * inner(basis, probes)
     own = column_dots(removed_directions(r), along)

@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jaxsketch as js
 from tests.helpers import Recorder, assert_close, random_matrix, with_spectrum
@@ -143,3 +144,24 @@ def test_diagonals(dtype):
     approximations = [projector(A @ np.delete(block, i, axis=1)) @ A for i in range(6)]
     samples = [np.diag(B) + v.conj() * ((A - B) @ v) for B, v in zip(approximations, block.T, strict=True)]
     assert_close(estimate.value, np.mean(samples, axis=0), 1e-9)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+@pytest.mark.parametrize("form", ["declared", "found", "same pattern", "other pattern"])
+def test_hutchinson_on_a_power_with_or_without_the_hermitian_short_cut(dtype, power, form):
+    upper = np.triu(random_matrix(N, N, dtype) * (random_matrix(N, N, seed=1) > 1.5), 1)
+    A = upper + {"same pattern": 2, "other pattern": 0}.get(form, 1) * upper.conj().T + np.eye(N)
+    op = js.as_operator(sp.csr_array(A), structure="hermitian" if form == "declared" else "general")
+    _, (block,) = run(js.trace, A, 11, "hutchinson")
+
+    def estimate(op):
+        return js.trace(jax.random.key(0), op**power / 6, 11, "hutchinson")
+
+    check_independent(estimate(op), forms(block, np.linalg.matrix_power(A, power) / 6))
+    if form == "found":
+        E = sp.csr_array(A * random_matrix(N, N, dtype, 2))
+        leaves, tree = jax.tree.flatten(op)
+        slope = jax.jvp(lambda v: estimate(tree.unflatten([v, *leaves[1:]])).value, [leaves[0]], [E.data])[1]
+        powers = [np.linalg.matrix_power(A, i) for i in range(power)]
+        change = sum(left @ E.toarray() @ right for left, right in zip(powers, powers[::-1], strict=True))
+        assert_close(slope, forms(block, change / 6).mean(), 1e-9)
