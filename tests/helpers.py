@@ -1,6 +1,7 @@
 """Test matrices with known answers, and checks shared by the tests."""
 
 import contextlib
+import io
 
 import jax
 import numpy as np
@@ -30,6 +31,13 @@ def spectra(n, step):
         "step": np.where(i <= step, 1, 1e-3),
         "rank 5": (i <= 5) * 1.0,
     }
+
+
+def saved(save, *arguments, **named):
+    """The bytes that `save` writes to a file."""
+    file = io.BytesIO()
+    save(file, *arguments, **named)
+    return file.getvalue()
 
 
 def keys(count):

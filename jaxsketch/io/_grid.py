@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -59,6 +60,7 @@ class Grid:
         is_label = self.delimiter != WHITESPACE and kind_of(cells[0].lstrip("#%/ ")) is Kind.WORDS
         return is_label and _fits([kind_of(cell) for cell in cells])
 
+    @functools.cached_property
     def sample(self) -> list[Row]:
         """The first rows, enough to show how the table is laid out."""
         last = max((number for number, _ in _first_lines(self.text)), default=0)
@@ -77,10 +79,11 @@ def make_grid(text: Text, delimiter: str | None) -> Grid:
     grid = Grid(text, delimiter or max(_DELIMITERS, key=lambda candidate: _score(lines, candidate)))
     margins = [
         next(column for column, cell in enumerate(row.cells) if cell)
-        for row in grid.sample()
+        for row in grid.sample
         if sum(map(bool, row.cells)) > 1
     ]
-    return dataclasses.replace(grid, margin=min(margins, default=0))
+    margin = min(margins, default=0)
+    return dataclasses.replace(grid, margin=margin) if margin else grid
 
 
 def _first_lines(text: Text) -> Iterator[tuple[int, str]]:

@@ -1,5 +1,7 @@
 """Refusing what would not fit in memory, before any of it is allocated."""
 
+import math
+
 from jaxsketch.io._errors import FileFormatError
 
 DEFAULT_MAX_BYTES = 2**32
@@ -20,9 +22,7 @@ def check_bytes(needed: int, max_bytes: int, subject: str, line: int | None = No
 
 
 def check_dense(shape: tuple[int, ...], itemsize: int, max_bytes: int, line: int | None = None) -> None:
-    needed = itemsize
-    for size in shape:
-        needed *= max(size, 1)
+    needed = itemsize * math.prod(max(size, 1) for size in shape)
     check_bytes(needed, max_bytes, f"an array of size {dimensions(shape)}", line)
 
 

@@ -46,7 +46,7 @@ def text_columns(kinds: list[list[Kind]]) -> list[int]:
 
 
 def find_outline(grid: Grid, has_header: bool | None) -> Outline:
-    rows = grid.sample()
+    rows = grid.sample
     kinds = [[kind_of(cell) for cell in row.filled] for row in rows]
     numeric = [row for row in kinds if Kind.NUMBER in row]
     if not numeric:

@@ -160,7 +160,7 @@ def _read(path: str, options: Options, wants_graph: bool) -> Any:
         return read_matrix_market(text, options)
 
     grid = make_grid(text, options.delimiter)
-    if not grid.sample() and (declared := declared_sizes(list(text.lines()))) and declared.edges == 0:
+    if not grid.sample and (declared := declared_sizes(list(text.lines()))) and declared.edges == 0:
         check_sparse((declared.nodes, declared.nodes), 0, options.max_bytes, declared.line)
         nowhere = np.zeros(0, int)
         return Edges(np.full(declared.nodes, -1), nowhere, nowhere, None, lambda edge: None)

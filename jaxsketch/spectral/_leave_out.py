@@ -58,9 +58,6 @@ class Pairs:
         first = jnp.diagonal(dots)[:, None]
         return squared(first) + squared(dots.T - self._cosines.conj() * first) / self._sines_squared
 
-    def length_squared(self, x: Array, y: Array) -> Array:
-        return quadratic_form(self._cosines, x, y).real
-
 
 def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
     """vᴴ M v for v = x sᵢ + y sⱼ."""

@@ -80,10 +80,11 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     # Leaving probe i out takes the direction sᵢ out of F, and leaves the residual |sᵢᴴ rᵢ|² on that probe.
     r, inverse, left = factor(shift)
     right = lax.stop_gradient(left)
-    pairs, gram = Pairs(removed_directions(r)), inner(right, right)
+    directions = removed_directions(r)
+    pairs, gram = Pairs(directions), inner(right, right)
     compressed = pairs.compress(gram)
     corrections = rescale(1 / jnp.sum(squared(inverse), axis=1), shift) - jnp.diagonal(compressed)
-    paired = rescale(pairs.length_squared(*pairs.coordinates(r)), shift, 2) - pairs.trace(compressed)
+    paired = rescale(pairs.projected_squared(inner(directions, r)), shift, 2) - pairs.trace(compressed)
     shared = shared_error(corrections, paired)
     if is_orthonormal:
         # Orthogonal probes are not independent, which adds 1/(n − m + 1) of the variance to the covariance.

@@ -8,14 +8,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 import jaxsketch as js
+from tests.helpers import saved
 
 A = np.array([[1, 0, 2, 0], [0, 0, 3, 4]])
-
-
-def saved(save, *arrays, **named):
-    file = io.BytesIO()
-    save(file, *arrays, **named)
-    return file.getvalue()
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.float16, np.float32, ">f8", np.complex64])

@@ -3,7 +3,6 @@
 import bz2
 import contextlib
 import gzip
-import io
 import lzma
 import os
 import pickle
@@ -17,12 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsketch as js
-
-
-def saved(save, *arguments, **named):
-    file = io.BytesIO()
-    save(file, *arguments, **named)
-    return file.getvalue()
+from tests.helpers import saved
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
