@@ -1,6 +1,6 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
-from jaxsketch import io, losses, operators, regression, search, sensing, sketches, spectral
+from jaxsketch import io, losses, lowrank, operators, regression, search, sensing, sketches, spectral
 from jaxsketch._estimate import Estimate
 from jaxsketch._solution import Solution
 from jaxsketch.operators import Operator, as_operator
@@ -18,6 +18,7 @@ __all__ = [
     "io",
     "logdet",
     "losses",
+    "lowrank",
     "lstsq",
     "operators",
     "regression",

@@ -44,6 +44,13 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_rank(rank: Any, shape: tuple[int, int]) -> int:
+    rank = check_count("rank", rank)
+    if rank > min(shape):
+        raise ValueError(f"rank={rank} is more than A's shape {shape} allows; give at most {min(shape)}.")
+    return rank
+
+
 def check_level(level: Any, name: str = "level") -> float:
     if is_traced(level):
         raise ValueError(f"{name} is traced; pass a Python number such as 0.95.")

@@ -161,3 +161,9 @@ def exponent(loss: Loss) -> float | None:
 
 def is_piecewise_linear(loss: Loss) -> bool:
     return loss._function is _pinball or exponent(loss) == 1
+
+
+def is_subquadratic(loss: Loss) -> bool:
+    """Whether ρ′(r)/r is known not to grow with |r|, so that a step of reweighted least squares descends."""
+    p = exponent(loss)
+    return loss._function in (_huber, _l1_l2, _fair, _tukey, _pinball) if p is None else p <= 2

@@ -37,7 +37,7 @@ class Space:
 
     def __getitem__(self, position: int) -> tuple[int, ...]:
         if not 0 <= position < self.count:
-            raise IndexError(f"position={position} lies outside the {_spelled(self.count)} candidates.")
+            raise IndexError(f"position={position} lies outside the {spelled(self.count)} candidates.")
         _check_numbered(self)
         return tuple(self._rows(np.array([position], np.int64))[0].tolist())
 
@@ -201,23 +201,23 @@ def minimize(
 def check_size(count: int, max_candidates: int) -> None:
     if count > max_candidates:
         raise ValueError(
-            f"The search has {_spelled(count)} candidates, more than max_candidates={max_candidates:,}; "
+            f"The search has {spelled(count)} candidates, more than max_candidates={max_candidates:,}; "
             "raise that limit, or sample."
         )
 
 
 def _check_position(name: str, value: Any, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 <= int(value) <= most:
-        raise ValueError(f"{name}={value!r} must be an integer from 0 to {_spelled(most)}.")
+        raise ValueError(f"{name}={value!r} must be an integer from 0 to {spelled(most)}.")
     return int(value)
 
 
 def _check_numbered(space: Space) -> None:
     if space.count > _MOST_POSITIONS:
-        raise ValueError(f"A space of {_spelled(space.count)} candidates has no 64-bit positions; sample it.")
+        raise ValueError(f"A space of {spelled(space.count)} candidates has no 64-bit positions; sample it.")
 
 
-def _spelled(count: int) -> str:
+def spelled(count: int) -> str:
     return f"{count:,}" if count < 10**30 else f"about 10^{math.log10(count):.0f}"
 
 

@@ -28,6 +28,7 @@ LAYERS = [
     "spectral",
     "regression",
     "sensing",
+    "lowrank",
     "io",
     "cli",
     "__main__",

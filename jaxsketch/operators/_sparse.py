@@ -91,13 +91,23 @@ def _from_entries(values: Array, rows: Any, columns: Any, shape: tuple[int, int]
     if len(values) >= _DENSE_FROM * shape[0] * shape[1]:
         dense = jnp.zeros(shape, values.dtype)
         return from_dense(dense.at[rows, columns].add(values) if dense.size else dense)
+    order, pattern = make_pattern(rows, columns, shape)
+    return from_pattern(values if order is None else values[order], pattern, shape)
+
+
+def make_pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Pattern]:
+    """The order that sorts entries by row (None if they are known to be sorted), and their pattern."""
     order, row_starts = group(rows, shape[0])
     if order is not None:
-        values, rows, columns = values[order], rows[order], columns[order]
-    order, column_starts = group(columns, shape[1])
-    order = np.arange(len(values)) if order is None else order
-    indices = row_starts, columns, column_starts, rows[order], order
-    return _Sparse(values, Pattern(*(jnp.asarray(index, jnp.int32) for index in indices)), shape)
+        rows, columns = rows[order], columns[order]
+    by_column, column_starts = group(columns, shape[1])
+    by_column = np.arange(len(rows)) if by_column is None else by_column
+    indices = row_starts, columns, column_starts, rows[by_column], by_column
+    return order, Pattern(*(jnp.asarray(index, jnp.int32) for index in indices))
+
+
+def from_pattern(values: Array, pattern: Pattern, shape: tuple[int, int]) -> Operator:
+    return _Sparse(values, pattern, shape)
 
 
 def group(labels: Any, count: int) -> tuple[Any, Any]:
@@ -147,6 +157,17 @@ class _Sparse(Operator):
         if self.is_adjoint:
             return Entries(self.values.conj(), columns, rows, self.sizes)
         return Entries(self.values, rows, columns, self.sizes)
+
+    @property
+    def merged_values(self) -> Array:
+        """The values in some order, with those at one place added up and zeros to fill the gaps."""
+        p, count = self.pattern, len(self.values)
+        is_new = (jnp.diff(p.transposed_indices, prepend=-1) != 0) | (
+            jnp.diff(p.indices[p.transposed_order], prepend=-1) != 0
+        )
+        return jax.ops.segment_sum(
+            self.values[p.transposed_order], jnp.cumsum(is_new, dtype=jnp.int32) - 1, count
+        )
 
     def _equals_adjoint(self) -> Array:
         p = self.pattern

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import magnitude, norm
+from jaxsketch.linalg._median import rough_median
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.regression._interior import solve_quantile
 from jaxsketch.regression._newton import solve_smooth
-from jaxsketch.regression._problem import Problem, Solved, rough_median
+from jaxsketch.regression._problem import Problem, Solved
 
 _FEWEST_ROWS = 10_000
 _BAND_SHARE = 24

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import magnitude
-from jaxsketch.regression._problem import Problem, Solved, invert, rough_median
+from jaxsketch.linalg._median import rough_median
+from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.
 _REACH = 0.9995

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import epsilon, magnitude, norm
+from jaxsketch.linalg._median import rough_median
 from jaxsketch.losses import Loss, exponent
-from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert, rough_median
+from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
 
 _MOST_TRIALS = 40
 # A line search ends when the slope has fallen to this share.

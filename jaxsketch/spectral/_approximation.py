@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_choice, check_count, check_key
+from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_rank
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg import _nystrom
 from jaxsketch.linalg._control import freeze, with_derivative_of
@@ -16,7 +16,6 @@ from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square, declare, has_adjoint
 from jaxsketch.spectral._norms import frobenius_norm, spectral_norm
-from jaxsketch.spectral._svd import check_rank
 from jaxsketch.spectral._triplets import Triplets, differentiated, with_fixed_signs
 
 
@@ -62,7 +61,7 @@ def nystrom(
     """
     key, op = check_key(key), as_operator(A, like)
     check_square(op, "An eigendecomposition")
-    rank = check_rank(rank, op)
+    rank = check_rank(rank, op.shape)
     width = rank + (rank + 10 if oversampling is None else check_count("oversampling", oversampling, 0))
     return _decompose(
         key, op, rank, min(width, op.shape[0]), check_count("num_iterations", num_iterations, 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch.linalg._control import freeze
 from jaxsketch.linalg._dense import adjoint, dense_svd, inner, invert_upper, matmul
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -82,7 +82,7 @@ def svd(
     key, op = check_key(key), as_operator(A, like)
     check_adjoint(op, "An SVD")
     check_choice("method", method, _ITERATIONS)
-    rank = check_rank(rank, op)
+    rank = check_rank(rank, op.shape)
     if method == "one-pass" and num_iterations:
         raise ValueError(f"num_iterations={num_iterations!r} needs more passes than method='one-pass' makes.")
     steps = 1 + check_count(
@@ -93,15 +93,6 @@ def svd(
     else:
         width = rank + check_count("oversampling", oversampling, 0)
     return _svd(key, op, rank, method, width, steps)
-
-
-def check_rank(rank: Any, op: Operator) -> int:
-    rank = check_count("rank", rank)
-    if rank > min(op.shape):
-        raise ValueError(
-            f"rank={rank} is more than A's shape {op.shape} allows; give at most {min(op.shape)}."
-        )
-    return rank
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

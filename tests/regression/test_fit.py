@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from jaxsketch import losses
+from jaxsketch.linalg._median import weighted_median
 from jaxsketch.regression import fit
-from jaxsketch.regression._problem import weighted_median
 from tests.helpers import assert_close, repeated
 
 N, D = 120, 4

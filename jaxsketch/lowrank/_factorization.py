@@ -1,0 +1,135 @@
+"""The result of a low-rank approximation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import as_float_array, is_traced
+from jaxsketch.linalg._dense import matmul
+from jaxsketch.lowrank._input import MAX_ENTRIES, as_table, check_indices
+from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
+from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
+from jaxsketch.lowrank._objective import Objective
+from jaxsketch.lowrank._solve import Fitted, check_effort, default_effort, fit_rows
+from jaxsketch.lowrank._table import Factors, Table, entries_of
+from jaxsketch.operators import Operator
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factorization:
+    """A ≈ left @ right. It is a pytree, so it passes through jit and vmap.
+
+    First derivatives in A, the weights, the ridge and a loss's constants come from the optimality conditions.
+    Those of `loss` and of the product are the true ones. Many pairs of factors have one product, so
+    differentiate nothing that depends on the choice.
+
+    Attributes:
+        left: Of shape (n, rank).
+        right: Of shape (rank, d). Unless they are nonnegative, the two are u √s and √s vᴴ of their product's
+            SVD.
+        loss: The objective of these factors, computed afresh.
+        converged: Whether the tolerance was met. For a search, whether it was exhaustive.
+        num_iterations: The rounds made from the start that won, or the guesses of a search.
+    """
+
+    left: Array
+    right: Array
+    loss: Array
+    converged: Array
+    num_iterations: Array
+    _objective: Objective = dataclasses.field(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[-2], self.right.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        return self.left.shape[-1]
+
+    def to_dense(self) -> Array:
+        """The whole product."""
+        return matmul(self.left, self.right)
+
+    def entries(self, rows: Any, columns: Any) -> Array:
+        """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
+        self._check_single()
+        places = [check_indices("rows", rows), check_indices("columns", columns)]
+        for name, index, size in zip(("rows", "columns"), places, self.shape, strict=True):
+            if not is_traced(index) and (is_outside := (index < -size) | (index >= size)).any():
+                raise ValueError(f"{name} holds {index[is_outside].flat[0]}, outside the shape {self.shape}.")
+        np.broadcast_shapes(places[0].shape, places[1].shape)
+        return _entries(self.left, self.right, *(index.astype(np.int32) for index in places))
+
+    def fit_rows(
+        self, A: Any, weights: Any = None, *, rtol: float | None = None, max_iterations: int | None = None
+    ) -> "Factorization":
+        """Fit new rows against `right`, under the loss, ridge and constraint of this fit.
+
+        Args:
+            A: Rows with as many columns as `right`, in any form that the fit took. They may have missing
+            entries. weights: For these rows.
+            rtol: As for the fit.
+            max_iterations: The most rounds.
+
+        Returns:
+            A `Factorization` with their coefficients as `left`, and this `right`.
+
+        Example:
+            >>> import jax, jax.numpy as jnp, jaxsketch as js
+            >>> fit = js.lowrank.weighted(jax.random.key(0), [[1, 2], [2, jnp.nan]], 1)
+            >>> print(f"{fit.fit_rows([[jnp.nan, 10]]).entries(0, 0):.3f}")
+            5.000
+        """
+        self._check_single()
+        objective, may_be_whole = self._objective, False
+        if objective.is_nonnegative:
+            data, may_be_whole = as_data(A, weights, None, MAX_ENTRIES, allow_negative=True)
+        else:
+            data = as_table(A, weights)
+        if data.shape[1] != self.shape[1]:
+            raise ValueError(
+                f"A has shape {data.shape}; pass rows of {self.shape[1]} entries, as `right` has."
+            )
+        right = self.right.astype(data.dtype)
+        if isinstance(data, Table) and not objective.is_nonnegative:
+            effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
+            return as_factorization(fit_rows(data, objective, right, effort), objective)
+        effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
+        given = jnp.zeros((self.rank, data.shape[0]), right.dtype), right
+        # The key only probes the scale of an operator.
+        fitted = fit_nonnegative(jax.random.key(0), data, given, effort, self.rank, 0, (0,), may_be_whole)
+        return as_factorization(fitted, objective)
+
+    def _check_single(self) -> None:
+        if self.left.ndim != 2:
+            raise ValueError(f"This is a stack of fits, with left of shape {self.left.shape}; use jax.vmap.")
+
+
+@jax.jit
+def _entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    is_inside = (
+        (-len(left) <= rows) & (rows < len(left)) & (-right.shape[1] <= columns) & (columns < right.shape[1])
+    )
+    return jnp.where(is_inside, entries_of((left.T, right), rows, columns), jnp.nan)
+
+
+def as_factorization(fitted: Fitted, objective: Objective) -> Factorization:
+    (left, right), loss, converged, iterations = fitted
+    return Factorization(left.T, right, loss, converged, iterations, objective)
+
+
+def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
+    if start is None:
+        return None
+    pair = (start.left, start.right) if isinstance(start, Factorization) else start
+    wanted = (data.shape[0], rank), (rank, data.shape[1])
+    found = tuple(map(np.shape, pair)) if isinstance(pair, tuple | list) else type(start).__name__
+    if found != wanted or any(map(jnp.iscomplexobj, pair)):
+        raise ValueError(f"start is {found}; pass a Factorization, or two real arrays of shapes {wanted}.")
+    return as_float_array(pair[0]).astype(data.dtype).T, as_float_array(pair[1]).astype(data.dtype)

@@ -1,0 +1,187 @@
+"""What users pass as A and as weights, checked and made a `Table`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import as_float_array, check_count, is_array, is_traced
+from jaxsketch.lowrank._table import Listed, Table
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._core import pytree, static
+from jaxsketch.operators._rows import as_array
+from jaxsketch.operators._sparse import is_sparse, make_pattern
+from jaxsketch.operators._sparse_product import Pattern, row_indices
+
+MAX_ENTRIES = 2**28
+
+
+@pytree
+class Observed:
+    """The known entries of a matrix of the given `shape`, in the order given. Make one with `observed`."""
+
+    values: Array
+    _order: Array | None
+    _pattern: Pattern
+    shape: tuple[int, int] = static()
+
+
+def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None = None) -> Observed:
+    """A matrix of which only the listed entries are known, for `weighted`, `lp` and `nonnegative`.
+
+    Time and memory then follow the number of entries, not the shape. Weights go with it as one number for
+    each entry. A place that is listed twice is observed twice. In a sparse matrix, by contrast, an entry that
+    is not stored is a known 0.
+
+    Args:
+        rows: The row of each entry, from 0.
+        columns: Its column.
+        values: Its value.
+        shape: By default just large enough. It is needed if the positions are traced; one that lies outside
+            it then gives a loss of NaN.
+
+    Example:
+        >>> import jax, jaxsketch as js
+        >>> known = js.lowrank.observed([0, 0, 1], [0, 1, 0], [1, 2, 2])
+        >>> print(f"{js.lowrank.weighted(jax.random.key(0), known, 1).entries(1, 1):.3f}")
+        4.000
+    """
+    values, places = _real("values", values), [check_indices("rows", rows), check_indices("columns", columns)]
+    if values.ndim != 1 or values.size == 0 or any(index.shape != values.shape for index in places):
+        raise ValueError(
+            f"rows, columns and values have shapes {places[0].shape}, {places[1].shape} and {values.shape}; "
+            "pass three vectors of one length, at least 1."
+        )
+    if shape is None:
+        if any(map(is_traced, places)):
+            raise ValueError("shape=None, but the positions are traced; pass shape=(n, d).")
+        shape = int(places[0].max()) + 1, int(places[1].max()) + 1
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape={shape!r} must be a pair (n, d).")
+    shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+    for side, name in enumerate(("rows", "columns")):
+        index = places[side]
+        is_outside = (index < 0) | (index >= shape[side])
+        if is_traced(index):
+            values = jnp.where(is_outside, jnp.inf, values)
+        elif is_outside.any():
+            at = is_outside.argmax()
+            raise ValueError(f"{name}[{at}]={index[at]} lies outside shape={shape}; positions count from 0.")
+        places[side] = index.clip(0, shape[side] - 1).astype(np.int32)
+    if any(map(is_traced, places)):
+        places = [jnp.asarray(index) for index in places]
+    order, pattern = make_pattern(places[0], places[1], shape)
+    return Observed(values, None if order is None else jnp.asarray(order, jnp.int32), pattern, shape)
+
+
+def check_indices(name: str, index: Any) -> Any:
+    """Integers, as a NumPy array unless they are traced."""
+    index = index if is_traced(index) else np.asarray(index)
+    if index.dtype.kind not in "iu" and index.size:
+        raise ValueError(f"{name} has dtype {index.dtype}; pass integers.")
+    return index if index.size else index.astype(np.int32)
+
+
+def _real(name: str, values: Any) -> Array:
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
+    values = as_float_array(values)
+    if jnp.iscomplexobj(values):
+        raise ValueError(f"{name} is complex, but these factorizations are real; js.svd takes complex input.")
+    return values
+
+
+def is_implicit(A: Any) -> bool:
+    """Whether A is held in a form from which its full table would have to be made."""
+    return is_sparse(A) or isinstance(A, Operator) or callable(A)
+
+
+def _dense(name: str, A: Any, like: Any, max_entries: int) -> Array:
+    if not is_implicit(A):
+        if not (is_array(A) or np.isscalar(A) or isinstance(A, list | tuple) or hasattr(A, "__array__")):
+            raise ValueError(f"{name} is of type {type(A).__name__}; pass an array or a sparse matrix.")
+        return _real(name, A)
+    op = as_operator(A, like)
+    if op.shape[0] * op.shape[1] > max_entries:
+        raise ValueError(
+            f"{name} has shape {op.shape}, and this fit visits every entry, but max_entries={max_entries:,}. "
+            "Raise that limit or, if only some entries are known, list them with js.lowrank.observed."
+        )
+    return _real(name, as_array(op))
+
+
+def as_table(
+    A: Any, weights: Any, like: Any = None, max_entries: int = MAX_ENTRIES, if_negative: str | None = None
+) -> Table:
+    """The entries as they were given: `prepared` completes the work inside compiled code.
+
+    With `if_negative`, a negative entry is refused with that remedy.
+    """
+    is_listed = isinstance(A, Observed)
+    values = _real("values", A.values) if is_listed else _dense("A", A, like, max_entries)
+    if not is_listed and (values.ndim != 2 or values.size == 0):
+        raise ValueError(
+            f"A has shape {values.shape}; pass a matrix with entries, and jax.vmap over a stack."
+        )
+    if weights is not None:
+        weights = _checked_weights(_dense("weights", weights, None, max_entries), values)
+    name = "values" if is_listed else "A"
+    _refuse(name, values, weights, np.isinf, "; mark an unknown entry with NaN")
+    if if_negative is not None:
+        _refuse(name, values, weights, lambda x: x < 0, if_negative)
+    if not is_listed:
+        return Table(values, weights)
+    if A._order is not None:
+        values = values[A._order]
+        weights = weights[A._order] if weights is not None and weights.size > 1 else weights
+    rows = row_indices(A._pattern.starts, len(values))
+    return Listed(values, weights, rows, A._pattern.indices, A._pattern, A.shape)
+
+
+def _checked_weights(weights: Array, values: Array) -> Array:
+    if weights.ndim not in (0, values.ndim) or any(
+        size not in (1, full) for size, full in zip(weights.shape, values.shape, strict=False)
+    ):
+        others = (
+            f", {len(values), 1} for rows or {1, values.shape[1]} for columns" if values.ndim == 2 else ""
+        )
+        raise ValueError(f"weights has shape {weights.shape}; pass {values.shape} for entries{others}.")
+    if not is_traced(weights):
+        given = np.asarray(weights)
+        is_bad = (given < 0) | np.isinf(given)
+        if not is_traced(values) and np.isnan(given).any():
+            is_bad = is_bad | (np.isnan(given) & ~np.isnan(np.asarray(values)))
+        if is_bad.any():
+            raise ValueError(f"{_first('weights', given, is_bad)}; weights must be finite and 0 or more.")
+    return weights.astype(values.dtype)
+
+
+def _refuse(
+    name: str, values: Array, weights: Array | None, is_bad: Callable[[Any], Any], remedy: str
+) -> None:
+    """Name the first bad entry that counts. Traced input passes."""
+    if is_traced(values) or is_traced(weights):
+        return
+    given = np.asarray(values)
+    found = is_bad(given) if weights is None else is_bad(given) & (np.asarray(weights) != 0)
+    if found.any():
+        raise ValueError(_first(name, given, found) + remedy + ".")
+
+
+def _first(name: str, values: np.ndarray, is_bad: np.ndarray) -> str:
+    at = np.unravel_index(is_bad.argmax(), is_bad.shape)
+    place = f"[{', '.join(map(str, at))}]" if at else ""
+    return f"{name}{place} is {np.broadcast_to(values, is_bad.shape)[at]:g}"
+
+
+def prepared(table: Table) -> Table:
+    """An entry of weight 0 becomes missing, and one of a weight that is not allowed becomes infinite."""
+    if table.weights is None:
+        return table
+    is_allowed = jnp.isfinite(table.weights) & (table.weights >= 0)
+    values = jnp.where(is_allowed | ~table.is_seen, table.values, jnp.inf)
+    weights = jnp.where(is_allowed, table.weights, 1)
+    return table.replace(jnp.where(jax.lax.stop_gradient(weights) == 0, jnp.nan, values), weights)

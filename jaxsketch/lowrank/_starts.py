@@ -1,0 +1,111 @@
+"""Alternation from several starts, and from the truncated SVD should that be better than them all."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._control import select
+from jaxsketch.linalg._dense import epsilon, magnitude
+from jaxsketch.lowrank._alternate import Run, alternate, begin
+from jaxsketch.lowrank._gauge import typical
+from jaxsketch.lowrank._objective import Objective
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.sketches import cauchy
+from jaxsketch.spectral import svd
+
+# Starts see entries cut off at this many medians.
+_CLIP = 6
+# Starts are compared at this accuracy, or after so many rounds.
+_SCREEN_RTOL = 1e-3
+_SCREEN_ROUNDS = 100
+# A full table of up to so many entries gets an exact SVD.
+_MOST_EXACT = 2**17
+
+
+def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors:
+    """(s uᵀ, vᵀ), so that a vector of a singular value 0 can still be used."""
+    n, d = table.shape
+    u, s, vh = svd(
+        key, table.operator(values), rank, oversampling=min(n, d) if n * d <= _MOST_EXACT else None
+    )
+    return (u * s).T, vh
+
+
+def tempered(table: Table, values: Array) -> Array:
+    """Entries for a start: those of low weight count less, and the rest make up for them and the missing."""
+    weights = table.weigh(1.0)
+    trust = jnp.minimum(weights / magnitude(jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0), 1)), 1)
+    return values * trust / magnitude(jnp.sum(trust) / float(table.shape[0] * table.shape[1]))
+
+
+def first_width(objective: Objective, sample: Table, factors: Factors) -> Array:
+    sizes = jnp.abs(sample.residuals(factors))
+    return jnp.maximum(
+        jnp.max(sizes) / 2 if objective.is_steep else typical(sizes), epsilon(sizes.dtype) ** 2
+    )
+
+
+def _is_recovered(table: Table, sample: Table, factors: Factors) -> Array:
+    """Whether most nonzero entries are fitted to rounding, far more of them than there are unknowns."""
+    sizes = jnp.abs(sample.weigh(sample.values))
+    is_exact = (jnp.abs(sample.residuals(factors)) < epsilon(sizes.dtype) ** 0.5 * sizes) & (sizes > 0)
+    unknowns = float(len(factors[0]) * sum(table.shape))
+    return (jnp.mean(is_exact) > jnp.mean(sizes > 0) / 2) & (jnp.sum(table.filled != 0) >= 4 * unknowns)
+
+
+def best_run(
+    key: Array,
+    table: Table,
+    sample: Table,
+    objective: Objective,
+    rank: int,
+    num_starts: Array,
+    rtol: Array,
+    limit: Array,
+) -> Run:
+    """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
+    svd_key, key = jax.random.split(key)
+    (n, _), dtype, values = table.shape, table.dtype, table.filled
+    bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
+    clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
+    svds = lax.map(
+        lambda raw: truncated_svd(svd_key, table, jnp.where(raw, values, clipped), rank),
+        jnp.array([False, True]),
+    )
+    robust, plain = (svds[0][0], svds[1][0]), (svds[0][1], svds[1][1])
+    plain_score = objective.score(table, plain)
+
+    def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
+        job, best, best_score = state
+
+        def sketched() -> Factors:
+            S = cauchy(jax.random.fold_in(key, job), rank, n, dtype=dtype).to_dense()
+            right = table.times(clipped, S, 1)
+            return 0 * robust[0], right / magnitude(right, axis=1)
+
+        is_start, is_last = job < num_starts, job > num_starts
+        factors = lax.cond(is_start & (job > 0), sketched, lambda: select(is_last, plain, robust))
+        # A wide smoothing would lead every start to one minimum.
+        width = first_width(objective, sample, factors) * jnp.where(
+            is_last, 0.01, jnp.array([1, 1, 0.25, 0.05], dtype)[job % 4]
+        )
+        start = select(job == num_starts, best, begin(factors, width))
+        tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)
+        rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit)
+        run = alternate(table, sample, objective, start, tolerance, rounds)
+        score = objective.score(table, run.factors)
+        best, best_score = select(
+            (score < best_score) | (job == 0) | (job == num_starts), (run, score), (best, best_score)
+        )
+        return (
+            jnp.where(is_start & _is_recovered(table, sample, best.factors), num_starts, job + 1),
+            best,
+            best_score,
+        )
+
+    def goes_on(state: tuple[Array, Run, Array]) -> Array:
+        return (state[0] <= num_starts) | ((state[0] == num_starts + 1) & (plain_score < state[2]))
+
+    zero = jnp.zeros((), dtype)
+    _, best, score = lax.while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
+    return best._replace(factors=select(plain_score < score, plain, best.factors))

@@ -1,0 +1,170 @@
+"""The entries to be fitted, as a full table or as a list, behind one interface.
+
+Factors are a pair of arrays of shapes (rank, n) and (rank, d). Side 0 means the rows and the first of the
+pair, side 1 the columns and the second.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch.linalg._batched import from_pairs, outer_pairs
+from jaxsketch.linalg._dense import inner, matmul
+from jaxsketch.operators import Operator
+from jaxsketch.operators._core import from_dense, pytree, static
+from jaxsketch.operators._sparse import from_pattern
+from jaxsketch.operators._sparse_product import Pattern, sparse_product
+
+Factors = tuple[Array, Array]
+
+# Up to this rank a sum of outer products, fused with what uses it, beats a matrix product.
+_MOST_UNROLLED = 10
+_SAMPLE_SIZE = 2**13
+
+
+@pytree
+class Table:
+    """`values` holds NaN where an entry is missing. `weights` broadcasts against it; None stands for 1."""
+
+    values: Array
+    weights: Array | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def is_seen(self) -> Array:
+        return ~jnp.isnan(self.values)
+
+    @property
+    def filled(self) -> Array:
+        return jnp.where(self.is_seen, self.values, 0)
+
+    def replace(self, values: Array, weights: Array | None) -> Self:
+        return dataclasses.replace(self, values=values, weights=weights)
+
+    def weigh(self, x: Array | float) -> Array:
+        """The weights times x, and 0 at missing entries."""
+        x = jnp.where(self.is_seen, x, 0).astype(self.dtype)
+        return x if self.weights is None else self.weights * x
+
+    def residuals(self, factors: Factors) -> Array:
+        return self.weigh(self.values - self.fitted(factors))
+
+    def fitted(self, factors: Factors) -> Array:
+        left, right = factors
+        if len(left) > _MOST_UNROLLED:
+            return inner(left, right)
+        return sum(
+            (u[:, None] * v for u, v in zip(left[1:], right[1:], strict=True)), left[0][:, None] * right[0]
+        )
+
+    def times(self, x: Array, basis: Array, side: int) -> Array:
+        """basis Xᵀ for side 0 and basis X for side 1, where X has the entries x."""
+        return matmul(x, basis.T).T if side == 0 else matmul(basis, x)
+
+    def grams(self, x: Array, basis: Array, side: int) -> Array:
+        """For each row or column, the Gram matrix of the basis with its entries of x as weights."""
+        return from_pairs(self.times(x, outer_pairs(basis), side), len(basis))
+
+    def sums(self, x: Array, side: int) -> Array:
+        return jnp.sum(x, axis=1 - side)
+
+    def maxima(self, x: Array, side: int) -> Array:
+        """Of values that are 0 or more."""
+        return jnp.max(x, axis=1 - side)
+
+    def spread(self, x: Array, side: int) -> Array:
+        """For each entry, the number that x holds for its row or column."""
+        return x[:, None] if side == 0 else x
+
+    def operator(self, x: Array) -> Operator:
+        return from_dense(x)
+
+    def dense(self) -> "Table":
+        return self
+
+    def sample(self, key: Array) -> "Table":
+        """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
+        if self.values.size <= _SAMPLE_SIZE:
+            return self
+        rows, columns = (
+            jax.random.randint(part, (_SAMPLE_SIZE,), 0, size, jnp.int32)
+            for part, size in zip(jax.random.split(key), self.shape, strict=True)
+        )
+        weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
+        return _Points(self.values[rows, columns], weights, rows, columns)
+
+
+def with_side(factors: Factors, side: int, factor: Array) -> Factors:
+    return (factor, factors[1]) if side == 0 else (factors[0], factor)
+
+
+def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
+    """Entries of the product, in memory that does not grow with the rank."""
+
+    def add(total: Array, pair: Factors) -> tuple[Array, None]:
+        return total + pair[0][rows] * pair[1][columns], None
+
+    start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
+    return lax.scan(add, start, factors)[0]
+
+
+@pytree
+class _Points(Table):
+    rows: Array
+    columns: Array
+
+    def fitted(self, factors: Factors) -> Array:
+        return entries_of(factors, self.rows, self.columns)
+
+
+@pytree
+class Listed(_Points):
+    """Entries sorted by row. Those at one place are separate observations of it."""
+
+    pattern: Pattern
+    sizes: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes
+
+    def times(self, x: Array, basis: Array, side: int) -> Array:
+        return sparse_product(x, basis.T, self.pattern, transpose=side == 1).T
+
+    def sums(self, x: Array, side: int) -> Array:
+        return jax.ops.segment_sum(x, (self.rows, self.columns)[side], self.shape[side])
+
+    def maxima(self, x: Array, side: int) -> Array:
+        return jnp.zeros(self.shape[side], x.dtype).at[(self.rows, self.columns)[side]].max(x)
+
+    def spread(self, x: Array, side: int) -> Array:
+        return x[(self.rows, self.columns)[side]]
+
+    def operator(self, x: Array) -> Operator:
+        return from_pattern(x, self.pattern, self.shape)
+
+    def dense(self) -> Table:
+        """A full table whose squared loss differs by a constant."""
+        squares, sums = (
+            jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.weigh(self.weigh(x)))
+            for x in (1.0, self.values)
+        )
+        return Table(sums / squares, jnp.sqrt(squares))
+
+    def sample(self, key: Array) -> Table:
+        if self.values.size <= _SAMPLE_SIZE:
+            return self
+        at = jax.random.randint(key, (_SAMPLE_SIZE,), 0, self.values.size, jnp.int32)
+        weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.values.shape)[at]
+        return _Points(self.values[at], weights, self.rows[at], self.columns[at])
