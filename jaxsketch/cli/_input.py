@@ -38,7 +38,7 @@ def read_square(
         matrix = io.read_matrix(arguments.file, **options)
     try:
         _check_square(matrix)
-        _check_range(matrix if isinstance(matrix, np.ndarray) else matrix.data, dtype)
+        check_range(matrix if isinstance(matrix, np.ndarray) else matrix.data, dtype)
         if needs_symmetry:
             matrix = _symmetrised(matrix)
     except io.FileFormatError as error:
@@ -88,7 +88,7 @@ def _symmetrised(matrix: Any) -> Any:
     )
 
 
-def _check_range(values: np.ndarray, dtype: str) -> None:
+def check_range(values: np.ndarray, dtype: str) -> None:
     if values.dtype.kind not in "fc" or values.dtype.itemsize <= np.dtype(dtype).itemsize:
         return
     largest, limits = np.abs(values).max(initial=0), np.finfo(dtype)

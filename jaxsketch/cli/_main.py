@@ -14,6 +14,7 @@ import jaxsketch
 from jaxsketch.cli._arguments import spell_flag
 from jaxsketch.cli._demo import register_demo
 from jaxsketch.cli._function import register_logdet
+from jaxsketch.cli._lowrank import register_lowrank
 from jaxsketch.cli._output import complain
 from jaxsketch.cli._trace import register_trace
 from jaxsketch.io import FileFormatError, FileWarning
@@ -23,7 +24,7 @@ _BAD_INPUT = 2
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
 # The library names its arguments; on the command line they are flags.
-_ARGUMENT = re.compile(r"\b(num_matvecs|depth|method|device|delimiter)=('[^']*'|\d+)")
+_ARGUMENT = re.compile(r"\b(num_matvecs|rank|depth|method|device|delimiter)=('[^']*'|\d+)")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     register_trace(commands)
     register_logdet(commands)
+    register_lowrank(commands)
     register_demo(commands)
     try:
         arguments = parser.parse_args(argv)

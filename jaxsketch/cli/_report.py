@@ -12,7 +12,7 @@ from jaxsketch.cli._arguments import bounded
 from jaxsketch.cli._output import complain, device_name, format_number, print_columns, print_json
 from jaxsketch.io._errors import locate
 
-_NO_RESULT = 1
+NO_RESULT = 1
 
 
 def add_estimate_arguments(parser: argparse.ArgumentParser, matvecs_help: str) -> Any:
@@ -61,7 +61,7 @@ def report(
     """
     if not cmath.isfinite(result["value"]):
         complain("error", locate(arguments.file, None, failure))
-        return _NO_RESULT
+        return NO_RESULT
     if arguments.json:
         print_json(result)
     else:

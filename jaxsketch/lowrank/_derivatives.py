@@ -50,7 +50,7 @@ def newton_step(
     )
     lengths = [row_lengths(factors[1 - side]) for side in (0, 1)]
     blocks = [grams(factors[1 - side] / lengths[side], side) for side in (0, 1)]
-    stiffness = jnp.mean(jnp.trace(blocks[0])) / k
+    hold = jnp.mean(jnp.trace(blocks[0])) / k
 
     def split(column: Array) -> Factors:
         x = jnp.where(is_free, column.reshape(is_free.shape), 0)
@@ -63,7 +63,7 @@ def newton_step(
         change = split(column)
         if len(sides) == 1:
             return join(multiply(change))
-        turn = stiffness * (matmul(factors[0], change[0].T) - matmul(change[1], factors[1].T))
+        turn = hold * (matmul(factors[0], change[0].T) - matmul(change[1], factors[1].T))
         turn = jnp.diag(jnp.diagonal(turn)) if is_nonnegative else turn
         return join(multiply(change)) + join((matmul(turn.T, factors[0]), -matmul(turn, factors[1])))
 
@@ -106,25 +106,23 @@ def linearized(
     fixed_table, fixed_objective, factors = lax.stop_gradient((table, objective, live))
     at = moved(live, factors, sides)
     r = fixed_table.residuals(factors)
-    ((slopes, secants), shares), (true_terms, _) = (
-        _terms(fixed_table, fixed_objective, r, width, sides),
-        jax.jvp(
-            lambda r: _terms(fixed_table, fixed_objective, r, width, sides)[0], (r,), (jnp.ones_like(r),)
-        )[1],
-    )
+    eps = epsilon(r.dtype)
     if not objective.is_steep:
-        # Residuals held at a kink need be only so stiff as to dwarf the rest.
-        usual = typical(jnp.where(jnp.abs(r) > width, jnp.abs(r), 0))
-        least = jnp.maximum(width, epsilon(r.dtype) ** (1 / 3) * usual)
-        secants = jnp.minimum(secants, fixed_objective.terms(r, least).curvatures)
-    curvatures = jnp.where(jnp.abs(r) <= width, jnp.minimum(true_terms, secants), true_terms)
+        # Residuals this small count as held at a kink. They need be only so stiff as to dwarf the rest.
+        usual = typical(jnp.where(jnp.abs(r) > 100 * width, jnp.abs(r), 0))
+        width = jnp.maximum(width, jnp.where(usual > 0, eps ** (1 / 3) * usual, 0))
+    terms = functools.partial(_terms, fixed_table, fixed_objective, width=width, sides=sides)
+    ((slopes, secants), shares), ((curvatures, _), _) = jax.jvp(terms, (r,), (jnp.ones_like(r),))
+    # A residual that should be held may lie just outside the width. Its secant then dwarfs the others'.
+    curvatures += eps ** (1 / 3) * jnp.maximum(secants - jnp.abs(curvatures), 0)
+    stiffness = jnp.abs(curvatures)
 
     def pull(table: Table, ridge: Any, slopes: Array, at: Factors) -> Factors:
         left, right = (table.times(table.weigh(slopes), at[1 - side], side) for side in (0, 1))
         return (left, right) if ridge is None else (left - 2 * ridge * at[0], right - 2 * ridge * at[1])
 
     def grams(basis: Array, side: int) -> Array:
-        return fixed_table.grams(fixed_table.weigh(fixed_table.weigh(secants)), basis, side)
+        return fixed_table.grams(fixed_table.weigh(fixed_table.weigh(stiffness)), basis, side)
 
     def change_of_fit(change: Factors) -> Array:
         return fixed_table.weigh(jax.jvp(fixed_table.fitted, (factors,), (change,))[1])
@@ -133,8 +131,8 @@ def linearized(
     if objective.p != 2:
         # At a kink the slope is a Lagrange multiplier: whatever makes the gradient in the factors vanish.
         gradient = pull(fixed_table, None, slopes, factors)
-        correction = solve(lambda x: pull(fixed_table, None, secants * change_of_fit(x), factors), gradient)
-        slopes = slopes - secants * change_of_fit(correction)
+        correction = solve(lambda x: pull(fixed_table, None, stiffness * change_of_fit(x), factors), gradient)
+        slopes = slopes - stiffness * change_of_fit(correction)
 
     def descent(table: Table, objective: Objective, at: Factors) -> Factors:
         model = slopes + curvatures * (table.residuals(at) - r)

@@ -67,8 +67,8 @@ def _median_rows(name: str, value: Any, default: int, rank: int) -> int:
     m = default if value is None else check_count(name, value, 2 * rank)
     if num_subsets(m, rank) > _MOST_SUBSETS:
         raise ValueError(
-            f"{name}={m} at rank={rank} makes each median regression try {search.spelled(num_subsets(m, rank))} "
-            f"subsets, and the limit is {_MOST_SUBSETS:,}; lower one of them."
+            f"{name}={m} at rank={rank} gives a median regression {search.spelled(num_subsets(m, rank))} "
+            f"subsets to try, and the limit is {_MOST_SUBSETS:,}; lower one of them."
         )
     return m
 

@@ -42,7 +42,7 @@ def guess_sketch(
     max_candidates: int = MAX_CANDIDATES,
     progress: bool = False,
 ) -> Factorization:
-    """Minimise the objective of `lp` by trying every value that a sketch S U of the best left factor may have.
+    """Minimise the objective of `lp` by trying every value for a sketch S U of the best left factor.
 
     Each guess gives V by a regression on S A, and V gives U. The best pair is returned.
 
@@ -116,7 +116,7 @@ def guess_sketch(
     if num_sketches * count > max_candidates:
         raise ValueError(
             f"There are {search.spelled(num_sketches * count)} guesses, more than max_candidates="
-            f"{max_candidates:,}; raise that limit, give a budget, or take a coarser grid or fewer sketch_rows."
+            f"{max_candidates:,}; raise that limit, give a budget, or lower grid or sketch_rows."
         )
 
     (n, d), is_exhaustive = table.shape, count == plan.space.count

@@ -36,7 +36,7 @@ class Weighted:
         return self.table.values.size * (rank + 8)
 
     def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
-        """G and b for which the loss is Σ xᵀ G x − 2 bᵀ x over the columns x of that side, plus a constant."""
+        """G and b for which the loss is Σ xᵀ G x − 2 bᵀ x over the columns x of a side, plus a constant."""
         squares = self.table.weigh(self.table.weigh(1.0))
         return self.table.grams(squares, basis, side), self.table.times(
             squares * self.table.filled, basis, side
