@@ -11,10 +11,19 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import gaussian_process, quadrature, sketching, solvers, trace_accuracy, trace_speed, tracking
+from benchmarks import (
+    gaussian_process,
+    lowrank,
+    quadrature,
+    sketching,
+    solvers,
+    trace_accuracy,
+    trace_speed,
+    tracking,
+)
 from benchmarks.harness import Result
 
-PACKAGES = ("jaxsketch", "jax", "scipy", "matfree", "traceax", "scikit-learn", "statsmodels", "spgl1")
+PACKAGES = ("jaxsketch", "jax", "scipy", "matfree", "traceax", "scikit-learn", "statsmodels", "spgl1", "rpca")
 GROUPS = {
     "sparse": trace_speed.sparse,
     "dense": trace_speed.dense,
@@ -36,6 +45,11 @@ GROUPS = {
     "huber": solvers.huber,
     "l1": solvers.least_deviations,
     "pursuit": solvers.basis_pursuit,
+    "robust": lowrank.robust,
+    "video": lowrank.video,
+    "missing": lowrank.missing,
+    "completion": lowrank.completion,
+    "nonnegative": lowrank.nonnegative,
 }
 
 

@@ -14,7 +14,9 @@ from hypothesis import HealthCheck, settings
 # hence the version. With XLA_FLAGS set, even to nothing, the tests use the full optimiser.
 if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
     )
 
 # Tracing makes many small objects, and lowering would record pytest's deep stack for each operation.

@@ -91,6 +91,11 @@ ESTIMATORS = {
     "lstsq": lambda key, op: js.lstsq(key, op, jnp.ones(100)),
     "fit": lambda key, op: js.regression.fit(key, op, jnp.ones(100), js.losses.tukey(), scale="mad"),
     "basis_pursuit": lambda key, op: js.sensing.basis_pursuit(op, jnp.ones(100)),
+    "lp": lambda key, op: js.lowrank.lp(key, op, 2, jnp.inf),
+    "weighted": lambda key, op: jax.grad(lambda c: js.lowrank.weighted(key, c * op, 12).to_dense().sum())(
+        1.0
+    ),
+    "nonnegative": lambda key, op: js.lowrank.nonnegative(key, op, 2),
     "tracker": lambda key, op: (tracker := js.spectral.delta_shift(8)).update(op, tracker.init(key, op))[0],
 }
 

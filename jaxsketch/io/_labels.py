@@ -10,7 +10,9 @@ _CORNERS = frozenset(["#", "id", "index", "label", "name", "no", "no.", "node", 
 _FIRST_YEAR = 1000
 
 
-def find_numeric_header(grid: Grid, outline: Outline, row_labels: bool | None) -> Outline:
+def find_numeric_header(
+    grid: Grid, outline: Outline, row_labels: bool | None, allow_missing: bool
+) -> Outline:
     """Take the first row of numbers for a header if the table shows that it is one; refuse if it may be."""
     if outline.header is not None or len(outline.body) < 2:
         return outline
@@ -25,7 +27,7 @@ def find_numeric_header(grid: Grid, outline: Outline, row_labels: bool | None) -
         is_named = corner.lower() in _CORNERS or (not corner and has_labels)
         if is_mirrored or is_numbered or is_named:
             return outline.with_first_row_as_header()
-        if not corner:
+        if not corner and (not allow_missing or (_may_be_labels(names) and _may_be_labels(labels))):
             cause = "the first cell is empty: it may be a missing value, or the corner above row labels"
             raise FileFormatError(cause, first.line, ("header", True), ("header", False))
 
@@ -58,6 +60,20 @@ def has_row_labels(grid: Grid, outline: Outline) -> bool:
         label.isdecimal() or kind_of(label) is Kind.WORDS for label in labels
     )
     return not corner or (are_ids and corner.lower() in _CORNERS) or labels == names[: len(labels)]
+
+
+def _may_be_labels(cells: list[str]) -> bool:
+    """Numbers that name rows or columns are all there and all different, and are whole or in order."""
+    kinds = set(map(kind_of, cells))
+    if Kind.WORDS in kinds:
+        return True
+    if kinds != {Kind.NUMBER} or len(set(cells)) < len(cells):
+        return False
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells]
+    except ValueError:
+        return True
+    return all(map(float.is_integer, values)) or sorted(values) in (values, values[::-1])
 
 
 def _count_start(cells: list[str]) -> int | None:

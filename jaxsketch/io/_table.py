@@ -19,7 +19,7 @@ _TOTALS = ("total", "totals", "grand total", "sum", "all")
 
 def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
     if options.header is None:
-        outline = find_numeric_header(grid, outline, options.row_labels)
+        outline = find_numeric_header(grid, outline, options.row_labels, options.allow_missing)
     columns = _Columns(grid, outline, options)
     mark = options.decimal or grid.decimal_mark(map(columns.data, grid.rows(outline.body[0].line)))
 

@@ -53,7 +53,7 @@ def alternate(
         jnp.sum(sample.weigh(1.0) ** 2) / count,
     )
     # The width is this many times the last movement. More patience gives a more accurate minimum.
-    lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 100).astype(dtype)
+    lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 1000).astype(dtype)
 
     def advance(state: tuple[Run, Factors, Array]) -> tuple[Run, Factors, Array]:
         (old, width, iterations, _), velocity, streak = state

@@ -17,7 +17,11 @@ from jaxsketch.lowrank._table import Factors, Table, with_side
 def row_lengths(factor: Array) -> Array:
     """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
     lengths = norm(factor, axis=1)
-    return jnp.maximum(lengths, epsilon(factor.dtype) * magnitude(lengths))[:, None]
+    # A ridge can drive all rows toward 0, and is divided by their squares.
+    least = jnp.maximum(
+        epsilon(factor.dtype) * magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
+    )
+    return jnp.maximum(lengths, least)[:, None]
 
 
 def _root(factor: Array) -> Array:
@@ -40,10 +44,12 @@ def transformed(matrices: Factors, factors: Factors) -> Factors:
 
 
 def balanced(factors: Factors) -> Factors:
-    """With the largest entry of each left vector positive."""
+    """With the largest entry of each left vector positive, and 0 for both vectors if one is."""
     left, right = transformed(balancing(factors), factors)
-    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1).astype(left.dtype)[:, None]
-    return signs * left, signs * right
+    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1) * (
+        left.any(axis=1) & right.any(axis=1)
+    )
+    return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
 
 
 def least_norm(table: Table, factors: Factors, side: int) -> Factors:

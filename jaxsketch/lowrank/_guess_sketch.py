@@ -86,10 +86,10 @@ def guess_sketch(
         A `Factorization`. `num_iterations` counts the guesses, and `converged` says that none was left out.
 
     Example:
-        >>> import jax, jax.numpy as jnp, jaxsketch as js
-        >>> A = jnp.hstack([jnp.ones((6, 1)), jnp.eye(6)])
-        >>> print(f"{js.lowrank.guess_sketch(jax.random.key(0), A, 1, grid=9).loss:.2f}")
-        6.00
+        >>> import jax, jaxsketch as js
+        >>> A = [[1, 2], [2, 4], [3, 6], [4, 0]]
+        >>> print(f"{js.lowrank.guess_sketch(jax.random.key(0), A, 1, grid=3).loss:.1f}")
+        4.0
 
     References:
         Ban, "Sketches and traces", chapters 4 and 6.

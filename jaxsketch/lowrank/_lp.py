@@ -49,9 +49,9 @@ def lp(
     are Cauchy sketches of that matrix. A start that fits most entries exactly ends the search. For p = 2 this
     is `weighted`.
 
-    The problem is NP-hard, and `converged` means a local minimum. The one guarantee: without `start`, the
-    loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD is exact up to 2¹⁷
-    entries, and is `js.svd`'s beyond.
+    The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
+    without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD
+    is exact up to 2¹⁷ entries, and is `js.svd`'s beyond.
 
     For p ≥ 1, a few outliers that outweigh a whole component are cheaper to fit than to ignore. Against
     those, take a p below 1 or a bounded loss.
@@ -68,7 +68,8 @@ def lp(
         start: A `Factorization` or a pair (left, right), as the only start. The result is no worse.
         num_starts: By default from 2 to 32, more for a smaller problem.
         rtol: The accepted further fall of the loss, as a share of what the ordinary residuals add to it. By
-            default 1e-6 in float32, 1e-8 in float64, and 5e-4 from 2¹⁷ entries on.
+            default 1e-6 in float32 and 1e-8 in float64; from 2¹¹ entries on 1e-5, or 1e-4 for p > 2; and from
+            2¹⁷ on 5e-4. The fall is extrapolated, and near a kink the true one can be 1e-5 whatever is asked.
         max_iterations: The most rounds from a start.
         like: An example input, if A is a function.
         max_entries: A sparse matrix or an operator with more entries, zeros included, is refused.

@@ -19,8 +19,8 @@ from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._starts import first_width
 from jaxsketch.lowrank._table import Factors, Table
 
-# From this many entries on, a round is dear enough for looser defaults.
-_LARGE = 2**17
+# From these numbers of entries on, rounds are dear enough for looser defaults.
+_SMALL, _LARGE = 2**11, 2**17
 
 
 class Effort(NamedTuple):
@@ -40,9 +40,13 @@ def check_effort(default: Effort, num_starts: Any, rtol: Any, max_iterations: An
 def default_effort(table: Table, objective: Objective, rank: int) -> Effort:
     size, eps = table.values.size, epsilon(table.dtype)
     num_starts = min(max(2**22 // (size * (rank + 4)), 2), 32)
-    if size < _LARGE:
-        return Effort(num_starts, max(eps / 10, 1e-10) if objective.p == 2 else max(eps * 8, 1e-8), 3000)
-    return Effort(num_starts, 1e-6 if objective.p == 2 else 5e-4, 500)
+    if size >= _LARGE:
+        return Effort(num_starts, 1e-6 if objective.p == 2 else 5e-4, 500)
+    if objective.p == 2:
+        return Effort(num_starts, max(eps / 10, 1e-10), 3000)
+    return Effort(
+        num_starts, max(eps * 8, 1e-8) if size < _SMALL else 1e-4 if objective.is_steep else 1e-5, 5000
+    )
 
 
 class Fitted(NamedTuple):

@@ -80,7 +80,8 @@ def best_run(
 
         def sketched() -> Factors:
             S = cauchy(jax.random.fold_in(key, job), rank, n, dtype=dtype).to_dense()
-            right = table.times(clipped, S, 1)
+            # Cubed, a row of the sketch all but picks one row of A, which a sharp loss may fit exactly.
+            right = table.times(clipped, jnp.where(job % 4 < 2, S, (S / magnitude(S, axis=1)) ** 3), 1)
             return 0 * robust[0], right / magnitude(right, axis=1)
 
         is_start, is_last = job < num_starts, job > num_starts

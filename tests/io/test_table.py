@@ -226,3 +226,13 @@ def test_a_column_of_notes_is_left_out_with_a_warning(write):
 def test_bad_options_are_named(write, options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))}="):
         js.io.read_matrix(write(CLEAN), **options)
+
+
+@pytest.mark.parametrize("text", [",2,3\n1,5,6\n1,8,9\n", ",2,3\n,5,6\n7,8,9\n", ",2.5,1.5,3\n4,5,6,7\n"])
+def test_an_empty_first_cell_is_missing_where_no_labels_can_go_with_it(tmp_path, text):
+    (path := tmp_path / "a.csv").write_text(text)
+    expected = np.genfromtxt(path, delimiter=",")
+    np.testing.assert_array_equal(js.io.read_matrix(path, allow_missing=True), expected)
+    path.write_text(",0.1,0.2\n1.5,5,6\n2.5,8,9\n")
+    with pytest.raises(js.io.FileFormatError, match="the first cell is empty"):
+        js.io.read_matrix(path, allow_missing=True)

@@ -1,0 +1,161 @@
+"""Robust, weighted and nonnegative low rank against rpca, scikit-learn and published optima."""
+
+import contextlib
+import io
+import multiprocessing
+import resource
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy.io import loadmat
+
+import jaxsketch as js
+from benchmarks.harness import Result, race
+from benchmarks.problems import data_file
+
+# Hong and Fitzgibbon, "Secrets of matrix factorization", table 4: the rank and the best known RMS.
+BEST_KNOWN = {"dino_trimmed": (4, 1.084673), "giraffe": (6, 0.322795)}
+
+
+def _rpca(A: np.ndarray, rank: int, tol: float = 1e-5) -> np.ndarray:
+    from rpca import RobustPCA
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = RobustPCA(rank, tol=tol, verbose=False).fit(A)
+    return model.low_rank_ + model.mean_
+
+
+def robust(arguments: Namespace) -> Iterator[Result]:
+    """A planted 2,000 x 1,000 matrix of rank 10 with uniform outliers, in float32."""
+    rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
+    clean = rng.normal(size=(2000, 10)) @ rng.normal(size=(10, 1000))
+
+    def error(product: np.ndarray) -> float:
+        return float(np.linalg.norm(product - clean) / np.linalg.norm(clean))
+
+    for share, size in ((0.1, 50), (0.3, 50), (0.1, 1e6)):
+        name, is_hit = f"{share:.0%} hit by {size:g}", rng.random(clean.shape) < share
+        A = (clean + is_hit * rng.uniform(-size, size, clean.shape)).astype(np.float32)
+        ours = error(js.lowrank.lp(key, A, 10).to_dense())
+        # The peer subtracts column means, which outliers spoil, and needs one more rank to undo that. It gets
+        # the loosest tolerance that meets the target, or else its default.
+        errors = {tol: error(_rpca(A, 11, tol)) for tol in (1e-4, 3e-5, 1e-5)}
+        tol = next((tol for tol in errors if errors[tol] <= 1e-4), 1e-5)
+        yield Result(
+            f"{name}, error", f"{ours:.1e} against {errors[tol]:.1e} for rpca", "under 1e-4", ours < 1e-4
+        )
+        peers = {f"rpca at tol={tol:g}": lambda A=A, tol=tol: _rpca(A, 11, tol)}
+        yield race(name, lambda A=A: js.lowrank.lp(key, A, 10), peers, 3, 2)
+
+
+def _escalator(arguments: Namespace) -> np.ndarray | None:
+    path = data_file(arguments.data, "video/escalator.mat")
+    return path and np.ascontiguousarray(loadmat(path)["X"], np.float32)
+
+
+def video(arguments: Namespace) -> Iterator[Result]:
+    """The escalator clip, 20,800 x 200, at rank 3 and p = 1."""
+    if (X := _escalator(arguments)) is None:
+        yield Result("escalator", "skipped: no video/escalator.mat under --data")
+        return
+    keys = jax.random.split(jax.random.key(arguments.seed), 5)
+    ours = [np.abs(X - np.asarray(js.lowrank.lp(key, X, 3).to_dense(), float)).mean() for key in keys]
+    measured = f"{min(ours):.4f} to {max(ours):.4f} over 5 keys, against {np.abs(X - _rpca(X, 3)).mean():.3f} for rpca"
+    yield Result("mean absolute residual", measured, "at most 7.81", bool(max(ours) <= 7.81))
+    yield race("escalator", lambda: js.lowrank.lp(keys[0], X, 3), {"rpca": lambda: _rpca(X, 3)}, 3, 1)
+
+
+def missing(arguments: Namespace) -> Iterator[Result]:
+    """Structure-from-motion matrices in float64, for 10 keys. The first time includes compilation."""
+    for name, (rank, best) in BEST_KNOWN.items():
+        if (path := data_file(arguments.data, f"missing/{name}.mat")) is None:
+            yield Result(name, f"skipped: no missing/{name}.mat under --data")
+            continue
+        data, errors, seconds = loadmat(path), [], []
+        with jax.enable_x64(True):
+            for key in jax.random.split(jax.random.key(arguments.seed), 10):
+                start = time.perf_counter()
+                product = np.asarray(js.lowrank.weighted(key, data["M"], rank, data["W"]).to_dense())
+                seconds.append(time.perf_counter() - start)
+                errors.append(float(np.sqrt(np.mean((product - data["M"])[data["W"] > 0] ** 2))))
+        count = sum(error < best + 5e-5 for error in errors)
+        measured = (
+            f"{count} of 10 reach {best}; median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s"
+        )
+        details = {"errors": errors, "seconds": seconds}
+        yield Result(name, measured, "8 of 10, each under 60 s", count >= 8 and max(seconds) < 60, details)
+
+
+def _complete(seed: int) -> tuple[float, list[float], float]:
+    rng, shape, count = np.random.default_rng(seed), (50_000, 10_000), 5_000_000
+    left, right = (rng.standard_normal((size, 10), np.float32) for size in shape)
+    rows, columns = np.divmod(rng.choice(shape[0] * shape[1], count + 100_000, replace=False), shape[1])
+    values, seconds = np.einsum("ik,ik->i", left[rows], right[columns]), []
+    for _ in range(2):
+        start = time.perf_counter()
+        known = js.lowrank.observed(rows[:count], columns[:count], values[:count], shape)
+        fit = jax.block_until_ready(js.lowrank.weighted(jax.random.key(seed), known, 10))
+        seconds.append(time.perf_counter() - start)
+    error = np.linalg.norm(fit.entries(rows[count:], columns[count:]) - values[count:]) / np.linalg.norm(
+        values[count:]
+    )
+    return float(error), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def completion(arguments: Namespace) -> Iterator[Result]:
+    """50,000 x 10,000 at rank 10 from 5,000,000 entries, in a process of its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        error, (first, warm), gigabytes = pool.apply(_complete, (arguments.seed,))
+    yield Result(
+        "error on unseen entries",
+        f"{error:.1e} in {warm:.1f} s (compile {first - warm:.1f} s)",
+        "under 1e-3",
+        error < 1e-3,
+    )
+    yield Result("peak memory", f"{gigabytes:.2f} GB", "under 4 GB", gigabytes < 4)
+
+
+def nonnegative(arguments: Namespace) -> Iterator[Result]:
+    """The escalator clip at rank 20, against 200 rounds of scikit-learn's coordinate descent."""
+    from sklearn.decomposition import NMF
+
+    if (X := _escalator(arguments)) is None:
+        yield Result("escalator", "skipped: no video/escalator.mat under --data")
+        return
+
+    def peer(init: str) -> tuple[np.ndarray, np.ndarray]:
+        model = NMF(20, init=init, tol=0, max_iter=200, random_state=arguments.seed)
+        with warnings.catch_warnings(action="ignore"):
+            return model.fit_transform(X), model.components_
+
+    def error(left: np.ndarray, right: np.ndarray) -> float:
+        return float(
+            np.linalg.norm(X - np.asarray(left, float) @ np.asarray(right, float))
+            / np.linalg.norm(X.astype(float))
+        )
+
+    errors = {init: error(*peer(init)) for init in ("nndsvda", "nndsvd", "nndsvdar", "random")}
+    init, key = min(errors, key=errors.__getitem__), jax.random.key(arguments.seed)
+    for method in ("full", "sketched"):
+        fit = js.lowrank.nonnegative(key, X, 20, method=method)
+        ours = error(fit.left, fit.right)
+        measured = (
+            f"{ours:.5f} against {errors[init]:.5f} from {init}, and {errors['nndsvda']:.5f} by default"
+        )
+        yield Result(
+            f"{method}, relative error",
+            measured,
+            *(("no larger", ours <= errors[init]) if method == "full" else ()),
+        )
+        timing = race(
+            method,
+            lambda method=method: js.lowrank.nonnegative(key, X, 20, method=method),
+            {"scikit-learn": lambda: peer(init)},
+            2,
+            2,
+        )
+        yield timing if method == "full" else Result(method, timing.measured)
