@@ -64,7 +64,8 @@ def video(arguments: Namespace) -> Iterator[Result]:
         return
     keys = jax.random.split(jax.random.key(arguments.seed), 5)
     ours = [np.abs(X - np.asarray(js.lowrank.lp(key, X, 3).to_dense(), float)).mean() for key in keys]
-    measured = f"{min(ours):.4f} to {max(ours):.4f} over 5 keys, against {np.abs(X - _rpca(X, 3)).mean():.3f} for rpca"
+    theirs = np.abs(X - _rpca(X, 3)).mean()
+    measured = f"{min(ours):.4f} to {max(ours):.4f} over 5 keys, against {theirs:.3f} for rpca"
     yield Result("mean absolute residual", measured, "at most 7.81", bool(max(ours) <= 7.81))
     yield race("escalator", lambda: js.lowrank.lp(keys[0], X, 3), {"rpca": lambda: _rpca(X, 3)}, 3, 1)
 

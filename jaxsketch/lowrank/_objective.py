@@ -82,8 +82,11 @@ class Objective:
         if self.p == 2:
             return Terms(2 * r, jnp.full_like(r, 2))
         size = jnp.maximum(jnp.abs(r), width)
+        if self.p == 1:
+            # Without a division in them, the slopes fuse with the residuals and save a pass over memory.
+            return Terms(jnp.clip(r * (1 / width), -1, 1), 1 / size)
         if self.p is not None:
-            secant = 1 / size if self.p == 1 else self.p * jnp.exp((self.p - 2) * jnp.log(size))
+            secant = self.p * jnp.exp((self.p - 2) * jnp.log(size))
             return Terms(secant * r, secant)
         assert self.loss is not None
         up = self._slope(size)

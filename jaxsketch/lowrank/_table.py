@@ -116,7 +116,7 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
         return total + pair[0][rows] * pair[1][columns], None
 
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
-    return lax.scan(add, start, factors)[0]
+    return lax.scan(add, start, factors, unroll=_MOST_UNROLLED)[0]
 
 
 @pytree
