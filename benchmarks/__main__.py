@@ -50,6 +50,7 @@ GROUPS = {
     "missing": lowrank.missing,
     "completion": lowrank.completion,
     "nonnegative": lowrank.nonnegative,
+    "sketched": lowrank.sketched,
 }
 
 

@@ -1,6 +1,7 @@
 """Robust, weighted and nonnegative low rank against rpca, scikit-learn and published optima."""
 
 import contextlib
+import functools
 import io
 import multiprocessing
 import resource
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import jaxsketch as js
-from benchmarks.harness import Result, race
+from benchmarks.harness import Result, race, time_together
 from benchmarks.problems import data_file
 
 # Hong and Fitzgibbon, "Secrets of matrix factorization", table 4: the rank and the best known RMS.
@@ -40,16 +41,15 @@ def robust(arguments: Namespace) -> Iterator[Result]:
     for share, size in ((0.1, 50), (0.3, 50), (0.1, 1e6)):
         name, is_hit = f"{share:.0%} hit by {size:g}", rng.random(clean.shape) < share
         A = (clean + is_hit * rng.uniform(-size, size, clean.shape)).astype(np.float32)
-        ours = error(js.lowrank.lp(key, A, 10).to_dense())
         # The peer subtracts column means, which outliers spoil, and needs one more rank to undo that. It gets
         # the loosest tolerance that meets the target, or else its default.
         errors = {tol: error(_rpca(A, 11, tol)) for tol in (1e-4, 3e-5, 1e-5)}
         tol = next((tol for tol in errors if errors[tol] <= 1e-4), 1e-5)
-        yield Result(
-            f"{name}, error", f"{ours:.1e} against {errors[tol]:.1e} for rpca", "under 1e-4", ours < 1e-4
-        )
         peers = {f"rpca at tol={tol:g}": lambda A=A, tol=tol: _rpca(A, 11, tol)}
         yield race(name, lambda A=A: js.lowrank.lp(key, A, 10), peers, 3, 2)
+        ours = error(js.lowrank.lp(key, A, 10).to_dense())
+        measured = f"{ours:.1e} against {errors[tol]:.1e} for rpca"
+        yield Result(f"{name}, error", measured, "under 1e-4", ours < 1e-4)
 
 
 def _escalator(arguments: Namespace) -> np.ndarray | None:
@@ -63,11 +63,11 @@ def video(arguments: Namespace) -> Iterator[Result]:
         yield Result("escalator", "skipped: no video/escalator.mat under --data")
         return
     keys = jax.random.split(jax.random.key(arguments.seed), 5)
+    yield race("escalator", lambda: js.lowrank.lp(keys[0], X, 3), {"rpca": lambda: _rpca(X, 3)}, 3, 1)
     ours = [np.abs(X - np.asarray(js.lowrank.lp(key, X, 3).to_dense(), float)).mean() for key in keys]
     theirs = np.abs(X - _rpca(X, 3)).mean()
     measured = f"{min(ours):.4f} to {max(ours):.4f} over 5 keys, against {theirs:.3f} for rpca"
     yield Result("mean absolute residual", measured, "at most 7.81", bool(max(ours) <= 7.81))
-    yield race("escalator", lambda: js.lowrank.lp(keys[0], X, 3), {"rpca": lambda: _rpca(X, 3)}, 3, 1)
 
 
 def missing(arguments: Namespace) -> Iterator[Result]:
@@ -141,22 +141,20 @@ def nonnegative(arguments: Namespace) -> Iterator[Result]:
 
     errors = {init: error(*peer(init)) for init in ("nndsvda", "nndsvd", "nndsvdar", "random")}
     init, key = min(errors, key=errors.__getitem__), jax.random.key(arguments.seed)
-    for method in ("full", "sketched"):
-        fit = js.lowrank.nonnegative(key, X, 20, method=method)
-        ours = error(fit.left, fit.right)
-        measured = (
-            f"{ours:.5f} against {errors[init]:.5f} from {init}, and {errors['nndsvda']:.5f} by default"
-        )
-        yield Result(
-            f"{method}, relative error",
-            measured,
-            *(("no larger", ours <= errors[init]) if method == "full" else ()),
-        )
-        timing = race(
-            method,
-            lambda method=method: js.lowrank.nonnegative(key, X, 20, method=method),
-            {"scikit-learn": lambda: peer(init)},
-            2,
-            2,
-        )
-        yield timing if method == "full" else Result(method, timing.measured)
+    yield race(
+        "escalator", lambda: js.lowrank.nonnegative(key, X, 20), {"scikit-learn": lambda: peer(init)}, 2, 2
+    )
+    fit = js.lowrank.nonnegative(key, X, 20)
+    ours = error(fit.left, fit.right)
+    measured = f"{ours:.5f} against {errors[init]:.5f} from {init}, and {errors['nndsvda']:.5f} by default"
+    yield Result("relative error", measured, "no larger", ours <= errors[init])
+
+
+def sketched(arguments: Namespace) -> Iterator[Result]:
+    """The sketched nonnegative fit against the full one, on a noisy 8,000 x 4,000 matrix of rank 20."""
+    rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
+    left, right, noise = (rng.random(shape, np.float32) for shape in ((8000, 20), (20, 4000), (8000, 4000)))
+    A = jax.numpy.asarray(left**4 @ right**4 + noise / 10)
+    calls = {m: functools.partial(js.lowrank.nonnegative, key, A, 20, method=m) for m in ("full", "sketched")}
+    for method, timing in time_together(calls, 2).items():
+        yield Result(method, f"{timing}, loss {calls[method]().loss:,.0f}")

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxsketch.linalg._batched import from_pairs, outer_pairs, solve_grams
+from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
 from jaxsketch.linalg._random import draw_probes
@@ -44,48 +44,44 @@ def step_cost(shape: tuple[int, int], rank: int) -> float:
 
 class _Point(NamedTuple):
     factors: Factors
-    grams: Array
+    bases: Array  # for each row, an orthonormal basis of its weighted design, of shape (n, rank, d)
+    residuals: Array
     loss: Array
 
 
 def _eliminate(table: Table, objective: Objective, right: Array) -> _Point:
-    ridge, k = 0.0 if objective.ridge is None else objective.ridge, len(right)
-    grams = (
-        table.grams(table.weigh(table.weigh(1.0)), right, 0)
-        + ridge * jnp.eye(k, dtype=right.dtype)[:, :, None]
-    )
-
-    def improve(_: int, left: Array) -> Array:
-        return left + solve_grams(
-            grams, table.times(table.weigh(table.residuals((left, right))), right, 0) - ridge * left
-        )
-
-    factors = lax.fori_loop(0, 2, improve, jnp.zeros((k, table.shape[0]), right.dtype)), right
-    return _Point(factors, grams, objective.score(table, factors))
+    """By QR: the designs that make alternation stall are too ill-conditioned for normal equations."""
+    k, weights = len(right), table.weigh(1.0)
+    designs = weights[:, :, None] * right.T
+    floors = 4 * epsilon(table.dtype) * magnitude(designs.reshape(len(designs), -1), axis=1)
+    floors = floors if objective.ridge is None else jnp.maximum(floors, jnp.sqrt(objective.ridge))
+    q, r = jnp.linalg.qr(jnp.hstack([floors[:, :, None] * jnp.eye(k, dtype=table.dtype), designs]))
+    bases = q[:, k:].transpose(0, 2, 1)
+    targets = table.weigh(table.values)
+    along = matmul(bases, targets[:, :, None])
+    factors = solve_triangular(r, along)[:, :, 0].T, right
+    # Taken from the bases, the residuals stay accurate where large coefficients cancel.
+    residuals = targets - matmul(q[:, k:], along)[:, :, 0]
+    return _Point(factors, bases, residuals, jnp.sum(residuals**2) + objective.penalty(factors))
 
 
 def _hessian(table: Table, point: _Point) -> Array:
     """The Schur complement of the Gauss–Newton matrix, without the ridge, for `right.ravel()`."""
-    (left, right), (n, d), squares = point.factors, table.shape, table.weigh(table.weigh(1.0))
-    k = len(left)
-    units = jnp.broadcast_to(jnp.eye(k, dtype=left.dtype)[:, :, None], (k, k, n))
-    inverses = jax.vmap(solve_grams, (None, 0))(point.grams, units).transpose(2, 0, 1)
+    left, (n, k, d), weights = point.factors[0], point.bases.shape, table.weigh(1.0)
 
     def add(total: Array, rows: list[Array]) -> tuple[Array, None]:
-        u, inverse, weights = rows
-        design = weights[:, None] * right
-        solved = matmul(inverse, design)
+        u, bases = rows
         # Fused, this sum takes half the time of a batch of thin products.
-        projectors = sum(design[:, a, :, None] * solved[:, a, None] for a in range(k))
+        projectors = sum(bases[:, a, :, None] * bases[:, a, None] for a in range(k))
         return total + matmul(outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
 
     count = min(n, -(-n * d * d // max(_CHUNK_ENTRIES, 64 * d * d)))
     chunks = [
         jnp.pad(a, [(0, -n % count)] + [(0, 0)] * (a.ndim - 1)).reshape(count, -1, *a.shape[1:])
-        for a in (left.T, inverses, squares)
+        for a in (left.T, weights[:, None] * point.bases)
     ]
     coupling = lax.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
-    direct = table.times(squares, outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
+    direct = table.times(weights**2, outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
     return from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)
 
 
@@ -114,7 +110,7 @@ def _descend(
 
     def advance(s: _State) -> _State:
         (left, right), loss = s.point.factors, s.point.loss
-        descent = table.times(table.weigh(table.residuals((left, right))), left, 1) - ridge * right
+        descent = table.times(table.weigh(s.point.residuals), left, 1) - ridge * right
         hessian = when(s.is_fresh, lambda: _hessian(table, s.point), s.hessian)
         shift = (ridge + s.damping * size) * jnp.eye(d, dtype=dtype)
         if objective.ridge is None:
