@@ -105,3 +105,12 @@ def test_gradient_and_vmap_over_operators():
 def test_mistakes(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(js.as_operator(np.ones((2, 3))))
+
+
+def test_kinds_with_like_fields_do_not_share_a_compiled_program(key):
+    op = js.as_operator(np.eye(3))
+    for first, second in [
+        (op + op, op @ op),
+        (js.sketches.gaussian(key, 2, 3), js.sketches.rademacher(key, 2, 3)),
+    ]:
+        assert jax.tree.structure(first) != jax.tree.structure(second)
