@@ -46,8 +46,8 @@ def lp(
 
     Reweighted regressions alternate between the factors, at O(entries · rank²) a round, while the loss is
     smoothed less and less. The first start is the SVD of A with its largest entries cut down, and the others
-    are Cauchy sketches of that matrix. A start that fits most entries exactly ends the search. For p = 2 this
-    is `weighted`.
+    are Cauchy sketches or a few rows of that matrix. A start that fits most entries exactly ends the search.
+    For p = 2 this is `weighted`.
 
     The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
     without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import epsilon, magnitude
+from jaxsketch.linalg._dense import epsilon, magnitude, matmul
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._gauge import typical
 from jaxsketch.lowrank._objective import Objective
@@ -45,6 +45,23 @@ def first_width(objective: Objective, sample: Table, factors: Factors) -> Array:
     )
 
 
+def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array) -> Factors:
+    """The rows of a Cauchy sketch S A as the right factor, and 0 as the left.
+
+    With `picks`, each sketch keeps only its largest entries, and so picks rows and columns. The start then
+    fits those exactly, as the minima of a sharp loss tend to.
+    """
+    S, T = (
+        cauchy(part, rank, size, dtype=table.dtype).to_dense()
+        for part, size in zip(jax.random.split(key), table.shape, strict=True)
+    )
+    rows, columns = ((jnp.abs(X) == magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
+    right = table.times(values, jnp.where(picks, rows, S), 1)
+    right /= magnitude(right, axis=1)
+    left = jnp.linalg.solve(matmul(columns, right.T), table.times(values, columns, 0))
+    return jnp.where(picks & jnp.all(jnp.abs(left) < epsilon(left.dtype) ** -0.5), left, 0), right
+
+
 def _is_recovered(table: Table, sample: Table, factors: Factors) -> Array:
     """Whether most nonzero entries are fitted to rounding, far more of them than there are unknowns."""
     sizes = jnp.abs(sample.weigh(sample.values))
@@ -65,7 +82,7 @@ def best_run(
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
     svd_key, key = jax.random.split(key)
-    (n, _), dtype, values = table.shape, table.dtype, table.filled
+    dtype, values = table.dtype, table.filled
     bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
     svds = lax.map(
@@ -78,17 +95,15 @@ def best_run(
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         job, best, best_score = state
 
-        def sketched() -> Factors:
-            S = cauchy(jax.random.fold_in(key, job), rank, n, dtype=dtype).to_dense()
-            # Cubed, a row of the sketch all but picks one row of A, which a sharp loss may fit exactly.
-            right = table.times(clipped, jnp.where(job % 4 < 2, S, (S / magnitude(S, axis=1)) ** 3), 1)
-            return 0 * robust[0], right / magnitude(right, axis=1)
-
         is_start, is_last = job < num_starts, job > num_starts
-        factors = lax.cond(is_start & (job > 0), sketched, lambda: select(is_last, plain, robust))
+        factors = lax.cond(
+            is_start & (job > 0),
+            lambda: _sketched(jax.random.fold_in(key, job), table, clipped, rank, job % 4 >= 2),
+            lambda: select(is_last, plain, robust),
+        )
         # A wide smoothing would lead every start to one minimum.
         width = first_width(objective, sample, factors) * jnp.where(
-            is_last, 0.01, jnp.array([1, 1, 0.25, 0.05], dtype)[job % 4]
+            is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4]
         )
         start = select(job == num_starts, best, begin(factors, width))
         tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)

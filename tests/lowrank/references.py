@@ -37,9 +37,17 @@ def loss_along(A, V, p, W=1):
 
 
 def best_rank_one(A, p, W=1):
-    """For three columns: all directions on a grid and those of the rows, then finer grids around the best."""
+    """For three columns: all directions on a grid and at the kinks, then finer grids around the best."""
     steps = np.array(list(itertools.product(np.linspace(-1, 1, 13), repeat=3)))
-    V = np.vstack([steps[np.abs(steps).max(axis=1) == 1], np.nan_to_num(A)])
+    V = steps[np.abs(steps).max(axis=1) == 1]
+    # For p <= 1 the best direction may take its ratios from two different rows.
+    ratios = [
+        np.nan_to_num(A[:, j]) / np.nan_to_num(np.where(A[:, i] == 0, 1, A[:, i]), nan=1)
+        for i in range(3)
+        for j in range(3)
+    ]
+    for i in range(3):
+        V = np.vstack([V, *itertools.product(*(ratios[3 * i + j] if j != i else [1] for j in range(3)))])
     for width in 0.2 * 0.4 ** np.arange(12):
         v = V[np.argmin(loss_along(A, V, p, W))]
         V = v / np.abs(v).max() + width * np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=3)))
