@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-all lint bench
 
 install: $(VENV)/.installed
 
@@ -11,6 +11,9 @@ demo: install
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-all:
+	THOROUGH=1 $(MAKE) test
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -35,6 +35,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests marked `thorough`, but for the cases that it names, unless THOROUGH is set."""
+    if os.environ.get("THOROUGH"):
+        return
+
+    def is_left_out(item):
+        mark = item.get_closest_marker("thorough")
+        return mark is not None and not any(
+            item.name.endswith(f"[{case}]") for case in mark.kwargs.get("but", ())
+        )
+
+    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+    items[:] = [item for item in items if not is_left_out(item)]
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -101,6 +101,9 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.thorough(
+    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp", "nonnegative"]
+)
 def test_lowers_for_accelerators_in_32_bits_at_full_precision(key, name):
     op = js.as_operator(sp.eye_array(100, dtype=np.float32)) + js.as_operator(np.ones((100, 100), np.float32))
     leaves, tree = jax.tree.flatten(op)

@@ -1,8 +1,11 @@
 import re
 
+import pytest
+
 from jaxsketch.cli import main
 
 
+@pytest.mark.thorough
 def test_each_estimate_is_near_its_exact_answer(capsys):
     assert main(["demo"]) == 0
     rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()[3:]]

@@ -70,6 +70,7 @@ def test_two_by_two_with_missing_entries(key, method):
     assert not fit.converged
 
 
+@pytest.mark.thorough
 def test_a_band_on_which_alternation_stalls_is_completed(x64, key):
     rng = np.random.default_rng(1)
     times = np.linspace(0, 3, 36)

@@ -40,6 +40,7 @@ def test_unsorted_repeated_and_padded_entries(positions):
         lambda A: BCOO.fromdense(A, index_dtype=np.int8),
     ],
 )
+@pytest.mark.thorough(but=["<lambda>0-sparse", "<lambda>1-sparse", "<lambda>2-sparse", "<lambda>3-sparse"])
 def test_jax_layouts_traced_and_concrete(make, shape):
     dense = np.eye(*shape, k=1, dtype=np.float32) * np.arange(shape[1], dtype=np.float32)
     A = make(dense)

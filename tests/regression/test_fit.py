@@ -74,6 +74,7 @@ SMOOTH = {
 
 
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.thorough(but=["tukey", "huber"])
 def test_the_gradient_vanishes_and_the_scale_is_the_median(name):
     loss, slope = SMOOTH[name]
     for seed, (outlier, unit) in enumerate([(0, 1), (1e6, 1), (1e12, 1), (1e3, 1e-12), (1e3, 1e12)]):
@@ -98,6 +99,7 @@ def test_a_narrow_huber_loss_is_l1_on_sparse_input_with_two_sides(key):
     assert_close(np.abs(sides - A @ np.float64(found.x)).sum(axis=0), [least, 2 * least])
 
 
+@pytest.mark.thorough
 def test_a_loss_of_ones_own_and_a_power_below_one_ignore_outliers(key):
     A, b, _ = data()
     b = np.float32(A @ TRUTH) + np.where(np.arange(N) < 45, 30 + np.abs(b), 0)

@@ -63,6 +63,7 @@ def test_a_tiny_p_stays_finite_and_says_what_it_cannot_see(key):
 
 
 @pytest.mark.parametrize("loss", [js.losses.lp(1), js.losses.huber(3)], ids=["l1", "huber"])
+@pytest.mark.thorough(but=["huber"])
 def test_the_m_sketch_serves_flat_spiked_and_heavy_tailed_vectors(loss):
     n, rng = 20_000, np.random.default_rng(0)
     vectors = np.float32(

@@ -28,6 +28,7 @@ def assert_fails_rarely(errors, epsilon):
 @pytest.mark.parametrize(
     "kind", ["gaussian", "rademacher", "sparse_sign", "srht", "count_sketch", "leverage_sample"]
 )
+@pytest.mark.thorough(but=["gaussian", "sparse_sign", "leverage_sample", "srht", "count_sketch"])
 def test_subspace_embeddings_are_unbiased_and_meet_their_size(kind):
     rule = kind if kind in ("count_sketch", "leverage_sample") else "gaussian"
     m = sketches.subspace_rows(4, 0.6, DELTA, rule)

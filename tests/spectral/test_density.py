@@ -21,6 +21,7 @@ def density(key, eigenvalues):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.thorough(but=["band and spikes"])
 def test_counts_cover(name):
     A, eigenvalues = with_spectrum(SPECTRA[name]), SPECTRA[name][:, None]
     counts = repeated(lambda key: js.spectral.density(key, A, BUDGET).count(LOWS, HIGHS), 20)
@@ -39,6 +40,7 @@ def test_isolated_eigenvalues_are_counted_exactly_and_bound_the_spectrum(key):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.thorough(but=["band and spikes"])
 def test_pdf_is_the_smoothed_spectrum(key, name):
     spectrum, points = density(key, SPECTRA[name]), np.linspace(-6, 7, 1301)
     estimate = spectrum.pdf(points)

@@ -31,6 +31,7 @@ def repeat(A, method, stored=None):
 
 
 @pytest.mark.parametrize(("method", "stored"), [*((m, None) for m in METHODS), ("xdiag", 20)])
+@pytest.mark.thorough(but=["auto-None", "hutchinson-None"])
 def test_unbiased_with_honest_intervals(method, stored):
     for A in [*map(with_spectrum, spectra(N, step=12).values()), DOMINANT]:
         estimates = repeat(A, method, stored)

@@ -68,6 +68,7 @@ def test_hutchinson_over_several_blocks(dtype):
 
 
 @pytest.mark.parametrize("probes", ["rademacher", "sphere"])
+@pytest.mark.thorough(but=["sphere-complex128", "rademacher-float64"])
 def test_default_subtracts_a_nystrom_control(dtype, probes):
     A, k = with_spectrum(0.8 ** np.arange(N), dtype), 16
     estimate, (block, _) = run(js.trace, A, 2 * k, probes=probes)
@@ -148,6 +149,7 @@ def test_diagonals(dtype):
 
 @pytest.mark.parametrize("power", [2, 3])
 @pytest.mark.parametrize("form", ["declared", "found", "same pattern", "other pattern"])
+@pytest.mark.thorough(but=["found-3-complex128", "other pattern-2-float64", "declared-2-complex128"])
 def test_hutchinson_on_a_power_with_or_without_the_hermitian_short_cut(dtype, power, form):
     upper = np.triu(random_matrix(N, N, dtype) * (random_matrix(N, N, seed=1) > 1.5), 1)
     A = upper + {"same pattern": 2, "other pattern": 0}.get(form, 1) * upper.conj().T + np.eye(N)

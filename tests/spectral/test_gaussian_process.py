@@ -46,6 +46,7 @@ gradient = jax.jit(jax.grad(likelihood, has_aux=True), static_argnums=4)
 @pytest.mark.parametrize(
     "parameters", [[0.2, 1.0, 0.02, 0.1], [0.03, 0.5, 0.3, 0.0]], ids=["smooth", "rough"]
 )
+@pytest.mark.thorough(but=["smooth"])
 def test_value_and_gradient_agree_with_cholesky(parameters):
     gradients, estimates = repeated(lambda key: gradient(jnp.array(parameters), key, X, Y, 240), 20)
     assert estimates.num_matvecs.max() <= 240
@@ -68,6 +69,7 @@ def test_a_budget_of_n_is_exact(key):
     assert_close(derivative, exact_gradient(parameters), 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_budget_counts_every_product(key, x64):
     recorder = Recorder(covariance(0.3))
     estimate = js.spectral.gp_log_likelihood(key, recorder, Y, 150, 0.01)

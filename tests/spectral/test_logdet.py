@@ -141,6 +141,7 @@ def test_the_laplacian_of_a_small_graph_is_singular(key):
         assert np.isnan(js.logdet(key, laplacian, 50).value)
 
 
+@pytest.mark.thorough
 def test_the_budget_counts_every_product_in_complex_double_precision(key, x64):
     A = with_spectrum(0.7 ** I[:200], np.complex128)
     recorder = Recorder(A)
@@ -161,6 +162,7 @@ def test_sparse_matrices_under_vmap_keep_float32(key, x64):
 
 
 @pytest.mark.parametrize("mode", ["reverse with a shift", "forward"])
+@pytest.mark.thorough(but=["reverse with a shift"])
 def test_derivatives_are_those_of_the_exact_value(mode):
     factor = random_matrix(N, 5)
     shift = 0.01 if "shift" in mode else 0.0
@@ -209,6 +211,7 @@ def test_mistakes_are_named(key, options, message):
         js.logdet(key, **{"A": np.eye(100), "num_matvecs": 32, **options})
 
 
+@pytest.mark.thorough
 def test_a_spectrum_too_wide_for_the_depth_is_covered_or_not_converged(x64):
     eigenvalues = np.logspace(0, -12, 400)
     A = with_spectrum(eigenvalues, np.float64)

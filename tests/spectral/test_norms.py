@@ -26,6 +26,7 @@ def with_singular_values(values):
 
 
 @pytest.mark.parametrize("p", [1, 2, math.inf])
+@pytest.mark.thorough(but=["1"])
 def test_intervals_cover_at_any_scale(p):
     i = np.arange(1.0, 301)
     for values in (1e25 / i, 1e-25 * np.append(3, np.linspace(2, 1, 299)), 1.0 * (i <= 5)):
@@ -39,6 +40,7 @@ def test_intervals_cover_at_any_scale(p):
 
 
 @pytest.mark.parametrize("p", [40, math.inf])
+@pytest.mark.thorough(but=["inf"])
 def test_hermitian_matrices_take_one_product_a_step(key, p):
     eigenvalues = np.append([-50, 49], np.linspace(-1, 1, 198))
     recorder = Recorder(with_spectrum(eigenvalues))
@@ -75,6 +77,7 @@ def test_small_matrices_are_exact_with_finite_gradients(key, p):
 
 
 @pytest.mark.parametrize("p", [3, math.inf])
+@pytest.mark.thorough(but=["3"])
 def test_derivatives(p):
     values = 1 / np.arange(1.0, 301)
     A, E = with_singular_values(values), with_singular_values(np.cos(np.arange(300)))

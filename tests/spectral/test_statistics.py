@@ -28,6 +28,7 @@ def rmse(estimates, truth):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough(but=["auto", "hutchinson", "hutch++"])
 def test_unbiased_with_honest_intervals(method):
     for name, eigenvalues in SPECTRA.items():
         estimates, truth = repeat(with_spectrum(eigenvalues), method), eigenvalues.sum()
@@ -92,6 +93,7 @@ def test_hutchinson_variance_has_its_closed_form():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough(but=["auto", "hutch++"])
 def test_complex_input_with_part_of_the_budget_not_stored(method):
     A = with_spectrum(1 / np.arange(1.0, 51), np.complex64)
     if method != "xnystrace":
@@ -103,6 +105,7 @@ def test_complex_input_with_part_of_the_budget_not_stored(method):
 
 
 @pytest.mark.parametrize(("method", "probes"), [*((m, None) for m in METHODS), ("xnystrace", "rademacher")])
+@pytest.mark.thorough(but=["auto-None", "hutch++-None"])
 def test_derivatives_are_finite_and_unbiased(method, probes):
     n = 40
     direction = random_matrix(n, n)

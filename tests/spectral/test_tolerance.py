@@ -25,6 +25,7 @@ def half_width(estimate, level=0.95):
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.thorough(but=["xtrace", "hutchinson"])
 def test_growing_reuses_every_product_and_stops_at_the_cap(key, method):
     recorder = Recorder(A)
 
@@ -48,6 +49,7 @@ def test_growing_reuses_every_product_and_stops_at_the_cap(key, method):
 
 
 @pytest.mark.parametrize("method", METHODS[2:])
+@pytest.mark.thorough(but=["xtrace"])
 def test_grown_estimate_is_as_good_as_a_fixed_one(method):
     grown, fixed = (
         jax.lax.map(lambda key, rtol=rtol: js.trace(key, A, 70, method, rtol=rtol), keys(300))

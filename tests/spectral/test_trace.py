@@ -66,6 +66,7 @@ class TestEveryMethod:
         assert not seen
         assert first.value != second.value
 
+    @pytest.mark.thorough(but=["auto", "hutchinson"])
     def test_vmap_over_keys_and_matrices_keeps_float32(self, x64, method):
         stack = np.stack([A, A @ A])
         batch = jax.vmap(lambda key, A: js.trace(key, A, 16, method))(keys(2), stack)
@@ -75,6 +76,7 @@ class TestEveryMethod:
         assert_close(batch.stderr[1], single.stderr, 1e-2)
 
     @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+    @pytest.mark.thorough(but=["cuda-auto", "tpu-auto"])
     def test_lowers_for_accelerators(self, key, method, platform):
         op = js.as_operator(A) + js.as_operator(sp.eye_array(100)) ** 2
         leaves, tree = jax.tree.flatten(op)
@@ -154,6 +156,7 @@ def test_many_probes_of_a_long_vector_fit_in_memory(key):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough(but=["auto", "hutchinson"])
 def test_interval_covers_rounding_in_long_sums(key, method):
     n = 300_000
     u = random_matrix(n, 1)[:, 0] + 1

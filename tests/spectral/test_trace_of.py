@@ -72,6 +72,7 @@ def test_nan_outside_the_domain_and_for_a_matrix_that_is_not_hermitian(key, budg
         assert not estimate.converged
 
 
+@pytest.mark.thorough
 def test_estrada_index_of_a_sparse_graph_under_vmap(x64):
     upper = sp.triu(sp.random_array((500, 500), density=0.02, rng=0) > 0, 1)
     A = (upper + upper.T).astype(np.float32)

@@ -94,6 +94,7 @@ def test_delta_shift_is_the_papers_recursion_and_uses_each_matrix_once(key):
 
 
 @pytest.mark.parametrize("name", ["delta_shift", "delta_shift_plus_plus"])
+@pytest.mark.thorough(but=["delta_shift"])
 def test_a_hessian_in_a_training_loop_has_the_right_gradient(name):
     tracker = TRACKERS[name]
 
