@@ -20,6 +20,9 @@ _TOTALS = ("total", "totals", "grand total", "sum", "all")
 def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
     if options.header is None:
         outline = find_numeric_header(grid, outline, options.row_labels, options.allow_missing)
+    if options.allow_missing and _has_units_row(outline):
+        warn(grid.text.path, outline.body[0].line, "this row of dashes is taken for units, and is left out")
+        outline = Outline([*outline.titles, outline.body[0]], outline.header, outline.body[1:])
     columns = _Columns(grid, outline, options)
     mark = options.decimal or grid.decimal_mark(map(columns.data, grid.rows(outline.body[0].line)))
 
@@ -69,6 +72,13 @@ def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
         warn(grid.text.path, row.line, "this row holds totals, and is left out")
         matrix = matrix[:-1]
     return matrix
+
+
+def _has_units_row(outline: Outline) -> bool:
+    """Whether the row under the header has only dashes, which mark nothing missing further down."""
+    first, *rest = outline.body
+    is_dashed = outline.header is not None and set(first.filled) - {""} == {"-"}
+    return is_dashed and bool(rest) and not any("-" in row.cells for row in rest)
 
 
 def _is_total(label: str, matrix: np.ndarray) -> bool:

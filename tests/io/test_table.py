@@ -236,3 +236,11 @@ def test_an_empty_first_cell_is_missing_where_no_labels_can_go_with_it(tmp_path,
     path.write_text(",0.1,0.2\n1.5,5,6\n2.5,8,9\n")
     with pytest.raises(js.io.FileFormatError, match="the first cell is empty"):
         js.io.read_matrix(path, allow_missing=True)
+
+
+def test_dashes_under_the_header_are_units_unless_they_mark_gaps_too(tmp_path):
+    (path := tmp_path / "a.csv").write_text("a,b\n-,-\n1,\n2,3\n")
+    with pytest.warns(js.io.FileWarning, match="line 2: this row of dashes"):
+        np.testing.assert_array_equal(js.io.read_matrix(path, allow_missing=True), [[1, np.nan], [2, 3]])
+    path.write_text("a,b\n-,-\n1,-\n2,3\n")
+    assert js.io.read_matrix(path, allow_missing=True).shape == (3, 2)
