@@ -91,9 +91,14 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
         size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
     root = divisor(size)
     weight = 1.0 if table.weights is None else divisor(magnitude(table.weigh(1.0))) ** 2
-    table = table.replace(
-        table.values / root / root, None if table.weights is None else table.weights / weight
-    )
     unit = root * root * weight
     ridge = None if objective.ridge is None else objective.ridge / unit / weight
-    return Scaled(table, dataclasses.replace(objective, ridge=ridge, unit=unit), root)
+    problem = Scaled(table, dataclasses.replace(objective, ridge=ridge, unit=unit), root)
+    return problem._replace(table=rescaled(table, problem))
+
+
+def rescaled(table: Table, problem: Scaled) -> Table:
+    """Entries of the original problem, in the units of the scaled one."""
+    size = problem.root * problem.root
+    weights = None if table.weights is None else table.weights / (problem.objective.unit / size)
+    return table.replace(table.values / size, weights)

@@ -53,4 +53,4 @@ def nonnegative_effort(data: Table | Operator, rank: int, may_be_whole: bool) ->
     is_double = jnp.finfo(data.dtype).bits > 32
     if work < 2**20:
         return Effort(min(max(2**20 // work, 2), 16), 1e-10 if is_double else 1e-7, 5000)
-    return Effort(1, 2e-4, 1000)
+    return Effort(1, 3e-4, 1000)

@@ -13,7 +13,7 @@ from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._derivatives import linearized, with_derivatives
-from jaxsketch.lowrank._gauge import balanced, least_norm, scaled
+from jaxsketch.lowrank._gauge import balanced, least_norm, rescaled, scaled
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._starts import first_width
@@ -44,9 +44,9 @@ def default_effort(table: Table, objective: Objective, rank: int) -> Effort:
         return Effort(num_starts, 1e-6 if objective.p == 2 else 5e-4, 500)
     if objective.p == 2:
         return Effort(num_starts, max(eps / 10, 1e-10), 3000)
-    return Effort(
-        num_starts, max(eps * 8, 1e-8) if size < _SMALL else 1e-4 if objective.is_steep else 1e-5, 5000
-    )
+    if size >= _SMALL:
+        return Effort(num_starts, 1e-4 if objective.is_steep else 1e-5, 5000)
+    return Effort(num_starts, max(8 * eps, 1e-8), 5000)
 
 
 class Fitted(NamedTuple):
@@ -74,10 +74,11 @@ def solve(
     """Run `solver(table, sample, objective, given)` at unit scale. It fits the factors in `sides`."""
     table = prepared(table)
     is_valid = ~jnp.any(jnp.isinf(table.values))
-    problem = scaled(table, table.sample(key), objective)
+    sample = lax.stop_gradient(table).sample(key)
+    problem = scaled(table, sample, objective)
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
     fixed = lax.stop_gradient(problem)
-    run = solver(fixed.table, fixed.table.sample(key), fixed.objective, lax.stop_gradient(given))
+    run = solver(fixed.table, rescaled(sample, fixed), fixed.objective, lax.stop_gradient(given))
     factors = run.factors
     if objective.ridge is None:
         for side in sides:

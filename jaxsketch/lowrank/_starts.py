@@ -9,8 +9,8 @@ from jaxsketch.linalg._dense import epsilon, magnitude, matmul
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._gauge import typical
 from jaxsketch.lowrank._objective import Objective
+from jaxsketch.lowrank._step import hop
 from jaxsketch.lowrank._table import Factors, Table
-from jaxsketch.sketches import cauchy
 from jaxsketch.spectral import svd
 
 # Starts see entries cut off at this many medians.
@@ -20,6 +20,8 @@ _SCREEN_RTOL = 1e-3
 _SCREEN_ROUNDS = 100
 # A full table of up to so many entries gets an exact SVD.
 _MOST_EXACT = 2**17
+# For p < 1, each run on up to so many entries ends with so many hops. Long rows gain nothing from them.
+_MOST_HOPPED, _HOPS = 2**12, 30
 
 
 def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors:
@@ -51,15 +53,19 @@ def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array) 
     With `picks`, each sketch keeps only its largest entries, and so picks rows and columns. The start then
     fits those exactly, as the minima of a sharp loss tend to.
     """
-    S, T = (
-        cauchy(part, rank, size, dtype=table.dtype).to_dense()
-        for part, size in zip(jax.random.split(key), table.shape, strict=True)
-    )
+    S, T = jnp.split(jax.random.cauchy(key, (rank, sum(table.shape)), table.dtype), table.shape[:1], axis=1)
     rows, columns = ((jnp.abs(X) == magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
     right = table.times(values, jnp.where(picks, rows, S), 1)
     right /= magnitude(right, axis=1)
     left = jnp.linalg.solve(matmul(columns, right.T), table.times(values, columns, 0))
     return jnp.where(picks & jnp.all(jnp.abs(left) < epsilon(left.dtype) ** -0.5), left, 0), right
+
+
+def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) -> Factors:
+    def both_sides(factors: Factors, keys: Array) -> tuple[Factors, None]:
+        return hop(keys[1], table, objective, hop(keys[0], table, objective, factors, 0), 1), None
+
+    return lax.scan(both_sides, factors, jax.random.split(key, (_HOPS, 2)))[0]
 
 
 def _is_recovered(table: Table, sample: Table, factors: Factors) -> Array:
@@ -81,7 +87,7 @@ def best_run(
     limit: Array,
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
-    svd_key, key = jax.random.split(key)
+    svd_key, hop_key, key = jax.random.split(key, 3)
     dtype, values = table.dtype, table.filled
     bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
@@ -94,7 +100,6 @@ def best_run(
 
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         job, best, best_score = state
-
         is_start, is_last = job < num_starts, job > num_starts
         factors = lax.cond(
             is_start & (job > 0),
@@ -102,13 +107,16 @@ def best_run(
             lambda: select(is_last, plain, robust),
         )
         # A wide smoothing would lead every start to one minimum.
-        width = first_width(objective, sample, factors) * jnp.where(
-            is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4]
-        )
+        narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4])
+        width = narrowing * first_width(objective, sample, factors)
         start = select(job == num_starts, best, begin(factors, width))
         tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)
         rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit)
         run = alternate(table, sample, objective, start, tolerance, rounds)
+        if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
+            run = run._replace(
+                factors=_hopped(jax.random.fold_in(hop_key, job), table, objective, run.factors)
+            )
         score = objective.score(table, run.factors)
         best, best_score = select(
             (score < best_score) | (job == 0) | (job == num_starts), (run, score), (best, best_score)

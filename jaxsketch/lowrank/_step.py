@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -67,3 +68,20 @@ def step(table: Table, objective: Objective, factors: Factors, side: int, width:
     return Step(
         with_side(factors, side, x + change), descent, jnp.sum(descent * change), jnp.sum(shares * mass), peak
     )
+
+
+def hop(key: Array, table: Table, objective: Objective, factors: Factors, side: int) -> Factors:
+    """Each regression tries an exact fit of about `rank` random entries, and keeps it if it is better.
+
+    For p < 1 a regression has a local minimum at every such fit, and steps cannot pass from one to another.
+    """
+    r, lengths = table.residuals(factors), row_lengths(factors[1 - side])
+    counts = table.spread(table.sums(table.is_seen.astype(r.dtype), side), side)
+    is_chosen = jax.random.uniform(key, r.shape, r.dtype) * counts < len(lengths)
+    weights, basis = jnp.where(is_chosen, table.weigh(1.0), 0), factors[1 - side] / lengths
+    change = (
+        solve_grams(table.grams(weights**2, basis, side), table.times(weights * r, basis, side)) / lengths
+    )
+    moved = with_side(factors, side, factors[side] + change)
+    is_better = table.sums(objective.each(table.residuals(moved)) - objective.each(r), side) < 0
+    return with_side(factors, side, jnp.where(is_better, moved[side], factors[side]))

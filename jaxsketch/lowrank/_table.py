@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch.linalg._batched import from_pairs, outer_pairs
+from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import inner, matmul
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import from_dense, pytree, static
@@ -97,10 +98,19 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
+        shares = jax.random.uniform(key, (2, _SAMPLE_SIZE), jnp.float32)
         rows, columns = (
-            jax.random.randint(part, (_SAMPLE_SIZE,), 0, size, jnp.int32)
-            for part, size in zip(jax.random.split(key), self.shape, strict=True)
+            jnp.minimum((share * size).astype(jnp.int32), size - 1)
+            for share, size in zip(shares, self.shape, strict=True)
         )
+
+        def among_known() -> tuple[Array, Array]:
+            counts = jnp.cumsum(self.is_seen.ravel(), dtype=jnp.int32)
+            at = jnp.searchsorted(counts, (shares[0] * counts[-1]).astype(jnp.int32), side="right")
+            return jnp.divmod(jnp.minimum(at, len(counts) - 1).astype(jnp.int32), self.shape[1])
+
+        is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
+        rows, columns = when(is_thin, among_known, (rows, columns))
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
         return _Points(self.values[rows, columns], weights, rows, columns)
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jaxsketch as js
+from jaxsketch.lowrank._table import Table
 from tests.helpers import assert_close, compilations, keys
 from tests.lowrank.references import best_rank_one, objective, truncated_svd
 
@@ -123,6 +124,12 @@ def test_a_quantile_fit_has_that_share_of_the_entries_below_it(planted, key):
     A = (np.abs(clean[:, :1]) + 5 + rng.normal(size=clean.shape)).astype(np.float32)
     r = A - js.lowrank.lp(key, A, 1, loss=js.losses.quantile(0.8)).to_dense()
     assert np.mean(r < -1e-4) <= 0.8 <= np.mean(r < 1e-4)
+
+
+def test_tolerances_come_from_known_entries_however_few(key):
+    A = np.full((300, 300), np.nan, np.float32)
+    A[7, 5], A[-1, -1] = 1, 2
+    assert set(Table(jax.numpy.asarray(A), None).sample(key).values.tolist()) == {1, 2}
 
 
 def test_listed_entries_are_fitted_robustly(key):
