@@ -1,7 +1,11 @@
 """`jaxsketch lowrank`: the factors of a matrix with outliers or empty cells, saved to a file."""
 
 import argparse
+import contextlib
 import math
+import signal
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -55,7 +59,7 @@ def register_lowrank(commands: Any) -> None:
 def run_lowrank(arguments: argparse.Namespace) -> int:
     check_output(arguments.output, arguments.file)
     p = 2.0 if arguments.nonnegative else arguments.p or 1.0
-    with running(arguments) as (device, dtype):
+    with _ended_by_interrupt(), running(arguments) as (device, dtype):
         matrix, missing = _read(arguments, dtype)
         key = jax.random.key(arguments.seed)
         options: dict[str, Any] = {"num_starts": arguments.starts, "max_iterations": arguments.max_iterations}
@@ -96,6 +100,20 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
         rounds = result["num_iterations"]
         complain("warning", f"the fit has not converged after {rounds:,} rounds; raise --max-iterations")
     return 0
+
+
+@contextlib.contextmanager
+def _ended_by_interrupt() -> Iterator[None]:
+    """Let Ctrl-C end the process at once. Python would wait for XLA, which can take minutes."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _read(arguments: argparse.Namespace, dtype: str) -> tuple[Any, int]:

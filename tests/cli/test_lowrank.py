@@ -1,4 +1,7 @@
 import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +94,19 @@ def test_a_linked_private_output_stays_linked_and_private(factor):
     assert factor(TABLE)[0] == 0
     assert (Path("out.npz").is_symlink(), Path("kept").stat().st_mode & 0o777) == (True, 0o600)
     assert_close(product(), CLEAN, 1e-6)
+
+
+def test_an_interrupt_during_the_fit_ends_the_process_and_leaves_the_output(tmp_path):
+    script = """
+import os, signal, jaxsketch.cli, jaxsketch.lowrank
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jaxsketch.lowrank.lp = lambda *_, **__: os.kill(os.getpid(), signal.SIGINT)
+jaxsketch.cli.main(["lowrank", "a.csv", "--rank", "1", "--output", "out.npz"])
+"""
+    (tmp_path / "a.csv").write_text(TABLE)
+    (tmp_path / "out.npz").write_text("earlier")
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -signal.SIGINT
+    assert ((tmp_path / "out.npz").read_text(), sorted(os.listdir(tmp_path))) == (
+        "earlier",
+        ["a.csv", "out.npz"],
+    )
