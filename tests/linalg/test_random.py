@@ -27,6 +27,7 @@ def test_threefry_is_that_of_jax(key):
     np.testing.assert_array_equal(threefry(words[:, 0], *words), threefry_2x32(words[:, 0], words))
 
 
+@pytest.mark.thorough
 def test_gaussian_probes_are_normal_into_the_tails(key):
     values = np.asarray(draw_probes(key, "gaussian", 4000, 1000, np.float32), np.float64).ravel()
     assert stats.kstest(values, "norm").pvalue > 1e-4

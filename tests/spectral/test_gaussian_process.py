@@ -77,6 +77,7 @@ def test_the_budget_counts_every_product(key, x64):
     assert abs(estimate.value - exact([0.3, 1, 0.01, 0])) < 4 * estimate.stderr < 1
 
 
+@pytest.mark.thorough
 def test_the_gradient_never_holds_the_matrix(key):
     n = 30_000
     x, y = jax.ShapeDtypeStruct((n, 3), np.float32), jax.ShapeDtypeStruct((n,), np.float32)

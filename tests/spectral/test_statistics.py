@@ -46,6 +46,7 @@ def test_default_has_the_better_of_xtrace_and_hutchinson():
         assert rmse(repeat(A, "auto"), truth) <= best * (1 + 3 / RUNS**0.5) + 1e-6 * truth, name
 
 
+@pytest.mark.thorough
 def test_default_beats_xtrace_on_semidefinite_matrices_of_any_scale():
     for name, gain in (("inverse square", 0.85), ("step", 0.2)):
         A, truth = with_spectrum(SPECTRA[name]), SPECTRA[name].sum()

@@ -60,6 +60,7 @@ def test_grown_estimate_is_as_good_as_a_fixed_one(method):
     assert abs(np.std(grown.value) / np.std(fixed.value) - 1) < 4 / 300**0.5
 
 
+@pytest.mark.thorough
 def test_stopping_keeps_the_interval_honest():
     estimates = jax.lax.map(lambda key: js.trace(key, A, 160, rtol=0.02), keys(400))
     assert estimates.converged.all()

@@ -84,6 +84,7 @@ def test_estrada_index_of_a_sparse_graph_under_vmap(x64):
     assert rmse(estimates, truth) < min(2 * estimates.stderr.mean(), 0.01 * truth)
 
 
+@pytest.mark.thorough
 def test_the_budget_counts_every_product_in_complex_double_precision(key, x64):
     A = with_spectrum(5 / np.arange(1, 201), np.complex128)
     recorder = Recorder(A)
