@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._batched import from_pairs, outer_pairs, solve_grams
+from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.linalg._random import draw_probes
@@ -54,7 +54,7 @@ def alternate_sketched(
         lengths, x = row_lengths(factors[1 - side]), factors[side]
         w, r = (a.T if side == 0 else a for a in (weights, table.residuals(factors)))
         designs, targets = _sketch(key, kind, size, w, factors[1 - side] / lengths, r)
-        grams = from_pairs(jnp.sum(outer_pairs(designs), axis=1), len(x))
+        grams = matmul(designs.transpose(2, 0, 1), designs.transpose(2, 1, 0)).transpose(1, 2, 0)
         grams += jnp.diag(ridge / lengths[:, 0] ** 2)[:, :, None]
         b = jnp.sum(designs * targets, axis=1) - ridge * x / lengths
         return with_side(factors, side, x + solve_grams(grams, b) / lengths)

@@ -13,7 +13,7 @@ from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._derivatives import linearized, with_derivatives
-from jaxsketch.lowrank._gauge import balanced, least_norm, rescaled, scaled
+from jaxsketch.lowrank._gauge import Scaled, balanced, least_norm, rescaled, scaled, typical
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._starts import first_width
@@ -63,6 +63,14 @@ def flagged(fitted: Fitted, is_valid: Array) -> Fitted:
     return Fitted(factors, loss, fitted.converged & is_finite, fitted.iterations)
 
 
+def _resolves_weights(problem: Scaled, sample: Table) -> Array | bool:
+    """Whether an entry of the median weight still counts beside one of the largest, which is near 1."""
+    if sample.weights is None or problem.objective.is_steep:
+        return True
+    usual = typical(sample.weigh(1.0))
+    return (usual == 0) | (usual ** (problem.objective.p or 2) > epsilon(sample.dtype))
+
+
 def solve(
     key: Array,
     table: Table,
@@ -92,7 +100,8 @@ def solve(
     result, loss = with_derivatives(
         functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
     )
-    return flagged(Fitted(result, loss, run.converged, run.iterations), is_valid)
+    converged = run.converged & _resolves_weights(fixed, rescaled(sample, fixed))
+    return flagged(Fitted(result, loss, converged, run.iterations), is_valid)
 
 
 def needs_robust_start(objective: Objective) -> bool:

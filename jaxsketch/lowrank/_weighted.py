@@ -54,8 +54,8 @@ def weighted(
       not stall where the missing entries have a pattern. For d ≤ n a step costs O(n d² rank² + d³ rank³).
     - "auto" takes "projection" where that is cheap, and where it is affordable and 40 rounds of alternation
       have not converged.
-    - "sketched" alternates with one sketch for all the regressions of a side. Each step, and so the end,
-      lies about a factor 1 + rank / (sketch_rows − rank) above an exact one. With "count_sketch" a round
+    - "sketched" alternates with one sketch for all the regressions of a side. Each of a round's two steps
+      ends about a factor 1 + rank / (sketch_rows − rank) above an exact one. With "count_sketch" a round
       costs O(entries · rank). "gaussian" has the proven bound, and costs more than an exact round.
 
     Args:

@@ -34,6 +34,12 @@ def test_weights_of_rank_one_give_the_svd_of_the_scaled_matrix(planted, key):
     assert_close(js.lowrank.lp(key, A, 2, 2, W).to_dense(), truncated_svd(W * A, 2) / W, 1e-3)
 
 
+def test_weights_beyond_the_precision_are_not_called_converged(planted, key):
+    clean, rng = planted
+    A, W = clean + 0.1 * rng.normal(size=clean.shape), np.where(rng.random(clean.shape) < 0.05, 1e5, 1)
+    assert not js.lowrank.weighted(key, A, 2, W).converged
+
+
 def test_what_is_unknown_is_fitted_by_the_shortest_coefficients(planted, key):
     clean, W = planted[0], np.ones((60, 40))
     A = clean.copy()
