@@ -169,8 +169,7 @@ def minimize(
     """
     if not isinstance(space, Space):
         raise ValueError(f"space is of type {type(space).__name__}; make one with product or combinations.")
-    if any(map(is_traced, jax.tree.leaves((data, key)))):
-        raise ValueError("A search runs on the host; call it outside jax.jit, jax.vmap and jax.grad.")
+    check_on_host(data, key)
     keep, batch_size = check_count("keep", keep), check_count("batch_size", batch_size)
     if num_samples is None:
         stop = space.count if stop is None else _check_position("stop", stop, space.count)
@@ -196,6 +195,15 @@ def minimize(
                 break
     scores = np.empty(0) if scores is None else scores
     return Best(rows, scores, scored, num_samples is None and scored == space.count)
+
+
+def check_on_host(*inputs: Any) -> None:
+    if any(map(is_traced, jax.tree.leaves(inputs))):
+        raise ValueError("A search runs on the host; call it outside jax.jit, jax.vmap and jax.grad.")
+
+
+def host_generator(key: Any) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(check_key(key), (4,), jnp.uint32)))
 
 
 def check_size(count: int, max_candidates: int) -> None:
@@ -228,7 +236,7 @@ def _walk(space: Space, start: int, total: int, size: int) -> Iterator[np.ndarra
 
 
 def _draw(space: Space, key: Any, total: int, size: int) -> Iterator[np.ndarray]:
-    rng = np.random.default_rng(np.asarray(jax.random.bits(check_key(key), (4,), jnp.uint32)))
+    rng = host_generator(key)
     for first in range(0, total, size):
         yield space._sample(rng, min(size, total - first))
 

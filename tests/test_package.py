@@ -17,6 +17,7 @@ import jaxsketch as js
 
 LAYERS = [
     "_checks",
+    "_pytree",
     "_devices",
     "_estimate",
     "_solution",

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_key, check_positive, check_rank, is_traced
+from jaxsketch._checks import check_count, check_key, check_positive, check_rank
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization
@@ -181,8 +181,7 @@ def bicriteria(key: Array, A: Any, rank: int, p: float = 1.0, **options: Any) ->
 
 def _small_table(key: Any, A: Any, weights: Any) -> Table:
     table = as_table(A, weights)
-    if any(map(is_traced, jax.tree.leaves((key, table)))):
-        raise ValueError("A search runs on the host; call it outside jax.jit, jax.vmap and jax.grad.")
+    search.check_on_host(key, table)
     if isinstance(table, Listed):
         raise ValueError("A lists observed entries; pass a full table, with NaN for the missing ones.")
     return prepared(table)

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul
 from jaxsketch.lowrank._median_regression import least_squares, median_regression
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._step import step
 from jaxsketch.lowrank._table import Factors, Table
-from jaxsketch.operators._core import pytree, static
 
 # Guesses are ranked after so many steps of a regression.
 _STEPS = 12

@@ -3,12 +3,12 @@
 import itertools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsketch.linalg._batched import from_pairs, outer_pairs, solve_grams
+from jaxsketch.linalg._control import select
 
 
 def least_squares(designs: Array, b: Array) -> Array:
@@ -43,7 +43,7 @@ def median_regression(designs: Array, b: Array) -> Array:
         # For so few rows, counting is far faster than sorting.
         ranks = sum((sizes[i] <= sizes).astype(jnp.int32) for i in range(m))
         median = jnp.min(jnp.where(ranks > m // 2, sizes, jnp.inf), axis=0)
-        return jax.tree.map(lambda new, old: jnp.where(median < best[1], new, old), (x, median), best), None
+        return select(median < best[1], (x, median), best), None
 
     subsets = jnp.asarray(np.array(list(itertools.combinations(range(m), k + 1)), np.int32))
     return lax.scan(try_subset, (jnp.zeros_like(designs[:, 0]), jnp.full_like(b[0], jnp.inf)), subsets)[0][0]

@@ -6,12 +6,11 @@ import importlib.util
 import time
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_positive, check_real, is_traced
+from jaxsketch import search
+from jaxsketch._checks import check_count, check_key, check_positive, check_real
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.lowrank._polynomial import can_cover, decide
 from jaxsketch.lowrank._rank_bounds import (
@@ -100,8 +99,7 @@ def nonnegative_rank(
         Cohen and Rothblum, "Nonnegative ranks, decompositions, and factorizations of nonnegative matrices".
         Arora, Ge, Kannan and Moitra, "Computing a nonnegative matrix factorization, provably".
     """
-    if any(map(is_traced, jax.tree.leaves((key, A)))):
-        raise ValueError("A search runs on the host; call it outside jax.jit, jax.vmap and jax.grad.")
+    search.check_on_host(key, A)
     key, full = check_key(key), _checked(A, check_count("max_size", max_size))
     has_z3 = importlib.util.find_spec("z3") is not None
     if exact and not has_z3:
@@ -109,7 +107,7 @@ def nonnegative_rank(
     is_rounded = full.dtype.kind == "f" and not np.all((full == full.round()) & (full < 2**20))
     eps = float(np.finfo(full.dtype if is_rounded else float).eps)
     rtol = max(1e-10, 84 * eps) if rtol is None else check_positive("rtol", rtol)
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    rng = search.host_generator(key)
     time_limit = check_real("time_limit", time_limit, 0)
     began = time.monotonic()
 

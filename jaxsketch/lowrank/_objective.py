@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import is_traced
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import magnitude
 from jaxsketch.losses import Loss, as_loss, exponent, is_subquadratic, lp
 from jaxsketch.lowrank._table import Factors, Table
-from jaxsketch.operators._core import pytree, static
 
 
 class Terms(NamedTuple):

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._batched import gram_times
 from jaxsketch.linalg._dense import magnitude, matmul
 from jaxsketch.linalg._random import draw_probes
@@ -10,7 +11,7 @@ from jaxsketch.lowrank._starts import tempered
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._core import from_dense, pytree, static
+from jaxsketch.operators._core import from_dense
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators._sparse import _Sparse
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_positive
+from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, alternate, begin
@@ -86,7 +87,8 @@ def solve(
     problem = scaled(table, sample, objective)
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
     fixed = lax.stop_gradient(problem)
-    run = solver(fixed.table, rescaled(sample, fixed), fixed.objective, lax.stop_gradient(given))
+    sample = rescaled(sample, fixed)
+    run = solver(fixed.table, sample, fixed.objective, lax.stop_gradient(given))
     factors = run.factors
     if objective.ridge is None:
         for side in sides:
@@ -100,7 +102,7 @@ def solve(
     result, loss = with_derivatives(
         functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
     )
-    converged = run.converged & _resolves_weights(fixed, rescaled(sample, fixed))
+    converged = run.converged & _resolves_weights(fixed, sample)
     return flagged(Fitted(result, loss, converged, run.iterations), is_valid)
 
 
@@ -123,7 +125,7 @@ def refine(
     )
     run = alternate(table, sample, objective, start, effort.rtol, effort.limit, sides)
     is_better = objective.score(table, run.factors) <= objective.score(table, factors)
-    return run._replace(factors=jax.tree.map(functools.partial(jnp.where, is_better), run.factors, factors))
+    return run._replace(factors=select(is_better, run.factors, factors))
 
 
 def regress_rows(table: Table, sample: Table, objective: Objective, right: Array, effort: Effort) -> Run:

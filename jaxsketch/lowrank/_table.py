@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import inner, matmul
 from jaxsketch.operators import Operator
-from jaxsketch.operators._core import from_dense, pytree, static
+from jaxsketch.operators._core import from_dense
 from jaxsketch.operators._sparse import from_pattern
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 

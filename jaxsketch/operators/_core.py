@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, is_array
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import Forms, adjoint, forms_of, inner, matmul
 from jaxsketch.operators._layout import Layout, flatten, restore
@@ -17,41 +18,9 @@ from jaxsketch.operators._layout import Layout, flatten, restore
 # Each implies those before it.
 STRUCTURES = ("general", "hermitian", "psd")
 
-T = TypeVar("T")
-
 
 class NoAdjointError(ValueError):
     """The operator offers products with A, but not with Aᴴ."""
-
-
-def static(**options: Any) -> Any:
-    """A field that belongs to the compiled program, not to the leaves."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass whose fields are leaves, but for the `static` ones.
-
-    With `jax.tree_util.register_dataclass`, two classes with like fields have equal tree structures. Now and
-    then jit would run the program of one for the other, such as a sum's for a product.
-    """
-    kind: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    fixed = [field.name for field in dataclasses.fields(kind) if field.metadata.get("static")]
-    leaves = [field.name for field in dataclasses.fields(kind) if field.name not in fixed]
-
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in leaves], tuple(getattr(node, name) for name in fixed)
-
-    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children, constants = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), constants
-
-    def unflatten(constants: Any, children: Any) -> Any:
-        return kind(**dict(zip(fixed + leaves, (*constants, *children), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
-    return kind
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch.operators._core import NoAdjointError, Operator, pytree, static
+from jaxsketch._pytree import pytree, static
+from jaxsketch.operators._core import NoAdjointError, Operator
 from jaxsketch.operators._fence import fence_sums
 from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators._program import Program, stage

@@ -11,7 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsketch._checks import working_dtype
-from jaxsketch.operators._core import NoAdjointError, Operator, pytree, static
+from jaxsketch._pytree import pytree, static
+from jaxsketch.operators._core import NoAdjointError, Operator
 from jaxsketch.operators._program import Same
 
 

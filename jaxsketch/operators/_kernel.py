@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, working_dtype
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import matmul
-from jaxsketch.operators._core import Operator, declare, pytree, static
+from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._program import Program, stage
 from jaxsketch.operators._unroll import unroll_short_sums
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import inner, matmul, norm, squared
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
-from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint, pytree
+from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint
 from jaxsketch.operators._sparse import _Sparse
 
 _CHUNK_BYTES = 2**20

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, is_instance, is_traced
-from jaxsketch.operators._core import Operator, from_dense, pytree, static
+from jaxsketch._pytree import pytree, static
+from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse_product import Pattern, as_coordinates, row_indices, sparse_product
 
 # From this share of stored entries on, a dense product is faster and the dense matrix about as small.

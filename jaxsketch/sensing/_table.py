@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, is_traced
-from jaxsketch.operators._core import pytree
+from jaxsketch._pytree import pytree
 from jaxsketch.operators._sparse import Entries, is_sparse
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import inner, matmul
 from jaxsketch.linalg._random import normals_from, threefry
-from jaxsketch.operators._core import Operator, from_dense, pytree
+from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds, in_chunks
 

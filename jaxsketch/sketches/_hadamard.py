@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.linalg._random import threefry
-from jaxsketch.operators._core import pytree
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._dense import DenseSketch
 

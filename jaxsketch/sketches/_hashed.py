@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, is_traced
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._random import below, threefry
-from jaxsketch.operators._core import pytree, static
 from jaxsketch.operators._sparse import Entries, group
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds, in_chunks

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.losses import Loss, as_loss
-from jaxsketch.operators._core import pytree, static
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._hashed import HashedSketch, signs_of, with_stored
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, check_key, check_positive, is_traced
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._random import below
 from jaxsketch.operators import as_operator
-from jaxsketch.operators._core import pytree
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import Sketch, checked
 from jaxsketch.sketches._importance import lewis_weights

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_level
 from jaxsketch._estimate import Estimate
+from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import uniform_from
-from jaxsketch.operators._core import pytree, static
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._dense import DenseSketch
 from jaxsketch.sketches._stable_law import check_exponent, log_quantile

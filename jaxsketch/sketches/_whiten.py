@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import adjoint, dense_svd, epsilon, inner, matmul, norm
 from jaxsketch.linalg._random import threefry
 from jaxsketch.operators import Operator
-from jaxsketch.operators._core import pytree
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators._sparse import _Sparse
 from jaxsketch.operators._sparse_product import row_product

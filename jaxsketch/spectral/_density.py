@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxsketch._checks import as_float_array, check_key, check_real, is_traced
 from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._pytree import static
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import eigh, is_hermitian
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square, static
+from jaxsketch.operators._core import check_square
 from jaxsketch.spectral._division import Division, divide
 from jaxsketch.spectral._measure import Measure, integrate
 from jaxsketch.spectral._rule import Integrand, Rule, at_nodes, eigenvalue_rule, terms

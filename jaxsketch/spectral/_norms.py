@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
+from jaxsketch._pytree import pytree
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import Forms, epsilon, forms_of, magnitude, norm, squared
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._core import has_adjoint, pytree
+from jaxsketch.operators._core import has_adjoint
 from jaxsketch.spectral._division import FEWEST_PRODUCTS, Division, divide, fits_densely
 from jaxsketch.spectral._eigenpairs import Search, check_rtol, find_pairs, plan_search
 from jaxsketch.spectral._scalar_function import as_scalar_function

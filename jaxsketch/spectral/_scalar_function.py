@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.operators._core import pytree, static
+from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._program import Program, stage
 
 
