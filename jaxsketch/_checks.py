@@ -44,18 +44,26 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def check_rank(rank: Any, shape: tuple[int, int]) -> int:
+def check_rank(rank: Any, shape: tuple[int, ...]) -> int:
     rank = check_count("rank", rank)
     if rank > min(shape):
         raise ValueError(f"rank={rank} is more than A's shape {shape} allows; give at most {min(shape)}.")
     return rank
 
 
-def check_level(level: Any, name: str = "level") -> float:
+def check_indices(name: str, index: Any) -> Any:
+    """Integers, as a NumPy array unless they are traced."""
+    index = index if is_traced(index) else np.asarray(index)
+    if index.dtype.kind not in "iu" and index.size:
+        raise ValueError(f"{name} has dtype {index.dtype}; pass integers.")
+    return index if index.size else index.astype(np.int32)
+
+
+def check_level(level: Any, name: str = "level", example: float = 0.95) -> float:
     if is_traced(level):
-        raise ValueError(f"{name} is traced; pass a Python number such as 0.95.")
+        raise ValueError(f"{name} is traced; pass a Python number such as {example}.")
     if not isinstance(level, numbers.Real | jax.Array) or not 0 < float(level) < 1:
-        raise ValueError(f"{name}={level!r} must lie strictly between 0 and 1, such as 0.95.")
+        raise ValueError(f"{name}={level!r} must lie strictly between 0 and 1, such as {example}.")
     return float(level)
 
 

@@ -1,5 +1,6 @@
 """Blocks of isotropic random vectors: E[ω ωᴴ] = I for each column ω."""
 
+import functools
 import math
 from typing import Any
 
@@ -69,11 +70,18 @@ def below(first: Array, second: Array, bound: Any) -> Array:
     bound = jnp.asarray(bound, jnp.uint32)
     # The words are the digits of a fraction. One alone would favour some values of a large bound.
     low = first * bound
-    carry = low + _high_word(second >> 1 << 1, bound) < low
-    return (_high_word(first, bound) + carry).astype(jnp.int32)
+    carry = low + high_word(second >> 1 << 1, bound) < low
+    return (high_word(first, bound) + carry).astype(jnp.int32)
 
 
-def _high_word(a: Array, b: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def uniform_below(key: Array, shape: tuple[int, ...], bound: Any) -> Array:
+    """Uniform int32. `jax.random.randint` favours some values of a bound near 2³¹."""
+    first, second = jax.random.bits(key, (2, *shape), jnp.uint32)
+    return below(first, second, bound)
+
+
+def high_word(a: Array, b: Array) -> Array:
     """Of the 64-bit product, from 16-bit halves."""
     a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
     middle = a1 * b0 + (a0 * b0 >> 16)

@@ -1,0 +1,74 @@
+"""What users pass as elements of a finite algebra, checked and made int32."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import is_instance, is_traced
+
+# What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
+UNDEFINED = -1
+MAX_DENSE_ENTRIES = 2**28
+
+
+def as_dense(name: str, values: Any) -> Any:
+    """A NumPy or JAX array of real numbers. Integers keep every digit."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; give them values with .filled().")
+    is_scipy = is_instance(values, "scipy.sparse", "sparray", "spmatrix")
+    if is_scipy or is_instance(values, "jax.experimental.sparse", "BCOO", "BCSR"):
+        if math.prod(values.shape) > MAX_DENSE_ENTRIES:
+            raise ValueError(
+                f"{name} is sparse with shape {values.shape}, and would be made dense; "
+                f"pass at most {MAX_DENSE_ENTRIES:,} entries, or make it dense yourself."
+            )
+        values = values.toarray() if is_scipy else values.todense()
+    if not isinstance(values, jax.Array):
+        try:
+            values = np.asarray(values)
+        except TypeError:
+            # A list that holds traced numbers.
+            values = jnp.asarray(values)
+    if values.dtype == object and all(isinstance(x, numbers.Real) for x in values.flat):
+        return values.astype(np.float64)
+    if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.bool_, jnp.integer, jnp.floating)):
+        raise ValueError(f"{name} has dtype {values.dtype}; pass an array of real numbers.")
+    return values
+
+
+def is_element(values: Any, order: int) -> Any:
+    """Whether each is a whole number below `order`."""
+    xp = jnp if is_traced(values) else np
+    values = xp.asarray(values)
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        values = values.astype(jnp.promote_types(values.dtype, np.float32) if xp is jnp else np.float64)
+        return (values >= 0) & (values < order) & (xp.floor(values) == values)
+    if values.dtype.itemsize < 4:
+        values = values.astype(np.int32)
+    return (values >= 0) & (values < order)
+
+
+def outside(value: Any, algebra: Any) -> str:
+    """The end of a message about a value that is no element."""
+    shown = int(value) if math.isfinite(value) and abs(value) < 2**63 and value == int(value) else value
+    elements = "0 and 1" if algebra.order == 2 else f"the whole numbers from 0 to {algebra.order - 1}"
+    return f"{shown}, but the elements of {algebra} are {elements}"
+
+
+def as_elements(name: str, values: Any, algebra: Any) -> Array:
+    """A traced value that is no element becomes `UNDEFINED`. Any other is refused with its position."""
+    values = as_dense(name, values)
+    is_inside = is_element(values, algebra.order)
+    if is_traced(values):
+        return jnp.where(is_inside, values.astype(jnp.int32), UNDEFINED)
+    if not is_inside.all():
+        at = np.unravel_index(is_inside.argmin(), values.shape)
+        value, place = np.asarray(values)[at], f"[{', '.join(map(str, at))}]" if at else ""
+        hint = " (-1 is also the result of dividing by 0, or by a singular matrix)" * int(value == -1)
+        raise ValueError(f"{name}{place} is {outside(value, algebra)}{hint}.")
+    return jnp.asarray(values if values.dtype == np.int32 else values.astype(np.int32))

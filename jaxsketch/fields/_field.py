@@ -1,0 +1,92 @@
+"""The linear algebra that every field offers."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import is_traced
+from jaxsketch.fields import _elimination
+from jaxsketch.fields._algebra import Arithmetic
+from jaxsketch.fields._elimination import Echelon, NullSpace
+
+
+class Field(Arithmetic):
+    """An `Algebra` with subtraction and division, and so with elimination: `GF(q)` or `REALS`.
+
+    Where a method takes a matrix A of shape (n, d), it also takes a stack of them.
+    """
+
+    def row_reduce(self, A: Any) -> Echelon:
+        """The reduced row echelon form, with the rank and the pivots."""
+        return _over_stack(_elimination.row_reduce, self, self._matrix(A))
+
+    def rank(self, A: Any) -> Array:
+        """The number of independent rows."""
+        return _over_stack(_elimination.rank, self, self._matrix(A))
+
+    def inverse(self, A: Any) -> Array:
+        """The inverse of a square matrix. That of a singular one is −1 throughout, or NaN for the reals."""
+        A = self._matrix(A)
+        if A.shape[-2] != A.shape[-1]:
+            raise ValueError(f"A has shape {A.shape}; only a square matrix has an inverse. Use solve.")
+        return _over_stack(_elimination.inverse, self, A)
+
+    def solve(self, A: Any, b: Any) -> Array:
+        """An x with A x = b, for A of any shape and rank. Free unknowns are 0.
+
+        b is a vector, or has a column for each system. Where a system has no solution, x is −1 throughout, or
+        NaN for the reals.
+
+        Example:
+            >>> import jaxsketch as js
+            >>> F = js.fields.GF(7)
+            >>> print(F.solve([[1, 2], [3, 4]], [5, 6]), F.solve([[1, 2], [2, 4]], [1, 1]))
+            [3 1] [-1 -1]
+        """
+        A, b = self._matrix(A), self._checked("b", b)
+        B = b[:, None] if b.ndim == 1 else b
+        if B.ndim == 0 or B.shape[-2] != A.shape[-2]:
+            raise ValueError(f"b has shape {b.shape}, and A {A.shape}; pass {A.shape[-2]} rows.")
+        X = _over_stack(_elimination.solve, self, A, B)
+        return X[..., 0] if b.ndim == 1 else X
+
+    def null_space(self, A: Any) -> NullSpace:
+        """A basis of the x with A x = 0. Over a finite field it is in reduced row echelon form."""
+        return _over_stack(_elimination.null_space, self, self._matrix(A))
+
+    def _matrix(self, A: Any) -> Array:
+        A = self._checked("A", A)
+        if A.ndim < 2:
+            raise ValueError(f"A has shape {A.shape}; pass a matrix, or a stack of them.")
+        return A
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _over_stack(kernel: Callable[..., Any], field: Field, *matrices: Array) -> Any:
+    stack = np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
+    single = functools.partial(kernel, field)
+    for _ in stack:
+        single = jax.vmap(single)
+    return single(*(jnp.broadcast_to(M, stack + M.shape[-2:]) for M in matrices))
+
+
+def check_field(field: Any) -> Field:
+    if not isinstance(field, Field):
+        raise ValueError(f"field={field!r} is not a field; pass js.fields.GF(q) or js.fields.REALS.")
+    return field
+
+
+def check_exponent(exponent: Any) -> Any:
+    """A Python integer of any size, or an array of integers that is wide enough for any order."""
+    if isinstance(exponent, numbers.Integral):
+        return int(exponent)
+    exponent = exponent if is_traced(exponent) else np.asarray(exponent)
+    if exponent.dtype.kind not in "iu":
+        raise ValueError(f"exponent has dtype {exponent.dtype}; pass integers.")
+    return exponent.astype(np.int32) if exponent.dtype.itemsize < 4 else exponent
