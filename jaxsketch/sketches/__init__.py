@@ -6,6 +6,7 @@ from jaxsketch.sketches._distortion import Distortion, distortion
 from jaxsketch.sketches._hadamard import srht
 from jaxsketch.sketches._hashed import count_sketch, sparse_sign
 from jaxsketch.sketches._importance import leverage_scores, lewis_weights
+from jaxsketch.sketches._l0 import L0Sketch, l0
 from jaxsketch.sketches._multilevel import MSketch, estimate_loss, m_sketch
 from jaxsketch.sketches._sampling import RowSample, leverage_sample, lewis_sample, row_sample, uniform_sample
 from jaxsketch.sketches._sizing import gordon_rows, jl_rows, projection_cost_rows, subspace_rows
@@ -15,6 +16,7 @@ from jaxsketch.sketches._width import mean_width
 
 __all__ = [
     "Distortion",
+    "L0Sketch",
     "MSketch",
     "RowSample",
     "Sketch",
@@ -27,6 +29,7 @@ __all__ = [
     "gaussian",
     "gordon_rows",
     "jl_rows",
+    "l0",
     "leverage_sample",
     "leverage_scores",
     "lewis_sample",
