@@ -206,11 +206,11 @@ def host_generator(key: Any) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(check_key(key), (4,), jnp.uint32)))
 
 
-def check_size(count: int, max_candidates: int) -> None:
+def check_size(count: int, max_candidates: int, remedy: str = "sample") -> None:
     if count > max_candidates:
         raise ValueError(
             f"The search has {spelled(count)} candidates, more than max_candidates={max_candidates:,}; "
-            "raise that limit, or sample."
+            f"raise that limit, or {remedy}."
         )
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, is_traced
+from jaxsketch._checks import as_float_array, check_indices, is_traced
 from jaxsketch.linalg._dense import matmul
-from jaxsketch.lowrank._input import MAX_ENTRIES, as_table, check_indices
+from jaxsketch.lowrank._input import MAX_ENTRIES, as_table
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
 from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
 from jaxsketch.lowrank._objective import Objective
@@ -42,7 +42,7 @@ class Factorization:
     loss: Array
     converged: Array
     num_iterations: Array
-    _objective: Objective = dataclasses.field(repr=False)
+    _objective: Objective | None = dataclasses.field(repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,7 +64,10 @@ class Factorization:
             if not is_traced(index) and (is_outside := (index < -size) | (index >= size)).any():
                 raise ValueError(f"{name} holds {index[is_outside].flat[0]}, outside the shape {self.shape}.")
         np.broadcast_shapes(places[0].shape, places[1].shape)
-        return _entries(self.left, self.right, *(index.astype(np.int32) for index in places))
+        return _entries(self, *(index.astype(np.int32) for index in places))
+
+    def _entries(self, rows: Array, columns: Array, is_inside: Array) -> Array:
+        return jnp.where(is_inside, entries_of((self.left.T, self.right), rows, columns), jnp.nan)
 
     def fit_rows(
         self, A: Any, weights: Any = None, *, rtol: float | None = None, max_iterations: int | None = None
@@ -72,8 +75,8 @@ class Factorization:
         """Fit new rows against `right`, under the loss, ridge and constraint of this fit.
 
         Args:
-            A: Rows with as many columns as `right`, in any form that the fit took. They may have missing
-            entries. weights: For these rows.
+            A: Rows with as many columns as `right`, in any form that the fit took. They may have gaps.
+            weights: For these rows.
             rtol: As for the fit.
             max_iterations: The most rounds.
 
@@ -88,14 +91,12 @@ class Factorization:
         """
         self._check_single()
         objective, may_be_whole = self._objective, False
+        assert objective is not None
         if objective.is_nonnegative:
             data, may_be_whole = as_data(A, weights, None, MAX_ENTRIES, allow_negative=True)
         else:
             data = as_table(A, weights)
-        if data.shape[1] != self.shape[1]:
-            raise ValueError(
-                f"A has shape {data.shape}; pass rows of {self.shape[1]} entries, as `right` has."
-            )
+        self._check_rows(data.shape)
         right = self.right.astype(data.dtype)
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
@@ -106,17 +107,19 @@ class Factorization:
         fitted = fit_nonnegative(jax.random.key(0), data, given, effort, self.rank, 0, (0,), may_be_whole)
         return as_factorization(fitted, objective)
 
+    def _check_rows(self, shape: tuple[int, ...]) -> None:
+        if shape[1] != self.shape[1]:
+            raise ValueError(f"A has shape {shape}; pass rows of {self.shape[1]} entries, as `right` has.")
+
     def _check_single(self) -> None:
         if self.left.ndim != 2:
             raise ValueError(f"This is a stack of fits, with left of shape {self.left.shape}; use jax.vmap.")
 
 
 @jax.jit
-def _entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
-    is_inside = (
-        (-len(left) <= rows) & (rows < len(left)) & (-right.shape[1] <= columns) & (columns < right.shape[1])
-    )
-    return jnp.where(is_inside, entries_of((left.T, right), rows, columns), jnp.nan)
+def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
+    n, d = fit.shape
+    return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
 def as_factorization(fitted: Fitted, objective: Objective) -> Factorization:
@@ -124,12 +127,17 @@ def as_factorization(fitted: Fitted, objective: Objective) -> Factorization:
     return Factorization(left.T, right, loss, converged, iterations, objective)
 
 
-def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
-    if start is None:
-        return None
+def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:
     pair = (start.left, start.right) if isinstance(start, Factorization) else start
-    wanted = (data.shape[0], rank), (rank, data.shape[1])
+    wanted = (shape[0], rank), (rank, shape[1])
     found = tuple(map(np.shape, pair)) if isinstance(pair, tuple | list) else type(start).__name__
     if found != wanted or any(map(jnp.iscomplexobj, pair)):
         raise ValueError(f"start is {found}; pass a Factorization, or two real arrays of shapes {wanted}.")
-    return as_float_array(pair[0]).astype(data.dtype).T, as_float_array(pair[1]).astype(data.dtype)
+    return pair[0], pair[1]
+
+
+def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
+    if start is None:
+        return None
+    left, right = start_pair(start, data.shape, rank)
+    return as_float_array(left).astype(data.dtype).T, as_float_array(right).astype(data.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_count, is_array, is_traced
+from jaxsketch._checks import as_float_array, check_count, check_indices, is_array, is_traced
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator, as_operator
@@ -77,14 +77,6 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
     return Observed(values, None if order is None else jnp.asarray(order, jnp.int32), pattern, shape)
 
 
-def check_indices(name: str, index: Any) -> Any:
-    """Integers, as a NumPy array unless they are traced."""
-    index = index if is_traced(index) else np.asarray(index)
-    if index.dtype.kind not in "iu" and index.size:
-        raise ValueError(f"{name} has dtype {index.dtype}; pass integers.")
-    return index if index.size else index.astype(np.int32)
-
-
 def _real(name: str, values: Any) -> Array:
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
@@ -99,7 +91,7 @@ def is_implicit(A: Any) -> bool:
     return is_sparse(A) or isinstance(A, Operator) or callable(A)
 
 
-def _dense(name: str, A: Any, like: Any, max_entries: int) -> Array:
+def dense_entries(name: str, A: Any, like: Any, max_entries: int) -> Array:
     if not is_implicit(A):
         if not (is_array(A) or np.isscalar(A) or isinstance(A, list | tuple) or hasattr(A, "__array__")):
             raise ValueError(f"{name} is of type {type(A).__name__}; pass an array or a sparse matrix.")
@@ -121,13 +113,13 @@ def as_table(
     With `if_negative`, a negative entry is refused with that remedy.
     """
     is_listed = isinstance(A, Observed)
-    values = _real("values", A.values) if is_listed else _dense("A", A, like, max_entries)
+    values = _real("values", A.values) if is_listed else dense_entries("A", A, like, max_entries)
     if not is_listed and (values.ndim != 2 or values.size == 0):
         raise ValueError(
             f"A has shape {values.shape}; pass a matrix with entries, and jax.vmap over a stack."
         )
     if weights is not None:
-        weights = _checked_weights(_dense("weights", weights, None, max_entries), values)
+        weights = _checked_weights(dense_entries("weights", weights, None, max_entries), values)
     name = "values" if is_listed else "A"
     _refuse(name, values, weights, np.isinf, "; mark an unknown entry with NaN")
     if if_negative is not None:

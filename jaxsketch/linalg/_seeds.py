@@ -1,0 +1,53 @@
+"""Cheap random numbers for heuristics. A seed is one uint32, and any word that it gives is another seed.
+
+Each use of `jax.random` is a loop of its own, and a search that draws in many places spends most of its
+compilation on them. Nothing that has a statistical guarantee may use these.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def seed_of(key: Array) -> Array:
+    return jax.random.bits(key, (), jnp.uint32)
+
+
+def derive(seed: Array, number: Any) -> Array:
+    """A word for each number: a Weyl sequence through the finaliser of MurmurHash3."""
+    x = seed + (jnp.asarray(number).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    x = (x ^ x >> 16) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ x >> 13) * jnp.uint32(0xC2B2AE35)
+    return x ^ x >> 16
+
+
+def words(seed: Array, *shape: int) -> Array:
+    return derive(seed, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
+def fractions(seed: Array, *shape: int) -> Array:
+    """In [0, 1)."""
+    return (words(seed, *shape) >> 8).astype(jnp.float32) * 2.0**-24
+
+
+def integers(seed: Array, bound: int, *shape: int) -> Array:
+    return lax.rem(words(seed, *shape), jnp.uint32(bound)).astype(jnp.int32)
+
+
+def permutation(seed: Array, n: int) -> Array:
+    return lax.sort((words(seed, n), lax.iota(jnp.int32, n)), num_keys=1)[1]
+
+
+def random_place(is_allowed: Array, draws: Array) -> tuple[Array, Array]:
+    """A uniform one of a matrix's true entries, if it has any, from two fractions."""
+
+    def choose(counts: Array, draw: Array) -> Array:
+        totals = jnp.cumsum(counts, dtype=jnp.int32)
+        target = jnp.minimum((draw * totals[-1]).astype(jnp.int32), totals[-1] - 1)
+        return jnp.sum(totals <= target, dtype=jnp.int32)
+
+    i = choose(is_allowed.sum(1, dtype=jnp.int32), draws[0])
+    return i, choose(is_allowed[i], draws[1])

@@ -1,0 +1,68 @@
+"""What users pass to the discrete factorizations, checked and made one int32 matrix."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import is_traced
+from jaxsketch.fields import Algebra
+from jaxsketch.fields._elements import as_dense
+from jaxsketch.lowrank._input import MAX_ENTRIES, Observed, dense_entries, is_implicit
+from jaxsketch.operators._sparse import is_sparse
+
+
+class Symbols(NamedTuple):
+    """`values` is −1 where an entry is not seen. `is_valid` can be false only for traced input."""
+
+    values: Array
+    is_valid: Array
+
+
+def check_algebra(algebra: Any) -> Algebra:
+    if not isinstance(algebra, Algebra) or not algebra._is_exact:
+        raise ValueError(
+            f"algebra={algebra!r} must be js.fields.GF(q) or js.fields.BOOLEAN; for reals, use lp."
+        )
+    return algebra
+
+
+def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
+    """Also whether it may have gaps, as far as that is known before it is computed."""
+    if isinstance(A, Observed):
+        raise ValueError("A is a list of entries; pass the whole matrix, with a mask or with NaN.")
+    if is_implicit(A) and not is_sparse(A):
+        A = dense_entries("A", A, None, MAX_ENTRIES)
+    is_seen: Any = ~np.ma.getmask(A)
+    A = as_dense("A", A.data if np.ma.isMaskedArray(A) else A)
+    if A.ndim != 2 or not 0 < A.size < 2**31:
+        raise ValueError(
+            f"A has shape {A.shape}; pass a matrix of 1 to 2**31 - 1 entries, and jax.vmap over a stack."
+        )
+    mask = None if mask is None else _as_mask(mask, A.shape)
+    xp = jnp if is_traced(A) or is_traced(mask) else np
+    if jnp.issubdtype(A.dtype, jnp.floating):
+        is_seen = is_seen & ~xp.isnan(A)
+    if mask is not None:
+        is_seen = is_seen & xp.asarray(mask)
+    A = xp.asarray(A)
+    elements = algebra._checked("A", xp.where(is_seen, A, xp.zeros((), A.dtype)))
+    has_gaps = is_traced(is_seen) or not np.all(is_seen)
+    values = jnp.where(is_seen, elements, -1) if has_gaps else elements
+    return Symbols(values, (elements >= 0).all() if xp is jnp else jnp.asarray(True)), has_gaps
+
+
+def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    mask = as_dense("mask", mask)
+    if mask.ndim not in (0, 2) or any(
+        size not in (1, full) for size, full in zip(mask.shape, shape, strict=False)
+    ):
+        raise ValueError(f"mask has shape {mask.shape}; pass {shape}, True where an entry is seen.")
+    if not is_traced(mask):
+        mask = np.asarray(mask)
+        if mask.dtype != bool and (is_other := (mask != 0) & (mask != 1)).any():
+            raise ValueError(
+                f"mask holds {mask[is_other].flat[0]}; pass True where an entry is seen, else False."
+            )
+    return mask != 0
