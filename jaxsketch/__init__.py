@@ -1,6 +1,18 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
-from jaxsketch import io, losses, lowrank, operators, regression, search, sensing, sketches, spectral
+from jaxsketch import (
+    fields,
+    io,
+    local,
+    losses,
+    lowrank,
+    operators,
+    regression,
+    search,
+    sensing,
+    sketches,
+    spectral,
+)
 from jaxsketch._estimate import Estimate
 from jaxsketch._solution import Solution
 from jaxsketch.operators import Operator, as_operator
@@ -15,7 +27,9 @@ __all__ = [
     "Solution",
     "as_operator",
     "diagonal",
+    "fields",
     "io",
+    "local",
     "logdet",
     "losses",
     "lowrank",

@@ -24,12 +24,14 @@ LAYERS = [
     "linalg",
     "losses",
     "search",
+    "fields",
     "operators",
     "sketches",
     "spectral",
     "regression",
     "sensing",
     "lowrank",
+    "local",
     "io",
     "cli",
     "__main__",
@@ -69,6 +71,7 @@ jax.config.update("jax_num_cpu_devices", 2)  # an error once a device is in use
     assert (done.returncode, done.stdout) == (0, "['jaxsketch'] False\n"), done.stderr
 
 
+F7 = js.fields.GF(7)
 ESTIMATORS = {
     "control variate": lambda key, op: js.trace(key, op, 40),
     "tolerance": lambda key, op: js.trace(key, op, 64, rtol=0.1),
@@ -97,13 +100,31 @@ ESTIMATORS = {
         1.0
     ),
     "nonnegative": lambda key, op: js.lowrank.nonnegative(key, op, 2),
+    "fields": lambda key, op: [
+        (F.inverse(A := F.random(key, (70, 70))), F.matmul(A, A))
+        for F in (js.fields.GF(2**31 - 1), js.fields.GF(9))
+    ],
+    "l0": lambda key, op: (S := js.sketches.l0(key, 100, F7)).estimate(
+        S @ F7.matmul(op.to_dense(), op.to_dense())
+    ),
+    "discrete": lambda key, op: js.lowrank.discrete(key, op.to_dense(), 5, F7),
+    "boolean": lambda key, op: js.lowrank.discrete(key, op.to_dense(), 5, js.fields.BOOLEAN),
+    "local": lambda key, op: [
+        call(key, op.to_dense(), None, 2, 0.1)
+        for call in (
+            js.local.committee,
+            js.local.rank_test,
+            js.local.reconstruct_subspace,
+            js.local.sample_subspace,
+        )
+    ],
     "tracker": lambda key, op: (tracker := js.spectral.delta_shift(8)).update(op, tracker.init(key, op))[0],
 }
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.thorough(
-    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp", "nonnegative"]
+    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp", "discrete"]
 )
 def test_lowers_for_accelerators_in_32_bits_at_full_precision(key, name):
     op = js.as_operator(sp.eye_array(100, dtype=np.float32)) + js.as_operator(np.ones((100, 100), np.float32))

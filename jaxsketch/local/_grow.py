@@ -1,0 +1,52 @@
+"""A core from a sampled submatrix, one pivot at a time, as in the proof of Claim 3.4.
+
+The proof needs each pivot to be clean, and cannot tell which are. So many cores are grown from random pivots,
+and the one that explains most of the sample wins.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.fields import Field
+from jaxsketch.fields._elimination import schur
+from jaxsketch.linalg._seeds import derive, fractions, random_place, seed_of
+from jaxsketch.local._cross import misfit
+
+NUM_TRIALS = 64
+_BATCH_ENTRIES = 2**20
+# Over the reals a pivot is the largest of up to this many. That keeps rounding small, but favours outliers.
+_MOST_DRAWS = 8
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "trials"))
+def grow(
+    key: Array, field: Field, sample: Array, scale: Array, rank: int, trials: int
+) -> tuple[Array, Array, Array]:
+    """Rows and columns of the sample, of which the first so many make the core."""
+    sample, seed = lax.stop_gradient(sample), seed_of(key)
+    num_draws = 1 if field._is_exact else _MOST_DRAWS
+
+    def trial(number: Array) -> tuple[Array, Array, Array]:
+        is_drawn = jnp.arange(num_draws) < 1 << number % 4
+
+        def step(residual: Array, draws: Array) -> tuple[Array, tuple[Array, ...]]:
+            is_wrong, score = misfit(field, residual, sample, scale)
+            rows, columns = jax.vmap(random_place, (None, 0))(is_wrong, draws)
+            best = (field._size(residual[rows, columns]) * is_drawn).argmax()
+            i, j = rows[best], columns[best]
+            return schur(field, residual, i, j, is_wrong[i, j])[0], (i, j, score, is_wrong[i, j])
+
+        draws = fractions(derive(seed, number), rank + 1, num_draws, 2)
+        rows, columns, scores, has_errors = lax.scan(step, sample, draws)[1]
+        # Any pivot clears its own row and column of the sample, which says nothing about the matrix.
+        cleared = jnp.arange(rank + 1) * has_errors * float(sum(sample.shape))
+        return rows[:rank], columns[:rank], scores + cleared
+
+    batch = math.gcd(trials, 2 ** max(0, int(math.log2(_BATCH_ENTRIES / sample.size))))
+    rows, columns, scores = lax.map(trial, jnp.arange(trials, dtype=jnp.int32), batch_size=batch)
+    size, best = jnp.divmod(scores.T.argmin(), trials)
+    return rows[best], columns[best], size.astype(jnp.int32)
