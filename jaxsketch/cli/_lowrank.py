@@ -1,4 +1,4 @@
-"""`jaxsketch lowrank`: the factors of a matrix with outliers or empty cells, saved to a file."""
+"""`jaxsketch lowrank`: the factors of a matrix with outliers or empty cells, or over a finite field."""
 
 import argparse
 import contextlib
@@ -11,23 +11,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch import io, lowrank
-from jaxsketch.cli._arguments import add_file_arguments, add_run_arguments, bounded, file_options, running
-from jaxsketch.cli._input import check_range
+from jaxsketch import fields, lowrank
+from jaxsketch.cli._arguments import add_file_arguments, add_run_arguments, bounded, running
+from jaxsketch.cli._gapped import read_gapped
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
 from jaxsketch.cli._report import NO_RESULT, setting_of, whole_number
 from jaxsketch.cli._save import check_output, save_arrays
 from jaxsketch.io._errors import locate
 from jaxsketch.io._limits import dimensions
 
-# A fit holds about this many arrays of the table's size.
-_COPIES = 8
-
 
 def register_lowrank(commands: Any) -> None:
     parser = commands.add_parser(
         "lowrank",
-        help="factor a matrix that has outliers or empty cells",
+        help="factor a matrix that has outliers or empty cells, or over a finite field",
         description="Find factors left and right whose product is near A. Empty cells are missing entries.",
     )
     parser.set_defaults(run=run_lowrank)
@@ -42,7 +39,13 @@ def register_lowrank(commands: Any) -> None:
         help="minimise the sum of |residual|^P, or for inf the largest (default: 1; 2 is least squares)",
     )
     kind.add_argument("--nonnegative", action="store_true", help="least squares with factors of 0 or more")
-    parser.add_argument("--output", required=True, metavar="OUT.npz", help="for the arrays left and right")
+    kind.add_argument(
+        "--field",
+        type=_algebra,
+        metavar="Q",
+        help="fewest disagreements over GF(Q), or with 'boolean' under the Boolean product",
+    )
+    parser.add_argument("--output", metavar="OUT.npz", help="save the arrays left and right there")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add = parser.add_argument_group("effort").add_argument
     add(
@@ -56,22 +59,32 @@ def register_lowrank(commands: Any) -> None:
     add_run_arguments(parser)
 
 
+def _algebra(text: str) -> fields.Algebra:
+    if text.lower() == "boolean":
+        return fields.BOOLEAN
+    if not text.isdecimal() or len(text) > 20:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither the order of a field, such as 2, nor 'boolean'"
+        )
+    try:
+        return fields.GF(int(text))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("order=").rstrip(".")) from None
+
+
 def run_lowrank(arguments: argparse.Namespace) -> int:
-    check_output(arguments.output, arguments.file)
-    p = 2.0 if arguments.nonnegative else arguments.p or 1.0
+    if arguments.output is not None:
+        check_output(arguments.output, arguments.file)
+    algebra = arguments.field
+    p = 0.0 if algebra else 2.0 if arguments.nonnegative else arguments.p or 1.0
     with _ended_by_interrupt(), running(arguments) as (device, dtype):
-        matrix, missing = _read(arguments, dtype)
-        key = jax.random.key(arguments.seed)
-        options: dict[str, Any] = {"num_starts": arguments.starts, "max_iterations": arguments.max_iterations}
-        if arguments.nonnegative:
-            fit = lowrank.nonnegative(key, matrix, arguments.rank, **options)
-        else:
-            fit = lowrank.lp(key, matrix, arguments.rank, p, **options)
-        fit = jax.device_get(jax.block_until_ready(fit))
+        matrix, missing = read_gapped(arguments, dtype)
+        fit = jax.device_get(jax.block_until_ready(_fit(arguments, matrix, p)))
     if not (np.isfinite(fit.left).all() and np.isfinite(fit.right).all()):
         complain("error", locate(arguments.file, None, f"the fit overflows {dtype}; nothing was written"))
         return NO_RESULT
-    save_arrays(arguments.output, left=fit.left, right=fit.right)
+    if arguments.output is not None:
+        save_arrays(arguments.output, left=fit.left, right=fit.right)
 
     result = {
         "loss": fit.loss.item(),
@@ -80,26 +93,45 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
         "rank": arguments.rank,
         "p": p,
         "nonnegative": arguments.nonnegative,
+        "field": "boolean" if algebra == fields.BOOLEAN else algebra and algebra.order,
         "shape": matrix.shape,
         "num_missing": missing,
         "output": arguments.output,
-    } | setting_of(arguments, device, dtype)
+    } | setting_of(arguments, device, "int32" if algebra else dtype)
     if arguments.json:
         print_json(result)
     else:
-        name = "largest |residual|" if p == math.inf else f"sum of |residual|{f'^{p:g}' * (p != 1)}"
         print_columns(
             [
                 ("matrix", f"{dimensions(matrix.shape)}, with {missing:,} missing"),
                 ("factors", f"left {dimensions(fit.left.shape)}, right {dimensions(fit.right.shape)}"),
-                (name, format_number(result["loss"], digits=6)),
-                ("device", f"{result['device']}, {dtype}"),
+                _loss_line(result, algebra),
+                ("device", f"{result['device']}, {result['dtype']}"),
             ]
         )
     if not result["converged"]:
         rounds = result["num_iterations"]
         complain("warning", f"the fit has not converged after {rounds:,} rounds; raise --max-iterations")
     return 0
+
+
+def _fit(arguments: argparse.Namespace, matrix: Any, p: float) -> lowrank.Factorization:
+    key = jax.random.key(arguments.seed)
+    options: dict[str, Any] = {"num_starts": arguments.starts, "max_iterations": arguments.max_iterations}
+    if arguments.field:
+        return lowrank.discrete(key, matrix, arguments.rank, arguments.field, **options)
+    if arguments.nonnegative:
+        return lowrank.nonnegative(key, matrix, arguments.rank, **options)
+    return lowrank.lp(key, matrix, arguments.rank, p, **options)
+
+
+def _loss_line(result: dict[str, Any], algebra: fields.Algebra | None) -> tuple[str, str]:
+    if algebra:
+        seen = math.prod(result["shape"]) - result["num_missing"]
+        return "disagreements", f"{result['loss']:,} of {seen:,}, over {algebra}"
+    p = result["p"]
+    name = "largest |residual|" if p == math.inf else f"sum of |residual|{f'^{p:g}' * (p != 1)}"
+    return name, format_number(result["loss"], digits=6)
 
 
 @contextlib.contextmanager
@@ -114,37 +146,3 @@ def _ended_by_interrupt() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _read(arguments: argparse.Namespace, dtype: str) -> tuple[Any, int]:
-    """The matrix, dense unless the fit can use it sparse, and the number of its missing entries."""
-    matrix = io.read_matrix(arguments.file, allow_missing=True, **file_options(arguments))
-    is_dense = isinstance(matrix, np.ndarray)
-    values = matrix if is_dense else matrix.data
-    try:
-        _check_entries(matrix, values, arguments.nonnegative)
-        check_range(values[~np.isnan(values)], dtype)
-        missing = int(np.isnan(values).sum())
-        if missing == math.prod(matrix.shape):
-            raise io.FileFormatError("every entry is missing", None)
-        if is_dense or (arguments.nonnegative and not missing):
-            return matrix.astype(dtype, copy=False), missing
-        if _COPIES * math.prod(matrix.shape) * np.dtype(dtype).itemsize > arguments.max_bytes:
-            raise io.FileFormatError(
-                f"this fit visits all {dimensions(matrix.shape)} entries, zeros included, "
-                "which needs more memory than --max-bytes allows; raise that, or use --nonnegative",
-                None,
-            )
-    except io.FileFormatError as error:
-        error.path = arguments.file
-        raise
-    return matrix.astype(dtype).toarray(), missing
-
-
-def _check_entries(matrix: Any, values: np.ndarray, is_nonnegative: bool) -> None:
-    if values.dtype.kind == "c":
-        raise io.FileFormatError("the matrix is complex, and only a real one will do", None)
-    if is_nonnegative and (values < 0).any():
-        row, column = (index[0] for index in (matrix < 0).nonzero())
-        cause = f"row {row + 1}, column {column + 1} has {matrix[row, column]:g}"
-        raise io.FileFormatError(f"{cause}, but --nonnegative needs entries of 0 or more", None)

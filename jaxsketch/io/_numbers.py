@@ -83,6 +83,11 @@ def parse_number(cell: str, mark: str, line: int, column: int) -> float | comple
     raise FileFormatError(f"{quote(cell)} in column {column + 1} {problem}", line)
 
 
+def with_digits_for_truth(content: str) -> str:
+    """True and false as 1 and 0, where they stand between separators."""
+    return re.sub(r"(?i)(?<![\w-])(?:(true)|false)(?![\w-])", lambda word: "1" if word[1] else "0", content)
+
+
 def whole_number(cell: str) -> int | None:
     """The exact value of a cell such as 12, 12.0 or 1.2e+01, if it is a whole number and not negative."""
     if len(cell) > _LONGEST_NUMBER:

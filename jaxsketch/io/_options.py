@@ -20,6 +20,7 @@ class Options:
     weighted: bool | None
     max_bytes: int
     allow_missing: bool = False
+    truth_values: bool = False
 
     def __post_init__(self) -> None:
         check_choice("format", self.format, FORMATS)

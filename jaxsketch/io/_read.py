@@ -1,6 +1,7 @@
 """The public readers: their options, and the choice of format."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from jaxsketch.io._graph import Edges, Graph, build_graph, edges_of_matrix
 from jaxsketch.io._grid import make_grid
 from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_sparse
 from jaxsketch.io._market import is_matrix_market, read_matrix_market
+from jaxsketch.io._numbers import with_digits_for_truth
 from jaxsketch.io._numpy import read_npy, read_npz
 from jaxsketch.io._options import Options
 from jaxsketch.io._outline import find_outline
@@ -33,6 +35,7 @@ def read_matrix(
     name: str | None = None,
     weighted: bool | None = None,
     allow_missing: bool = False,
+    truth_values: bool = False,
     max_bytes: int = DEFAULT_MAX_BYTES,
 ) -> Any:
     """Read a matrix from a Matrix Market file, an edge list, a table, or an .npy or .npz file.
@@ -51,6 +54,7 @@ def read_matrix(
         name: Which array to take from an .npz file that holds several.
         weighted: Whether the column after the node ids of an edge list holds weights.
         allow_missing: Return NaN for empty cells and marks such as NA, instead of refusing them.
+        truth_values: Read cells that say true or false, in any letter case, as 1 and 0 instead of as text.
         max_bytes: The memory that the matrix may need. More is refused before it is allocated.
 
     Returns:
@@ -70,7 +74,7 @@ def read_matrix(
         [[1.5, 2.0], [3.0, 4.25]]
     """
     options = Options(
-        format, header, row_labels, delimiter, decimal, name, weighted, max_bytes, allow_missing
+        format, header, row_labels, delimiter, decimal, name, weighted, max_bytes, allow_missing, truth_values
     )
     with _reading(path) as file:
         found = _read(file, options, wants_graph=False)
@@ -159,6 +163,8 @@ def _read(path: str, options: Options, wants_graph: bool) -> Any:
     if is_matrix_market(text) or (options.format == "auto" and suffix(path) in (".mtx", ".mm")):
         return read_matrix_market(text, options)
 
+    if options.truth_values:
+        text = dataclasses.replace(text, content=with_digits_for_truth(text.content))
     grid = make_grid(text, options.delimiter)
     if not grid.sample and (declared := declared_sizes(list(text.lines()))) and declared.edges == 0:
         check_sparse((declared.nodes, declared.nodes), 0, options.max_bytes, declared.line)

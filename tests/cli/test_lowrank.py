@@ -51,6 +51,31 @@ def test_a_sparse_file_is_factored_without_negative_entries(factor):
     assert_close(product()[0, :3], [3, 4, 0], 1e-4)
 
 
+def test_a_boolean_table_may_be_written_in_words(factor, run):
+    flags = "--field", "boolean", "--rank", "1"
+    sheet = "True or false\r\n;a;b;c\r\nx;TRUE;TRUE;FALSE\r\ny;True;;false\r\nz;true;true;true\r\n"
+    status, out, _ = run(sheet.encode("utf-16"), *flags, command="lowrank")
+    assert (status, out.splitlines()[2], os.listdir()) == (
+        0,
+        "disagreements  1 of 8, over BOOLEAN",
+        ["a.csv"],
+    )
+    result = parsed(factor("1,1,0\n1,,0\n1,1,1\n", *flags, "--json"))
+    assert (result["loss"], result["field"], result["num_missing"]) == (1, "boolean", 1)
+    assert product()[:, ::2].tolist() == [[1, 0]] * 3
+
+
+def test_elements_of_a_large_field_keep_every_digit(factor):
+    result = parsed(
+        factor("2147483646,16777217,5\n", "--field", "2147483647", "--dtype", "float32", "--json")
+    )
+    assert (result["loss"], result["field"], product().tolist()) == (
+        0,
+        2**31 - 1,
+        [[2**31 - 2, 2**24 + 1, 5]],
+    )
+
+
 @pytest.mark.parametrize(
     ("content", "flags", "message"),
     [
@@ -63,6 +88,12 @@ def test_a_sparse_file_is_factored_without_negative_entries(factor):
         ("1,2j\n3,4\n", [], "complex"),
         (np.full((2, 2), np.nan), [], "every entry is missing"),
         ("1e60,\n1,2\n", ["--dtype", "float32"], "outside the range of float32"),
+        ("1,2\n3,7\n", ["--field", "7"], "a.csv: row 2, column 2 has 7, but the elements of GF(7) are"),
+        ("1,0.5\n0,\n", ["--field", "Boolean"], "row 1, column 2 has 0.5, but the elements of BOOLEAN"),
+        (MARKET + "9 9 2\n1 1 1\n4 3 -1\n", ["--field", "2"], "row 4, column 3 has -1"),
+        (TABLE, ["--field", "6"], "--field: 6 is 2 * 3"),
+        (TABLE, ["--field", "real"], "nor 'boolean'"),
+        (TABLE, ["--field", "2", "--p", "1"], "not allowed with"),
         (TABLE, ["--output", "a.csv"], "would replace the input"),
         (TABLE, ["--output", "."], "this is a folder"),
         (TABLE, ["--output", "absent/out.npz"], "absent/out.npz: No such file"),
