@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    finite,
     gaussian_process,
     lowrank,
     quadrature,
@@ -23,7 +24,18 @@ from benchmarks import (
 )
 from benchmarks.harness import Result
 
-PACKAGES = ("jaxsketch", "jax", "scipy", "matfree", "traceax", "scikit-learn", "statsmodels", "spgl1", "rpca")
+PACKAGES = (
+    "jaxsketch",
+    "jax",
+    "scipy",
+    "matfree",
+    "traceax",
+    "scikit-learn",
+    "statsmodels",
+    "spgl1",
+    "rpca",
+    "galois",
+)
 GROUPS = {
     "sparse": trace_speed.sparse,
     "dense": trace_speed.dense,
@@ -51,6 +63,11 @@ GROUPS = {
     "completion": lowrank.completion,
     "nonnegative": lowrank.nonnegative,
     "sketched": lowrank.sketched,
+    "elimination": finite.elimination,
+    "l0": finite.support,
+    "boolean": finite.boolean,
+    "planted": finite.planted,
+    "local": finite.local,
 }
 
 
