@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import is_traced
-from jaxsketch.fields import _elimination
 from jaxsketch.fields._algebra import Arithmetic
-from jaxsketch.fields._elimination import Echelon, NullSpace
+from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
 
 
 class Field(Arithmetic):
@@ -24,18 +23,18 @@ class Field(Arithmetic):
 
     def row_reduce(self, A: Any) -> Echelon:
         """The reduced row echelon form, with the rank and the pivots."""
-        return _over_stack(_elimination.row_reduce, self, self._matrix(A))
+        return _over_stack(row_reduce, self, self._matrix(A))
 
     def rank(self, A: Any) -> Array:
         """The number of independent rows."""
-        return _over_stack(_elimination.rank, self, self._matrix(A))
+        return _over_stack(rank, self, self._matrix(A))
 
     def inverse(self, A: Any) -> Array:
         """The inverse of a square matrix. That of a singular one is −1 throughout, or NaN for the reals."""
         A = self._matrix(A)
         if A.shape[-2] != A.shape[-1]:
             raise ValueError(f"A has shape {A.shape}; only a square matrix has an inverse. Use solve.")
-        return _over_stack(_elimination.inverse, self, A)
+        return _over_stack(inverse, self, A)
 
     def solve(self, A: Any, b: Any) -> Array:
         """An x with A x = b, for A of any shape and rank. Free unknowns are 0.
@@ -53,12 +52,12 @@ class Field(Arithmetic):
         B = b[:, None] if b.ndim == 1 else b
         if B.ndim == 0 or B.shape[-2] != A.shape[-2]:
             raise ValueError(f"b has shape {b.shape}, and A {A.shape}; pass {A.shape[-2]} rows.")
-        X = _over_stack(_elimination.solve, self, A, B)
+        X = _over_stack(solve, self, A, B)
         return X[..., 0] if b.ndim == 1 else X
 
     def null_space(self, A: Any) -> NullSpace:
         """A basis of the x with A x = 0. Over a finite field it is in reduced row echelon form."""
-        return _over_stack(_elimination.null_space, self, self._matrix(A))
+        return _over_stack(null_space, self, self._matrix(A))
 
     def _matrix(self, A: Any) -> Array:
         A = self._checked("A", A)

@@ -9,11 +9,21 @@ from jax import Array
 from jaxsketch import search
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch.fields import REALS, Field
-from jaxsketch.local import _sizes
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, make_cross, predict, typical_size
 from jaxsketch.local._enumerate import Evidence, best_core
 from jaxsketch.local._grow import NUM_TRIALS, grow
+from jaxsketch.local._sizes import (
+    MAX_READS,
+    affordable_sample_size,
+    check_epsilon,
+    check_gap,
+    check_reads,
+    core_sizes,
+    default_checks,
+    greedy_sample_size,
+    num_cores,
+)
 from jaxsketch.local._source import Source, draw_places, grid
 
 # By default the enumeration judges this many cores, on this many entries each.
@@ -33,7 +43,7 @@ def reconstruct(
     sample_size: int | None = None,
     num_checks: int | None = None,
     num_trials: int = NUM_TRIALS,
-    max_reads: int = _sizes.MAX_READS,
+    max_reads: int = MAX_READS,
     max_candidates: int = search.MAX_CANDIDATES,
 ) -> Core:
     """A matrix M′ of at most this rank near M, any entry of which then costs 2 · rank entries of M.
@@ -78,20 +88,20 @@ def reconstruct(
     """
     key, source = check_key(key), Source("entries", entries, shape, field)
     check_choice("method", method, ("greedy", "enumerate"))
-    rank, epsilon = check_rank(rank, source.shape), _sizes.check_epsilon(epsilon)
-    gap, trials = _sizes.check_gap(gap, rank, epsilon), check_count("num_trials", num_trials)
-    checks = _sizes.default_checks(epsilon) if num_checks is None else check_count("num_checks", num_checks)
+    rank, epsilon = check_rank(rank, source.shape), check_epsilon(epsilon)
+    gap, trials = check_gap(gap, rank, epsilon), check_count("num_trials", num_trials)
+    checks = default_checks(epsilon) if num_checks is None else check_count("num_checks", num_checks)
     size = None if sample_size is None else check_count("sample_size", sample_size, rank)
     if method == "greedy":
-        size, judges = size or _sizes.greedy_sample_size(rank, epsilon, gap), 0
+        size, judges = size or greedy_sample_size(rank, epsilon, gap), 0
     else:
         search.check_on_host(key, entries)
-        size = size or _sizes.affordable_sample_size(rank, epsilon, gap, min(_DEFAULT_CORES, max_candidates))
+        size = size or affordable_sample_size(rank, epsilon, gap, min(_DEFAULT_CORES, max_candidates))
         judges = _DEFAULT_JUDGES if num_checks is None else checks
-        count = _sizes.num_cores(size, _sizes.core_sizes(rank, gap))
+        count = num_cores(size, core_sizes(rank, gap))
         search.check_size(count, max_candidates, 'lower sample_size, or use method="greedy"')
     reads = size**2 + judges * (2 * size + 1) + checks * (2 * rank + 1)
-    _sizes.check_reads(reads, max_reads, "raise epsilon, or set sample_size and num_checks")
+    check_reads(reads, max_reads, "raise epsilon, or set sample_size and num_checks")
 
     rows, columns = draw_places(key, 0, source.shape, size, is_covering=True)
     (sample,) = source.read(grid(rows, columns))
@@ -102,7 +112,7 @@ def reconstruct(
         i, j = draw_places(key, 1, source.shape, judges)
         left, right, judged = source.read(*line_places(rows, columns, i, j), (i, j))
         evidence = Evidence(sample, left, right, judged, scale)
-        chosen = best_core(field, evidence, _sizes.core_sizes(rank, gap), max_candidates)
+        chosen = best_core(field, evidence, core_sizes(rank, gap), max_candidates)
     rows, columns, cross = _taken(field, sample, rows, columns, *chosen)
 
     i, j = draw_places(key, 2, source.shape, checks)

@@ -45,8 +45,7 @@ class Subspace:
     def project(self, w: Any) -> Array:
         """For each vector along the last axis, the one in the subspace that shares its `coordinates`.
 
-        It is usually the nearest, but far off if one of those is corrupt. `js.lowrank.discrete(...).fit_rows`
-        decodes more carefully.
+        It is usually the nearest, but far off if one of those is corrupt.
         """
         w = check_vectors(self.field._checked("w", w), self.basis)
         return _project(self.field, self.basis, self.coordinates, w)

@@ -60,9 +60,6 @@ def discrete(
         >>> fit = js.lowrank.discrete(jax.random.key(0), A, 2, js.fields.BOOLEAN)
         >>> print(fit.loss, fit.entries(1, [0, 1, 2]))
         0 [1 1 1]
-
-    References:
-        Prange, "The use of information sets in decoding cyclic codes".
     """
     key, algebra = check_key(key), check_algebra(algebra)
     symbols, has_gaps = as_symbols(A, algebra, mask)

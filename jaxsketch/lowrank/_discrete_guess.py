@@ -116,7 +116,9 @@ def discrete_guess_sketch(
 
 @jax.jit
 def sketch_rows(S: L0Sketch, A: Array) -> Sketched:
-    counts = all_coefficients(S.buckets + 1, S.levels, jnp.arange((S.buckets + 1) ** S.levels))
+    counts = all_coefficients(
+        S.buckets + 1, S.levels, jnp.arange((S.buckets + 1) ** S.levels, dtype=jnp.int32)
+    )
     estimates = jax.vmap(lambda each: most_likely(each, S.field.order, S.buckets, S.n)[0])(counts)
     # In a sketch this small the estimate often stops at n, and then the plain count has to decide.
     return Sketched(A, S, S @ A.T, estimates + counts.sum(1) / (2 * S.shape[0]))

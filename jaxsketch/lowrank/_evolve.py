@@ -19,8 +19,6 @@ _BATCH_ENTRIES = 2**22
 _ROUNDS = 2
 _MOST_ROUNDS = 100
 _CROSSED_SHARE = 0.3
-# The search ends once all starts have had the best loss for this many generations, or an eighth of them.
-_PATIENCE = 10
 
 
 class Member(NamedTuple):
@@ -43,7 +41,7 @@ def default_effort(algebra: Algebra, decoder: Decoder, rank: int, shape: tuple[i
     work = 2 * _ROUNDS * decoder.work(algebra.order, rank, shape) + 500 * math.prod(shape) + 10**6
     children = max(16, _WORK // work)
     starts = 4 if children < 64 else 8 if children < 8000 else 16
-    return starts, min(children // starts, 50 + 25 * rank**2)
+    return starts, min(children // starts, 200 + 25 * rank**2)
 
 
 def evolve(
@@ -55,7 +53,8 @@ def evolve(
     batch = max(size for size in range(1, min(batch, starts) + 1) if starts % size == 0)
     # A child that is worse by this much replaces its parent with chance 1/e. What suits depends on the data.
     temperatures = np.geomspace(2, 1.5 * math.sqrt(sum(A.shape)), starts, dtype=np.float32)
-    patience = jnp.minimum(_PATIENCE, 2 + generations // 8)
+    # The search ends once all starts have had the best loss for so many generations.
+    patience = 2 + generations // 8
 
     def generation(state: _State) -> _State:
         pairing, breeding, judging = words(derive(seed, state.generation), 3)

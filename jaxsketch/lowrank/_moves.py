@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.fields import Algebra, Field
+from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._seeds import integers, random_place
+from jaxsketch.linalg._seeds import fractions, integers, random_place, words
 from jaxsketch.lowrank._decode import left_over
 
 
@@ -34,7 +35,8 @@ def moved(algebra: Algebra, A: Array, U: Array, V: Array, move: Move) -> tuple[A
 def _in_field(field: Field, A: Array, U: Array, V: Array, move: Move) -> tuple[Array, Array]:
     # A change of basis keeps the product, and lets any direction be the one that is dropped.
     slot, is_other = move.slot, jnp.arange(len(V)) != move.slot
-    shifts = integers(move.seed, field.order, len(V), 1) * (
+    seeds = words(move.seed, 3)
+    shifts = integers(seeds[0], field.order, len(V), 1) * (
         is_other[:, None] & (move.draws[2] < 0.5) & ~move.is_first
     )
     V = field._add(V, field._multiply(shifts, V[slot]))
@@ -45,7 +47,11 @@ def _in_field(field: Field, A: Array, U: Array, V: Array, move: Move) -> tuple[A
     i, j = random_place(residual > 0, move.draws)
     # Steps like this one, from nothing, are Gaussian elimination: they fit a matrix of this rank exactly.
     new = field._divide(residual[:, j], jnp.maximum(residual[i, j], 1)), residual[i]
-    u, v = (jnp.where(move.is_crossed, *pair) for pair in zip(move.offered, new, strict=True))
+    # A row of the residual is never far from the data, so some moves only scramble part of the old component.
+    is_scrambled = fractions(seeds[1], V.shape[1]) < move.draws[0] / 2
+    scrambled = jnp.where(is_scrambled, integers(seeds[2], field.order, V.shape[1]), V[slot])
+    new = select((move.draws[4] < 0.25) & ~move.is_first, (dropped, scrambled), new)
+    u, v = select(move.is_crossed, move.offered, new)
     return U.at[slot].set(u), V.at[slot].set(v)
 
 
@@ -63,8 +69,8 @@ def _boolean(A: Array, U: Array, V: Array, move: Move) -> tuple[Array, Array]:
     i, j = random_place(gains > 0, move.draws)
     v = jnp.where(move.draws[3] < 0.5, gains[i] > 0, best_for(gains[:, j] > 0, gains))
     v = jnp.where(move.draws[4] < 0.5, best_for(best_for(v, gains.T), gains), v)
-    new = best_for(v, gains.T), v
-    u, v = (jnp.where(move.is_crossed, *pair) for pair in zip(move.offered, new, strict=True))
+    new: tuple[Array, Array] = best_for(v, gains.T), v
+    u, v = select(move.is_crossed, move.offered, new)
     uses = (matmul(left, jnp.where(covers + u[:, None] * v == 1, signs, 0)) * right).sum(1)
     slot = jnp.where(is_added, uses.argmin(), move.slot)
     return U.at[slot].set(u.astype(U.dtype)), V.at[slot].set(v.astype(V.dtype))

@@ -15,8 +15,14 @@ from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import is_scipy_sparse
-from jaxsketch.sketches import _occupancy
 from jaxsketch.sketches._core import draw_seeds, in_chunks
+from jaxsketch.sketches._occupancy import (
+    default_buckets,
+    default_levels,
+    default_repetitions,
+    median_stderr,
+    most_likely,
+)
 
 # So many digits below 256 cannot overflow a sum.
 _CHUNK_ENTRIES = 2**20
@@ -182,12 +188,12 @@ def l0(
     key, n, field = check_key(key), check_count("n", n), check_finite(field)
     rtol, level = check_level(rtol, "rtol", 0.1), check_level(level)
     if repetitions is None:
-        repetitions = _occupancy.default_repetitions(level)
+        repetitions = default_repetitions(level)
     repetitions = check_count("repetitions", repetitions)
     if buckets is None:
-        buckets = min(_occupancy.default_buckets(field.order, rtol, level, repetitions), _MOST_ROWS)
+        buckets = min(default_buckets(field.order, rtol, level, repetitions), _MOST_ROWS)
     buckets = check_count("buckets", buckets)
-    levels = _occupancy.default_levels(n, buckets) if levels is None else check_count("levels", levels)
+    levels = default_levels(n, buckets) if levels is None else check_count("levels", levels)
     if levels > 33:
         raise ValueError(f"levels={levels} would keep no coordinate at the last ones; give at most 33.")
     if math.prod((repetitions, levels, buckets)) > _MOST_ROWS:
@@ -212,6 +218,8 @@ def _sketch(
     """Of the matrix with these rows of values, or with these single values in these columns."""
     field, block = S.field, values if values.ndim == 2 else values[:, None]
     width = block.shape[1] if columns is None else num_columns
+    if width == 0:
+        return jnp.zeros((S.shape[0], 0), jnp.int32)
 
     def add(total: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
         rows, multipliers = S._places(chunk[0])
@@ -224,7 +232,7 @@ def _sketch(
         return field._add(total, field._from_sums(sums)), None
 
     # A chunk costs a pass over the sketch, so it should not be much smaller.
-    size = max(_CHUNK_ENTRIES // max(1, block.shape[1]), min(S.shape[0], _CHUNK_ENTRIES)) // S.repetitions
+    size = max(_CHUNK_ENTRIES // block.shape[1], min(S.shape[0], _CHUNK_ENTRIES)) // S.repetitions
     chunks = in_chunks(size, indices, block, *(() if columns is None else (columns,)))
     apart = lax.scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
     # A level also holds all that the deeper ones hold.
@@ -237,12 +245,10 @@ def _sketch(
 @jax.jit
 def _estimate(S: L0Sketch, sketched: Array) -> Estimate:
     def single(column: Array) -> tuple[Array, Array]:
-        sizes, errors = jax.vmap(lambda c: _occupancy.most_likely(c, S.field.order, S.buckets, S.n))(
-            S._counts(column)
-        )
+        sizes, errors = jax.vmap(lambda c: most_likely(c, S.field.order, S.buckets, S.n))(S._counts(column))
         value, stderr = jnp.median(jnp.stack([sizes, errors]), axis=1)
         is_defined = (column >= 0).all()
-        stderr = _occupancy.median_stderr(stderr, S.repetitions)
+        stderr = median_stderr(stderr, S.repetitions)
         return jnp.where(is_defined, value.round(), jnp.nan), jnp.where(is_defined, stderr, jnp.nan)
 
     value, stderr = single(sketched) if sketched.ndim == 1 else lax.map(single, sketched.T, batch_size=256)

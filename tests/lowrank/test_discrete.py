@@ -146,7 +146,7 @@ def test_each_subspace_is_listed_once():
     assert len(listed) == space.count == 130
 
 
-def test_guessing_the_sketch_comes_near_the_optimum(key):
+def test_guessing_the_sketch_comes_near_the_optimum(key, x64):
     _, A = planted(GF(2), (24, 10), 1, 0.1, seed=1)
     fit = js.lowrank.discrete_guess_sketch(key, A.T, 1, buckets=4, num_sketches=3)
     optimum = least_loss(GF(2), A, True, every(GF(2), 1, 10)).min()
