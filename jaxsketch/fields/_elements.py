@@ -53,6 +53,13 @@ def is_element(values: Any, order: int) -> Any:
     return (values >= 0) & (values < order)
 
 
+def marked(values: Any, order: int) -> Any:
+    """As int32, with `UNDEFINED` for what is no element. On the host, JAX's 32 bits cannot cost a digit."""
+    xp = jnp if is_traced(values) else np
+    with np.errstate(invalid="ignore"):
+        return xp.where(is_element(values, order), xp.asarray(values).astype(np.int32), UNDEFINED)
+
+
 def outside(value: Any, algebra: Any) -> str:
     """The end of a message about a value that is no element."""
     shown = int(value) if math.isfinite(value) and abs(value) < 2**63 and value == int(value) else value
@@ -63,10 +70,9 @@ def outside(value: Any, algebra: Any) -> str:
 def as_elements(name: str, values: Any, algebra: Any) -> Array:
     """A traced value that is no element becomes `UNDEFINED`. Any other is refused with its position."""
     values = as_dense(name, values)
-    is_inside = is_element(values, algebra.order)
     if is_traced(values):
-        return jnp.where(is_inside, values.astype(jnp.int32), UNDEFINED)
-    if not is_inside.all():
+        return marked(values, algebra.order)
+    if not (is_inside := is_element(values, algebra.order)).all():
         at = np.unravel_index(is_inside.argmin(), values.shape)
         value, place = np.asarray(values)[at], f"[{', '.join(map(str, at))}]" if at else ""
         hint = " (-1 is also the result of dividing by 0, or by a singular matrix)" * int(value == -1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_indices, is_traced, working_dtype
-from jaxsketch.fields._elements import UNDEFINED, as_dense, is_element, outside
+from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 from jaxsketch.linalg._random import uniform_below
 from jaxsketch.operators._sparse import is_scipy_sparse
@@ -78,6 +78,7 @@ class Source:
         if not is_traced(index[0]) or callable(matrix):
             return self._elements(self._raw(*index), shape, index)
         if not isinstance(matrix, np.memmap) and not is_scipy_sparse(matrix):
+            matrix = marked(matrix, self.field.order) if self.field._is_exact else matrix
             return self._elements(jnp.asarray(matrix)[index], shape, index)
         dtype = np.int32 if self.field._is_exact else working_dtype(matrix.dtype)
 
@@ -106,16 +107,16 @@ class Source:
             raise ValueError(f"{self.name} gave shape {values.shape} for {shape[0]} indices; return {shape}.")
         xp = module_for(values)
         values = xp.broadcast_to(xp.asarray(values), shape)
-        with np.errstate(all="ignore"):
-            if not self.field._is_exact:
+        if not self.field._is_exact:
+            with np.errstate(over="ignore"):
                 values = values.astype(working_dtype(values.dtype))
-                return xp.where(xp.isfinite(values), values, 0)
-            is_inside = is_element(values, self.field.order)
-            if xp is np and index is not None and not is_traced(index[0]) and not is_inside.all():
-                at = np.unravel_index(is_inside.argmin(), shape)
-                place = ", ".join(map(str, [side[at[0]] for side in index] + list(at[1:])))
-                raise ValueError(f"{self.name}[{place}] is {outside(values[at], self.field)}.")
-            return xp.where(is_inside, values.astype(np.int32), UNDEFINED)
+            return xp.where(xp.isfinite(values), values, 0)
+        elements = marked(values, self.field.order)
+        if xp is np and index is not None and not is_traced(index[0]) and (elements < 0).any():
+            at = np.unravel_index(elements.argmin(), shape)
+            place = ", ".join(map(str, [side[at[0]] for side in index] + list(at[1:])))
+            raise ValueError(f"{self.name}[{place}] is {outside(values[at], self.field)}.")
+        return elements
 
 
 def module_for(arrays: Any) -> Any:

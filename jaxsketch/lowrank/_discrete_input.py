@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch._checks import is_traced
 from jaxsketch.fields import Algebra
-from jaxsketch.fields._elements import as_dense
+from jaxsketch.fields._elements import as_dense, marked
 from jaxsketch.lowrank._input import MAX_ENTRIES, Observed, dense_entries, is_implicit
 from jaxsketch.operators._sparse import is_sparse
 
@@ -41,16 +41,18 @@ def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
             f"A has shape {A.shape}; pass a matrix of 1 to 2**31 - 1 entries, and jax.vmap over a stack."
         )
     mask = None if mask is None else _as_mask(mask, A.shape)
-    xp = jnp if is_traced(A) or is_traced(mask) else np
     if jnp.issubdtype(A.dtype, jnp.floating):
-        is_seen = is_seen & ~xp.isnan(A)
+        is_seen = is_seen & ~(jnp if is_traced(A) else np).isnan(A)
     if mask is not None:
-        is_seen = is_seen & xp.asarray(mask)
-    A = xp.asarray(A)
-    elements = algebra._checked("A", xp.where(is_seen, A, xp.zeros((), A.dtype)))
+        is_seen = is_seen & mask
+    is_checked = not (is_traced(A) or is_traced(mask))
+    if is_checked:
+        elements = algebra._checked("A", np.where(is_seen, A, np.zeros((), A.dtype)))
+    else:
+        elements = jnp.where(is_seen, marked(A, algebra.order), 0)
     has_gaps = is_traced(is_seen) or not np.all(is_seen)
     values = jnp.where(is_seen, elements, -1) if has_gaps else elements
-    return Symbols(values, (elements >= 0).all() if xp is jnp else jnp.asarray(True)), has_gaps
+    return Symbols(values, jnp.asarray(is_checked or (elements >= 0).all())), has_gaps
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:

@@ -12,6 +12,7 @@ from jaxsketch._checks import check_count, check_indices, check_key, check_level
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import GF, FiniteField
+from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import is_scipy_sparse
@@ -109,7 +110,8 @@ class L0Sketch:
             raise ValueError(f"indices holds {indices[~is_inside].flat[0]}, outside 0 to {self.n - 1}.")
         if values.ndim and values.shape != indices.shape:
             raise ValueError(f"values has shape {values.shape}; pass one number, or shape {indices.shape}.")
-        return _sketch(self, *_padded(indices, self.field._only_if(is_inside, values)))
+        xp = jnp if is_traced(indices) or is_traced(values) else np
+        return _sketch(self, *_padded(indices, xp.where(is_inside, values, UNDEFINED)))
 
     def _of_sparse(self, x: Any) -> Array:
         if is_scipy_sparse(x):

@@ -77,6 +77,13 @@ def test_any_form_of_a_matrix_gives_one_core(key, tmp_path):
     assert query(first, jnp.array([7, 300])).tolist() == [whole(first, M)[7, 5], -1]
 
 
+def test_floats_that_hold_large_elements_keep_their_digits_under_jit(key):
+    M, F = np.full((3, 3), 2.0**24 + 1), GF(2**31 - 1)
+    core = js.local.reconstruct(key, M, None, 1, field=F, num_trials=1)
+    assert jax.jit(lambda i: core.query(M, i, i))(1) == 2**24 + 1
+    assert jax.jit(lambda mask: js.lowrank.discrete(key, M, 3, F, mask).left)(M > 0)[0, 0] == 2**24 + 1
+
+
 def test_under_jit_and_vmap_a_bad_member_shows(key, x64):
     _, M = planted(2, 2)
 
