@@ -18,7 +18,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "pycon")])
-@pytest.mark.thorough(but=["README.md", "lowrank.md"])
+@pytest.mark.thorough(but=["README.md"])
 def test_python_examples(page):
     examples = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, page, page, 0)
     failed, attempted = doctest.DocTestRunner().run(examples)
@@ -27,6 +27,7 @@ def test_python_examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])
+@pytest.mark.thorough(but=["README.md"])
 def test_shell_examples(page, tmp_path):
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
     environment = os.environ | {"PATH": path, "JAX_PLATFORMS": "cpu"}

@@ -71,9 +71,9 @@ def test_search_and_exact_solver_reach_the_optimum_of_brute_force(algebra, seed)
     ("algebra", "rank", "seen", "options"),
     [
         pytest.param(GF(4), 3, 0.8, {}, id="exact updates"),
-        pytest.param(GF(251), 2, 1, {}, id="information sets"),
+        pytest.param(GF(2**31 - 1), 2, 1, {}, id="information sets"),
         pytest.param(GF(13), 2, 1, {}, id="comparisons"),
-        pytest.param(GF(2**31 - 1), 2, 0.9, {}, id="information sets with gaps"),
+        pytest.param(GF(251), 2, 0.9, {}, id="information sets with gaps"),
         pytest.param(GF(2), 5, 1, {"max_codewords": 4}, id="blocks in a field"),
         pytest.param(BOOLEAN, 5, 0.8, {"max_codewords": 4}, id="Boolean blocks"),
     ],

@@ -59,7 +59,7 @@ def test_derivatives_of_the_loss_and_the_product_match_differences(x64, key, sma
 
 
 @pytest.mark.parametrize("p", [1, np.inf])
-@pytest.mark.thorough(but=["1"])
+@pytest.mark.thorough
 def test_the_gradient_at_a_kink_is_the_dual_certificate(x64, key, small, p):
     A, W = small
     loss = jax.grad(lambda A, W: ((fit := js.lowrank.lp(key, A, 2, p, W)).loss, fit), (0, 1), has_aux=True)

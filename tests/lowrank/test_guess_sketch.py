@@ -43,7 +43,7 @@ def test_median_regression_is_the_best_minimax_fit_to_half_of_the_rows():
         (2, [[1, 2, 2]] * 3 + [[3, 1, 1]] * 3),
     ],
 )
-@pytest.mark.thorough(but=["1-None", "0.5-None", "3-None", "2-weights5"])
+@pytest.mark.thorough(but=["1-None", "3-None", "2-weights5"])
 def test_comes_near_the_optimum_of_a_search_over_directions(key, p, weights):
     W = 1 if weights is None else np.array(weights)
     fit = js.lowrank.guess_sketch(key, A, 1, p, weights, grid=5 if p < 3 else 9)
@@ -56,6 +56,7 @@ def test_comes_near_the_optimum_of_a_search_over_directions(key, p, weights):
         assert fit.num_iterations == 3 * 5 ** (2 * 3)
 
 
+@pytest.mark.thorough
 def test_beats_every_fit_within_the_span_of_the_rows(key):
     n = 8
     hard = np.c_[np.ones(n), np.eye(n)].astype(np.float32)
@@ -68,6 +69,7 @@ def test_beats_every_fit_within_the_span_of_the_rows(key):
     assert js.lowrank.lp(key, hard, 1).loss <= 1.0001 * n
 
 
+@pytest.mark.thorough
 def test_bicriteria_beats_the_best_of_the_lower_rank(key):
     B = np.c_[A, A[::-1, :2] ** 2]
     fit = js.lowrank.bicriteria(key, B, 1, budget=600)

@@ -76,7 +76,7 @@ def test_too_few_rounds_are_reported_and_a_start_resumes(planted, key):
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 1.5, 6, np.inf])
-@pytest.mark.thorough(but=["0.5", "1", "6", "inf"])
+@pytest.mark.thorough(but=["0.5", "1", "inf"])
 def test_rank_one_reaches_the_optimum_of_a_search_over_directions(key, p):
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -103,7 +103,7 @@ def test_never_worse_than_the_truncated_svd(A, p):
 @pytest.mark.parametrize(
     "loss", [js.losses.tukey(2.0), js.losses.custom(lambda r: r**4 + r**2, is_convex=True)]
 )
-@pytest.mark.thorough(but=["loss0"])
+@pytest.mark.thorough
 def test_other_losses_end_where_their_gradient_vanishes(planted, key, loss):
     clean, rng = planted
     A = hit(clean + 0.2 * rng.normal(size=clean.shape), rng, 0.1, 3 if loss.is_convex else 50)
@@ -132,6 +132,7 @@ def test_tolerances_come_from_known_entries_however_few(key):
     assert set(Table(jax.numpy.asarray(A), None).sample(key).values.tolist()) == {1, 2}
 
 
+@pytest.mark.thorough
 def test_listed_entries_are_fitted_robustly(key):
     rng = np.random.default_rng(0)
     clean = rng.normal(size=(600, 2)) @ rng.normal(size=(2, 400))

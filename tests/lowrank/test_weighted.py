@@ -34,6 +34,7 @@ def test_weights_of_rank_one_give_the_svd_of_the_scaled_matrix(planted, key):
     assert_close(js.lowrank.lp(key, A, 2, 2, W).to_dense(), truncated_svd(W * A, 2) / W, 1e-3)
 
 
+@pytest.mark.thorough
 def test_weights_beyond_the_precision_are_not_called_converged(planted, key):
     clean, rng = planted
     A, W = clean + 0.1 * rng.normal(size=clean.shape), np.where(rng.random(clean.shape) < 0.05, 1e5, 1)
@@ -89,6 +90,7 @@ def test_a_band_on_which_alternation_stalls_is_completed(x64, key):
     assert_close(fit.to_dense(), clean.T, 1e-6)
 
 
+@pytest.mark.thorough
 def test_listed_entries_agree_with_a_table_and_may_repeat(x64, key, small):
     A, W = small
     rows, columns = np.random.default_rng(0).permutation(np.argwhere(~np.isnan(A))).T
@@ -103,6 +105,7 @@ def test_listed_entries_agree_with_a_table_and_may_repeat(x64, key, small):
     assert_close(fit.loss - np.sum(weights**2), least_squares(A, 2, W), 1e-7)
 
 
+@pytest.mark.thorough
 def test_completion_needs_memory_for_its_entries_only(key):
     rng, n = np.random.default_rng(0), 3000
     left, right = rng.normal(size=(2, n, 2))

@@ -82,6 +82,7 @@ def test_with_noise_the_optimality_conditions_hold(seed, share):
     assert np.linalg.norm(y - A @ x) <= noise + 2e-5 * np.linalg.norm(y)
 
 
+@pytest.mark.thorough
 def test_derivatives_with_and_without_noise(x64):
     (A, _, x), (turn, _, _) = problem(0, 4, np.float64), problem(5, 0, np.float64)
 

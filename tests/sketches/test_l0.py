@@ -16,7 +16,7 @@ SMALL = {"repetitions": 2, "levels": 3, "buckets": 4}
 
 
 @pytest.mark.parametrize("p", [7, 2**31 - 1])
-@pytest.mark.thorough(but=["2147483647"])
+@pytest.mark.thorough(but=["7"])
 @settings(max_examples=10)
 @given(st.integers(0, 2**32))
 def test_every_route_gives_the_product_with_one_matrix(p, seed):

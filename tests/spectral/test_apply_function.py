@@ -54,6 +54,7 @@ def test_pytrees():
     assert estimate.stderr["a"].shape == (2, 2)
 
 
+@pytest.mark.thorough
 def test_derivatives_in_both_modes_also_where_lanczos_breaks_down():
     n = 30
     E, B, dB, C = (random_matrix(n, k, np.complex64, seed) for seed, k in enumerate((n, 2, 2, 2)))

@@ -40,7 +40,7 @@ def test_isolated_eigenvalues_are_counted_exactly_and_bound_the_spectrum(key):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-@pytest.mark.thorough(but=["band and spikes"])
+@pytest.mark.thorough
 def test_pdf_is_the_smoothed_spectrum(key, name):
     spectrum, points = density(key, SPECTRA[name]), np.linspace(-6, 7, 1301)
     estimate = spectrum.pdf(points)

@@ -151,6 +151,7 @@ def test_the_budget_counts_every_product_in_complex_double_precision(key, x64):
     assert abs(estimate.value - exact(A, 1e-4)) < 4 * estimate.stderr < 0.1
 
 
+@pytest.mark.thorough
 def test_sparse_matrices_under_vmap_keep_float32(key, x64):
     n = 3000
     laplacian = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).astype(np.float32)

@@ -77,7 +77,7 @@ def test_small_matrices_are_exact_with_finite_gradients(key, p):
 
 
 @pytest.mark.parametrize("p", [3, math.inf])
-@pytest.mark.thorough(but=["3"])
+@pytest.mark.thorough
 def test_derivatives(p):
     values = 1 / np.arange(1.0, 301)
     A, E = with_singular_values(values), with_singular_values(np.cos(np.arange(300)))

@@ -38,6 +38,7 @@ def test_unbiased_with_honest_intervals(method):
         assert np.median(high - low) / 2 <= max(3 * rmse(estimates, truth), 1e-5 * truth), name
 
 
+@pytest.mark.thorough
 def test_default_has_the_better_of_xtrace_and_hutchinson():
     for name, eigenvalues in SPECTRA.items():
         A, truth = with_spectrum(eigenvalues), eigenvalues.sum()

@@ -49,7 +49,7 @@ def test_growing_reuses_every_product_and_stops_at_the_cap(key, method):
 
 
 @pytest.mark.parametrize("method", METHODS[2:])
-@pytest.mark.thorough(but=["xtrace"])
+@pytest.mark.thorough
 def test_grown_estimate_is_as_good_as_a_fixed_one(method):
     grown, fixed = (
         jax.lax.map(lambda key, rtol=rtol: js.trace(key, A, 70, method, rtol=rtol), keys(300))
@@ -105,6 +105,7 @@ def test_vmap_spends_only_what_the_slowest_member_needs(key):
     assert recorder.count == batch.num_matvecs[1]
 
 
+@pytest.mark.thorough
 def test_both_modes_of_differentiation(key):
     def value(scale):
         return js.trace(key, scale * js.as_operator(A), 150, "xtrace", rtol=1e-4, max_stored_matvecs=64).value

@@ -98,6 +98,7 @@ class TestEveryMethod:
 @given(
     method=st.sampled_from(METHODS), budget=st.integers(4, 13), probes=st.sampled_from([None, "rademacher"])
 )
+@pytest.mark.thorough
 def test_budget_is_never_exceeded_near_the_size(method, budget, probes):
     recorder = Recorder(A[:12, :12])
     estimate = jax.block_until_ready(
@@ -122,6 +123,7 @@ def test_one_sample_has_no_error_bar():
     assert estimate.interval() == (-np.inf, np.inf)
 
 
+@pytest.mark.thorough
 def test_declared_hermitian_gives_a_real_trace(key):
     B = with_spectrum(np.arange(50) < 3, np.complex64)
     assert js.trace(key, B, 12).value.dtype == np.complex64

@@ -94,6 +94,7 @@ def test_the_budget_counts_every_product_in_complex_double_precision(key, x64):
 
 
 @pytest.mark.parametrize("budget", [BUDGET, N])
+@pytest.mark.thorough(but=[str(N)])
 def test_derivatives_in_the_matrix_and_in_the_function(budget):
     factor = random_matrix(N, 5)
     bump = factor @ factor.T / N
