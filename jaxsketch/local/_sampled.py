@@ -147,25 +147,33 @@ def _losses(basis: Array, X: Array, radius: Array, distance: str, rank: int) -> 
 @functools.partial(jax.jit, static_argnames=("distance", "dimension"))
 def _fit(sample: Array, radius: Array, distance: str, dimension: int) -> Array:
     X = lax.stop_gradient(sample / radius)
-    if distance != "squared" and dimension < min(X.shape):
-        basis = _reweighted(X, distance, dimension)
-        # Its directions are put in order of weight, with each vector counted alike.
-        X = _project(basis, X) / jnp.maximum(norm(X, axis=1), jnp.finfo(X.dtype).tiny)[:, None]
-    _, values, directions = dense_svd(X)
-    return jnp.where((values > 8 * rounding(X.dtype) * values[0])[:, None], directions, 0)[:dimension]
-
-
-def _reweighted(X: Array, distance: str, dimension: int) -> Array:
-    loss, slope = _DISTANCES[distance]
+    if distance == "squared" or dimension == min(X.shape):
+        return _directions(X)[:dimension]
     lengths = jnp.maximum(norm(X, axis=1), jnp.finfo(X.dtype).tiny)
-    units = X / lengths[:, None]
+    # In the coordinates of the sample's span, a round no longer depends on the length of the vectors.
+    span = dense_svd(X / lengths[:, None])[2]
+    units = matmul(X / lengths[:, None], span.T)
+    basis = _reweighted(units, lengths, distance, dimension)
+    # Its directions are put in order of weight, with each vector counted alike.
+    return matmul(matmul(_directions(matmul(units, basis.T)), basis), span)
+
+
+def _directions(X: Array) -> Array:
+    """The right singular vectors, or zeros for those of rounding."""
+    _, values, directions = dense_svd(X)
+    return jnp.where((values > 8 * rounding(X.dtype) * values[0])[:, None], directions, 0)
+
+
+def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> Array:
+    """For vectors that are given in the basis of their directions' SVD, which makes the first start."""
+    (loss, slope), dtype = _DISTANCES[distance], units.dtype
 
     def step(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, best, least = carry
         sines = _distances(basis, units)
         total = loss(sines * lengths).mean()
         best, least = jnp.where(total < least, basis, best), jnp.minimum(total, least)
-        sines = jnp.maximum(sines, 100 * rounding(X.dtype))
+        sines = jnp.maximum(sines, 100 * rounding(dtype))
         r = sines * lengths
         # A bounded distance is flat far away, so the first rounds use its secant from 0 instead of its slope.
         weights = jnp.where(number < _ROUNDS // 2, loss(r), slope(r) * r) / (sines * sines)
@@ -174,11 +182,11 @@ def _reweighted(X: Array, distance: str, dimension: int) -> Array:
 
     def descend(start: Array) -> tuple[Array, Array, Array]:
         basis = jnp.linalg.qr(start.T)[0].T
-        return lax.fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, X.dtype)))
+        return lax.fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, dtype)))
 
     # The sample is in random order, so consecutive vectors make a random start.
-    starts = jnp.resize(units, (_STARTS, dimension, X.shape[1]))
-    _, bases, totals = lax.map(descend, starts.at[0].set(dense_svd(units)[2][:dimension]))
+    starts = jnp.resize(units, (_STARTS, dimension, units.shape[1]))
+    _, bases, totals = lax.map(descend, starts.at[0].set(jnp.eye(dimension, units.shape[1], dtype=dtype)))
     return bases[totals.argmin()]
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxsketch._checks import check_count, check_level, check_positive, is_traced
+from jaxsketch.search import spelled
 
 MAX_READS = 10**8
 
@@ -67,7 +68,8 @@ def check_gap(gap: Any, rank: int, epsilon: float) -> float | None:
 def check_reads(count: int, max_reads: int, remedy: str) -> None:
     if count > check_count("max_reads", max_reads):
         raise ValueError(
-            f"This would read {count:,} entries, more than max_reads={max_reads:,}; raise that, or {remedy}."
+            f"This would read {spelled(count)} entries, more than max_reads={max_reads:,}; "
+            f"raise that limit, or {remedy}."
         )
 
 

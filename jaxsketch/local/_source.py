@@ -32,10 +32,8 @@ class Source:
         shape = matrix.shape if shape is None else shape
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise ValueError(f"shape={shape!r} must be a pair (n, m), and {name} a matrix or a function.")
-        self.matrix, self.shape = (
-            matrix,
-            (check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])),
-        )
+        self.matrix = matrix
+        self.shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
         if not callable(matrix) and matrix.shape != self.shape:
             raise ValueError(f"{name} has shape {matrix.shape}, but should have shape {self.shape}.")
 
