@@ -24,6 +24,19 @@ def is_instance(value: Any, module: str, *names: str) -> bool:
     return module in sys.modules and isinstance(value, tuple(getattr(sys.modules[module], n) for n in names))
 
 
+def is_scipy_sparse(A: Any) -> bool:
+    return is_instance(A, "scipy.sparse", "sparray", "spmatrix")
+
+
+def is_sparse(A: Any) -> bool:
+    return is_scipy_sparse(A) or is_instance(A, "jax.experimental.sparse", "BCOO", "BCSR")
+
+
+def module_for(*arrays: Any) -> Any:
+    """NumPy, which needs no compilation and keeps 64 bits, unless something in these pytrees is traced."""
+    return jnp if any(map(is_traced, jax.tree.leaves(arrays))) else np
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
@@ -52,11 +65,11 @@ def check_rank(rank: Any, shape: tuple[int, ...]) -> int:
 
 
 def check_indices(name: str, index: Any) -> Any:
-    """Integers, as a NumPy array unless they are traced."""
+    """Integers of at least 32 bits, as a NumPy array unless they are traced."""
     index = index if is_traced(index) else np.asarray(index)
     if index.dtype.kind not in "iu" and index.size:
         raise ValueError(f"{name} has dtype {index.dtype}; pass integers.")
-    return index if index.size else index.astype(np.int32)
+    return index if index.size and index.dtype.itemsize >= 4 else index.astype(np.int32)
 
 
 def check_level(level: Any, name: str = "level", example: float = 0.95) -> float:

@@ -62,7 +62,7 @@ class Algebra:
     def _elementwise(self, method: str, **operands: Any) -> Array:
         arrays = [self._checked(name, values) for name, values in operands.items()]
         np.broadcast_shapes(*(array.shape for array in arrays))
-        return _elementwise(self, method, *arrays)
+        return elementwise(self, method, *arrays)
 
     @property
     def _is_exact(self) -> bool:
@@ -152,7 +152,8 @@ class Arithmetic(Algebra):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _elementwise(algebra: Algebra, method: str, *operands: Array) -> Array:
+def elementwise(algebra: Algebra, method: str, *operands: Array) -> Array:
+    """A private method of the algebra, on operands that have been checked."""
     is_defined = functools.reduce(jnp.logical_and, map(algebra._is_defined, operands))
     return algebra._only_if(is_defined, getattr(algebra, method)(*operands))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import is_instance, is_traced
+from jaxsketch._checks import is_scipy_sparse, is_sparse, is_traced, module_for
 
 # What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
 UNDEFINED = -1
@@ -20,14 +20,13 @@ def as_dense(name: str, values: Any) -> Any:
     """A NumPy or JAX array of real numbers. Integers keep every digit."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; give them values with .filled().")
-    is_scipy = is_instance(values, "scipy.sparse", "sparray", "spmatrix")
-    if is_scipy or is_instance(values, "jax.experimental.sparse", "BCOO", "BCSR"):
+    if is_sparse(values):
         if math.prod(values.shape) > MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"{name} is sparse with shape {values.shape}, and would be made dense; "
                 f"pass at most {MAX_DENSE_ENTRIES:,} entries, or make it dense yourself."
             )
-        values = values.toarray() if is_scipy else values.todense()
+        values = values.toarray() if is_scipy_sparse(values) else values.todense()
     if not isinstance(values, jax.Array):
         try:
             values = np.asarray(values)
@@ -43,7 +42,7 @@ def as_dense(name: str, values: Any) -> Any:
 
 def is_element(values: Any, order: int) -> Any:
     """Whether each is a whole number below `order`."""
-    xp = jnp if is_traced(values) else np
+    xp = module_for(values)
     values = xp.asarray(values)
     if jnp.issubdtype(values.dtype, jnp.floating):
         values = values.astype(jnp.promote_types(values.dtype, np.float32) if xp is jnp else np.float64)
@@ -55,7 +54,7 @@ def is_element(values: Any, order: int) -> Any:
 
 def marked(values: Any, order: int) -> Any:
     """As int32, with `UNDEFINED` for what is no element. On the host, JAX's 32 bits cannot cost a digit."""
-    xp = jnp if is_traced(values) else np
+    xp = module_for(values)
     with np.errstate(invalid="ignore"):
         return xp.where(is_element(values, order), xp.asarray(values).astype(np.int32), UNDEFINED)
 

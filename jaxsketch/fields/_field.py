@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import is_traced
+from jaxsketch._checks import check_indices
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
 
@@ -83,9 +83,4 @@ def check_field(field: Any) -> Field:
 
 def check_exponent(exponent: Any) -> Any:
     """A Python integer of any size, or an array of integers that is wide enough for any order."""
-    if isinstance(exponent, numbers.Integral):
-        return int(exponent)
-    exponent = exponent if is_traced(exponent) else np.asarray(exponent)
-    if exponent.dtype.kind not in "iu":
-        raise ValueError(f"exponent has dtype {exponent.dtype}; pass integers.")
-    return exponent.astype(np.int32) if exponent.dtype.itemsize < 4 else exponent
+    return int(exponent) if isinstance(exponent, numbers.Integral) else check_indices("exponent", exponent)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import is_array, is_traced
+from jaxsketch._checks import is_array, is_traced, module_for
 from jaxsketch.fields._conway import conway_polynomial, factorize, power_tables
 from jaxsketch.fields._field import Field, check_exponent
 from jaxsketch.linalg._dense import matmul
@@ -46,7 +46,7 @@ class FiniteField(Field):
     def power(self, a: Any, exponent: Any) -> Array:
         exponent, units = check_exponent(exponent), self.order - 1
         sign = 1 * (exponent > 0) - 1 * (exponent < 0)
-        xp = jnp if is_traced(exponent) else np
+        xp = module_for(exponent)
         return _power(self, self._checked("a", a), xp.asarray(exponent % units, np.int32), sign)
 
     def _raised(self, a: Array, exponent: Any) -> Array:

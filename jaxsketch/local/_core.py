@@ -5,10 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxsketch._checks import module_for
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import Field
 from jaxsketch.local._cross import Cross, predict
-from jaxsketch.local._source import Source, module_for
+from jaxsketch.local._source import Source
 
 
 @pytree
@@ -64,7 +65,7 @@ class Core:
         source = Source("entries", entries, self.shape, self.field)
         i, j, is_inside = source.places(i, j)
         lines = source.read(*line_places(self.rows, self.columns, i, j))
-        return answer(self.field, Cross(self._block, self.inverse), *lines, is_inside)
+        return _answer(self.field, Cross(self._block, self.inverse), *lines, is_inside)
 
 
 def line_places(rows: Any, columns: Any, i: Any, j: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
@@ -74,5 +75,5 @@ def line_places(rows: Any, columns: Any, i: Any, j: Any) -> tuple[tuple[Any, Any
 
 
 @jax.jit
-def answer(field: Field, cross: Cross, left: Array, right: Array, is_inside: Any = True) -> Array:
+def _answer(field: Field, cross: Cross, left: Array, right: Array, is_inside: Any) -> Array:
     return field._only_if(is_inside, predict(field, cross, left, right))

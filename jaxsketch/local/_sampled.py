@@ -22,8 +22,8 @@ from jaxsketch.fields import REALS
 from jaxsketch.linalg._dense import dense_svd, magnitude, matmul, norm
 from jaxsketch.linalg._dense import epsilon as rounding
 from jaxsketch.local._sizes import MAX_READS, check_reads
-from jaxsketch.local._source import Source, draw_places
-from jaxsketch.local._subspace import check_vectors, joined, mean_and_stderr
+from jaxsketch.local._source import Source, draw_places, joined
+from jaxsketch.local._subspace import check_vectors, mean_and_stderr
 
 # Each as a function of the Euclidean distance r, with its slope.
 _DISTANCES = {

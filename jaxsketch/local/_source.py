@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_indices, is_traced, working_dtype
+from jaxsketch._checks import (
+    check_count,
+    check_indices,
+    is_scipy_sparse,
+    is_traced,
+    module_for,
+    working_dtype,
+)
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 from jaxsketch.linalg._random import uniform_below
-from jaxsketch.operators._sparse import is_scipy_sparse
 
 _BLOCK_ENTRIES = 2**22
 
@@ -46,8 +52,7 @@ class Source:
             self._fetch(i[first : first + _BLOCK_ENTRIES], j[first : first + _BLOCK_ENTRIES])
             for first in range(0, max(1, len(i)), _BLOCK_ENTRIES)
         ]
-        xp = module_for(blocks)
-        parts = xp.split(xp.concatenate(blocks), np.cumsum([rows.size for rows, _ in pairs])[:-1])
+        parts = module_for(blocks).split(joined(blocks), np.cumsum([rows.size for rows, _ in pairs])[:-1])
         return [part.reshape(rows.shape) for part, (rows, _) in zip(parts, pairs, strict=True)]
 
     def vectors(self, rows: Any) -> Iterator[Any]:
@@ -61,7 +66,6 @@ class Source:
         ndim = len(np.broadcast_shapes(places[0].shape, places[1].shape))
         for side, (name, size) in enumerate(zip("ij", self.shape, strict=True)):
             index = places[side].reshape((1,) * (ndim - places[side].ndim) + places[side].shape)
-            index = index.astype(np.int32) if index.dtype.itemsize < 4 else index
             is_outside = (index < 0) | (index >= size)
             if is_traced(index):
                 index, is_inside = index.clip(0, size - 1), is_inside & ~is_outside
@@ -117,9 +121,8 @@ class Source:
         return elements
 
 
-def module_for(arrays: Any) -> Any:
-    """NumPy, which needs no compilation, unless something is traced."""
-    return jnp if any(map(is_traced, jax.tree.leaves(arrays))) else np
+def joined(blocks: list[Any]) -> Any:
+    return module_for(blocks).concatenate(blocks)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "count", "stream", "is_covering"))
@@ -136,5 +139,5 @@ def draw_places(
 
 
 def grid(rows: Any, columns: Any) -> tuple[Any, Any]:
-    xp = module_for((rows, columns))
+    xp = module_for(rows, columns)
     return xp.asarray(rows)[..., :, None], xp.asarray(columns)[..., None, :]

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_rank
+from jaxsketch._checks import check_count, check_key, check_rank, module_for
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import solve
 from jaxsketch.local._cross import strict, typical_size, with_identity
 from jaxsketch.local._grow import NUM_TRIALS, grow
 from jaxsketch.local._sizes import MAX_READS, check_epsilon, greedy_sample_size
-from jaxsketch.local._source import Source, draw_places, module_for
+from jaxsketch.local._source import Source, draw_places, joined
 
 
 @pytree
@@ -100,9 +100,7 @@ def reconstruct_subspace(
         )
 
     rows, columns = draw_places(key, 0, source.shape, size, is_covering=True)
-    sample = joined(
-        [module_for((block, columns)).asarray(block)[:, columns] for block in source.vectors(rows)]
-    )
+    sample = joined([module_for(block, columns).asarray(block)[:, columns] for block in source.vectors(rows)])
     scale = typical_size(field, sample)
     i, j, dimension = grow(key, field, sample, scale, rank, check_count("num_trials", num_trials))
     basis = _basis(field, joined(list(source.vectors(rows[i]))), columns[j], dimension)
@@ -111,10 +109,6 @@ def reconstruct_subspace(
     changed = joined([_changed(field, basis, columns[j], block, scale) for block in fresh])
     error, stderr = mean_and_stderr(changed)
     return Subspace(basis, columns[j], dimension, error, stderr, jnp.int32(2 * size + rank), field)
-
-
-def joined(blocks: list[Any]) -> Any:
-    return module_for(blocks).concatenate(blocks)
 
 
 @jax.jit

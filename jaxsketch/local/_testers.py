@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_rank
+from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_rank, module_for
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import eliminate
 from jaxsketch.local._sizes import MAX_READS, check_epsilon, check_reads
-from jaxsketch.local._source import Source, draw_places, grid, module_for
+from jaxsketch.local._source import Source, draw_places, grid
 
 _DEFAULT_TRIALS = 1000
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import is_traced
+from jaxsketch._checks import is_sparse, is_traced, module_for
 from jaxsketch.fields import Algebra
 from jaxsketch.fields._elements import as_dense, marked
 from jaxsketch.lowrank._input import MAX_ENTRIES, Observed, dense_entries, is_implicit
-from jaxsketch.operators._sparse import is_sparse
 
 
 class Symbols(NamedTuple):
@@ -42,7 +41,7 @@ def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
         )
     mask = None if mask is None else _as_mask(mask, A.shape)
     if jnp.issubdtype(A.dtype, jnp.floating):
-        is_seen = is_seen & ~(jnp if is_traced(A) else np).isnan(A)
+        is_seen = is_seen & ~module_for(A).isnan(A)
     if mask is not None:
         is_seen = is_seen & mask
     is_checked = not (is_traced(A) or is_traced(mask))

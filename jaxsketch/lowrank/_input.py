@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_count, check_indices, is_array, is_traced
+from jaxsketch._checks import as_float_array, check_count, check_indices, is_array, is_sparse, is_traced
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array
-from jaxsketch.operators._sparse import is_sparse, make_pattern
+from jaxsketch.operators._sparse import make_pattern
 from jaxsketch.operators._sparse_product import Pattern, row_indices
 
 MAX_ENTRIES = 2**28

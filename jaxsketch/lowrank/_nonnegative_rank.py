@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_key, check_positive, check_real
+from jaxsketch._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.lowrank._polynomial import can_cover, decide
 from jaxsketch.lowrank._rank_bounds import (
@@ -22,7 +22,6 @@ from jaxsketch.lowrank._rank_bounds import (
 )
 from jaxsketch.lowrank._rational import as_fractions, echelon
 from jaxsketch.operators import as_operator
-from jaxsketch.operators._sparse import is_scipy_sparse
 
 # Numerical searches before z3 is asked, and after.
 _FIRST_TRIES, _LAST_TRIES = 10, 1000

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from jaxsketch._checks import is_array, is_instance
+from jaxsketch._checks import is_array, is_instance, is_scipy_sparse, is_sparse
 from jaxsketch.operators._core import Operator, declare, from_dense
 from jaxsketch.operators._function import from_function
 from jaxsketch.operators._host import from_linear_operator
-from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse, is_scipy_sparse, is_sparse
+from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
 
 
 def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operator:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, is_instance, is_traced
+from jaxsketch._checks import as_float_array, is_scipy_sparse, is_traced, module_for
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse_product import Pattern, as_coordinates, row_indices, sparse_product
@@ -25,14 +25,6 @@ def from_scipy_sparse(A: Any) -> Operator:
 
 def from_jax_sparse(A: Any) -> Operator:
     return _from_entries(*_jax_entries(A))
-
-
-def is_sparse(A: Any) -> bool:
-    return is_scipy_sparse(A) or is_instance(A, "jax.experimental.sparse", "BCOO", "BCSR")
-
-
-def is_scipy_sparse(A: Any) -> bool:
-    return is_instance(A, "scipy.sparse", "sparray", "spmatrix")
 
 
 @pytree
@@ -64,7 +56,7 @@ def _jax_entries(A: Any) -> tuple[Array, Any, Any, tuple[int, int]]:
     with jax.ensure_compile_time_eval():
         values, coordinates = as_coordinates(A)
         values = as_float_array(values)
-    xp = jnp if is_traced(coordinates) else np
+    xp = module_for(coordinates)
     rows, columns = xp.asarray(coordinates).astype(np.int32).T
     rows, columns = (
         xp.where(rows < 0, rows + shape[0], rows),

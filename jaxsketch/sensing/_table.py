@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, is_traced
+from jaxsketch._checks import as_float_array, check_count, is_sparse, is_traced
 from jaxsketch._pytree import pytree
-from jaxsketch.operators._sparse import Entries, is_sparse
+from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
 

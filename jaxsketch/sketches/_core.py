@@ -8,12 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, check_key, is_array, is_traced, working_dtype
+from jaxsketch._checks import (
+    as_float_array,
+    check_count,
+    check_key,
+    is_array,
+    is_sparse,
+    is_traced,
+    working_dtype,
+)
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._rows import dense_matrix
-from jaxsketch.operators._sparse import Entries, _Sparse, is_sparse, sparse_entries
+from jaxsketch.operators._sparse import Entries, _Sparse, sparse_entries
 
 
 @pytree

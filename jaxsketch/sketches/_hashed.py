@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, is_traced
+from jaxsketch._checks import check_count, module_for
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import Entries, group
@@ -84,7 +84,7 @@ def with_stored(sketch: T) -> T:
         return sketch
     rows, signs = _all_places(sketch)
     # Outside jit the host sorts, in linear time.
-    xp = jnp if is_traced(rows) else np
+    xp = module_for(rows)
     order, starts = group(xp.asarray(rows), m)
     order = np.arange(len(rows)) if order is None else order
     indices = xp.arange(n + 1, dtype=np.int32) * nonzeros, rows, starts, order // nonzeros, order

@@ -8,14 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import check_count, check_indices, check_key, check_level, is_traced
+from jaxsketch._checks import (
+    check_count,
+    check_indices,
+    check_key,
+    check_level,
+    is_scipy_sparse,
+    is_sparse,
+    is_traced,
+    module_for,
+)
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import GF, FiniteField
+from jaxsketch.fields._algebra import elementwise
 from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.linalg._random import below, threefry
-from jaxsketch.operators._sparse import is_scipy_sparse
 from jaxsketch.sketches._core import draw_seeds, in_chunks
 from jaxsketch.sketches._occupancy import (
     default_buckets,
@@ -62,7 +71,7 @@ class L0Sketch:
     def __matmul__(self, x: Any) -> Array:
         if np.ndim(x) not in (1, 2) or np.shape(x)[0] != self.n:
             raise ValueError(f"x has shape {np.shape(x)}; pass a vector or a matrix with {self.n} rows.")
-        if is_scipy_sparse(x) or hasattr(x, "nse"):
+        if is_sparse(x):
             return self._of_sparse(x)
         return _sketch(self, jnp.arange(self.n, dtype=jnp.int32), self.field._checked("x", x))
 
@@ -71,15 +80,19 @@ class L0Sketch:
 
         The cost follows the number of indices, not n. A traced index outside the vector spoils the result.
         """
-        return self.field.add(self._checked("sketched", sketched, 1), self._of_entries(indices, values))
+        return elementwise(
+            self.field, "_add", self._checked("sketched", sketched, 1), self._of_entries(indices, values)
+        )
 
     def remove(self, sketched: Any, indices: Any, values: Any = 1) -> Array:
         """The sketch after `values` are subtracted at `indices`, which undoes an `update`."""
-        return self.field.subtract(self._checked("sketched", sketched, 1), self._of_entries(indices, values))
+        return elementwise(
+            self.field, "_subtract", self._checked("sketched", sketched, 1), self._of_entries(indices, values)
+        )
 
     def merge(self, a: Any, b: Any) -> Array:
         """The sketch of x + y, from the sketches of x and y that this map made."""
-        return self.field.add(*self._pair(a, b))
+        return elementwise(self.field, "_add", *self._pair(a, b))
 
     def estimate(self, sketched: Any) -> Estimate:
         """The number of nonzero entries of the vector, or of each column, as a whole number in float32."""
@@ -87,7 +100,7 @@ class L0Sketch:
 
     def distance(self, a: Any, b: Any) -> Estimate:
         """The number of places at which two vectors differ, from their sketches."""
-        return _estimate(self, self.field.subtract(*self._pair(a, b)))
+        return _estimate(self, elementwise(self.field, "_subtract", *self._pair(a, b)))
 
     def _checked(self, name: str, sketched: Any, most_axes: int = 2) -> Array:
         sketched = self.field._checked(name, sketched)
@@ -101,7 +114,9 @@ class L0Sketch:
     def _pair(self, a: Any, b: Any) -> tuple[Array, Array]:
         """A vector goes with each column of a matrix."""
         a, b = self._checked("a", a), self._checked("b", b)
-        return (a, b) if a.ndim == b.ndim else (a.reshape(len(a), -1), b.reshape(len(b), -1))
+        a, b = (a, b) if a.ndim == b.ndim else (a.reshape(len(a), -1), b.reshape(len(b), -1))
+        np.broadcast_shapes(a.shape, b.shape)
+        return a, b
 
     def _of_entries(self, indices: Any, values: Any) -> Array:
         indices, values = check_indices("indices", indices), self.field._checked("values", values)
@@ -110,7 +125,7 @@ class L0Sketch:
             raise ValueError(f"indices holds {indices[~is_inside].flat[0]}, outside 0 to {self.n - 1}.")
         if values.ndim and values.shape != indices.shape:
             raise ValueError(f"values has shape {values.shape}; pass one number, or shape {indices.shape}.")
-        xp = jnp if is_traced(indices) or is_traced(values) else np
+        xp = module_for(indices, values)
         return _sketch(self, *_padded(indices, xp.where(is_inside, values, UNDEFINED)))
 
     def _of_sparse(self, x: Any) -> Array:
@@ -207,7 +222,7 @@ def l0(
 
 def _padded(*arrays: Any) -> tuple[Any, ...]:
     """As int32 vectors, filled up with zeros so that the blocks of a stream share a few compilations."""
-    xp = jnp if any(map(is_traced, arrays)) else np
+    xp = module_for(arrays)
     size = arrays[0].size
     padding = 0 if xp is jnp and size else max(64, 2 ** (size - 1).bit_length()) - size
     return tuple(xp.pad(xp.asarray(a).astype(np.int32).ravel(), (0, padding)) for a in arrays)
