@@ -12,6 +12,7 @@ from jaxsketch import (
     sensing,
     sketches,
     spectral,
+    strings,
 )
 from jaxsketch._estimate import Estimate
 from jaxsketch._solution import Solution
@@ -40,6 +41,7 @@ __all__ = [
     "sensing",
     "sketches",
     "spectral",
+    "strings",
     "svd",
     "trace",
     "trace_of",

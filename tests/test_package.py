@@ -32,6 +32,7 @@ LAYERS = [
     "sensing",
     "lowrank",
     "local",
+    "strings",
     "io",
     "cli",
     "__main__",

@@ -1,0 +1,115 @@
+"""Sums of k-decks as matrix products.
+
+An occurrence of a pattern has its middle symbol at some position. So the deck is a sum, over the positions,
+of outer products: the patterns of half the length that end there, times those that follow. Only these small
+tables are updated for each position, and a product over a block of strings does the rest.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._checks import check_count, module_for
+from jaxsketch.search import spelled
+from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
+
+MAX_ENTRIES = 2**28
+LARGEST_GROUP = 256
+_STORED_IN_BLOCK = 2**24
+# From this size on, a group fills a product by itself at each position.
+_LARGE_GROUP = 48
+_HIGHEST = lax.Precision.HIGHEST
+
+
+def check_deck_size(size: int, k: Any, rows: int, max_entries: int) -> int:
+    k = check_count("k", k, 0)
+    if k > 4096 or max(rows, 1) * size**k > max_entries:
+        entries = spelled(max(rows, 1) * size**k) if k <= 4096 else f"over {size}^{k}"
+        raise ValueError(
+            f"The decks for k={k} have {entries} entries, more than max_entries={max_entries:,}; raise that "
+            "limit, lower k, or use count for single patterns."
+        )
+    return k
+
+
+def most_lanes(strings: Strings, k: int) -> int:
+    """How many strings a block may hold."""
+    _, width, size = dimensions(strings)
+    return max(1, min(LARGEST_GROUP, _STORED_IN_BLOCK // ((width + 1) * size ** ((k + 1) // 2))))
+
+
+def grown(table: Any, symbol: Any) -> Any:
+    """Counts of all patterns up to some length, after one more symbol (q, lanes).
+
+    The table is a heap, with lanes last: the empty pattern is at q − 1, and pattern p followed by c is at
+    q (p − q + 2) + c. The longest patterns are thus at the end, in lexicographic order.
+    """
+    size = len(symbol)
+    parents = table[size - 2 : size - 2 + len(table) // size]
+    return table + (parents[:, None] * symbol).reshape(table.shape)
+
+
+def empty_table(size: int, depth: int, start: Any) -> Any:
+    rows = size + sum(size**level for level in range(1, depth + 1))
+    return (module_for(start).arange(rows) == size - 1)[:, None] * start
+
+
+def choose_ratio(length: Array, k: int, other: Any) -> Array:
+    """C(length, k) / C(other, k), where other ≥ k."""
+    steps = jnp.arange(k, dtype=length.dtype)
+    return (jnp.maximum(length[..., None] - steps, 0) / (jnp.asarray(other)[..., None] - steps)).prod(-1)
+
+
+@functools.partial(jax.jit, static_argnames=("k", "num_groups"))
+def summed_decks(strings: Strings, weights: Array, k: int, num_groups: int) -> Array:
+    """The weighted sum of the normalised decks in each of equal, consecutive groups: (num_groups, qᵏ)."""
+    values, lengths = by_position(strings, dtype := float_type(strings))
+    width, size, lanes = values.shape
+    weights, lengths = weights.astype(dtype), lengths.astype(dtype)
+    if k == 0 or k > width:
+        return jnp.zeros((num_groups, size**k), dtype) + (k == 0) * weights.reshape(num_groups, -1, 1).sum(1)
+    # Each symbol is scaled by a power of two that keeps all counts near 1.
+    scale = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(jnp.maximum(lengths, k) * (math.e / k) / 2)[1])
+    steps = jnp.arange(k, dtype=dtype)[:, None]
+    weights *= jnp.where(lengths < k, 0, ((steps + 1) / (scale * jnp.maximum(lengths - steps, 1))).prod(0))
+    values, before, after = values * scale, (k - 1) // 2, k // 2
+
+    def backward(table: Array, symbol: Array) -> tuple[Array, Array]:
+        return grown(table, symbol), table[-(size**after) :]
+
+    # Read backwards, the patterns come out with their digits reversed.
+    following = lax.scan(
+        backward, empty_table(size, after, jnp.ones_like(weights)), values[before:], reverse=True
+    )[1]
+    start = lax.scan(
+        lambda t, symbol: (grown(t, symbol), None), empty_table(size, before, weights), values[:before]
+    )[0]
+
+    def ending(table: Array, symbol: Array) -> Array:
+        return (table[-(size**before) :, None] * symbol).reshape(-1, lanes)
+
+    if num_groups == 1 and lanes >= _LARGE_GROUP:
+
+        def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (table, sums), symbol = carry, values[before + t]
+            return grown(table, symbol), sums + jnp.matmul(
+                ending(table, symbol), following[t].T, precision=_HIGHEST
+            )
+
+        sums = lax.fori_loop(
+            0, width - k + 1, step, (start, jnp.zeros((size ** (before + 1), size**after), dtype))
+        )[1]
+    else:
+        ends = lax.scan(
+            lambda t, symbol: (grown(t, symbol), ending(t, symbol)), start, values[before : width - after]
+        )[1]
+        halves = (
+            half.reshape(len(ends), half.shape[1], num_groups, -1) for half in (ends, following[: len(ends)])
+        )
+        sums = jnp.einsum("tugr,tvgr->guv", *halves, precision=_HIGHEST)
+    sums = sums.reshape(num_groups, -1, *[size] * after)
+    return sums.transpose(0, 1, *range(after + 1, 1, -1)).reshape(num_groups, -1)

@@ -1,0 +1,203 @@
+"""Strings of unequal length as padded arrays, and the way to and from text."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsketch._checks import check_count, is_array, is_traced, module_for
+from jaxsketch._pytree import pytree, static
+
+Alphabet = str | tuple[Hashable, ...]
+
+UNKNOWN = -1
+_FOREIGN = -2
+_USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
+
+
+@pytree
+class Reads:
+    """A batch of strings over one alphabet. It is a pytree, and can be indexed like a NumPy vector.
+
+    Attributes:
+        symbols: (num_reads, width) integers: places in the alphabet, or −1 for a symbol that is not known.
+            Whatever lies past a string's length is ignored.
+        lengths: (num_reads,) integers.
+        alphabet: A string of different characters, or a tuple of different tokens.
+    """
+
+    symbols: Any
+    lengths: Any
+    alphabet: Alphabet = static(default="01")
+
+    @property
+    def alphabet_size(self) -> int:
+        return len(self.alphabet)
+
+    @property
+    def width(self) -> int:
+        return self.symbols.shape[-1]
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, index: Any) -> "Reads":
+        """The chosen strings. An integer gives a batch of one."""
+        if isinstance(index, int) and not -len(self) <= index < len(self):
+            raise IndexError(f"index {index} lies outside these {len(self)} reads.")
+        xp = module_for(self, index)
+        if not isinstance(index, slice):
+            index = xp.atleast_1d(xp.asarray(index))
+            index = index if index.size else index.astype(np.int32)
+        return Reads(xp.asarray(self.symbols)[index], xp.asarray(self.lengths)[index], self.alphabet)
+
+    def __repr__(self) -> str:
+        return f"Reads(shape={getattr(self.symbols, 'shape', None)}, alphabet={self.alphabet!r})"
+
+
+def encode(
+    strings: Iterable[Sequence[Any]], alphabet: Sequence[Hashable] | None = None, *, width: int | None = None
+) -> Reads:
+    """Turn strings into `Reads`, held in NumPy arrays. This runs on the host.
+
+    Letters of the other case count as those of the alphabet. "?", and with DNA or RNA also "N", is a symbol
+    that is not known, unless the alphabet has it.
+
+    Args:
+        strings: Text, or sequences of tokens.
+        alphabet: The symbols, in the order that decks use. By default "01", "ACGT" or "ACGU" if that fits,
+            and otherwise the symbols that occur, sorted.
+        width: Pad to this width, so that batches share compiled programs. By default the longest string's.
+
+    Example:
+        >>> import jaxsketch as js
+        >>> reads = js.strings.encode(["GATTACA", "catn"])
+        >>> reads.alphabet, reads.lengths.tolist(), js.strings.decode(reads)
+        ('ACGT', [7, 4], ['GATTACA', 'CATN'])
+    """
+    if isinstance(strings, str | bytes):
+        raise ValueError("strings is a single string; pass a list of them, such as [text].")
+    rows = [row.decode("latin-1") if isinstance(row, bytes) else row for row in strings]
+    if not all(hasattr(row, "__len__") for row in rows):
+        raise ValueError("strings must hold text, or sequences of tokens.")
+    is_text = all(isinstance(row, str) for row in rows)
+    if is_text:
+        points = np.frombuffer("".join(rows).encode("utf-32-le", "surrogatepass"), np.uint32)  # type: ignore[arg-type]
+        present = np.bincount(points) > 0
+        found: list[Any] = [chr(point) for point in np.flatnonzero(present)]
+        places = (np.cumsum(present, dtype=np.int32) - 1)[points]
+    else:
+        seen: dict[Any, int] = {}
+        tokens = itertools.chain.from_iterable(np.asarray(r).tolist() if is_array(r) else r for r in rows)
+        places = np.array([seen.setdefault(token, len(seen)) for token in tokens], np.int32)
+        found = list(seen)
+    alphabet = check_alphabet(guess_alphabet(found, is_text) if alphabet is None else alphabet)
+    codes = symbol_codes(alphabet)
+    flat = np.array([codes.get(symbol, _FOREIGN) for symbol in found], np.int32)[places]
+
+    lengths = np.array([len(row) for row in rows], np.int32)
+    longest = int(lengths.max(initial=0))
+    if width is not None and check_count("width", width, 0) < longest:
+        raise ValueError(f"width={width} is less than the longest string's {longest}.")
+    symbols = np.zeros((len(rows), longest if width is None else width), np.int32)
+    symbols[np.arange(symbols.shape[1]) < lengths[:, None]] = flat
+    if (flat == _FOREIGN).any():
+        row, place = np.argwhere(symbols == _FOREIGN)[0]
+        raise ValueError(
+            f"strings[{row}] has {rows[row][place]!r} at position {place}, which is not in "
+            f"alphabet={alphabet!r}; pass an alphabet that has it."
+        )
+    return Reads(symbols, lengths, alphabet)
+
+
+def decode(reads: Reads) -> list[Any]:
+    """The strings as text, or as tuples if the alphabet is one. This runs on the host."""
+    if is_traced(check_reads(reads).symbols) or is_traced(reads.lengths):
+        raise ValueError("decode gives Python strings; call it outside jax.jit and jax.vmap.")
+    letters = [*reads.alphabet, "N" if _is_nucleic(reads.alphabet) else "?"]
+    join: Any = "".join if isinstance(reads.alphabet, str) else tuple
+    rows = zip(np.asarray(reads.symbols).tolist(), np.asarray(reads.lengths).tolist(), strict=True)
+    return [join(map(letters.__getitem__, row[:length])) for row, length in rows]
+
+
+def guess_alphabet(found: Iterable[Any], is_text: bool = True) -> Alphabet:
+    found = set(found)
+    if not is_text:
+        return (0, 1) if found <= {0, 1} else tuple(sorted(found))
+    usual = (alphabet for alphabet in _USUAL_ALPHABETS if found <= set(symbol_codes(alphabet)))
+    return next(usual, "".join(sorted(found)))
+
+
+def symbol_codes(alphabet: Alphabet) -> dict[Any, int]:
+    """Every symbol that `encode` accepts, with its number."""
+    codes = dict.fromkeys("?Nn" if _is_nucleic(alphabet) else "?", UNKNOWN)
+    if isinstance(alphabet, str):
+        codes |= {symbol.swapcase(): place for place, symbol in enumerate(alphabet)}
+    return codes | {symbol: place for place, symbol in enumerate(alphabet)}  # type: ignore[misc]
+
+
+def _is_nucleic(alphabet: Alphabet) -> bool:
+    return isinstance(alphabet, str) and set(alphabet.upper()) in (set("ACGT"), set("ACGU"))
+
+
+def check_alphabet(alphabet: Any) -> Alphabet:
+    if not isinstance(alphabet, str | Sequence):
+        raise ValueError(f"alphabet={alphabet!r} must list the symbols, such as 'ACGT'.")
+    if not 2 <= len(alphabet) == len(set(alphabet)):
+        raise ValueError(f"alphabet={alphabet!r} needs two symbols or more, all different, such as 'ACGT'.")
+    if all(isinstance(symbol, str) and len(symbol) == 1 for symbol in alphabet):
+        return "".join(alphabet)
+    return tuple(alphabet)
+
+
+def check_reads(reads: Any, name: str = "reads") -> Reads:
+    """Check the shapes, and the values too unless they are traced."""
+    if not isinstance(reads, Reads):
+        raise ValueError(f"{name} is of type {type(reads).__name__}; make Reads with js.strings.encode.")
+    symbols, lengths = reads.symbols, reads.lengths
+    if not all(is_array(a) and a.dtype.kind in "iu" for a in (symbols, lengths)):
+        raise ValueError(f"The symbols and lengths of {name} must be arrays of integers.")
+    if symbols.ndim != 2 or lengths.shape != symbols.shape[:1]:
+        raise ValueError(
+            f"{name} has symbols of shape {symbols.shape} and lengths of shape {lengths.shape}; they must be "
+            "(num_reads, width) and (num_reads,)."
+        )
+    size = len(check_alphabet(reads.alphabet))
+    if is_traced(symbols) or is_traced(lengths):
+        return reads
+    symbols, lengths = np.asarray(symbols), np.asarray(lengths)
+    if lengths.min(initial=0) < 0 or lengths.max(initial=0) > reads.width:
+        raise ValueError(f"{name} has a length outside 0 to its width of {reads.width}; use a larger width.")
+    if symbols.min(initial=0) < UNKNOWN or symbols.max(initial=0) >= size:
+        used = symbols[np.arange(reads.width) < lengths[:, None]]
+        if ((used < UNKNOWN) | (used >= size)).any():
+            raise ValueError(f"{name} has a symbol outside -1 to {size - 1}, for {reads.alphabet!r}.")
+    return reads
+
+
+def check_same_alphabet(first: Reads, second: Reads) -> None:
+    if first.alphabet != second.alphabet:
+        raise ValueError(
+            f"The alphabets {first.alphabet!r} and {second.alphabet!r} differ; encode all strings with one."
+        )
+
+
+def on_host(reads: Any, name: str = "reads") -> Reads:
+    """Checked reads in NumPy arrays, without needless padding, for a host driver."""
+    if module_for(check_reads(reads, name)) is not np:
+        raise ValueError(f"{name} is traced, but this call runs on the host; call it outside jit and vmap.")
+    lengths = np.asarray(reads.lengths, np.int32)
+    return Reads(np.asarray(reads.symbols, np.int32)[:, : lengths.max(initial=0)], lengths, reads.alphabet)
+
+
+def from_rows(rows: Sequence[np.ndarray], alphabet: Alphabet) -> Reads:
+    lengths = np.array([len(row) for row in rows], np.int32)
+    symbols = np.zeros((len(rows), lengths.max(initial=0)), np.int32)
+    for target, row in zip(symbols, rows, strict=True):
+        target[: len(row)] = row
+    return Reads(symbols, lengths, alphabet)
+
+
+def to_rows(reads: Reads) -> list[np.ndarray]:
+    return [row[:length] for row, length in zip(reads.symbols, reads.lengths.tolist(), strict=True)]

@@ -1,0 +1,205 @@
+"""Population recovery: a few strings and their weights, from pooled reads."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
+from jaxsketch.strings._baselines import by_majority, by_means
+from jaxsketch.strings._channel import Channel, ContextChannel, check_channel, rates_of
+from jaxsketch.strings._deck import deck
+from jaxsketch.strings._deck_kernel import MAX_ENTRIES, check_deck_size
+from jaxsketch.strings._enumerate import by_enumeration, count_populations
+from jaxsketch.strings._estimate_deck import estimate_deck
+from jaxsketch.strings._events import softened
+from jaxsketch.strings._learn import first_rates
+from jaxsketch.strings._likeliest import likeliest
+from jaxsketch.strings._match import MOST_PATTERNS, by_gradient
+from jaxsketch.strings._mixture import Mixture, best_weights, shares
+from jaxsketch.strings._population import Population
+from jaxsketch.strings._reads import Reads, from_rows, on_host
+from jaxsketch.strings._scorer import Scorer, check_length
+
+METHODS = ("likelihood", "enumeration", "gradient", "mean", "majority")
+_MOST_STRINGS = 256
+_LONGEST_FOR_MEANS = 1000
+# A fit that leaves more of the reads unexplained has not converged.
+_MOST_UNRELATED = 0.1
+
+
+def recover(
+    key: Array,
+    reads: Reads,
+    size: int,
+    length: int | None = None,
+    channel: Channel | None = None,
+    method: str = "likelihood",
+    *,
+    num_restarts: int | None = None,
+    num_search_reads: int | None = None,
+    k: int | None = None,
+    resolution: int = 20,
+    num_steps: int = 1000,
+    max_candidates: int = MAX_CANDIDATES,
+) -> Population:
+    """Find at most `size` strings, and their weights, that the reads are noisy copies of.
+
+    This is a host driver: it cannot run under `jit` or `vmap`. The methods are:
+
+    - "likelihood": maximum likelihood, for any channel. Soft strings are fitted by expectation and
+      maximisation, with some to spare, and then polished by single edits. A string stays only if it gains
+      more than it takes to describe. The search is local, so no guarantee holds.
+    - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
+      k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
+    - "gradient": soft strings fitted to that deck by Adam. It is for about 20 bits, with no guarantee.
+    - "mean", "majority": mean-based reconstruction and bitwise majority alignment, baselines for one string.
+
+    All but the first are for deletions alone, and need `length`.
+
+    Args:
+        key: A JAX random key.
+        reads: The reads, in any order. Each should cover its whole string. A few may be unrelated.
+        size: The most strings to return, up to 256.
+        length: The length of every string, up to 30,000. By default each has its likeliest length.
+        channel: By default its rates are estimated.
+        method: See above.
+        num_restarts: For "likelihood", how many rounds of new strings must fail in a row: 2 by default. For
+            "gradient", the number of starts: 16.
+        num_search_reads: "likelihood" searches among this many random reads, and then polishes with all. The
+            default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%.
+        k: The length of the deck's patterns. The default grows with √length and log size.
+        resolution: The enumeration's weights are multiples of 1 / resolution.
+        num_steps: The steps of gradient descent.
+        max_candidates: A larger enumeration is refused at once.
+
+    Returns:
+        A `Population` of NumPy arrays, with the heaviest string first.
+
+    Example:
+        >>> import jax, jaxsketch as js
+        >>> from jaxsketch.strings import Channel, Population, decode, encode
+        >>> key, truth = jax.random.key(0), Population(encode(["0010110111", "1110001010"]), [0.7, 0.3])
+        >>> found = js.strings.recover(key, Channel(0.2).sample(key, truth, 500), size=3, length=10)
+        >>> print(decode(found.strings), found.weights.round(1))
+        ['0010110111', '1110001010'] [0.7 0.3]
+    """
+    check_choice("method", method, METHODS)
+    check_on_host(check_key(key))
+    reads, length = on_host(reads), None if length is None else check_length(length)
+    if check_count("size", size) > _MOST_STRINGS:
+        raise ValueError(
+            f"size={size} is above the limit of {_MOST_STRINGS}; cluster the reads, and use consensus."
+        )
+    if not reads.lengths.any() or length == 0:
+        raise ValueError(
+            f"There is nothing to recover: length={length}, and {len(reads)} reads have no symbol."
+        )
+    restarts = None if num_restarts is None else check_count("num_restarts", num_restarts)
+
+    if method == "likelihood":
+        searched = max(2000, 200 * size) if num_search_reads is None else num_search_reads
+        empty = _empty_mixture(reads, length, channel)
+        options = restarts or 2, check_count("num_search_reads", searched)
+        mixture, is_settled = likeliest(empty, size, host_generator(key), *options)
+        return _result(mixture, reads, channel or Channel(*mixture.rates.tolist()), is_settled)
+
+    if length is None:
+        raise ValueError(f"method={method!r} needs the length of the strings.")
+    rate = _deletion_rate(reads, length, channel, method)
+    distance, weights = None, np.ones(1)
+    if method in ("mean", "majority"):
+        if size != 1:
+            raise ValueError(f"method={method!r} finds a single string; pass size=1, not size={size}.")
+        if method == "mean" and length > _LONGEST_FOR_MEANS:
+            raise ValueError(
+                f"length={length} is above the limit of {_LONGEST_FOR_MEANS:,} for method='mean'."
+            )
+        strings = [by_means(reads, length, rate) if method == "mean" else by_majority(reads, length)]
+    else:
+        k = _pattern_length(k, reads, length, size, method)
+        if method == "enumeration":
+            sizes = length, size, check_count("resolution", resolution), max_candidates
+            count_populations(reads.alphabet_size, *sizes)
+            check_deck_size(reads.alphabet_size, k, reads.alphabet_size**length, MAX_ENTRIES)
+        estimate = estimate_deck(reads, k, length, None if channel is None else rate)
+        if method == "enumeration":
+            strings, weights = by_enumeration(estimate, k, reads.alphabet, *sizes)
+        else:
+            effort = restarts or 16, check_count("num_steps", num_steps)
+            strings, weights = by_gradient(check_key(key), estimate, reads, k, length, size, *effort)
+        found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
+        distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
+    channel = channel or Channel(rate)
+    mixture = dataclasses.replace(
+        _empty_mixture(reads, length, channel), strings=strings, weights=np.append(weights, 0)
+    )
+    return dataclasses.replace(_result(mixture, reads, channel, True), deck_distance=distance)
+
+
+def _deletion_rate(reads: Reads, length: int, channel: Any, method: str) -> float:
+    if channel is not None:
+        check_channel(channel, reads)
+    if (
+        reads.width > length
+        or isinstance(channel, ContextChannel)
+        or (channel and rates_of(channel)[1:].any())
+    ):
+        cause = f"a read is longer than length={length}" if reads.width > length else f"channel={channel}"
+        raise ValueError(f"method={method!r} is for deletions alone, but {cause}; use method='likelihood'.")
+    return float(1 - reads.lengths.mean() / length if channel is None else channel.deletion_rate)
+
+
+def _pattern_length(k: int | None, reads: Reads, length: int, size: int, method: str) -> int:
+    symbols = reads.alphabet_size
+    if k is None:
+        wanted = math.isqrt(length - 1) + 1 + (2 * size).bit_length() - 1
+        return max(1, min(wanted, reads.width, int(math.log(MOST_PATTERNS / 8 + 0.5, symbols))))
+    if check_count("k", k) > reads.width:
+        raise ValueError(f"k={k} is more than the longest read's {reads.width} symbols.")
+    if method == "gradient" and k > math.log(MOST_PATTERNS + 0.5, symbols):
+        raise ValueError(
+            f"k={k} gives more than the {MOST_PATTERNS:,} patterns that method='gradient' takes."
+        )
+    return int(k)
+
+
+def _empty_mixture(reads: Reads, length: int | None, channel: Channel | None) -> Mixture:
+    """It explains every read as unrelated."""
+    scorer, usual = Scorer([reads], reads.alphabet_size), float(np.median(reads.lengths[reads.lengths > 0]))
+    if channel is None:
+        rates = first_rates(usual / (length or usual))
+        events = softened(rates, reads.alphabet_size)
+    else:
+        events, rates = check_channel(channel, reads), rates_of(channel)
+        usual *= (1 - rates[1]) / max(1 - rates[0], 1e-3)
+    usual = length or check_length(max(1, round(usual)), "The strings' length")
+    numbers, is_given = np.arange(len(reads)), channel is not None
+    return Mixture(
+        scorer, numbers, length, usual, events, rates, is_given, 0.98, [], np.ones(1), np.zeros(0)
+    ).rescored()
+
+
+def _result(mixture: Mixture, reads: Reads, channel: Channel, is_settled: bool) -> Population:
+    order = np.argsort(-mixture.weights[:-1], kind="stable")
+    strings, weights = (
+        [mixture.strings[k] for k in order],
+        mixture.weights[order] / mixture.weights[order].sum(),
+    )
+    table = dataclasses.replace(mixture, strings=strings, in_band=0.9999).rescored().table
+    related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
+    split = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))[0]
+    posterior, likelihoods = shares(table, np.append(split[0] * weights, split[1]))
+    is_good = np.bool_(is_settled and split[1] <= _MOST_UNRELATED)
+    return Population(
+        from_rows(strings, reads.alphabet),
+        weights,
+        posterior[:-1].T,
+        likelihoods.sum(),
+        channel,
+        None,
+        is_good,
+    )

@@ -1,0 +1,54 @@
+"""New strings for a mixture: seeded from reads that it explains badly, and fitted as soft strings."""
+
+import numpy as np
+
+from jaxsketch.strings._events import softened, widened
+from jaxsketch.strings._mixture import Mixture, shares
+
+_STEPS = 12
+_BATCH, _BATCH_PER_STRING = 256, 32
+# How sure a seed is of its read's symbols.
+_SEED_WEIGHT = 0.6
+# A step goes this many times as far as plain expectation and maximisation would.
+_OVERSHOOT = 2
+_LEAST_RATE = 3e-3
+
+
+def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """The present strings stay as they are, and compete for the reads."""
+    scorer, size, length = mixture.scorer, mixture.scorer.size, mixture.usual
+    events = softened(np.maximum(mixture.rates, _LEAST_RATE), size)
+    events = widened(events, mixture.events.num_states, mixture.events.order)
+    present, unrelated = shares(mixture.table, mixture.weights)[1], mixture.table[-1]
+
+    def need(explained: np.ndarray, unrelated: np.ndarray) -> np.ndarray:
+        # Uniform strings pay about this much for knowing nothing of the length.
+        lack = 1 / (1 + np.exp(np.clip(explained - unrelated - 3, -30, 30))) + 1e-3
+        return lack / lack.sum()
+
+    def draw() -> np.ndarray:
+        most = min(len(present), max(_BATCH, _BATCH_PER_STRING * count))
+        return rng.choice(
+            len(present), most, replace=False, p=(need(present, unrelated) + 1 / len(present)) / 2
+        )
+
+    batch, strings = draw(), []
+    explained = present[batch]
+    for _ in range(count):
+        read = scorer.read(mixture.reads[rng.choice(batch, p=need(explained, unrelated[batch]))])
+        stretched = read[np.arange(length) * len(read) // length]
+        strings.append(_SEED_WEIGHT * (stretched[:, None] == np.arange(size)) + (1 - _SEED_WEIGHT) / size)
+        own = scorer.likelihoods(events, [mixture.job(strings[-1], mixture.reads[batch])])[0]
+        explained = np.logaddexp(explained, own)
+
+    soft, weights = np.array(strings), np.full(count + 1, 1 / (count + 1))
+    for _ in range(_STEPS):
+        batch = draw()
+        table, slopes = scorer.replacements(events, [mixture.job(x, mixture.reads[batch]) for x in soft])
+        posterior = shares(np.array([*table, present[batch]]), weights)[0]
+        counts = posterior.sum(1)
+        pull = (np.einsum("kqnr,kr->knq", slopes, posterior[:-1]) + 0.5) / (counts[:-1, None, None] + 0.5)
+        soft = soft * pull**_OVERSHOOT
+        soft = 0.99 * soft / soft.sum(2, keepdims=True) + 0.01 / size
+        weights = (weights + (counts + 1) / (counts + 1).sum()) / 2
+    return list(soft.argmax(2).astype(np.int32))
