@@ -66,12 +66,16 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="the decimal mark, '.' or ','")
     add("--name", help="which array to take from an .npz file")
     add("--weighted", action=switch, help="the column after the ids of an edge list holds weights")
+    add_limit_argument(add, "a matrix")
+
+
+def add_limit_argument(add: Any, subject: str) -> None:
     add(
         "--max-bytes",
         type=bounded(_bytes, lambda size: 1 <= size < math.inf, "a size such as 16G"),
         default=DEFAULT_MAX_BYTES,
         metavar="SIZE",
-        help=f"refuse a matrix that needs more memory (default: {DEFAULT_MAX_BYTES >> 30}G)",
+        help=f"refuse {subject} that needs more memory (default: {DEFAULT_MAX_BYTES >> 30}G)",
     )
 
 
@@ -79,16 +83,20 @@ def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None}
 
 
-def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+def add_run_arguments(parser: argparse.ArgumentParser, has_seed: bool = True, has_dtype: bool = True) -> None:
     add = parser.add_argument_group("running").add_argument
-    add(
-        "--seed",
-        type=bounded(int, lambda seed: 0 <= seed < 2**32, "a whole number from 0 to 2**32 - 1"),
-        default=0,
-        help="for the random numbers (default: 0)",
-    )
+    if has_seed:
+        add(
+            "--seed",
+            type=bounded(int, lambda seed: 0 <= seed < 2**32, "a whole number from 0 to 2**32 - 1"),
+            default=0,
+            help="for the random numbers (default: 0)",
+        )
     add("--device", help="cpu, gpu, cuda or tpu, or one such as gpu:1 (default: JAX's choice)")
-    add("--dtype", choices=("float32", "float64"), help="default: float64 on a CPU, float32 elsewhere")
+    if has_dtype:
+        add("--dtype", choices=("float32", "float64"), help="default: float64 on a CPU, float32 elsewhere")
+    else:
+        parser.set_defaults(dtype="float32")
 
 
 @contextlib.contextmanager

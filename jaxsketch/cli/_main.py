@@ -12,10 +12,12 @@ import jax
 
 import jaxsketch
 from jaxsketch.cli._arguments import spell_flag
+from jaxsketch.cli._consensus import register_consensus
 from jaxsketch.cli._demo import register_demo
 from jaxsketch.cli._function import register_logdet
 from jaxsketch.cli._lowrank import register_lowrank
 from jaxsketch.cli._output import complain
+from jaxsketch.cli._recover import register_recover
 from jaxsketch.cli._trace import register_trace
 from jaxsketch.io import FileFormatError, FileWarning
 from jaxsketch.io._errors import locate
@@ -24,7 +26,9 @@ _BAD_INPUT = 2
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
 # The library names its arguments; on the command line they are flags.
-_ARGUMENT = re.compile(r"\b(num_matvecs|rank|depth|method|device|delimiter)=('[^']*'|\d+)")
+_ARGUMENT = re.compile(
+    r"\b(num_matvecs|rank|depth|method|device|delimiter|length|size|alphabet)=('[^']*'|\d+)"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     register_trace(commands)
     register_logdet(commands)
     register_lowrank(commands)
+    register_consensus(commands)
+    register_recover(commands)
     register_demo(commands)
     try:
         arguments = parser.parse_args(argv)
@@ -70,5 +76,7 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename is not None:
         return locate(os.fsdecode(error.filename), None, str(error.strerror))
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "there is not enough memory for this matrix; --dtype float32 needs half as much as float64"
+        return (
+            "there is not enough memory for this input; for a matrix, --dtype float32 needs half of float64's"
+        )
     return _ARGUMENT.sub(lambda m: spell_flag(m[1].removeprefix("num_"), m[2].strip("'")), str(error))

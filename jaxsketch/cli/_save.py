@@ -36,20 +36,30 @@ def _draft(path: str) -> Iterator[BinaryIO]:
         with open(draft, "xb") as file:
             yield file
     except OSError as error:
+        # One that names another file comes from the input, which is read while this is written.
+        if error.filename is not None and os.fspath(error.filename) != str(draft):
+            raise
         raise OSError(error.errno, error.strerror, path) from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
-def save_arrays(path: str, **arrays: Any) -> None:
-    """As an .npz file under exactly this name. A link is followed, and a file's permissions are kept."""
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """A file that takes this name at the end. A link is followed, and a file's permissions are kept."""
     target = os.path.realpath(path)
     with _draft(path) as file:
-        np.savez(file, **arrays)
+        yield file
         file.flush()
         os.fsync(file.fileno())
         file.close()
         if os.path.exists(target):
             shutil.copymode(target, file.name)
         os.replace(file.name, target)
+
+
+def save_arrays(path: str, **arrays: Any) -> None:
+    """As an .npz file under exactly this name."""
+    with replacing(path) as file:
+        np.savez(file, **arrays)

@@ -1,7 +1,16 @@
-"""Matrices and graphs from files. These functions run on the host, and return NumPy and SciPy arrays."""
+"""Matrices, graphs and reads from files. They are read on the host, into NumPy and SciPy arrays."""
 
 from jaxsketch.io._errors import FileFormatError, FileWarning
 from jaxsketch.io._graph import Graph
 from jaxsketch.io._read import read_graph, read_matrix
+from jaxsketch.io._sequences import read_clusters, read_sequences
 
-__all__ = ["FileFormatError", "FileWarning", "Graph", "read_graph", "read_matrix"]
+__all__ = [
+    "FileFormatError",
+    "FileWarning",
+    "Graph",
+    "read_clusters",
+    "read_graph",
+    "read_matrix",
+    "read_sequences",
+]

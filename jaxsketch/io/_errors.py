@@ -1,7 +1,9 @@
 """What a reader says about a file: one line, with the place, the cause and the options that would help."""
 
+import contextlib
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 Remedy = tuple[str, Any]
@@ -35,6 +37,17 @@ class FileFormatError(ValueError):
 
 class FileWarning(UserWarning):
     """A file was read, but a part of it was left out or it may be incomplete."""
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[str]:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise ValueError(f"path is of type {type(path).__name__}; pass the name of a file.")
+    try:
+        yield os.fsdecode(path)
+    except FileFormatError as error:
+        error.path = os.fsdecode(path)
+        raise
 
 
 def warn(path: str, line: int | None, cause: str) -> None:

@@ -1,16 +1,14 @@
 """The public readers: their options, and the choice of format."""
 
-import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxsketch.io._detect import is_edge_list, suffix
 from jaxsketch.io._edges import declared_sizes, read_edges
-from jaxsketch.io._errors import FileFormatError
+from jaxsketch.io._errors import FileFormatError, reading
 from jaxsketch.io._graph import Edges, Graph, build_graph, edges_of_matrix
 from jaxsketch.io._grid import make_grid
 from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_sparse
@@ -76,7 +74,7 @@ def read_matrix(
     options = Options(
         format, header, row_labels, delimiter, decimal, name, weighted, max_bytes, allow_missing, truth_values
     )
-    with _reading(path) as file:
+    with reading(path) as file:
         found = _read(file, options, wants_graph=False)
         if isinstance(found, Edges):
             return build_graph(found, directed=False, self_loops=False, max_bytes=options.max_bytes).adjacency
@@ -128,21 +126,10 @@ def read_graph(
         [7, 30, 1412] [2.0, 1.0, 1.0]
     """
     options = Options(format, header, row_labels, delimiter, decimal, name, weighted, max_bytes)
-    with _reading(path) as file:
+    with reading(path) as file:
         found = _read(file, options, wants_graph=True)
         edges = found if isinstance(found, Edges) else edges_of_matrix(found, weighted)
         return build_graph(edges, directed, self_loops, options.max_bytes)
-
-
-@contextlib.contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[str]:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise ValueError(f"path is of type {type(path).__name__}; pass the name of a file.")
-    try:
-        yield os.fsdecode(path)
-    except FileFormatError as error:
-        error.path = os.fsdecode(path)
-        raise
 
 
 def _read(path: str, options: Options, wants_graph: bool) -> Any:

@@ -1,12 +1,13 @@
 """The bytes of a file, decompressed, and never more of them than the limit allows."""
 
 import bz2
+import contextlib
 import gzip
 import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from jaxsketch.io._errors import FileFormatError
@@ -24,19 +25,29 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 _CHUNK_BYTES = 2**20
 
 
-def read_bytes(path: str, max_bytes: int) -> bytearray:
-    """Compression is known by the content, not the name. The file need not be seekable."""
+@contextlib.contextmanager
+def opened(path: str) -> Iterator[tuple[IO[bytes], int]]:
+    """The decompressed stream, and the least memory that its whole content will need.
+
+    Compression is known by the content, not the name. The file need not be seekable.
+    """
     with open(path, "rb") as file:
         start = file.peek(16)
-        for magic, decompress in _DECOMPRESSORS.items():
-            if re.match(magic, start):
-                try:
-                    with decompress(file) as stream:
-                        return read_stream(stream, max_bytes)
-                except DECOMPRESSION_ERRORS as error:
-                    raise FileFormatError(f"the compressed data is damaged or cut short ({error})") from None
-        check_bytes(_overhead(start) * os.fstat(file.fileno()).st_size, max_bytes, "reading this file")
-        return read_stream(file, max_bytes)
+        decompress = next((d for magic, d in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+        if decompress is None:
+            yield file, _overhead(start) * os.fstat(file.fileno()).st_size
+            return
+        try:
+            with decompress(file) as stream:
+                yield stream, 0
+        except DECOMPRESSION_ERRORS as error:
+            raise FileFormatError(f"the compressed data is damaged or cut short ({error})") from None
+
+
+def read_bytes(path: str, max_bytes: int) -> bytearray:
+    with opened(path) as (stream, needed):
+        check_bytes(needed, max_bytes, "reading this file")
+        return read_stream(stream, max_bytes)
 
 
 def read_stream(stream: IO[bytes], max_bytes: int) -> bytearray:

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,13 +34,25 @@ def total(terms: Any) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Arithmetic:
-    """How probabilities are held, and in which steps they are computed. `apart(f, *x)` is `f(*x)`."""
+    """How probabilities are held. `always` is true, but the compiler cannot know."""
 
     zero: float
+    one: float
     lift: Callable[[Array], Array]
     times: Callable[[Array, Array], Array]
     plus: Callable[[Sequence[Array]], Array]
-    apart: Callable[..., Any] = lambda function, *inputs: function(*inputs)
+    always: Array
+
+    def apart(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """`function(*inputs)`, on a CPU in a conditional.
+
+        Otherwise XLA fuses the steps of a row into loops that repeat work and are not vectorised, which is
+        several times as slow. It removes `optimization_barrier` before it fuses.
+        """
+        if jax.default_backend() != "cpu":
+            return function(*inputs)
+        shapes = jax.eval_shape(function := jax.jit(function), *inputs)
+        return lax.cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
 
 
 class Steps(NamedTuple):
@@ -78,8 +91,15 @@ def step_table(events: Events) -> Array:
     return jnp.pad(table.T, ((0, 1), (0, 0)))
 
 
+def columns_at(table: Array, situations: Array) -> Array:
+    """Rows of the table, transposed. Entry by entry, since XLA would repeat a transpose for each use."""
+    count = table.shape[1]
+    return jnp.take(
+        table.ravel(), situations * count + jnp.arange(count, dtype=jnp.int32)[:, None], mode="clip"
+    )
+
+
 def as_steps(columns: Array, size: int) -> Steps:
-    """From rows of the table, transposed."""
     states = (len(columns) - size) // (3 + 2 * size)
     shapes = [(states,)] * 3 + [(states, size)] * 2 + [(size,)]
     ends = np.cumsum([0, *map(math.prod, shapes)])
@@ -110,7 +130,29 @@ def with_deletions(cells: Array, chance: Array, direction: int, reach: int, ring
     return cells
 
 
-def deleting(row: Row, columns: Array, symbols: Array, reach: int, ring: Arithmetic) -> Row:
+def _with_all_deletions(cells: Array, chance: Array, ring: Arithmetic) -> Array:
+    """The same from left to right, for runs of any length: within √n pieces at once, and then across them."""
+    count, lanes = cells.shape
+    size = math.isqrt(count)
+
+    def pieces(part: Array) -> Array:
+        return jnp.pad(part, ((0, -count % size), (0, 0))).reshape(-1, size, lanes).swapaxes(0, 1)
+
+    def running(cells: Array, chance: Array) -> tuple[Any, Any]:
+        def step(before: Any, here: Any) -> Any:
+            after = ring.plus([here[0], ring.times(here[1], before[0])]), ring.times(here[1], before[1])
+            return after, after
+
+        start = jnp.full_like(cells[0], ring.zero), jnp.full_like(cells[0], ring.one)
+        return lax.scan(step, start, (cells, chance))
+
+    ends, (within, passing) = running(pieces(cells), pieces(chance))
+    entering = shifted(running(*ends)[1][0], 1, ring.zero)
+    closed = ring.apart(lambda a, b, c: ring.plus([a, ring.times(b, c)]), within, passing, entering)
+    return closed.swapaxes(0, 1).reshape(-1, lanes)[:count]
+
+
+def deleting(row: Row, columns: Array, symbols: Array, reach: int | None, ring: Arithmetic) -> Row:
     """From a row that has just produced a symbol, the row after any deletions."""
 
     def first(row: Row, columns: Array, symbols: Array) -> tuple[Array, Array]:
@@ -118,7 +160,8 @@ def deleting(row: Row, columns: Array, symbols: Array, reach: int, ring: Arithme
         once = row[0] if len(row) == 1 else shifted(through(row, chances, ring), 1, ring.zero)
         return once, shifted(ring.lift(chances[-1]), 1, ring.zero)
 
-    closed = with_deletions(*ring.apart(first, row, columns, symbols), 1, reach, ring)
+    once, again = ring.apart(first, row, columns, symbols)
+    closed = with_deletions(once, again, 1, reach, ring) if reach else _with_all_deletions(once, again, ring)
     return [closed] if len(row) == 1 else [*row, closed]
 
 

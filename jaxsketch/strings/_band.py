@@ -16,6 +16,7 @@ from jaxsketch.strings._align import (
     Arithmetic,
     Row,
     as_steps,
+    columns_at,
     deleting,
     for_symbols,
     producing,
@@ -54,19 +55,7 @@ class _Cut(NamedTuple):
 
 
 def _plain(row_number: Array) -> Arithmetic:
-    """Probabilities as they are, with each step in a conditional that always holds.
-
-    Otherwise XLA for CPUs fuses the steps of a row into loops that repeat work and are not vectorised, which
-    is several times as slow. It removes `optimization_barrier` before it fuses.
-    """
-
-    def apart(function: Callable[..., Any], *inputs: Any) -> Any:
-        function = jax.jit(function)
-        shapes = jax.eval_shape(function, *inputs)
-        return lax.cond(row_number >= 0, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
-
-    options: Any = {"apart": apart} if jax.default_backend() == "cpu" else {}
-    return Arithmetic(0.0, lambda p: p, jnp.multiply, total, **options)
+    return Arithmetic(0.0, 1.0, lambda p: p, jnp.multiply, total, row_number >= 0)
 
 
 def _reach(width: int) -> int:
@@ -100,10 +89,8 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
     nothing = [jnp.zeros((width, count), jnp.float32)] * min(events.num_states, DELETED)
 
     def surroundings(t: Array) -> tuple[Array, Array, Array]:
-        # Gathered entry by entry: XLA would repeat the transpose of whole rows for each use.
-        here, count = _part(where, t, 1)[0], table.shape[1]
-        columns = jnp.take(table.ravel(), here * count + jnp.arange(count)[:, None], mode="clip")
-        return here, columns, _part(strings, t, width, 1)
+        here = _part(where, t, 1)[0]
+        return here, columns_at(table, here), _part(strings, t, width, 1)
 
     def forward(t: Array, carry: Any) -> Any:
         row, stored, sizes, ending = carry

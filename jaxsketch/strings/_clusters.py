@@ -1,6 +1,6 @@
 """Clusters of reads on the host: their drafts, their channel and their strands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -57,11 +57,17 @@ class Clusters:
         return events if events.num_states > 1 else widened(events, *self.shape)
 
     def improve(
-        self, chosen: Sequence[int], events: Events, rates: np.ndarray, most: int | None, patience: int
+        self,
+        chosen: Sequence[int],
+        events: Events,
+        rates: np.ndarray,
+        most: int | None,
+        patience: int,
+        on_done: Callable[[], object] = lambda: None,
     ) -> list[Polished]:
         """Polish these clusters' strings against their `most` central reads."""
         jobs = [self._job(k, self.members[k][:most], rates) for k in chosen]
-        found = polish(self.scorer, events, jobs, self.length, patience)
+        found = polish(self.scorer, events, jobs, self.length, patience, on_done)
         for k, result in zip(chosen, found, strict=True):
             self.strings[k] = result.string
         return found
@@ -99,7 +105,7 @@ class Clusters:
     def _examples(self) -> tuple[list[int], list[np.ndarray]]:
         """Clusters from all over the input, with reads of every quality. A lone read shows no errors."""
         chosen = [k for k, reads in enumerate(self.members) if len(reads) > 1]
-        wanted = _SYMBOLS_TO_LEARN_FROM / max(1, np.mean(self.usual))
+        wanted = _SYMBOLS_TO_LEARN_FROM / max(1.0, float(np.mean(self.usual)))
         chosen = _spread(np.array(chosen, int), wanted / _READS_TO_LEARN_FROM).tolist()
         return chosen, [_spread(self.members[k], wanted / len(chosen)) for k in chosen]
 

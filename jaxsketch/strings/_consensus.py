@@ -1,6 +1,6 @@
 """One strand from each of many clusters of noisy reads."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,15 @@ def consensus(
 
 
 def consensus_in_parts(
-    clusters: Iterable[Reads], length: int | None, channel: Channel | None
+    clusters: Iterable[Reads],
+    length: int | None,
+    channel: Channel | None,
+    on_done: Callable[[], object] = lambda: None,
 ) -> Iterator[Consensus]:
-    """The result for a bounded number of clusters at a time."""
+    """The result for a bounded number of clusters at a time. `on_done` is called once for each."""
     length = None if length is None else check_length(length)
     for part in parts_of(clusters):
-        found = _of_part(part, length, channel)
+        found = _of_part(part, length, channel, on_done)
         channel = found.channel
         yield found
 
@@ -113,7 +116,9 @@ def _over(part: list[Reads], first: Reads | None) -> list[Reads]:
     return [Reads(reads.symbols, reads.lengths, (first or part[0]).alphabet) for reads in part]
 
 
-def _of_part(part: Sequence[Reads], length: int | None, channel: Channel | None) -> Consensus:
+def _of_part(
+    part: Sequence[Reads], length: int | None, channel: Channel | None, on_done: Callable[[], object]
+) -> Consensus:
     events = None if channel is None else check_channel(channel, part[0])
     part = [usable(reads, length) for reads in part]
     filled = [k for k, reads in enumerate(part) if len(reads)]
@@ -128,9 +133,11 @@ def _of_part(part: Sequence[Reads], length: int | None, channel: Channel | None)
         channel = model if drafted else channel
         every, rates = range(len(filled)), rates_of(model)
         clusters.draft(sorted(set(every) - set(drafted)), rates)
-        found = clusters.improve(every, clusters.tables(model), rates, None, PATIENCE)
+        found = clusters.improve(every, clusters.tables(model), rates, None, PATIENCE, on_done)
         temperature = _TEMPERATURE if isinstance(model, ContextChannel) else 1.0
         for k, reads, result in zip(filled, clusters.members, found, strict=True):
             used[k] = np.sum(result.score.likelihoods > clusters.scorer.unrelated(reads))
             rows[k], confidence[k] = result.string, result.confidence(length is not None, temperature)
+    for _ in range(len(part) - len(filled)):
+        on_done()
     return Consensus(from_rows(rows, part[0].alphabet), confidence, used, channel)

@@ -27,6 +27,7 @@ from jaxsketch.strings._threads import in_threads
 _SMALL_DECK = 512
 _FEWEST_GROUPS = 16
 _ENTRIES_IN_BLOCK = 2**22
+_BLOCKS_IN_PIECE = 8
 
 
 class _Tally(NamedTuple):
@@ -111,11 +112,14 @@ def estimate_deck(
                 )
             yield batch
 
+    def tallied(piece: tuple[Reads, int]) -> _Tally:
+        return _of_piece(*piece, *setting, k, group, lanes)
+
     if module_for(first) is jnp:
-        tallies: Any = (_of_batch(batch, *setting, k, group, lanes) for batch in checked() if len(batch))
+        tallies: Any = (tallied((batch, len(batch))) for batch in checked() if len(batch))
     else:
-        blocks = (block for batch in checked() for block in _host_blocks(batch, lanes))
-        tallies = in_threads(lambda block: jax.device_get(_of_block(*block, *setting, k, group)), blocks)
+        pieces = (piece for batch in checked() for piece in _pieces(batch, _BLOCKS_IN_PIECE * lanes))
+        tallies = in_threads(lambda piece: jax.device_get(tallied(piece)), pieces)
     tally = next(tallies, None)
     if tally is None:
         raise ValueError("reads is empty; an estimate needs at least one.")
@@ -135,15 +139,13 @@ def _sizes(reads: Reads, k: int, group_size: int | None) -> tuple[int, int]:
     return group, group * groups
 
 
-def _host_blocks(reads: Reads, lanes: int) -> Iterator[tuple[Reads, np.ndarray]]:
-    symbols, lengths = np.asarray(reads.symbols), np.asarray(reads.lengths)
-    for start in range(0, len(reads), lanes):
-        numbers = np.arange(start, start + lanes)
-        own = np.minimum(numbers, len(reads) - 1)
-        yield Reads(symbols[own], lengths[own], reads.alphabet), numbers < len(reads)
+def _pieces(reads: Reads, size: int) -> Iterator[tuple[Reads, int]]:
+    """Copies of one shape, with the number of reads in each."""
+    reads = jax.tree.map(np.asarray, reads)
+    for start in range(0, len(reads), size):
+        yield reads[np.minimum(np.arange(start, start + size), len(reads) - 1)], min(size, len(reads) - start)
 
 
-@functools.partial(jax.jit, static_argnames=("k", "group"))
 def _of_block(
     reads: Reads, is_real: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int
 ) -> _Tally:
@@ -157,16 +159,16 @@ def _of_block(
 
 
 @functools.partial(jax.jit, static_argnames=("k", "group", "lanes"))
-def _of_batch(
-    reads: Reads, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
+def _of_piece(
+    reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
 ) -> _Tally:
     def add(number: Array, tally: _Tally) -> _Tally:
         numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        block = reads[jnp.minimum(numbers, len(reads) - 1)]
-        return _merged(tally, _of_block(block, numbers < len(reads), usual, longest, is_known, k, group))
+        block = reads[jnp.minimum(numbers, count - 1)]
+        return _merged(tally, _of_block(block, numbers < count, usual, longest, is_known, k, group))
 
     zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
-    return lax.fori_loop(0, -(-len(reads) // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+    return lax.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
 
 
 def _over(a: Any, b: Any) -> Any:

@@ -35,7 +35,7 @@ def likeliest(
         best, merit, failures = (trial, trial.merit(), 0) if is_better else (best, merit, failures + 1)
         if failures >= num_restarts:
             break
-    best = best.with_fitted_channel(_LAST_STEPS)
+    best = best.with_fitted_channel(_LAST_STEPS).with_bursts_if_seen()
     if len(best.reads) < len(empty.reads):
         best = dataclasses.replace(best, reads=empty.reads).rescored().reweighted()
     return _settled(best, empty, size).with_deletions_alone_if_enough(), failures >= num_restarts
@@ -57,9 +57,8 @@ def _settled(mixture: Mixture, earlier: Mixture, size: int) -> Mixture:
             waiting = [k for k, string in enumerate(mixture.strings) if as_key(string) not in done]
             if not waiting:
                 break
-            k = max(waiting, key=mixture.weights.__getitem__)
-            mixture = mixture.polished(k, _PATIENCE)
-            done.add(as_key(mixture.strings[k]))
+            mixture = mixture.polished(chosen := mixture.independent(waiting), _PATIENCE)
+            done |= {as_key(mixture.strings[k]) for k in chosen}
         mixture = mixture.pruned(size)
         if _keys(mixture) == _keys(earlier):
             break

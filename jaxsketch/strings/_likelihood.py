@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.strings._align import Arithmetic, Row, as_steps, deleting, producing, step_table, through
+from jaxsketch.strings._align import (
+    Arithmetic,
+    Row,
+    as_steps,
+    columns_at,
+    deleting,
+    producing,
+    step_table,
+    through,
+)
 from jaxsketch.strings._events import DELETED, Events, situations
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, by_position, dimensions
@@ -29,22 +38,20 @@ def _log_sum(terms: Sequence[Array]) -> Array:
     return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
 
 
-_LOGARITHMS = Arithmetic(_NEVER, _log, jnp.add, _log_sum)
-
-
 def _lanes(events: Events, values: Array, lengths: Array, reads: Array, read_lengths: Array) -> Array:
     """For strings of shape (width, q, lanes) and reads of shape (read width, lanes)."""
-    ring, size, table = _LOGARITHMS, events.alphabet_size, step_table(events)
+    size, table = events.alphabet_size, step_table(events)
     symbols = jnp.pad(values, ((0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
-    cells, places = (jnp.arange(count + 1, dtype=jnp.int32)[:, None] for count in (len(values), len(reads)))
+    places = jnp.arange(len(reads) + 1, dtype=jnp.int32)[:, None]
     where = situations(reads, read_lengths, places + jnp.zeros_like(read_lengths), size, events.order)
 
     @jax.checkpoint
     def step(row: Row, here: Array) -> tuple[Row, tuple[Array, Array]]:
-        columns = jnp.take(table.T, here, 1, mode="clip")
-        full = deleting(row, columns, symbols, len(cells), ring)
-        at_end = [jnp.where(cells == lengths, part, 0).sum(0) for part in full]
-        row = producing(full, columns, symbols, 0, ring)
+        ring = Arithmetic(_NEVER, 0.0, _log, jnp.add, _log_sum, here[0] >= 0)
+        columns = columns_at(table, here)
+        full = deleting(row, columns, symbols, None, ring)
+        at_end = [jnp.take_along_axis(part, lengths[None], 0, mode="clip")[0] for part in full]
+        row = ring.apart(functools.partial(producing, slope=0, ring=ring), full, columns, symbols)
         # Small numbers round less.
         top = lax.stop_gradient(functools.reduce(jnp.maximum, row).max(0))
         row = [jnp.maximum(part - top, _NEVER) for part in row]

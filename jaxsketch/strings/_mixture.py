@@ -6,13 +6,15 @@ import math
 import numpy as np
 
 from jaxsketch.strings._edits import as_key, edit_distance
-from jaxsketch.strings._events import Events, softened
-from jaxsketch.strings._learn import fitted
+from jaxsketch.strings._events import Events, softened, widened
+from jaxsketch.strings._learn import fitted, table_shape
 from jaxsketch.strings._polish import polish
 from jaxsketch.strings._scorer import UNRELATED, Job, Scorer, band_for
 
 # A read whose log-odds for a string are below this has no say in its edits.
 _IRRELEVANT = -12.0
+_FEW_ERRORS = 0.005
+_LITTLE = 0.02
 _LEAST_WEIGHT = 1e-7
 _MOST_STEPS, _SETTLED = 200, 1e-3
 
@@ -100,16 +102,16 @@ class Mixture:
 
     def pruned(self, size: int, strictness: float = 1.0) -> "Mixture":
         """With at most `size` strings, each of which gains this multiple of its price."""
-        mixture = self
-        while (count := len(mixture.strings)) > 1:
-            fewer = [mixture.without(k) for k in range(count)]
-            losses = mixture.log_likelihood() - np.array([other.log_likelihood() for other in fewer])
-            worth = losses - strictness * np.array(
-                [mixture.price(k, list(range(count))) for k in range(count)]
-            )
-            if count <= size and worth.min() > 0:
-                break
-            mixture = fewer[int(worth.argmin())]
+        mixture, worth = self, np.full(len(self.strings), -np.inf)
+        is_fresh = np.zeros(len(worth), bool)
+        # A string can only gain in worth when another goes, so old values are bounds.
+        while len(worth) > 1 and (len(worth) > size or worth.min() <= 0):
+            fewer = mixture.without(k := int(worth.argmin()))
+            if is_fresh[k]:
+                mixture, worth, is_fresh = fewer, np.delete(worth, k), np.zeros(len(worth) - 1, bool)
+            else:
+                loss, is_fresh[k] = mixture.log_likelihood() - fewer.log_likelihood(), True
+                worth[k] = loss - strictness * mixture.price(k, list(range(len(worth))))
         return mixture
 
     def _against_others(self, k: int, share: float = 1.0) -> Job:
@@ -122,13 +124,27 @@ class Mixture:
         is_relevant = odds >= min(_IRRELEVANT, odds.max())
         return self.job(self.strings[k], self.reads[is_relevant], rivals[is_relevant])
 
-    def polished(self, k: int, patience: int) -> "Mixture":
-        """With string k edited for as long as that raises the likelihood."""
-        string = polish(self.scorer, self.events, [self._against_others(k)], self.length, patience)[0].string
-        if as_key(string) == as_key(self.strings[k]):
-            return self
+    def independent(self, among: list[int]) -> list[int]:
+        """Some of these strings, the heaviest first, that share hardly any reads."""
+        posterior = shares(self.table, self.weights)[0]
+        chosen, taken = [], np.zeros(len(self.reads))
+        for k in sorted(among, key=lambda k: -self.weights[k]):
+            if posterior[k] @ taken <= _LITTLE * posterior[k].sum():
+                chosen.append(k)
+                taken += posterior[k]
+        return chosen
+
+    def polished(self, chosen: list[int], patience: int) -> "Mixture":
+        """With these strings edited while that raises the likelihood, each as if the others stayed."""
+        found = polish(
+            self.scorer, self.events, list(map(self._against_others, chosen)), self.length, patience
+        )
         strings, table = list(self.strings), self.table.copy()
-        strings[k], table[k] = string, self.rows([string])[0]
+        new = {
+            k: r.string for k, r in zip(chosen, found, strict=True) if as_key(r.string) != as_key(strings[k])
+        }
+        for k, row in zip(new, self.rows(list(new.values())), strict=True):
+            strings[k], table[k] = new[k], row
         return dataclasses.replace(self, strings=strings, table=table).reweighted()
 
     def variants(self, share: float, patience: int) -> list[np.ndarray]:
@@ -149,16 +165,28 @@ class Mixture:
             return self
         jobs = [self._against_others(k) for k in range(len(self.strings))]
         events, rates = fitted(self.scorer, self.events, self.rates, lambda _: jobs, most_steps)
-        events = softened(rates, self.scorer.size)
+        events = events if events.num_states > 1 else softened(rates, self.scorer.size)
         return dataclasses.replace(self, rates=rates, events=events).rescored().reweighted()
+
+    def with_bursts_if_seen(self) -> "Mixture":
+        """Otherwise a few reads with the same burst of errors would pass for a string of their own."""
+        if self.is_given or self.rates[1:].min() < _FEW_ERRORS:
+            return self
+        events = widened(self.events, table_shape(self.scorer.size, True)[0], 0)
+        other = dataclasses.replace(self, events=events).with_fitted_channel(4)
+        # Akaike's criterion.
+        gain = other.log_likelihood() - self.log_likelihood()
+        return other if gain > events.insert.size + events.emit.size else self
 
     def with_deletions_alone_if_enough(self) -> "Mixture":
         """Expectation and maximisation take for ever to bring a rate to 0."""
-        if self.is_given:
+        if self.is_given or self.events.num_states > 1:
             return self
         posterior = shares(self.table, self.weights)[0][:-1]
         whole = posterior.sum(1) @ [len(string) for string in self.strings]
-        rates = np.array([max(0, 1 - posterior.sum(0) @ self.scorer.lengths[self.reads] / max(whole, 1e-9)), 0, 0])
+        rates = np.array(
+            [max(0, 1 - posterior.sum(0) @ self.scorer.lengths[self.reads] / max(whole, 1e-9)), 0, 0]
+        )
         other = dataclasses.replace(self, rates=rates, events=softened(rates, self.scorer.size, 1e-9))
         other = other.rescored().reweighted()
         return other if other.log_likelihood() > self.log_likelihood() - math.log(len(self.reads)) else self

@@ -7,7 +7,7 @@ import dataclasses
 import heapq
 import itertools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _LEAST_GAIN = 1e-2
 _MOST_NEIGHBOURS = 12
 # How many more strings may be tried while some still promise a gain.
 _GRACE = 4
+_READS_AT_ONCE = 6144
 
 
 @dataclasses.dataclass
@@ -49,20 +50,29 @@ class Polished:
 
 
 def polish(
-    scorer: Scorer, events: Events, jobs: Sequence[Job], length: int | None, patience: int
+    scorer: Scorer,
+    events: Events,
+    jobs: Sequence[Job],
+    length: int | None,
+    patience: int,
+    on_done: Callable[[], object] = lambda: None,
 ) -> list[Polished]:
     """Search from each job's string, until `patience` strings in a row have brought nothing better."""
-    searches = [_Search(length, patience).run(job.string) for job in jobs]
-    asked = dict(enumerate(map(next, searches)))
+    active: dict[int, tuple[Generator[np.ndarray, Score, Polished], np.ndarray]] = {}
     found: dict[int, Polished] = {}
-    while asked:
-        scores = scorer.scores(events, [jobs[k]._replace(string=string) for k, string in asked.items()])
-        for k, score in zip(list(asked), scores, strict=True):
+    while len(found) < len(jobs):
+        lanes = sum(len(jobs[k].reads) for k in active)
+        while lanes < _READS_AT_ONCE and (k := len(found) + len(active)) < len(jobs):
+            search = _Search(length, patience).run(jobs[k].string)
+            active[k], lanes = (search, next(search)), lanes + len(jobs[k].reads)
+        scores = scorer.scores(events, [jobs[k]._replace(string=string) for k, (_, string) in active.items()])
+        for k, score in zip(list(active), scores, strict=True):
+            search = active.pop(k)[0]
             try:
-                asked[k] = searches[k].send(score)
+                active[k] = search, search.send(score)
             except StopIteration as done:
                 found[k] = done.value
-                del asked[k]
+                on_done()
     return [found[k] for k in range(len(jobs))]
 
 

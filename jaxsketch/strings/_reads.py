@@ -13,7 +13,7 @@ Alphabet = str | tuple[Hashable, ...]
 
 UNKNOWN = -1
 _FOREIGN = -2
-_USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
+USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
 
 
 @pytree
@@ -115,7 +115,7 @@ def decode(reads: Reads) -> list[Any]:
     """The strings as text, or as tuples if the alphabet is one. This runs on the host."""
     if is_traced(check_reads(reads).symbols) or is_traced(reads.lengths):
         raise ValueError("decode gives Python strings; call it outside jax.jit and jax.vmap.")
-    letters = [*reads.alphabet, "N" if _is_nucleic(reads.alphabet) else "?"]
+    letters = [*reads.alphabet, "N" if is_nucleic(reads.alphabet) else "?"]
     join: Any = "".join if isinstance(reads.alphabet, str) else tuple
     rows = zip(np.asarray(reads.symbols).tolist(), np.asarray(reads.lengths).tolist(), strict=True)
     return [join(map(letters.__getitem__, row[:length])) for row, length in rows]
@@ -125,19 +125,19 @@ def guess_alphabet(found: Iterable[Any], is_text: bool = True) -> Alphabet:
     found = set(found)
     if not is_text:
         return (0, 1) if found <= {0, 1} else tuple(sorted(found))
-    usual = (alphabet for alphabet in _USUAL_ALPHABETS if found <= set(symbol_codes(alphabet)))
+    usual = (alphabet for alphabet in USUAL_ALPHABETS if found <= set(symbol_codes(alphabet)))
     return next(usual, "".join(sorted(found)))
 
 
 def symbol_codes(alphabet: Alphabet) -> dict[Any, int]:
     """Every symbol that `encode` accepts, with its number."""
-    codes = dict.fromkeys("?Nn" if _is_nucleic(alphabet) else "?", UNKNOWN)
+    codes = dict.fromkeys("?Nn" if is_nucleic(alphabet) else "?", UNKNOWN)
     if isinstance(alphabet, str):
         codes |= {symbol.swapcase(): place for place, symbol in enumerate(alphabet)}
     return codes | {symbol: place for place, symbol in enumerate(alphabet)}  # type: ignore[misc]
 
 
-def _is_nucleic(alphabet: Alphabet) -> bool:
+def is_nucleic(alphabet: Alphabet) -> bool:
     return isinstance(alphabet, str) and set(alphabet.upper()) in (set("ACGT"), set("ACGU"))
 
 

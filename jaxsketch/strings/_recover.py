@@ -10,7 +10,7 @@ from jax import Array
 from jaxsketch._checks import check_choice, check_count, check_key
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._baselines import by_majority, by_means
-from jaxsketch.strings._channel import Channel, ContextChannel, check_channel, rates_of
+from jaxsketch.strings._channel import Channel, ContextChannel, as_channel, check_channel, rates_of
 from jaxsketch.strings._deck import deck
 from jaxsketch.strings._deck_kernel import MAX_ENTRIES, check_deck_size
 from jaxsketch.strings._enumerate import by_enumeration, count_populations
@@ -26,6 +26,7 @@ from jaxsketch.strings._scorer import Scorer, check_length
 
 METHODS = ("likelihood", "enumeration", "gradient", "mean", "majority")
 _MOST_STRINGS = 256
+_USUAL_PATTERNS = 256
 _LONGEST_FOR_MEANS = 1000
 # A fit that leaves more of the reads unexplained has not converged.
 _MOST_UNRELATED = 0.1
@@ -105,7 +106,9 @@ def recover(
         empty = _empty_mixture(reads, length, channel)
         options = restarts or 2, check_count("num_search_reads", searched)
         mixture, is_settled = likeliest(empty, size, host_generator(key), *options)
-        return _result(mixture, reads, channel or Channel(*mixture.rates.tolist()), is_settled)
+        return _result(
+            mixture, reads, channel or as_channel(mixture.events, mixture.rates, reads.alphabet), is_settled
+        )
 
     if length is None:
         raise ValueError(f"method={method!r} needs the length of the strings.")
@@ -156,8 +159,10 @@ def _deletion_rate(reads: Reads, length: int, channel: Any, method: str) -> floa
 def _pattern_length(k: int | None, reads: Reads, length: int, size: int, method: str) -> int:
     symbols = reads.alphabet_size
     if k is None:
-        wanted = math.isqrt(length - 1) + 1 + (2 * size).bit_length() - 1
-        return max(1, min(wanted, reads.width, int(math.log(MOST_PATTERNS / 8 + 0.5, symbols))))
+        wanted = math.isqrt(length - 1) + (2 * size).bit_length() + 2 * (method == "gradient")
+        return max(
+            1, min(wanted, int(np.median(reads.lengths)), int(math.log(_USUAL_PATTERNS + 0.5, symbols)))
+        )
     if check_count("k", k) > reads.width:
         raise ValueError(f"k={k} is more than the longest read's {reads.width} symbols.")
     if method == "gradient" and k > math.log(MOST_PATTERNS + 0.5, symbols):

@@ -52,7 +52,7 @@ class Score:
 
 def band_for(read_lengths: np.ndarray, length: int, rate: float, share: float) -> int:
     """A band for this share of the reads, if insertions and deletions that cancel each have this rate."""
-    gap = np.sort(abs(read_lengths - length))[int(share * (len(read_lengths) - 1))]
+    gap = min(np.sort(abs(read_lengths - length))[int(share * (len(read_lengths) - 1))], length + 16)
     band = _power_of_two(gap + 4 * math.sqrt(2 * length * rate) + 2, _NARROWEST)
     return min(band, _MOST_CELLS // _power_of_two(length + 1, 1))
 
@@ -103,7 +103,10 @@ class Scorer:
             return np.split(np.fmin(ratios[: self.size], 1e30), ends[1:-1], 2)
 
         likelihoods, slopes, _ = self._run(events, jobs, EDITS, split, lambda a, b: np.dstack([a, b]))
-        return likelihoods, [part[:, : len(job.string)] for job, part in zip(jobs, slopes, strict=True)]
+        return likelihoods, [
+            np.zeros((self.size, len(job.string), 0)) if part is None else part[:, :-1]
+            for job, part in zip(jobs, slopes, strict=True)
+        ]
 
     def counts(self, events: Events, jobs: Sequence[Job]) -> Events:
         """The expected events in the reads that the strings explain."""

@@ -11,6 +11,8 @@ _BATCH, _BATCH_PER_STRING = 256, 32
 _SEED_WEIGHT = 0.6
 # A step goes this many times as far as plain expectation and maximisation would.
 _OVERSHOOT = 2
+# A read with less than this chance of coming from a string is not aligned to it again.
+_HOPELESS = 1e-18
 _LEAST_RATE = 3e-3
 
 
@@ -42,12 +44,19 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
         explained = np.logaddexp(explained, own)
 
     soft, weights = np.array(strings), np.full(count + 1, 1 / (count + 1))
-    for _ in range(_STEPS):
+    is_near = np.ones((count, len(present)), bool)
+    for step in range(_STEPS):
         batch = draw()
-        table, slopes = scorer.replacements(events, [mixture.job(x, mixture.reads[batch]) for x in soft])
-        posterior = shares(np.array([*table, present[batch]]), weights)[0]
+        lanes = is_near[:, batch]
+        jobs = [mixture.job(x, mixture.reads[batch[own]]) for x, own in zip(soft, lanes, strict=True)]
+        likelihoods, slopes = scorer.replacements(events, jobs)
+        table = np.vstack([np.full(lanes.shape, -np.inf), present[batch]])
+        table[:-1][lanes] = np.concatenate(likelihoods)
+        posterior = shares(table, weights)[0]
+        is_near[:, batch] = (posterior[:-1] > _HOPELESS) | (step == 0)
         counts = posterior.sum(1)
-        pull = (np.einsum("kqnr,kr->knq", slopes, posterior[:-1]) + 0.5) / (counts[:-1, None, None] + 0.5)
+        pull = np.array([slope @ p[own] for slope, p, own in zip(slopes, posterior, lanes, strict=False)])
+        pull = (pull.swapaxes(1, 2) + 0.5) / (counts[:-1, None, None] + 0.5)
         soft = soft * pull**_OVERSHOOT
         soft = 0.99 * soft / soft.sum(2, keepdims=True) + 0.01 / size
         weights = (weights + (counts + 1) / (counts + 1).sum()) / 2

@@ -1,0 +1,74 @@
+"""`jaxsketch consensus`: one strand for each cluster of reads."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jaxsketch.cli._arguments import add_run_arguments, running
+from jaxsketch.cli._output import complain
+from jaxsketch.cli._save import check_output
+from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
+from jaxsketch.io import read_clusters
+from jaxsketch.strings import Reads, decode
+from jaxsketch.strings._consensus import consensus_in_parts
+
+# If more reads than this go unused, the clusters or the length are probably wrong.
+_MOST_UNUSED = 0.25
+
+
+def register_consensus(commands: Any) -> None:
+    parser = commands.add_parser(
+        "consensus",
+        help="find the strand of each cluster of noisy reads",
+        description="Print one strand a line, in order. An empty cluster has an empty line.",
+    )
+    parser.set_defaults(run=run_consensus)
+    add_read_arguments(parser, "reads, with a line of = before each cluster")
+    add_run_arguments(parser, has_seed=False, has_dtype=False)
+
+
+def run_consensus(arguments: argparse.Namespace) -> int:
+    if arguments.output is not None:
+        check_output(arguments.output, arguments.file)
+    options = reading_options(arguments)
+    number = num_reads = num_used = 0
+
+    def clusters() -> Iterator[Reads]:
+        nonlocal num_reads
+        for reads in read_clusters(arguments.file, **options):
+            num_reads += len(reads)
+            yield reads
+
+    with running(arguments), _progress(arguments.file, options) as bar, _writer(arguments.output) as write:
+        for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), bar.update):
+            with bar.external_write_mode():
+                for strand, confidence, used in zip(
+                    decode(part.strings), part.confidence, part.num_reads, strict=True
+                ):
+                    number, num_used = number + 1, num_used + int(used)
+                    write(number, strand, round(float(confidence), 6), int(used))
+    if num_reads - num_used > _MOST_UNUSED * num_reads:
+        cause = f"{num_reads - num_used:,} of {num_reads:,} reads do not fit their cluster's strand"
+        complain("warning", f"{cause}; check --length and the lines of =, or use jaxsketch recover")
+    return 0
+
+
+def _writer(path: str | None) -> contextlib.AbstractContextManager[Callable[..., None]]:
+    if path is None:
+        return contextlib.nullcontext(lambda number, strand, *values: print(strand))
+    return strand_file(path, "cluster", "confidence", "num_reads")
+
+
+def _progress(path: str, options: dict[str, Any]) -> Any:
+    """On a terminal. A file that can be read twice is counted first, which takes a few percent longer."""
+    from tqdm import tqdm
+
+    total = None
+    if sys.stderr.isatty() and os.path.isfile(path):
+        with warnings.catch_warnings(action="ignore"):
+            total = sum(1 for _ in read_clusters(path, **options))
+    return tqdm(total=total, unit=" clusters", disable=not sys.stderr.isatty(), leave=False, smoothing=0)

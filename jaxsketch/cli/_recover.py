@@ -1,0 +1,58 @@
+"""`jaxsketch recover`: the strands, and their shares, behind a pool of reads."""
+
+import argparse
+from typing import Any
+
+import jax
+
+from jaxsketch.cli._arguments import add_run_arguments, running
+from jaxsketch.cli._output import complain, print_columns, print_json
+from jaxsketch.cli._report import setting_of, whole_number
+from jaxsketch.cli._save import check_output
+from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
+from jaxsketch.io import read_sequences
+from jaxsketch.strings import decode, recover
+from jaxsketch.strings._channel import RATES
+from jaxsketch.strings._recover import METHODS
+
+
+def register_recover(commands: Any) -> None:
+    parser = commands.add_parser(
+        "recover",
+        help="find the few strands behind a pool of noisy reads",
+        description="Print the strands that the reads are copies of, the most frequent first.",
+    )
+    parser.set_defaults(run=run_recover)
+    parser.add_argument("--size", type=whole_number(1), required=True, metavar="L", help="the most strands")
+    add_read_arguments(parser, "FASTA, FASTQ or one read a line")
+    parser.add_argument("--method", choices=METHODS, default=METHODS[0], help="default: likelihood")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_run_arguments(parser, has_dtype=False)
+
+
+def run_recover(arguments: argparse.Namespace) -> int:
+    if arguments.output is not None:
+        check_output(arguments.output, arguments.file)
+    reads = read_sequences(arguments.file, **reading_options(arguments))
+    with running(arguments) as (device, dtype):
+        options = arguments.size, arguments.length, given_channel(arguments), arguments.method
+        found = recover(jax.random.key(arguments.seed), reads, *options)
+    strands, counts = decode(found.strings), [round(count) for count in found.responsibilities.sum(0)]
+    rows = list(zip(strands, found.weights.round(6).tolist(), counts, strict=True))
+    unrelated = round(len(reads) - found.responsibilities.sum())
+    if arguments.output is not None:
+        with strand_file(arguments.output, "rank", "weight", "num_reads") as write:
+            for number, row in enumerate(rows, 1):
+                write(number, *row)
+    if arguments.json:
+        result: dict[str, Any] = {"strands": strands, "weights": found.weights.tolist(), "num_reads": counts}
+        result |= {"num_unrelated": unrelated, "log_likelihood": float(found.log_likelihood)}
+        result |= {name: float(getattr(found.channel, name)) for name in RATES}
+        result |= {"converged": bool(found.converged), "method": arguments.method, "output": arguments.output}
+        print_json(result | setting_of(arguments, device, dtype))
+    else:
+        print_columns([("weight", "reads", "strand"), *((f"{w:.4f}", f"{n:,}", text) for text, w, n in rows)])
+    if not found.converged:
+        cause = f"the fit has not settled, and {unrelated:,} of {len(reads):,} reads fit no strand"
+        complain("warning", f"{cause}; try a larger --size, and check --length")
+    return 0

@@ -1,0 +1,80 @@
+"""Lines of text as reads: FASTA, FASTQ or one a line, with lines of = between clusters."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxsketch.io._errors import FileFormatError, quote
+from jaxsketch.io._text import is_comment
+
+LONGEST_READ = 2**22
+# What a spreadsheet puts around its only column.
+_PADDING = " \t,;\"'\xa0"
+
+Lines = Iterator[tuple[int, str]]
+
+
+class Item(NamedTuple):
+    """A read, or with `text` None the start of a cluster. A bare read is a line without a header."""
+
+    line: int
+    text: str | None
+    is_bare: bool = False
+
+
+def items(raw: Lines, alphabet: str) -> Iterator[Item]:
+    """No character of the alphabet is taken for a mark."""
+    padding = "".join(set(_PADDING) - set(alphabet))
+    record: list[str] | None = None
+    first = size = 0
+    has_header = False
+    for number, line in raw:
+        if not (text := line.strip(padding)):
+            continue
+        mark = "" if text[0] in alphabet else text[0]
+        if record is not None and mark in (">", "="):
+            yield Item(first, "".join(record))
+            record = None
+        if mark == "=":
+            yield Item(number, None)
+            has_header = False
+        elif mark == ">":
+            record, first, size, has_header = [], number, 0, True
+        elif mark == "@" and record is None:
+            yield Item(number, _fastq(raw, number, padding))
+            has_header = True
+        elif (mark and is_comment(text)) or (line[0] == ";" and ";" not in alphabet and record is not None):
+            continue
+        elif record is not None:
+            record.append(text if " " in alphabet else "".join(text.split()))
+            _check_size(size := size + len(text), first)
+        elif has_header:
+            raise FileFormatError(f"a FASTQ record should start here with @, not with {quote(text)}", number)
+        else:
+            yield Item(number, text, True)
+    if record is not None:
+        yield Item(first, "".join(record))
+
+
+def _fastq(raw: Lines, first: int, padding: str) -> str:
+    """Qualities may start with any mark, so they end where they are as long as the read."""
+    parts, size = [], 0
+    for _, line in raw:
+        if (text := line.strip(padding)).startswith("+"):
+            break
+        parts.append(text)
+        _check_size(size := size + len(text), first)
+    else:
+        raise FileFormatError(
+            "this FASTQ record has no line that starts with +; the file may be cut short", first
+        )
+    count = 0
+    while count < size and (entry := next(raw, None)):
+        count += len(entry[1].strip())
+    if count != size:
+        raise FileFormatError(f"this FASTQ record has {size:,} symbols, but not as many qualities", first)
+    return "".join(parts)
+
+
+def _check_size(size: int, line: int) -> None:
+    if size > LONGEST_READ:
+        raise FileFormatError(f"this read is longer than the limit of {LONGEST_READ:,} symbols", line)

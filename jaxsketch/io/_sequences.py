@@ -1,0 +1,133 @@
+"""Reads from files, all at once or cluster by cluster."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+
+from jaxsketch.io._errors import FileFormatError, counted, quote, reading, warn
+from jaxsketch.io._layouts import LONGEST_READ, Item, items
+from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_bytes
+from jaxsketch.io._source import opened
+from jaxsketch.io._text import stream_lines
+from jaxsketch.strings._reads import USUAL_ALPHABETS, Reads, check_alphabet, encode, is_nucleic, symbol_codes
+
+_AMBIGUOUS_BASES = "RYKMSWBDHVrykmswbdhv"
+_SAMPLE_READS, _SAMPLE_SYMBOLS = 1000, 2**20
+# Text with a smaller share of the alphabet's symbols is not a read.
+_LIKE_A_READ = 0.8
+# Each symbol is held as text, as a code point and as a number at once.
+_BYTES_PER_SYMBOL, _BYTES_PER_READ = 20, 64
+
+
+def read_sequences(
+    path: str | os.PathLike[str], alphabet: str | None = None, *, max_bytes: int = DEFAULT_MAX_BYTES
+) -> Reads:
+    """All reads of a FASTA or FASTQ file, or of one with a read on each line. Clusters are pooled.
+
+    Compression, the encoding and the layout are known by the content. Names and qualities are left out. N and
+    the other ambiguous bases are unknown symbols.
+
+    Args:
+        path: The file.
+        alphabet: The symbols. It is needed unless they are 01, ACGT or ACGU.
+        max_bytes: Reads that need more memory are refused.
+
+    Raises:
+        FileFormatError: With the line and the cause.
+    """
+    (reads,) = _batches(path, alphabet, max_bytes, False)
+    return reads
+
+
+def read_clusters(
+    path: str | os.PathLike[str], alphabet: str | None = None, *, max_bytes: int = DEFAULT_MAX_BYTES
+) -> Iterator[Reads]:
+    """The clusters of a file, one at a time. A line that starts with = opens each, and it may be empty.
+
+    If reads come before the first such line, the lines close clusters instead. A file without one is a single
+    cluster. The rest is as for `read_sequences`, but `max_bytes` is for each cluster.
+    """
+    return _batches(path, alphabet, max_bytes, True)
+
+
+def _batches(
+    path: str | os.PathLike[str], alphabet: str | None, max_bytes: int, is_clustered: bool
+) -> Iterator[Reads]:
+    if alphabet is not None and not isinstance(alphabet := check_alphabet(alphabet), str):  # type: ignore[assignment]
+        raise ValueError(f"alphabet={alphabet!r} must be made of single characters, to be read from a file.")
+    with reading(path) as name, opened(name) as (stream, _):
+        found = items(stream_lines(stream, LONGEST_READ), alphabet or "")
+        sample = _sample(found)
+        alphabet = alphabet or _usual_alphabet(sample)
+        found = _checked(itertools.chain(_without_titles(name, sample, alphabet), found), alphabet)
+        texts: list[str] = []
+        width, is_opened = 0, None
+        for line, text, _ in found:
+            if text is not None:
+                texts.append(text)
+                width = max(width, len(text))
+                needed = len(texts) * (_BYTES_PER_SYMBOL * width + _BYTES_PER_READ)
+                if needed > max_bytes:
+                    check_bytes(
+                        needed, max_bytes, f"holding {counted(len(texts), 'read')} of up to {width:,}", line
+                    )
+            elif is_clustered and is_opened is not None:
+                yield encode(texts, alphabet)
+                texts, width = [], 0
+            is_opened = text is None if is_opened is None else is_opened
+        if is_opened is None or not (texts or is_clustered):
+            raise FileFormatError("there are no reads in this file")
+        if texts or is_opened:
+            yield encode(texts, alphabet)
+
+
+def _sample(found: Iterator[Item]) -> list[Item]:
+    sample, reads, symbols = [], 0, 0
+    for item in found:
+        sample.append(item)
+        reads, symbols = reads + bool(item.text), symbols + len(item.text or "?")
+        if reads == _SAMPLE_READS or symbols > _SAMPLE_SYMBOLS:
+            break
+    return sample
+
+
+def _share(text: str, alphabet: str) -> float:
+    return sum(map(text.count, symbol_codes(alphabet))) / len(text)
+
+
+def _usual_alphabet(sample: list[Item]) -> str:
+    """The one that most reads fit."""
+    reads = [item for item in sample if item.text]
+    shares = {alphabet: [_share(item.text or "", alphabet) for item in reads] for alphabet in USUAL_ALPHABETS}
+    best = max(sorted(shares, key=len, reverse=True), key=lambda alphabet: sum(shares[alphabet]))
+    if reads and sum(share >= _LIKE_A_READ for share in shares[best]) < len(reads) / 2:
+        line, text, _ = reads[len(reads) // 2]
+        raise FileFormatError(
+            f"{quote(text or '')} is not a read of DNA, RNA or bits", line, ("alphabet", "SYMBOLS")
+        )
+    return best
+
+
+def _without_titles(path: str, sample: list[Item], alphabet: str) -> list[Item]:
+    for start, (_, text, is_bare) in enumerate(sample):
+        if not is_bare or _share(text or "", alphabet) >= _LIKE_A_READ:
+            if start:
+                warn(
+                    path, sample[0].line, f"{quote(sample[0].text or '')} is taken for a title, and left out"
+                )
+            return sample[start:]
+    return sample
+
+
+def _checked(found: Iterator[Item], alphabet: str) -> Iterator[Item]:
+    ambiguous = _AMBIGUOUS_BASES * is_nucleic(alphabet)
+    foreign = re.compile(f"[^{re.escape(''.join(symbol_codes(alphabet)))}]")
+    unknown = str.maketrans(dict.fromkeys(ambiguous, "?"))
+    for item in found:
+        if item.text and foreign.search(item.text):
+            text, item = item.text, item._replace(text=item.text.translate(unknown))
+            if match := foreign.search(item.text or ""):
+                cause = f"symbol {match.start() + 1:,} of the read {quote(text)} is {quote(match[0])}"
+                raise FileFormatError(f"{cause}, which is not in the alphabet {alphabet}", item.line)
+        yield item
