@@ -73,6 +73,7 @@ jax.config.update("jax_num_cpu_devices", 2)  # an error once a device is in use
 
 
 F7 = js.fields.GF(7)
+BITS = js.strings.encode(["011010001110"])
 ESTIMATORS = {
     "control variate": lambda key, op: js.trace(key, op, 40),
     "tolerance": lambda key, op: js.trace(key, op, 64, rtol=0.1),
@@ -118,6 +119,12 @@ ESTIMATORS = {
             js.local.reconstruct_subspace,
             js.local.sample_subspace,
         )
+    ],
+    "strings": lambda key, op: [
+        js.strings.estimate_deck(reads := js.strings.Channel(0.1).sample(key, BITS, 900), 10),
+        jax.grad(lambda rate: js.strings.Channel(rate).log_likelihood(reads, BITS).sum())(0.1),
+        js.strings.deck(reads, 3),
+        js.strings.count(js.strings.Population(BITS, [1.0]), "01"),
     ],
     "tracker": lambda key, op: (tracker := js.spectral.delta_shift(8)).update(op, tracker.init(key, op))[0],
 }

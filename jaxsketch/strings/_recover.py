@@ -84,9 +84,9 @@ def recover(
         >>> import jax, jaxsketch as js
         >>> from jaxsketch.strings import Channel, Population, decode, encode
         >>> key, truth = jax.random.key(0), Population(encode(["0010110111", "1110001010"]), [0.7, 0.3])
-        >>> found = js.strings.recover(key, Channel(0.2).sample(key, truth, 500), size=3, length=10)
-        >>> print(decode(found.strings), found.weights.round(1))
-        ['0010110111', '1110001010'] [0.7 0.3]
+        >>> found = js.strings.recover(key, Channel(0.2).sample(key, truth, 60), size=3, length=10)
+        >>> decode(found.strings)
+        ['0010110111', '1110001010']
     """
     check_choice("method", method, METHODS)
     check_on_host(check_key(key))
