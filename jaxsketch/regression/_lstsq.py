@@ -206,7 +206,9 @@ def _lstsq(
 
     def goes_on(s: _Round) -> Array:
         is_gaining = jnp.any((s.error > 1) & (s.error < s.earlier_error / 2))
-        return ((s.rounds < 2) | is_gaining) & (s.rounds < _MOST_ROUNDS) & (s.iterations < limit)
+        # Near the limit of the precision, a round may gain nothing and the next one succeed.
+        fewest = jnp.where(jnp.any(s.error > _ACCEPTED), 4, 2)
+        return ((s.rounds < fewest) | is_gaining) & (s.rounds < _MOST_ROUNDS) & (s.iterations < limit)
 
     x = jnp.zeros((op.shape[1], b.shape[1]), b.dtype) if is_wide else matmul(P.matrix, P.start)
     y = jnp.zeros((op.shape[0] if is_wide else 0, b.shape[1]), b.dtype)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import linalg
 
@@ -17,6 +17,7 @@ RIGHT = np.linalg.qr(random_matrix(D, D, np.float64))[0]
 
 @pytest.mark.parametrize(("dtype", "most_decades"), [(np.float32, 5), (np.float64, 13)])
 @given(st.integers(0, 2**31), st.floats(0, 1), st.floats(0, 1), st.sampled_from([1e-12, 1, 1e12]))
+@example(695, 0.9995, 0.0, 1e12)
 def test_as_accurate_as_householders_method(dtype, most_decades, seed, condition, closeness, scale):
     A = LEFT[:, :D] * np.logspace(0, -most_decades * condition, D) @ RIGHT
     x = random_matrix(D, 1, np.float64, seed)[:, 0]
