@@ -6,6 +6,7 @@ from tests.helpers import assert_close, dense_function, parsed, with_spectrum
 MARKET = "%%MatrixMarket matrix coordinate real symmetric\n3 3 4\n1 1 2\n2 1 1\n2 2 2\n3 3 5\n"
 
 
+@pytest.mark.thorough
 def test_logdet_of_a_large_matrix_has_an_interval(run):
     A = with_spectrum(1 / np.arange(1.0, 201), np.float64)
     result = parsed(run(A, "--shift", "0.01", "--matvecs", "100", "--json", command="logdet"))

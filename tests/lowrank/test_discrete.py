@@ -78,7 +78,7 @@ def test_search_and_exact_solver_reach_the_optimum_of_brute_force(algebra, seed)
         pytest.param(BOOLEAN, 5, 0.8, {"max_codewords": 4}, id="Boolean blocks"),
     ],
 )
-@pytest.mark.thorough(but=["information sets with gaps", "Boolean blocks"])
+@pytest.mark.thorough(but=["Boolean blocks"])
 def test_planted_factors_are_matched(key, algebra, rank, seen, options):
     clean, A = planted(algebra, (40, 50), rank, 0.04)
     mask = np.random.default_rng(1).random(A.shape) < seen

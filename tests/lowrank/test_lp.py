@@ -76,7 +76,7 @@ def test_too_few_rounds_are_reported_and_a_start_resumes(planted, key):
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 1.5, 6, np.inf])
-@pytest.mark.thorough(but=["0.5", "1", "inf"])
+@pytest.mark.thorough(but=["0.5", "1"])
 def test_rank_one_reaches_the_optimum_of_a_search_over_directions(key, p):
     for seed in range(3):
         rng = np.random.default_rng(seed)

@@ -118,6 +118,7 @@ def test_completion_needs_memory_for_its_entries_only(key):
 
 
 @pytest.mark.parametrize("sketch", ["count_sketch", "gaussian"])
+@pytest.mark.thorough(but=["count_sketch"])
 def test_a_sketch_costs_the_predicted_factor(planted, key, sketch):
     clean, rng = planted
     A, W = clean + 0.1 * rng.normal(size=clean.shape), rng.uniform(0.5, 2, clean.shape)

@@ -128,6 +128,7 @@ def test_the_median_of_a_hundred_thousand_values(key):
 
 
 @pytest.mark.parametrize("method", ["lewis", "m-sketch"])
+@pytest.mark.thorough(but=["m-sketch"])
 def test_a_smaller_problem_keeps_the_rows_that_matter(method):
     A, b, _ = data(n=8000)
     A[:, 3] = np.eye(1, 8000)
@@ -140,6 +141,7 @@ def test_a_smaller_problem_keeps_the_rows_that_matter(method):
 
 
 @pytest.mark.parametrize(("make", "scale"), [(losses.huber, "mad"), (losses.quantile, 1.0)])
+@pytest.mark.thorough(but=["quantile-1.0"])
 def test_implicit_gradients_match_differences(key, x64, make, scale):
     (A, b, weights), (dA, db, _) = data(0, 41, np.float64), data(1, 41, np.float64)
 

@@ -41,6 +41,7 @@ def test_unbiased_with_honest_intervals(method, stored):
         assert np.median(estimates.stderr) < 2 * rmse + 1e-5 * np.abs(A).max()
 
 
+@pytest.mark.thorough
 def test_default_picks_the_better_method():
     for A in (DECAYING, DOMINANT):
         auto, *named = (np.std(repeat(A, method, None).value - np.diag(A)) for method in METHODS)

@@ -36,6 +36,7 @@ def exact(A, shift=0.0):
 
 @pytest.mark.parametrize("shift", [0.0, 1e-3])
 @pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.thorough(but=[f"{name}-0.001" for name in SPECTRA])
 def test_intervals_cover(name, shift):
     A = with_spectrum(SPECTRA[name])
     estimates = repeated(lambda key: js.logdet(key, A, BUDGET, shift), 40)

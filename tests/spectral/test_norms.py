@@ -26,7 +26,7 @@ def with_singular_values(values):
 
 
 @pytest.mark.parametrize("p", [1, 2, math.inf])
-@pytest.mark.thorough(but=["1"])
+@pytest.mark.thorough
 def test_intervals_cover_at_any_scale(p):
     i = np.arange(1.0, 301)
     for values in (1e25 / i, 1e-25 * np.append(3, np.linspace(2, 1, 299)), 1.0 * (i <= 5)):

@@ -37,6 +37,7 @@ def errors(tracker, matrices, runs=100):
 
 
 @pytest.mark.parametrize("name", TRACKERS)
+@pytest.mark.thorough(but=["delta_shift"])
 def test_estimates_are_unbiased_and_their_intervals_cover(name):
     estimates, error = errors(TRACKERS[name], DRIFT)
     assert_unbiased(error, np.zeros(STEPS))
