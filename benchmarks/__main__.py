@@ -18,6 +18,7 @@ from benchmarks import (
     quadrature,
     sketching,
     solvers,
+    strings,
     trace_accuracy,
     trace_speed,
     tracking,
@@ -35,6 +36,8 @@ PACKAGES = (
     "spgl1",
     "rpca",
     "galois",
+    "pyabpoa",
+    "numba",
 )
 GROUPS = {
     "sparse": trace_speed.sparse,
@@ -68,6 +71,10 @@ GROUPS = {
     "boolean": finite.boolean,
     "planted": finite.planted,
     "local": finite.local,
+    "consensus": strings.clusters,
+    "pools": strings.pools,
+    "populations": strings.populations,
+    "decks": strings.decks,
 }
 
 
