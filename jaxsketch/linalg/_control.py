@@ -34,6 +34,16 @@ def select(flag: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
+def fenced(reduced: Array) -> Array:
+    """A rounding that changes nothing, after a reduction.
+
+    On some processors jaxlib 0.10.2 fuses a batched sum with a later broadcast of it, and silently computes
+    the wrong numbers.
+    """
+    info = jnp.finfo(reduced.dtype)
+    return lax.reduce_precision(reduced, info.nexp, info.nmant)
+
+
 @jax.custom_jvp
 def with_derivative_of(surrogate: Array, value: Array) -> Array:
     """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""

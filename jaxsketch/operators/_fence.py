@@ -1,15 +1,13 @@
-"""A guard against a miscompilation on CPUs.
-
-On some processors jaxlib 0.10.2 fuses a batched sum with a later broadcast of it, as in `u * jnp.sum(u * v)`
-under vmap, and silently computes the wrong numbers. A rounding that changes nothing keeps the two apart.
-"""
+"""`fenced` after every sum of a user's function, such as that of `u * jnp.sum(u * v)` under vmap."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
+
+from jaxsketch.linalg._control import fenced
 
 
 def fence_sums(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -24,8 +22,7 @@ def _fenced(eqn: Any) -> core.JaxprEqn:
         return eqn
 
     def total(terms: Array) -> Array:
-        info = jnp.finfo(terms.dtype)
-        return lax.reduce_precision(eqn.primitive.bind(terms, **eqn.params), info.nexp, info.nmant)
+        return fenced(eqn.primitive.bind(terms, **eqn.params))
 
     example = jax.ShapeDtypeStruct(terms.shape, terms.dtype, weak_type=terms.weak_type)
     (call,) = jax.make_jaxpr(jax.jit(total))(example).eqns

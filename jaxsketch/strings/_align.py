@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch.linalg._control import fenced
 from jaxsketch.strings._events import Events
 
 Row = list[Array]
@@ -27,7 +28,7 @@ def total(terms: Any) -> Array:
     """The sum over the first axis. XLA fuses a few additions far better than a reduction."""
     while (count := len(terms)) > _LONGEST_UNROLLED:
         if count % 2 or count > _LONGEST_UNROLLED**2:
-            return jnp.sum(terms, 0)
+            return fenced(jnp.sum(terms, 0))
         terms = terms[: count // 2] + terms[count // 2 :]
     return functools.reduce(jnp.add, [terms[k] for k in range(count)])
 

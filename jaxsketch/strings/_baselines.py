@@ -27,8 +27,7 @@ def by_means(reads: Reads, length: int, deletion_rate: float) -> np.ndarray:
 
     Source position t lands at place j with the chance (1 − δ) Binomial(j; t, 1 − δ), so the frequencies are
     linear in the string. Bounded least squares is sure of the first open positions, which are then fixed in
-    turn, as in Holenstein, Mitzenmacher, Panigrahy and Wieder, "Trace Reconstruction with Constant Deletion
-    Probability and Related Results".
+    turn.
     """
     from scipy.optimize import lsq_linear
     from scipy.stats import binom

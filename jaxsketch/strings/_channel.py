@@ -96,7 +96,7 @@ class Channel:
     def log_likelihood(self, reads: Reads, strings: Strings | Population, *, pairwise: bool = False) -> Array:
         """The exact log P(read | string), summed over all alignments.
 
-        It is computed in logarithms, so any length is safe. A pair of lengths m and n takes time m n log n.
+        It is computed in logarithms, so any length is safe. A pair of lengths m and n takes time m n.
         It works under `jit`, `vmap` and `grad`, in the rates, soft strings and weights. An impossible read
         gives −∞, with a derivative of 0. An unknown symbol of a read is summed over, and one of a string is
         uniform.
@@ -104,7 +104,7 @@ class Channel:
         Args:
             reads: The reads.
             strings: One string for each read or one for all, as `Reads` or as probabilities of shape
-                (..., length, alphabet_size). A `Population` gives the likelihood under the mixture.
+                ([count,] length, alphabet_size). A `Population` gives the likelihood under the mixture.
             pairwise: Give a (num_reads, num_strings) table instead.
         """
         reads, weights = check_reads(reads), None

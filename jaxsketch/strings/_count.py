@@ -75,9 +75,8 @@ def summed_deck(
     (strings, weights), k = weighted_strings(strings), check_count("k", k)
     if symbol is None and dimensions(strings)[2] != 2:
         raise ValueError("symbol=None, but the alphabet has more than two; say which symbol to count.")
-    wanted = as_pattern(
-        np.array([1]) if symbol is None else symbol if isinstance(symbol, str) else [symbol], strings
-    )
+    is_text = isinstance(symbol, str) and isinstance(getattr(strings, "alphabet", ""), str)
+    wanted = as_pattern(np.array([1]) if symbol is None else symbol if is_text else [symbol], strings)
     if len(wanted) != 1:
         raise ValueError(f"symbol={symbol!r} must be a single symbol.")
     patterns = wanted | ~np.eye(k, dtype=bool)[..., None]

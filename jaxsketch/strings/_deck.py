@@ -15,6 +15,7 @@ from jaxsketch.strings._deck_kernel import (
     choose_ratio,
     empty_table,
     grown,
+    halvings,
     most_lanes,
     summed_decks,
 )
@@ -80,8 +81,8 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
     def block(numbers: Array) -> Array:
         own = jnp.minimum(numbers, count - 1)
         if weights is None:
-            decks = summed_decks(strings[own], jnp.ones(len(own), dtype), k, len(own))
-            return decks if normalize else _scaled_up(decks, lengths[own, None], k)
+            decks = summed_decks(strings[own], totals[own] if normalize else None, k, len(own))
+            return decks if normalize else jnp.ldexp(decks, k * halvings(lengths[own, None], k))
         return summed_decks(strings[own], (numbers < count) * weights[own] * totals[own], k, 1)[0]
 
     if weights is None:
@@ -89,11 +90,3 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
         return decks.reshape(-1, size**k)[:count]
     start = jnp.zeros(size**k, dtype)
     return lax.scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]
-
-
-def _scaled_up(decks: Array, lengths: Array, k: int) -> Array:
-    """Times C(length, k), in two halves, so that only a count that is itself too large overflows."""
-    root = jnp.sqrt(jnp.maximum(lengths[..., None] - jnp.arange(k), 0) / jnp.arange(1, k + 1)).prod(-1)
-    return jnp.where(
-        jnp.isinf(root) & (decks == 0), 0, decks * root.astype(decks.dtype) * root.astype(decks.dtype)
-    )

@@ -64,18 +64,27 @@ def choose_ratio(length: Array, k: int, other: Any) -> Array:
     return (jnp.maximum(length[..., None] - steps, 0) / (jnp.asarray(other)[..., None] - steps)).prod(-1)
 
 
+def halvings(lengths: Array, k: int) -> Array:
+    """How often each symbol's weight is halved, to keep the counts of all short patterns near 1."""
+    return jnp.frexp(jnp.maximum(lengths, max(k, 1)) * (math.e / max(k, 1) / 2))[1]
+
+
 @functools.partial(jax.jit, static_argnames=("k", "num_groups"))
-def summed_decks(strings: Strings, weights: Array, k: int, num_groups: int) -> Array:
-    """The weighted sum of the normalised decks in each of equal, consecutive groups: (num_groups, qᵏ)."""
+def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: int) -> Array:
+    """The weighted sum of the normalised decks in each of equal, consecutive groups: (num_groups, qᵏ).
+
+    Without weights it is the sum of the counts, each halved k × `halvings` times, which rounds nothing.
+    """
     values, lengths = by_position(strings, dtype := float_type(strings))
-    width, size, lanes = values.shape
-    weights, lengths = weights.astype(dtype), lengths.astype(dtype)
+    (width, size, lanes), lengths = values.shape, lengths.astype(dtype)
+    scale, steps = (
+        jnp.ldexp(jnp.ones_like(lengths), -halvings(lengths, k)),
+        jnp.arange(k, dtype=dtype)[:, None],
+    )
+    shares = jnp.where(lengths < k, 0, ((steps + 1) / (scale * jnp.maximum(lengths - steps, 1))).prod(0))
+    weights = jnp.ones_like(shares) if weights is None else weights.astype(dtype) * shares
     if k == 0 or k > width:
         return jnp.zeros((num_groups, size**k), dtype) + (k == 0) * weights.reshape(num_groups, -1, 1).sum(1)
-    # Each symbol is scaled by a power of two that keeps all counts near 1.
-    scale = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(jnp.maximum(lengths, k) * (math.e / k) / 2)[1])
-    steps = jnp.arange(k, dtype=dtype)[:, None]
-    weights *= jnp.where(lengths < k, 0, ((steps + 1) / (scale * jnp.maximum(lengths - steps, 1))).prod(0))
     values, before, after = values * scale, (k - 1) // 2, k // 2
 
     def backward(table: Array, symbol: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, is_traced, module_for, working_dtype
 from jaxsketch._estimate import Estimate
+from jaxsketch.linalg._control import fenced
 from jaxsketch.strings._channel import check_rate
 from jaxsketch.strings._deck_kernel import (
     MAX_ENTRIES,
@@ -67,9 +68,9 @@ def estimate_deck(
         k: The length of the patterns.
         length: The length of the sources. It is needed with `deletion_rate`.
         deletion_rate: δ, if it is known.
-        group_size: Standard errors come from the spread between groups of this many consecutive reads, so
-            shuffle reads that are sorted. The default is 1 for up to 512 patterns, and otherwise up to 256,
-            which is much faster, with at least 16 groups.
+        group_size: Standard errors come from the spread between groups of up to this many consecutive reads,
+            so shuffle reads that are sorted. The default is 1 for up to 512 patterns, and otherwise up to
+            256, which is much faster, with at least 16 groups.
         max_entries: A larger deck is refused at once.
 
     Returns:
@@ -94,9 +95,8 @@ def estimate_deck(
     group, lanes = _sizes(first, k, group_size)
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
-    usual = (
-        module_for(first).maximum(first.lengths.sum(dtype=dtype) / max(1, len(first)), 2 * k).astype(dtype)
-    )
+    xp = module_for(first)
+    usual = xp.maximum(xp.asarray(first.lengths).sum(dtype=dtype) / max(1, len(first)), 2 * k).astype(dtype)
     setting = usual, np.int32(2**31 - 1 if length is None else length), deletion_rate is not None
 
     def checked() -> Iterator[Reads]:
@@ -105,7 +105,7 @@ def estimate_deck(
             if (
                 length is not None
                 and not is_traced(batch.lengths)
-                and np.max(batch.lengths, initial=0) > length
+                and np.any(np.asarray(batch.lengths) > length)
             ):
                 raise ValueError(
                     f"A read is longer than length={length}, so it did not arise by deletions alone."
@@ -115,7 +115,7 @@ def estimate_deck(
     def tallied(piece: tuple[Reads, int]) -> _Tally:
         return _of_piece(*piece, *setting, k, group, lanes)
 
-    if module_for(first) is jnp:
+    if xp is jnp:
         tallies: Any = (tallied((batch, len(batch))) for batch in checked() if len(batch))
     else:
         pieces = (piece for batch in checked() for piece in _pieces(batch, _BLOCKS_IN_PIECE * lanes))
@@ -134,7 +134,7 @@ def _sizes(reads: Reads, k: int, group_size: int | None) -> tuple[int, int]:
     most, patterns = most_lanes(reads, k), reads.alphabet_size**k
     if group_size is None:
         group_size = 1 if patterns <= _SMALL_DECK else max(1, min(most, len(reads) // _FEWEST_GROUPS))
-    group = check_count("group_size", group_size)
+    group = min(most, check_count("group_size", group_size))
     groups = max(1, min(most // group, _ENTRIES_IN_BLOCK // patterns)) if group < most // 4 else 1
     return group, group * groups
 
@@ -154,7 +154,7 @@ def _of_block(
     sums = summed_decks(reads, masses, k, len(reads) // group)
     weights = jnp.where(is_known, is_real, masses).reshape(-1, group, 1).sum(1)
     weight, square = weights.sum(), (weights**2).sum()
-    centre = _over((weights * sums).sum(0), square)
+    centre = _over(fenced((weights * sums).sum(0)), square)
     return _Tally(weight, square, _over(sums.sum(0), weight), centre, ((sums - weights * centre) ** 2).sum(0))
 
 

@@ -85,7 +85,7 @@ def _deletion_channel(clusters: list[Reads], lengths: np.ndarray) -> Channel:
 
 
 def _from_pairs(scorer: Scorer, sources: Reads, counts: list[int], has_memory: bool) -> Channel:
-    check_length(sources.width, "A source's length")
+    check_length(max(1, sources.width), "A source's length")
     size, members = scorer.size, np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
     strings = [
         np.where(row[:, None] < 0, 1 / size, row[:, None] == np.arange(size)) for row in to_rows(sources)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch.linalg._control import fenced
 from jaxsketch.strings._align import (
     Arithmetic,
     Row,
@@ -53,7 +54,7 @@ def _lanes(events: Events, values: Array, lengths: Array, reads: Array, read_len
         at_end = [jnp.take_along_axis(part, lengths[None], 0, mode="clip")[0] for part in full]
         row = ring.apart(functools.partial(producing, slope=0, ring=ring), full, columns, symbols)
         # Small numbers round less.
-        top = lax.stop_gradient(functools.reduce(jnp.maximum, row).max(0))
+        top = lax.stop_gradient(fenced(functools.reduce(jnp.maximum, row).max(0)))
         row = [jnp.maximum(part - top, _NEVER) for part in row]
         return row, (top, through(at_end, as_steps(columns, size).stop, ring))
 

@@ -184,9 +184,8 @@ class Mixture:
             return self
         posterior = shares(self.table, self.weights)[0][:-1]
         whole = posterior.sum(1) @ [len(string) for string in self.strings]
-        rates = np.array(
-            [max(0, 1 - posterior.sum(0) @ self.scorer.lengths[self.reads] / max(whole, 1e-9)), 0, 0]
-        )
+        kept = posterior.sum(0) @ self.scorer.lengths[self.reads] / max(whole, 1e-9)
+        rates = np.array([max(0, round(1 - kept, 9)), 0, 0])
         other = dataclasses.replace(self, rates=rates, events=softened(rates, self.scorer.size, 1e-9))
         other = other.rescored().reweighted()
         return other if other.log_likelihood() > self.log_likelihood() - math.log(len(self.reads)) else self

@@ -95,10 +95,8 @@ def recover(
         raise ValueError(
             f"size={size} is above the limit of {_MOST_STRINGS}; cluster the reads, and use consensus."
         )
-    if not reads.lengths.any() or length == 0:
-        raise ValueError(
-            f"There is nothing to recover: length={length}, and {len(reads)} reads have no symbol."
-        )
+    if not (reads.symbols[np.arange(reads.width) < reads.lengths[:, None]] >= 0).any():
+        raise ValueError(f"There is nothing to recover: none of the {len(reads)} reads has a known symbol.")
     restarts = None if num_restarts is None else check_count("num_restarts", num_restarts)
 
     if method == "likelihood":

@@ -16,6 +16,7 @@ from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._threads import in_threads
 
 MAX_LENGTH = 30_000
+_MOST_SYMBOLS = 256
 _FEWEST_PLACES, _NARROWEST = 64, 16
 _MOST_LANES, _FEWEST_LANES = 256, 8
 _CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
@@ -58,9 +59,14 @@ def band_for(read_lengths: np.ndarray, length: int, rate: float, share: float) -
 
 
 def check_length(length: Any, name: str = "length") -> int:
-    if check_count(name, length, 0) > MAX_LENGTH:
+    if check_count(name, length) > MAX_LENGTH:
         raise ValueError(f"{name}={length} is above the limit of {MAX_LENGTH:,}; cut the reads into pieces.")
     return int(length)
+
+
+def length_cost(length: Any) -> Any:
+    """An unrelated read has the length m with the chance 1 / ((m + 1)(m + 2)), which favours no scale."""
+    return np.log((length + 1.0) * (length + 2.0))
 
 
 def _power_of_two(size: float, least: int) -> int:
@@ -71,6 +77,8 @@ class Scorer:
     """Holds reads end to end, numbered through all the batches that it is given."""
 
     def __init__(self, batches: Sequence[Reads], size: int) -> None:
+        if size > _MOST_SYMBOLS:
+            raise ValueError(f"The alphabet has {size:,} symbols; the limit for a search is {_MOST_SYMBOLS}.")
         used = [reads.symbols[np.arange(reads.width) < reads.lengths[:, None]] for reads in batches]
         self.size = size
         self.symbols = np.concatenate([*used, np.zeros(1, np.int32)])
@@ -84,7 +92,7 @@ class Scorer:
 
     def unrelated(self, reads: np.ndarray) -> np.ndarray:
         """The log-likelihood of these reads as uniform strings of any length, times the chance of that."""
-        return UNRELATED - self._known[reads] * math.log(self.size) - np.log(self.lengths[reads] + 2.0)
+        return UNRELATED - self._known[reads] * math.log(self.size) - length_cost(self.lengths[reads])
 
     def likelihoods(self, events: Events, jobs: Sequence[Job]) -> list[np.ndarray]:
         return self._run(events, jobs, LIKELIHOODS)[0]

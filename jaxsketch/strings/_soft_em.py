@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxsketch.strings._events import softened, widened
 from jaxsketch.strings._mixture import Mixture, shares
+from jaxsketch.strings._reads import UNKNOWN
+from jaxsketch.strings._scorer import length_cost
 
 _STEPS = 12
 _BATCH, _BATCH_PER_STRING = 256, 32
@@ -24,8 +26,8 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
     present, unrelated = shares(mixture.table, mixture.weights)[1], mixture.table[-1]
 
     def need(explained: np.ndarray, unrelated: np.ndarray) -> np.ndarray:
-        # Uniform strings pay about this much for knowing nothing of the length.
-        lack = 1 / (1 + np.exp(np.clip(explained - unrelated - 3, -30, 30))) + 1e-3
+        # Against uniform strings that know about how long the reads are.
+        lack = 1 / (1 + np.exp(np.clip(explained - unrelated - length_cost(length) + 1, -30, 30))) + 1e-3
         return lack / lack.sum()
 
     def draw() -> np.ndarray:
@@ -38,7 +40,7 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
     explained = present[batch]
     for _ in range(count):
         read = scorer.read(mixture.reads[rng.choice(batch, p=need(explained, unrelated[batch]))])
-        stretched = read[np.arange(length) * len(read) // length]
+        stretched = np.append(read, UNKNOWN)[np.arange(length) * len(read) // length]
         strings.append(_SEED_WEIGHT * (stretched[:, None] == np.arange(size)) + (1 - _SEED_WEIGHT) / size)
         own = scorer.likelihoods(events, [mixture.job(strings[-1], mixture.reads[batch])])[0]
         explained = np.logaddexp(explained, own)

@@ -58,7 +58,11 @@ def test_strands_and_confidences_are_those_of_trying_every_string():
     for strand, confidence, reads in zip(decode(found.strings), found.confidence, clusters, strict=True):
         # Each read may be unrelated, as the documentation says.
         table = [
-            [chance(z, x, 4, 0.1, 0.1, 0.1) + 0.01 / 4 ** len(z) / (len(z) + 2) for z in decode(reads) if z]
+            [
+                chance(z, x, 4, 0.1, 0.1, 0.1) + 0.01 / 4 ** len(z) / (len(z) + 1) / (len(z) + 2)
+                for z in decode(reads)
+                if z
+            ]
             for x in candidates
         ]
         posterior = np.prod(table, axis=1) / np.prod(table, axis=1).sum()

@@ -30,7 +30,7 @@ def test_decks_counts_and_summed_decks(texts, k):
     reads, counts = encode(texts, "abc", width=8), np.array([listed_counts(text, k, "abc") for text in texts])
     shares, patterns = counts / np.maximum(counts.sum(1, keepdims=True), 1), all_strings("abc", k)
     assert_close(deck(reads, k), shares)
-    assert_close(deck(reads, k, normalize=False), counts)
+    np.testing.assert_array_equal(deck(reads, k, normalize=False), counts)
     np.testing.assert_array_equal(count(reads, patterns[k]), counts[:, k])
     assert_close(count(reads, patterns[k], normalize=True), shares[:, k])
     if k:
@@ -52,6 +52,12 @@ def test_the_thesis_pair_has_equal_summed_decks_but_not_equal_decks():
     assert_close(summed_deck(flat, 2), [0.5, 0.5])
     assert_close(summed_deck(halves, 2), [0.5, 0.5])
     assert_close(deck(flat, 2) - deck(halves, 2), np.array([1, -1, -1, 1]) / 3)
+
+
+def test_patterns_over_tokens():
+    reads = encode([["to", "be", "or", "to", "be"]])
+    assert count(reads, ["to", "be"], exact=True).tolist() == [3]
+    assert_close(summed_deck(reads, 2, "to", normalize=False), [[5, 3]])
 
 
 def test_soft_strings_give_the_expected_deck_and_its_gradient():
