@@ -25,8 +25,8 @@ _IN_BAND = 0.8
 
 def usable(reads: Reads, length: int | None) -> Reads:
     """Without the reads that are empty, or far too long to be copies."""
-    lengths = reads.lengths[reads.lengths > 0]
-    usual = length if length is not None else np.sort(lengths)[(len(lengths) - 1) // 2] if len(lengths) else 0
+    lengths = np.sort(reads.lengths[reads.lengths > 0])
+    usual = length or (lengths[(len(lengths) - 1) // 2] if len(lengths) else 0)
     is_kept = (reads.lengths > 0) & (reads.lengths <= 2 * usual + 16)
     return reads if is_kept.all() else reads[is_kept]
 
@@ -76,7 +76,7 @@ class Clusters:
         events = widened(softened(np.minimum(rates + _DRAFT_ERROR, 0.9), self.size), *self.shape)
         self.improve(chosen, events, rates, _READS_FOR_DRAFT, 0)
 
-    def learn(self, most_steps: int = 2) -> tuple[Channel, list[int]]:
+    def learn(self, is_thorough: bool = False) -> tuple[Channel, list[int]]:
         """The channel, by turns with the strings of some clusters; and those clusters."""
         rates = first_rates(float(np.median(self.scorer.lengths)) / self.length if self.length else 1)
         chosen, reads = self._examples()
@@ -88,18 +88,16 @@ class Clusters:
 
         self.draft(chosen, rates)
         events = widened(softened(rates + _DRAFT_ERROR, self.size), *self.shape)
-        is_last = False
         for _ in range(_MOST_ROUNDS):
-            before, (events, rates) = (
-                rates,
-                fitted(self.scorer, events, rates, jobs, most_steps if is_last else 2),
-            )
+            before = rates
+            events, rates = fitted(self.scorer, events, rates, jobs, 2)
             # The strings are good enough if they were made for about these rates.
-            is_near = abs(rates - before).sum() < 0.25 * before.sum()
-            if is_near and (is_last or most_steps <= 2):
+            if abs(rates - before).sum() < 0.25 * before.sum():
                 break
-            is_last, most = is_near, max(map(len, reads)) + _READS_FOR_DRAFT
-            self.improve(chosen, events, rates, *((None, PATIENCE) if is_last else (most, 0)))
+            self.improve(chosen, events, rates, max(map(len, reads)) + _READS_FOR_DRAFT, 0)
+        if is_thorough:
+            self.improve(chosen, events, rates, None, PATIENCE)
+            events, rates = fitted(self.scorer, events, rates, jobs)
         return as_channel(events, rates, self.alphabet), chosen
 
     def _examples(self) -> tuple[list[int], list[np.ndarray]]:

@@ -7,14 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._estimate import Estimate
-from jaxsketch.search import Space, check_size, combinations, minimize, product
+from jaxsketch.search import check_size, combinations, minimize, product
 from jaxsketch.strings._deck import deck
+from jaxsketch.strings._deck_kernel import MAX_ENTRIES, check_deck_size
 from jaxsketch.strings._reads import Alphabet, Reads
 
 _ENTRIES_IN_BATCH = 2**20
 
 
-def count_populations(num_symbols: int, length: int, size: int, resolution: int, max_candidates: int) -> None:
+def check_enumeration(
+    num_symbols: int, k: int, length: int, size: int, resolution: int, max_candidates: int
+) -> None:
     """Refuse a search that is too large."""
     strings, remedy = num_symbols**length, "lower length, size or resolution, or use method='likelihood'"
     check_size(strings, max_candidates, remedy)
@@ -22,6 +25,7 @@ def count_populations(num_symbols: int, length: int, size: int, resolution: int,
         math.comb(strings, s) * math.comb(resolution - 1, s - 1) for s in _supports(strings, size, resolution)
     )
     check_size(sum(counts), max_candidates, remedy)
+    check_deck_size(num_symbols, k, strings, MAX_ENTRIES)
 
 
 def _supports(num_strings: int, size: int, resolution: int) -> range:
@@ -46,7 +50,7 @@ def by_enumeration(
     decks = deck(Reads(symbols, np.full(len(symbols), length), alphabet), k)
     found = []
     for support in _supports(len(symbols), size, resolution):
-        space: Space = product(combinations(len(symbols), support), combinations(resolution - 1, support - 1))
+        space = product(combinations(len(symbols), support), combinations(resolution - 1, support - 1))
         options = {
             "batch_size": max(64, _ENTRIES_IN_BATCH // decks.shape[1]),
             "max_candidates": max_candidates,

@@ -96,7 +96,8 @@ def estimate_deck(
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
     xp = module_for(first)
-    usual = xp.maximum(xp.asarray(first.lengths).sum(dtype=dtype) / max(1, len(first)), 2 * k).astype(dtype)
+    some = xp.asarray(first.lengths)[:: len(first) // 1024 + 1]
+    usual = xp.maximum(some.sum(dtype=dtype) / max(1, len(some)), 2 * k).astype(dtype)
     setting = usual, np.int32(2**31 - 1 if length is None else length), deletion_rate is not None
 
     def checked() -> Iterator[Reads]:

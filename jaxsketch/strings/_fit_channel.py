@@ -14,7 +14,6 @@ from jaxsketch.strings._reads import Reads, check_same_alphabet, on_host, to_row
 from jaxsketch.strings._scorer import Job, Scorer, band_for, check_length
 
 _MODELS = ("deletion", "rates", "context")
-_MOST_STEPS = 200
 
 
 def fit_channel(
@@ -72,7 +71,7 @@ def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channe
     if not clusters:
         raise ValueError("Without sources, errors show only between reads; pass a cluster of two or more.")
     found = Clusters(clusters, length, model == "context")
-    return found.learn(_MOST_STEPS)[0]
+    return found.learn(is_thorough=True)[0]
 
 
 def _deletion_channel(clusters: list[Reads], lengths: np.ndarray) -> Channel:
@@ -106,4 +105,4 @@ def _from_pairs(scorer: Scorer, sources: Reads, counts: list[int], has_memory: b
     growth = np.median(scorer.lengths / np.maximum(1, np.repeat(sources.lengths, counts)))
     rates = first_rates(float(growth)) + USUAL_RATES
     events = widened(softened(rates, size), *table_shape(size, has_memory))
-    return as_channel(*fitted(scorer, events, rates, jobs, _MOST_STEPS), sources.alphabet)
+    return as_channel(*fitted(scorer, events, rates, jobs), sources.alphabet)

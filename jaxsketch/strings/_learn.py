@@ -30,7 +30,7 @@ def fitted(
     events: Events,
     rates: np.ndarray,
     jobs: Callable[[np.ndarray], list[Job]],
-    most_steps: int,
+    most_steps: int = 200,
 ) -> tuple[Events, np.ndarray]:
     """Expectation and maximisation, on the jobs for the present rates."""
     for _ in range(most_steps):

@@ -12,8 +12,7 @@ from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._baselines import by_majority, by_means
 from jaxsketch.strings._channel import Channel, ContextChannel, as_channel, check_channel, rates_of
 from jaxsketch.strings._deck import deck
-from jaxsketch.strings._deck_kernel import MAX_ENTRIES, check_deck_size
-from jaxsketch.strings._enumerate import by_enumeration, count_populations
+from jaxsketch.strings._enumerate import by_enumeration, check_enumeration
 from jaxsketch.strings._estimate_deck import estimate_deck
 from jaxsketch.strings._events import softened
 from jaxsketch.strings._learn import first_rates
@@ -56,7 +55,7 @@ def recover(
       more than it takes to describe. The search is local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
-    - "gradient": soft strings fitted to that deck by Adam. It is for about 20 bits, with no guarantee.
+    - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
     - "mean", "majority": mean-based reconstruction and bitwise majority alignment, baselines for one string.
 
     All but the first are for deletions alone, and need `length`.
@@ -101,44 +100,46 @@ def recover(
 
     if method == "likelihood":
         searched = max(2000, 200 * size) if num_search_reads is None else num_search_reads
-        empty = _empty_mixture(reads, length, channel)
-        options = restarts or 2, check_count("num_search_reads", searched)
-        mixture, is_settled = likeliest(empty, size, host_generator(key), *options)
-        return _result(
-            mixture, reads, channel or as_channel(mixture.events, mixture.rates, reads.alphabet), is_settled
+        effort = restarts or 2, check_count("num_search_reads", searched)
+        mixture, is_settled = likeliest(
+            _empty_mixture(reads, length, channel), size, host_generator(key), *effort
         )
+        channel = channel or as_channel(mixture.events, mixture.rates, reads.alphabet)
+        return _result(mixture, mixture.strings, mixture.weights[:-1], reads, channel, is_settled)
 
     if length is None:
         raise ValueError(f"method={method!r} needs the length of the strings.")
-    rate = _deletion_rate(reads, length, channel, method)
-    distance, weights = None, np.ones(1)
+    rate, distance = _deletion_rate(reads, length, channel, method), None
     if method in ("mean", "majority"):
-        if size != 1:
-            raise ValueError(f"method={method!r} finds a single string; pass size=1, not size={size}.")
-        if method == "mean" and length > _LONGEST_FOR_MEANS:
-            raise ValueError(
-                f"length={length} is above the limit of {_LONGEST_FOR_MEANS:,} for method='mean'."
-            )
-        strings = [by_means(reads, length, rate) if method == "mean" else by_majority(reads, length)]
+        strings, weights = [_by_baseline(reads, size, length, rate, method)], np.ones(1)
     else:
         k = _pattern_length(k, reads, length, size, method)
         if method == "enumeration":
-            sizes = length, size, check_count("resolution", resolution), max_candidates
-            count_populations(reads.alphabet_size, *sizes)
-            check_deck_size(reads.alphabet_size, k, reads.alphabet_size**length, MAX_ENTRIES)
+            resolution = check_count("resolution", resolution)
+            check_enumeration(reads.alphabet_size, k, length, size, resolution, max_candidates)
         estimate = estimate_deck(reads, k, length, None if channel is None else rate)
         if method == "enumeration":
-            strings, weights = by_enumeration(estimate, k, reads.alphabet, *sizes)
+            strings, weights = by_enumeration(
+                estimate, k, reads.alphabet, length, size, resolution, max_candidates
+            )
         else:
             effort = restarts or 16, check_count("num_steps", num_steps)
             strings, weights = by_gradient(check_key(key), estimate, reads, k, length, size, *effort)
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
     channel = channel or Channel(rate)
-    mixture = dataclasses.replace(
-        _empty_mixture(reads, length, channel), strings=strings, weights=np.append(weights, 0)
-    )
-    return dataclasses.replace(_result(mixture, reads, channel, True), deck_distance=distance)
+    population = _result(_empty_mixture(reads, length, channel), strings, weights, reads, channel, True)
+    return dataclasses.replace(population, deck_distance=distance)
+
+
+def _by_baseline(reads: Reads, size: int, length: int, rate: float, method: str) -> np.ndarray:
+    if size != 1:
+        raise ValueError(f"method={method!r} finds a single string; pass size=1, not size={size}.")
+    if method == "majority":
+        return by_majority(reads, length)
+    if length > _LONGEST_FOR_MEANS:
+        raise ValueError(f"length={length} is above the limit of {_LONGEST_FOR_MEANS:,} for method='mean'.")
+    return by_means(reads, length, rate)
 
 
 def _deletion_rate(reads: Reads, length: int, channel: Any, method: str) -> float:
@@ -181,28 +182,30 @@ def _empty_mixture(reads: Reads, length: int | None, channel: Channel | None) ->
         usual *= (1 - rates[1]) / max(1 - rates[0], 1e-3)
     usual = length or check_length(max(1, round(usual)), "The strings' length")
     numbers, is_given = np.arange(len(reads)), channel is not None
-    return Mixture(
-        scorer, numbers, length, usual, events, rates, is_given, 0.98, [], np.ones(1), np.zeros(0)
-    ).rescored()
+    setting = scorer, numbers, length, usual, events, rates, is_given
+    return Mixture(*setting, in_band=0.98, strings=[], weights=np.ones(1), table=np.zeros(0)).rescored()
 
 
-def _result(mixture: Mixture, reads: Reads, channel: Channel, is_settled: bool) -> Population:
-    order = np.argsort(-mixture.weights[:-1], kind="stable")
-    strings, weights = (
-        [mixture.strings[k] for k in order],
-        mixture.weights[order] / mixture.weights[order].sum(),
-    )
+def _result(
+    mixture: Mixture,
+    strings: list[np.ndarray],
+    weights: np.ndarray,
+    reads: Reads,
+    channel: Channel,
+    is_settled: bool,
+) -> Population:
+    """These strings against the mixture's reads, in a band that holds nearly all of them."""
+    order = np.argsort(-weights, kind="stable")
+    strings, weights = [strings[k] for k in order], weights[order] / weights.sum()
     table = dataclasses.replace(mixture, strings=strings, in_band=0.9999).rescored().table
     related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
-    split = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))[0]
-    posterior, likelihoods = shares(table, np.append(split[0] * weights, split[1]))
-    is_good = np.bool_(is_settled and split[1] <= _MOST_UNRELATED)
+    share, unrelated = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))[0]
+    posterior, likelihoods = shares(table, np.append(share * weights, unrelated))
     return Population(
         from_rows(strings, reads.alphabet),
         weights,
-        posterior[:-1].T,
-        likelihoods.sum(),
-        channel,
-        None,
-        is_good,
+        responsibilities=posterior[:-1].T,
+        log_likelihood=likelihoods.sum(),
+        channel=channel,
+        converged=np.bool_(is_settled and unrelated <= _MOST_UNRELATED),
     )

@@ -62,7 +62,8 @@ def test_long_reads_neither_underflow_nor_need_to_be_typical(length):
         w + m * math.log(0.99) + (length - m) * math.log(0.01)
         for w, m in zip(ways, [kept, tenth], strict=True)
     ]
-    np.testing.assert_allclose(Channel(0.01).log_likelihood(reads, source), expected, rtol=2e-5)
+    # Each symbol of a read adds a rounding error.
+    np.testing.assert_allclose(Channel(0.01).log_likelihood(reads, source), expected, rtol=kept * 2.0**-24)
 
 
 def test_derivatives_are_right_where_rates_and_probabilities_are_zero():
