@@ -73,6 +73,11 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
             sure > 0 and right >= 0.98 * sure,
         )
 
+    found = consensus(reads)
+    is_right = np.array(decode(found.strings)) == truth
+    measured = f"{is_right.mean():.1%}; above 0.99, {is_right[found.confidence > 0.99].mean():.1%}"
+    yield Result("all reads, length not given", measured)
+
 
 def pools(arguments: argparse.Namespace) -> Iterator[Result]:
     """Strands recovered from the shuffled reads of five clusters of ten or more, in 40 pools."""

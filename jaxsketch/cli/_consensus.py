@@ -1,6 +1,7 @@
 """`jaxsketch consensus`: one strand for each cluster of reads."""
 
 import argparse
+import collections
 import contextlib
 import os
 import sys
@@ -18,6 +19,8 @@ from jaxsketch.strings._consensus import consensus_in_parts
 
 # If more reads than this go unused, the clusters or the length are probably wrong.
 _MOST_UNUSED = 0.25
+# If this share of the strands have one length, the others have probably lost a symbol of a long run.
+_SAME_LENGTH = 0.7
 
 
 def register_consensus(commands: Any) -> None:
@@ -35,7 +38,8 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         check_output(arguments.output, arguments.file)
     options = reading_options(arguments)
-    number = num_reads = num_used = 0
+    num_reads = num_used = 0
+    lengths: collections.Counter[int] = collections.Counter()
 
     def clusters() -> Iterator[Reads]:
         nonlocal num_reads
@@ -43,17 +47,26 @@ def run_consensus(arguments: argparse.Namespace) -> int:
             num_reads += len(reads)
             yield reads
 
+    def advance() -> None:
+        bar.set_description(None, refresh=False)
+        bar.update()
+
     with running(arguments), _progress(arguments.file, options) as bar, _writer(arguments.output) as write:
-        for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), bar.update):
+        for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), advance):
+            num_used += part.num_reads.sum()
+            rows = decode(part.strings), part.confidence.round(6).tolist(), part.num_reads.tolist()
             with bar.external_write_mode():
-                for strand, confidence, used in zip(
-                    decode(part.strings), part.confidence, part.num_reads, strict=True
-                ):
-                    number, num_used = number + 1, num_used + int(used)
-                    write(number, strand, round(float(confidence), 6), int(used))
+                for strand, confidence, used in zip(*rows, strict=True):
+                    lengths[len(strand)] += 1
+                    write(lengths.total(), strand, confidence, used)
     if num_reads - num_used > _MOST_UNUSED * num_reads:
         cause = f"{num_reads - num_used:,} of {num_reads:,} reads do not fit their cluster's strand"
         complain("warning", f"{cause}; check --length and the lines of =, or use jaxsketch recover")
+    del lengths[0]
+    for length, count in lengths.most_common(1):
+        if _SAME_LENGTH * lengths.total() <= count < lengths.total():
+            cause = f"{count:,} of {lengths.total():,} strands have the length {length}"
+            complain("warning", f"{cause}; if all should, --length {length} mends most of the others")
     return 0
 
 
@@ -71,4 +84,11 @@ def _progress(path: str, options: dict[str, Any]) -> Any:
     if sys.stderr.isatty() and os.path.isfile(path):
         with warnings.catch_warnings(action="ignore"):
             total = sum(1 for _ in read_clusters(path, **options))
-    return tqdm(total=total, unit=" clusters", disable=not sys.stderr.isatty(), leave=False, smoothing=0)
+    return tqdm(
+        desc="drafting",
+        total=total,
+        unit=" clusters",
+        disable=not sys.stderr.isatty(),
+        leave=False,
+        smoothing=0,
+    )

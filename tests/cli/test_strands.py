@@ -63,6 +63,12 @@ def test_a_terminal_shows_progress_and_mixed_reads_a_warning(consensus, monkeypa
     assert "8 of 20 reads do not fit" in err
 
 
+def test_a_length_that_most_strands_share_is_pointed_out(consensus):
+    status, _, err = consensus("====\nACGT\n" * 3 + "====\n====\nACT\n", *RATES)
+    assert status == 0
+    assert "3 of 4 strands have the length 4; if all should, --length 4" in err
+
+
 def test_pooled_reads_are_recovered(recover, tmp_path):
     fastq = "".join(f"@r\r\n{read.lower()}\r\n+\r\n{'@' * len(read)}\r\n" for read in READS[1] + READS[0])
     content, flags = gzip.compress(fastq.encode("utf-8-sig")), ("--length", "30", *RATES)

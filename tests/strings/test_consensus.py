@@ -118,10 +118,9 @@ def test_a_context_channel_learns_that_runs_lose_symbols():
         for s in sources
     ]
     channel = fit_channel(encode(reads), encode(sources), model="context")
-    # Simple rates would give both the same chance.
-    found = consensus([encode(["ACGTACGTAGCT"])], 13, channel)
-    (strand,) = decode(found.strings)
-    assert "".join(letter for letter, _ in itertools.groupby(strand)) == "ACGTACGTAGCT"
+    in_run, alone = channel.log_likelihood(encode(["TACGT"]), encode(["TACCGT", "TACAGT"]))
+    # Under three plain rates the ratio would be 2, for the two symbols of the run.
+    assert np.exp(in_run - alone) > 10
     assert channel.deletion_rate == pytest.approx(1 - len("".join(reads)) / (64 * 60), abs=1e-3)
 
 
