@@ -14,6 +14,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsketch as js
+from jaxsketch.strings._band import Lanes, sweep
 
 LAYERS = [
     "_checks",
@@ -124,6 +125,12 @@ ESTIMATORS = {
         js.strings.estimate_deck(reads := js.strings.Channel(0.1).sample(key, BITS, 900), 10),
         jax.grad(lambda rate: js.strings.Channel(rate).log_likelihood(reads, BITS).sum())(0.1),
         js.strings.deck(reads, 3),
+        sweep(
+            js.strings.Channel(0.1)._events(BITS, np.float32),
+            Lanes(reads.symbols.T, reads.lengths, jnp.zeros((2, 16, 900)), reads.lengths, jnp.zeros(900)),
+            jnp.int32(1),
+            16,
+        ),
         js.strings.count(js.strings.Population(BITS, [1.0]), "01"),
     ],
     "tracker": lambda key, op: (tracker := js.spectral.delta_shift(8)).update(op, tracker.init(key, op))[0],

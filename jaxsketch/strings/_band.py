@@ -30,6 +30,8 @@ from jaxsketch.strings._events import COPIED, DELETED, SUBSTITUTED, Events, situ
 
 LIKELIHOODS, EDITS, COUNTS = range(3)
 _TINY, _HUGE = 1e-30, 1e30
+# A run of this many deletions counts as impossible.
+_REACH = 64
 
 
 class Lanes(NamedTuple):
@@ -56,11 +58,6 @@ class _Cut(NamedTuple):
 
 def _plain(row_number: Array) -> Arithmetic:
     return Arithmetic(0.0, 1.0, lambda p: p, jnp.multiply, total, row_number >= 0)
-
-
-def _reach(width: int) -> int:
-    """Runs of deletions of this length or more are explained as several."""
-    return min(width // 2, 32)
 
 
 def _part(array: Array, t: Array, count: int, axis: int = 0) -> Array:
@@ -107,7 +104,7 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
             return producing(full, columns, symbols, 1, ring), total(stopping)
 
         row, taken = ring.apart(begin, row, t)
-        full = deleting(row, columns, symbols, _reach(width), ring)
+        full = deleting(row, columns, symbols, _REACH, ring)
         row, ended = ring.apart(go_on, full, columns, symbols, t)
         stored = [_put(rows, part[None], t) for rows, part in zip(stored, full, strict=True)]
         return row, stored, _put(sizes, taken[None], t), ending + ended
@@ -179,7 +176,7 @@ def _backward_row(
         return using, [jnp.minimum(part * (1 / taken), _HUGE) for part in rest]
 
     ways, undeleted, chance = ring.apart(onward, later, columns, symbols, is_end)
-    deleted = with_deletions(undeleted, chance, -1, _reach(len(chance)), ring)
+    deleted = with_deletions(undeleted, chance, -1, _REACH, ring)
     using, rest = ring.apart(finish, ways, deleted, later[-1], columns, symbols, taken)
     return using, deleted, rest
 

@@ -144,6 +144,12 @@ def test_mistakes_are_named(call, message):
         call(encode(["A", "C", "GT"]))
 
 
+def test_the_band_allows_a_run_of_deletions_as_long_as_itself():
+    scorer, source = Scorer([encode([""])], 2), "01" * 7
+    (found,) = scorer.likelihoods(EVENTS, [Job(np.array(bits(source)), np.arange(1), np.zeros(1), 16)])
+    assert_close(found, np.log([context_chance([], bits(source), EVENTS)]))
+
+
 def test_the_band_scores_every_edit_and_counts_every_event():
     texts, string = ["0110", "01", "110100", ""], bits("01001")
     scorer, rivals = Scorer([encode(texts)], 2), np.array([-4.0, -6.0, -50.0, -9.0])
