@@ -33,9 +33,9 @@ def by_means(reads: Reads, length: int, deletion_rate: float) -> np.ndarray:
     from scipy.stats import binom
 
     size, places = reads.alphabet_size, np.arange(length)
-    counts, lengths = np.zeros((length, size)), np.minimum(reads.lengths, length)
+    counts = np.zeros((length, size))
     for j, column in enumerate(reads.symbols.T[:length]):
-        seen = np.bincount(column[j < lengths] + 1, minlength=size + 1)
+        seen = np.bincount(column[j < reads.lengths] + 1, minlength=size + 1)
         counts[j] = seen[1:] + seen[0] / size
     landing = (1 - deletion_rate) * binom.pmf(places[:, None], places, 1 - deletion_rate)
     # Given that a place is filled, which removes the noise of the lengths.
@@ -44,7 +44,7 @@ def by_means(reads: Reads, length: int, deletion_rate: float) -> np.ndarray:
     targets = counts / np.sqrt(np.maximum(filled, 1))
 
     string, run = np.zeros(length, np.int32), -(-length // _MOST_FITS)
-    for start in range(0, length, run or 1):
+    for start in range(0, length, run):
         rests = (targets - design[:, :start] @ (string[:start, None] == np.arange(size))).T
         fits = [lsq_linear(design[:, start:], rest, (0, 1), "bvls").x[:run] for rest in rests]
         string[start : start + run] = np.argmax(fits, 0)

@@ -11,10 +11,10 @@ from jaxsketch._checks import check_count, check_key, check_real, is_traced, mod
 from jaxsketch._pytree import pytree, static
 from jaxsketch.strings._events import Events, independent_events, softened
 from jaxsketch.strings._likelihood import log_likelihoods
-from jaxsketch.strings._population import Population, check_population
+from jaxsketch.strings._population import Population, check_population, weighted_strings
 from jaxsketch.strings._reads import Alphabet, Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._sample import room_for_insertions, sample_reads
-from jaxsketch.strings._soft import Strings, check_strings, dimensions, flat, float_type
+from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
 
 RATES = ("deletion_rate", "insertion_rate", "substitution_rate")
 # The width of sampled reads allows for this, where the true rate is traced.
@@ -107,10 +107,8 @@ class Channel:
                 ([count,] length, alphabet_size). A `Population` gives the likelihood under the mixture.
             pairwise: Give a (num_reads, num_strings) table instead.
         """
-        reads, weights = check_reads(reads), None
-        if isinstance(strings, Population):
-            strings, weights = check_population(strings, "strings")
-        strings = flat(check_strings(strings))
+        reads, (strings, weights) = check_reads(reads), weighted_strings(strings)
+        strings = flat(strings)
         (count,), _, size = dimensions(strings)
         if isinstance(strings, Reads):
             check_same_alphabet(reads, strings)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsketch.strings._channel import Channel, as_channel, check_channel
+from jaxsketch.strings._channel import Channel, as_channel
 from jaxsketch.strings._draft import most_central_first
 from jaxsketch.strings._events import Events, softened, widened
 from jaxsketch.strings._learn import first_rates, fitted, table_shape
@@ -51,10 +51,6 @@ class Clusters:
     def _job(self, k: int, reads: np.ndarray, rates: np.ndarray) -> Job:
         band = band_for(self.scorer.lengths[self.members[k]], self.usual[k], min(rates[:2]), _IN_BAND)
         return Job(self.strings[k], reads, self.scorer.unrelated(reads), band)
-
-    def tables(self, channel: Channel) -> Events:
-        events = check_channel(channel, Reads(np.zeros((0, 0), int), np.zeros(0, int), self.alphabet))
-        return events if events.num_states > 1 else widened(events, *self.shape)
 
     def improve(
         self,

@@ -8,7 +8,8 @@ import numpy as np
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._channel import Channel, ContextChannel, check_channel, rates_of
 from jaxsketch.strings._clusters import PATIENCE, Clusters, usable
-from jaxsketch.strings._reads import Reads, check_same_alphabet, encode, from_rows, on_host
+from jaxsketch.strings._events import widened
+from jaxsketch.strings._reads import Reads, check_same_alphabet, encode, from_rows, on_host, to_rows
 from jaxsketch.strings._scorer import check_length
 
 _SYMBOLS_AT_ONCE, _CLUSTERS_AT_ONCE = 2**22, 4096
@@ -66,9 +67,7 @@ def consensus(
         return Consensus(
             encode([], getattr(channel, "alphabet", None)), np.zeros(0), np.zeros(0, int), channel
         )
-    rows = [
-        row[:n] for part in parts for row, n in zip(part.strings.symbols, part.strings.lengths, strict=True)
-    ]
+    rows = [row for part in parts for row in to_rows(part.strings)]
     return Consensus(
         from_rows(rows, parts[0].strings.alphabet),
         np.concatenate([part.confidence for part in parts]),
@@ -133,7 +132,9 @@ def _of_part(
         channel = model if drafted else channel
         every, rates = range(len(filled)), rates_of(model)
         clusters.draft(sorted(set(every) - set(drafted)), rates)
-        found = clusters.improve(every, clusters.tables(model), rates, None, PATIENCE, on_done)
+        events = events or check_channel(model, part[0])
+        events = events if events.num_states > 1 else widened(events, *clusters.shape)
+        found = clusters.improve(every, events, rates, None, PATIENCE, on_done)
         temperature = _TEMPERATURE if isinstance(model, ContextChannel) else 1.0
         for k, reads, result in zip(filled, clusters.members, found, strict=True):
             used[k] = np.sum(result.score.likelihoods > clusters.scorer.unrelated(reads))

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import check_count
-from jaxsketch.strings._population import Population, check_population
-from jaxsketch.strings._reads import UNKNOWN, Reads, on_host
+from jaxsketch.linalg._dense import matmul
+from jaxsketch.strings._population import Population, weighted_strings
+from jaxsketch.strings._reads import UNKNOWN, Reads, is_inside, on_host
 from jaxsketch.strings._soft import (
     Strings,
     as_pattern,
     by_position,
-    check_strings,
     dimensions,
     flat,
     float_type,
@@ -83,14 +83,6 @@ def summed_deck(
     return _mean(_counts(flat(strings), patterns, normalize).T, strings, weights)
 
 
-def weighted_strings(strings: Any) -> tuple[Strings, Array | None]:
-    return (
-        check_population(strings, "strings")
-        if isinstance(strings, Population)
-        else (check_strings(strings), None)
-    )
-
-
 def for_exact_counts(
     strings: Strings, weights: Any, normalize: bool, k: int
 ) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -98,7 +90,7 @@ def for_exact_counts(
     if not isinstance(strings, Reads) or weights is not None or normalize:
         raise ValueError("exact=True gives whole counts, so it takes Reads, and no normalize=True.")
     reads = on_host(strings, "strings")
-    symbols = np.where(np.arange(reads.width) < reads.lengths[:, None], reads.symbols, 0)
+    symbols = np.where(is_inside(reads), reads.symbols, 0)
     if (symbols == UNKNOWN).any():
         raise ValueError("exact=True, but a string has an unknown symbol, which counts as a fraction.")
     return (
@@ -111,7 +103,7 @@ def for_exact_counts(
 def _mean(values: Array, strings: Strings, weights: Array | None) -> Array:
     if weights is None:
         return values.reshape(dimensions(strings)[0] + values.shape[1:])
-    return jnp.tensordot(weights, values, 1, precision=lax.Precision.HIGHEST)
+    return matmul(weights, values)
 
 
 @functools.partial(jax.jit, static_argnames="normalize")

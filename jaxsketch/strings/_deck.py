@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch.strings._count import for_exact_counts, weighted_strings
+from jaxsketch.strings._count import for_exact_counts
 from jaxsketch.strings._deck_kernel import (
     MAX_ENTRIES,
     check_deck_size,
@@ -19,7 +19,7 @@ from jaxsketch.strings._deck_kernel import (
     most_lanes,
     summed_decks,
 )
-from jaxsketch.strings._population import Population
+from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, module_for
+from jaxsketch.linalg._dense import matmul
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 
@@ -22,7 +23,6 @@ LARGEST_GROUP = 256
 _STORED_IN_BLOCK = 2**24
 # From this size on, a group fills a product by itself at each position.
 _LARGE_GROUP = 48
-_HIGHEST = lax.Precision.HIGHEST
 
 
 def check_deck_size(size: int, k: Any, rows: int, max_entries: int) -> int:
@@ -105,9 +105,7 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
 
         def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (table, sums), symbol = carry, values[before + t]
-            return grown(table, symbol), sums + jnp.matmul(
-                ending(table, symbol), following[t].T, precision=_HIGHEST
-            )
+            return grown(table, symbol), sums + matmul(ending(table, symbol), following[t].T)
 
         sums = lax.fori_loop(
             0, width - k + 1, step, (start, jnp.zeros((size ** (before + 1), size**after), dtype))
@@ -119,6 +117,6 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
         halves = (
             half.reshape(len(ends), half.shape[1], num_groups, -1) for half in (ends, following[: len(ends)])
         )
-        sums = jnp.einsum("tugr,tvgr->guv", *halves, precision=_HIGHEST)
+        sums = jnp.einsum("tugr,tvgr->guv", *halves, precision=lax.Precision.HIGHEST)
     sums = sums.reshape(num_groups, -1, *[size] * after)
     return sums.transpose(0, 1, *range(after + 1, 1, -1)).reshape(num_groups, -1)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxsketch.strings._reads import Reads
+from jaxsketch.strings._reads import Reads, is_inside
 
 _WORDS_PER_POSITION = 32
 
@@ -13,7 +13,7 @@ def most_central_first(reads: Reads, length: int) -> np.ndarray:
     """The numbers of the reads. An unrelated read comes last, and the order given does not matter."""
     size = reads.alphabet_size
     k = max(1, min(math.ceil(math.log(_WORDS_PER_POSITION * (length + 1), size)), length // 2, reads.width))
-    symbols = np.where(np.arange(reads.width) < reads.lengths[:, None], reads.symbols, -1).astype(np.int64)
+    symbols = np.where(is_inside(reads), reads.symbols, -1).astype(np.int64)
     count = max(0, reads.width - k + 1)
     words, is_whole = np.zeros((len(reads), count), np.int64), np.ones((len(reads), count), bool)
     for offset in range(k):

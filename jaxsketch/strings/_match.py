@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._estimate import Estimate
+from jaxsketch.linalg._dense import matmul
 from jaxsketch.strings._deck import deck
 from jaxsketch.strings._deck_kernel import summed_decks
 from jaxsketch.strings._reads import Reads
@@ -19,7 +20,6 @@ _BLOCK = 256
 _MENDED_STARTS, _FARTHEST_MOVE = 3, 16
 _RIDGE = 1e-4
 _LEARNING_RATE = 0.15
-_HIGHEST = lax.Precision.HIGHEST
 
 
 def by_gradient(
@@ -118,7 +118,7 @@ def _descend(
         # they lead to the end, which finds a light string that is far from the others.
         exponents = jnp.minimum(progress - 0.7, -(jnp.linspace(0, 1, shape[0], dtype=jnp.float32) ** 3))
         damping = (sharpness / sharpness.min()) ** exponents[:, None]
-        errors = jnp.matmul(decks - target, whitening.T, precision=_HIGHEST) * damping
+        errors = matmul(decks - target, whitening.T) * damping
         misfit = jnp.log((errors**2).sum(1) + 1)
         # It grows, to drive the strings to the corners.
         softness = (soft * (1 - soft)).sum((1, 2, 3)) / (shape[1] * shape[2])

@@ -1,6 +1,7 @@
 """A mixture of strings fitted to reads on the host: its weights, its channel, and which strings it needs."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -27,10 +28,9 @@ def shares(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return joint / sums, top + np.log(sums)
 
 
-def best_weights(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """The likeliest weights by expectation and maximisation, and the log-likelihood."""
-    top = table.max(0)
-    chances, weights, value = np.exp(table - top), weights / weights.sum(), -math.inf
+def best_weights(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The likeliest weights, by expectation and maximisation."""
+    chances, weights, value = np.exp(table - table.max(0)), weights / weights.sum(), -math.inf
     for _ in range(_MOST_STEPS):
         sums = weights @ chances
         before, value = value, float(np.log(sums).sum())
@@ -38,7 +38,7 @@ def best_weights(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, fl
             break
         weights = np.maximum(weights * (chances @ (1 / sums)) / len(sums), _LEAST_WEIGHT)
         weights /= weights.sum()
-    return weights, value + float(top.sum())
+    return weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +60,12 @@ class Mixture:
     weights: np.ndarray
     table: np.ndarray
 
+    @functools.cached_property
+    def _band(self) -> int:
+        return band_for(self.scorer.lengths[self.reads], self.usual, min(self.rates[:2]) / 2, self.in_band)
+
     def job(self, string: np.ndarray, reads: np.ndarray, rivals: np.ndarray | None = None) -> Job:
-        band = band_for(self.scorer.lengths[self.reads], self.usual, min(self.rates[:2]) / 2, self.in_band)
-        return Job(string, reads, self.scorer.unrelated(reads) if rivals is None else rivals, band)
+        return Job(string, reads, self.scorer.unrelated(reads) if rivals is None else rivals, self._band)
 
     def rows(self, strings: list[np.ndarray]) -> list[np.ndarray]:
         return self.scorer.likelihoods(self.events, [self.job(string, self.reads) for string in strings])
@@ -72,7 +75,7 @@ class Mixture:
         return dataclasses.replace(self, table=table)
 
     def reweighted(self) -> "Mixture":
-        return dataclasses.replace(self, weights=best_weights(self.table, self.weights + 1e-3)[0])
+        return dataclasses.replace(self, weights=best_weights(self.table, self.weights + 1e-3))
 
     def adding(self, strings: list[np.ndarray], weight: float) -> "Mixture":
         weights = np.concatenate([np.full(len(strings), weight), self.weights])

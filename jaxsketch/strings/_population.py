@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_indices, is_traced
+from jaxsketch._checks import as_float_array, check_indices, is_traced, module_for
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._soft import Strings, as_pattern, by_position, check_strings, dimensions, flat
@@ -49,9 +49,7 @@ def check_population(population: Any, name: str = "population") -> tuple[Strings
             f"{name} is of type {type(population).__name__}; pass a Population(strings, weights)."
         )
     strings, weights = check_strings(population.strings), population.weights
-    weights = as_float_array(
-        jnp.asarray(weights) if any(map(is_traced, jax.tree.leaves(weights))) else weights
-    )
+    weights = as_float_array(weights if module_for(weights) is np else jnp.asarray(weights))
     if weights.ndim != 1 or weights.shape != dimensions(strings)[0] or jnp.iscomplexobj(weights):
         raise ValueError(
             f"{name} has weights of shape {weights.shape} for strings of batch shape "
@@ -62,6 +60,13 @@ def check_population(population: Any, name: str = "population") -> tuple[Strings
         if not ((values >= 0).all() and abs(values.sum() - 1) < _ROUNDING):
             raise ValueError(f"{name} has weights={values}; they must be 0 or more, and sum to 1.")
     return strings, weights
+
+
+def weighted_strings(strings: Any) -> tuple[Strings, Array | None]:
+    """A population's strings and weights, or plain strings and None."""
+    if isinstance(strings, Population):
+        return check_population(strings, "strings")
+    return check_strings(strings), None
 
 
 def total_variation(first: Population, second: Population) -> Array:

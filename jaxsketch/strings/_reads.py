@@ -170,7 +170,7 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
     if lengths.min(initial=0) < 0 or lengths.max(initial=0) > reads.width:
         raise ValueError(f"{name} has a length outside 0 to its width of {reads.width}; use a larger width.")
     if symbols.min(initial=0) < UNKNOWN or symbols.max(initial=0) >= size:
-        used = symbols[np.arange(reads.width) < lengths[:, None]]
+        used = symbols[is_inside(reads)]
         if ((used < UNKNOWN) | (used >= size)).any():
             raise ValueError(f"{name} has a symbol outside -1 to {size - 1}, for {reads.alphabet!r}.")
     return reads
@@ -189,6 +189,11 @@ def on_host(reads: Any, name: str = "reads") -> Reads:
         raise ValueError(f"{name} is traced, but this call runs on the host; call it outside jit and vmap.")
     lengths = np.asarray(reads.lengths, np.int32)
     return Reads(np.asarray(reads.symbols, np.int32)[:, : lengths.max(initial=0)], lengths, reads.alphabet)
+
+
+def is_inside(reads: Reads) -> np.ndarray:
+    """Which places of `symbols` are not padding, on the host."""
+    return np.arange(reads.width) < np.asarray(reads.lengths)[:, None]
 
 
 def from_rows(rows: Sequence[np.ndarray], alphabet: Alphabet) -> Reads:

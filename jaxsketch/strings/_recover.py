@@ -20,7 +20,7 @@ from jaxsketch.strings._likeliest import likeliest
 from jaxsketch.strings._match import MOST_PATTERNS, by_gradient
 from jaxsketch.strings._mixture import Mixture, best_weights, shares
 from jaxsketch.strings._population import Population
-from jaxsketch.strings._reads import Reads, from_rows, on_host
+from jaxsketch.strings._reads import Reads, from_rows, is_inside, on_host
 from jaxsketch.strings._scorer import Scorer, check_length
 
 METHODS = ("likelihood", "enumeration", "gradient", "mean", "majority")
@@ -94,7 +94,7 @@ def recover(
         raise ValueError(
             f"size={size} is above the limit of {_MOST_STRINGS}; cluster the reads, and use consensus."
         )
-    if not (reads.symbols[np.arange(reads.width) < reads.lengths[:, None]] >= 0).any():
+    if not (reads.symbols[is_inside(reads)] >= 0).any():
         raise ValueError(f"There is nothing to recover: none of the {len(reads)} reads has a known symbol.")
     restarts = None if num_restarts is None else check_count("num_restarts", num_restarts)
 
@@ -199,7 +199,7 @@ def _result(
     strings, weights = [strings[k] for k in order], weights[order] / weights.sum()
     table = dataclasses.replace(mixture, strings=strings, in_band=0.9999).rescored().table
     related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
-    share, unrelated = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))[0]
+    share, unrelated = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))
     posterior, likelihoods = shares(table, np.append(share * weights, unrelated))
     return Population(
         from_rows(strings, reads.alphabet),

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsketch._checks import check_count
 from jaxsketch.strings._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
 from jaxsketch.strings._events import Events
-from jaxsketch.strings._reads import Reads
+from jaxsketch.strings._reads import Reads, is_inside
 from jaxsketch.strings._threads import in_threads
 
 MAX_LENGTH = 30_000
@@ -79,7 +79,7 @@ class Scorer:
     def __init__(self, batches: Sequence[Reads], size: int) -> None:
         if size > _MOST_SYMBOLS:
             raise ValueError(f"The alphabet has {size:,} symbols; the limit for a search is {_MOST_SYMBOLS}.")
-        used = [reads.symbols[np.arange(reads.width) < reads.lengths[:, None]] for reads in batches]
+        used = [reads.symbols[is_inside(reads)] for reads in batches]
         self.size = size
         self.symbols = np.concatenate([*used, np.zeros(1, np.int32)])
         self.lengths = np.concatenate([reads.lengths for reads in batches])

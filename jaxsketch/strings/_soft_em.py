@@ -30,11 +30,11 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
         lack = 1 / (1 + np.exp(np.clip(explained - unrelated - length_cost(length) + 1, -30, 30))) + 1e-3
         return lack / lack.sum()
 
+    chances = (need(present, unrelated) + 1 / len(present)) / 2
+
     def draw() -> np.ndarray:
         most = min(len(present), max(_BATCH, _BATCH_PER_STRING * count))
-        return rng.choice(
-            len(present), most, replace=False, p=(need(present, unrelated) + 1 / len(present)) / 2
-        )
+        return rng.choice(len(present), most, replace=False, p=chances)
 
     batch, strings = draw(), []
     explained = present[batch]
