@@ -43,7 +43,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, file_help: str) -> None:
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {"alphabet": arguments.alphabet, "max_bytes": int(arguments.max_bytes)}
+    return {"alphabet": arguments.alphabet, "max_bytes": arguments.max_bytes}
 
 
 def given_channel(arguments: argparse.Namespace) -> Channel | None:

@@ -1,6 +1,8 @@
 """Refusing what would not fit in memory, before any of it is allocated."""
 
 import math
+import numbers
+from typing import Any
 
 from jaxsketch.io._errors import FileFormatError
 
@@ -11,6 +13,12 @@ TEXT_OVERHEAD = 4
 _BYTES_PER_ROW = 256
 _BYTES_PER_ENTRY = 16
 _INDEX_LIMIT = 2**31
+
+
+def check_limit(max_bytes: Any) -> int:
+    if not isinstance(max_bytes, numbers.Real) or not 1 <= float(max_bytes) < float("inf"):
+        raise ValueError(f"max_bytes={max_bytes!r} must be a positive number, such as 2**34.")
+    return int(max_bytes)  # type: ignore[call-overload]
 
 
 def check_bytes(needed: int, max_bytes: int, subject: str, line: int | None = None) -> None:

@@ -1,9 +1,9 @@
 """The options that all readers share, checked once."""
 
 import dataclasses
-import numbers
 
 from jaxsketch._checks import check_choice
+from jaxsketch.io._limits import check_limit
 from jaxsketch.io._numbers import DECIMAL_MARKS
 
 FORMATS = ("auto", "table", "edges")
@@ -35,6 +35,4 @@ class Options:
             not isinstance(mark, str) or len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0.+-'
         ):
             raise ValueError(f"delimiter={mark!r} must be one character that no number holds, such as ';'.")
-        if not isinstance(self.max_bytes, numbers.Real) or not 1 <= float(self.max_bytes) < float("inf"):
-            raise ValueError(f"max_bytes={self.max_bytes!r} must be a positive number, such as 2**34.")
-        object.__setattr__(self, "max_bytes", int(self.max_bytes))
+        object.__setattr__(self, "max_bytes", check_limit(self.max_bytes))

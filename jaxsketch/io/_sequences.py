@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading, warn
 from jaxsketch.io._layouts import LONGEST_READ, Item, items
-from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_bytes
+from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_bytes, check_limit
 from jaxsketch.io._source import opened
 from jaxsketch.io._text import stream_lines
 from jaxsketch.strings._reads import USUAL_ALPHABETS, Reads, check_alphabet, encode, is_nucleic, symbol_codes
@@ -36,7 +36,7 @@ def read_sequences(
     Raises:
         FileFormatError: With the line and the cause.
     """
-    (reads,) = _batches(path, alphabet, max_bytes, False)
+    (reads,) = _batches(path, alphabet, check_limit(max_bytes), False)
     return reads
 
 
@@ -48,7 +48,7 @@ def read_clusters(
     If reads come before the first such line, the lines close clusters instead. A file without one is a single
     cluster. The rest is as for `read_sequences`, but `max_bytes` is for each cluster.
     """
-    return _batches(path, alphabet, max_bytes, True)
+    return _batches(path, alphabet, check_limit(max_bytes), True)
 
 
 def _batches(

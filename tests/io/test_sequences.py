@@ -104,6 +104,8 @@ def test_faults_are_named(write, refusal, content, line, phrase):
 
 def test_reads_beyond_the_limit_are_refused(write, refusal):
     refusal(write("ACGT\n" * 99), 7, "max_bytes", read=read_sequences, max_bytes=1000)
+    with pytest.raises(ValueError, match="max_bytes=nan"):
+        read_clusters(write("ACGT\n"), max_bytes=float("nan"))
 
 
 @given(st.binary(max_size=30) | st.text("ACGT01=>@+#\r\n ", max_size=30).map(str.encode))
