@@ -6,6 +6,8 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(cores)]})
 
+os.environ["MPLBACKEND"] = "agg"
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings

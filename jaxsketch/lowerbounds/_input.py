@@ -1,0 +1,92 @@
+"""Checks that the constructions share."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import as_float_array, is_traced, module_for, working_dtype
+from jaxsketch.fields._elements import as_dense
+from jaxsketch.lowrank._input import is_implicit
+from jaxsketch.operators import as_operator
+from jaxsketch.operators._rows import as_array
+
+MAX_ENTRIES = 2**28
+
+
+def check_entries(rows: int, columns: int, limit: int, remedy: str = "raise max_entries") -> None:
+    if rows * columns > limit:
+        raise ValueError(
+            f"This needs an array of shape ({rows}, {columns}), but the limit is {limit:,} entries; {remedy}."
+        )
+
+
+def check_dtype(dtype: Any) -> np.dtype:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype={dtype!r} must be float32 or float64.")
+    return working_dtype(dtype)
+
+
+def check_flag(name: str, value: Any) -> Any:
+    """One truth value, which may be traced."""
+    if np.ndim(value) or not (is_traced(value) or value in (0, 1)):
+        raise ValueError(f"{name}={value!r} must be True or False; use jax.vmap over several.")
+    return jnp.asarray(value, bool)
+
+
+def check_between(name: str, value: Any, low: float, high: float, *, may_equal: bool = False) -> float:
+    """A Python number between two others."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced; pass a Python number, and mark it as static in jax.jit.")
+    number: Any = np.asarray(value).item() if np.shape(value) == () else None
+    if not isinstance(number, int | float) or not (
+        low < number < high or (may_equal and number in (low, high))
+    ):
+        ends = f"{low:g} and {'infinity' if high == math.inf else f'{high:g}'}"
+        raise ValueError(
+            f"{name}={value!r} must lie {'between' if may_equal else 'strictly between'} {ends}."
+        )
+    return float(number)
+
+
+def real_matrix(name: str, A: Any, like: Any = None, max_entries: int = MAX_ENTRIES) -> Array:
+    """Any kind of matrix as a dense array with at least one entry."""
+    if is_implicit(A):
+        op = as_operator(A, like)
+        check_entries(*op.shape, max_entries)
+        A = as_array(op)
+    A = as_float_array(as_dense(name, A))
+    if A.ndim != 2 or not A.size:
+        raise ValueError(
+            f"{name} has shape {A.shape}; pass a matrix with entries, and jax.vmap over a stack."
+        )
+    return A
+
+
+def as_bits(name: str, values: Any, ndim: int | None = None, low: int = 0) -> Any:
+    """Entries that are `low` or 1, as truth values. Traced ones go unchecked."""
+    values = as_dense(name, values)
+    if ndim is not None and (values.ndim != ndim or not values.size):
+        raise ValueError(
+            f"{name} has shape {values.shape}; pass a {('vector', 'matrix')[ndim - 1]} with entries."
+        )
+    if not is_traced(values):
+        values = np.asarray(values)
+        if values.dtype != bool and (is_other := (values != low) & (values != 1)).any():
+            raise ValueError(f"{name} holds {values[is_other].flat[0]}; its entries must be {low} or 1.")
+    return values > 0
+
+
+def as_mask(name: str, chosen: Any, size: int) -> Array:
+    """A set of positions below `size`, given as truth values or as a list."""
+    chosen = as_dense(name, chosen)
+    if chosen.dtype == bool and chosen.shape == (size,):
+        return jnp.asarray(chosen)
+    is_list = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size)
+    if not is_list or (module_for(chosen) is np and ((chosen < 0) | (chosen >= size)).any()):
+        raise ValueError(
+            f"{name} must be {size} truth values, or a vector of positions from 0 to {size - 1}."
+        )
+    return jnp.zeros(size, bool).at[chosen.astype(np.int32)].set(True)
