@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 import numbers
 from collections.abc import Callable, Iterator
@@ -182,7 +183,8 @@ def minimize(
     size = max(1, min(batch_size, total))
     batches = _walk(space, start, total, size) if num_samples is None else _draw(space, key, total, size)
 
-    from tqdm.auto import tqdm
+    # In a notebook without widgets, merely importing tqdm.auto gives a warning.
+    tqdm = importlib.import_module("tqdm.auto" if progress else "tqdm").tqdm
 
     rows, scores, scored = np.empty((0, space.width), np.int32), None, 0
     with tqdm(total=total, disable=not progress, unit=" candidates", unit_scale=True) as bar:
