@@ -137,9 +137,8 @@ def _lightest_sum(
     """A candidate is w rows, and the coefficients less 1 of all but the first."""
     table = np.stack([basis.words for basis in bases], axis=1)
     if field.order == 2:
-        table = np.packbits(np.pad(table, ((0, 0), (0, 0), (0, -table.shape[2] % 32))), axis=2).view(
-            np.uint32
-        )
+        packed = np.packbits(np.pad(table, ((0, 0), (0, 0), (0, -table.shape[2] % 32))), axis=2)
+        table = np.ascontiguousarray(packed).view(np.uint32)
     best = search.minimize(
         _weight,
         space,

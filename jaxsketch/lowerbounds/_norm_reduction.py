@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._checks import as_float_array, is_traced
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, magnitude, matmul
+from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_between, check_entries, real_matrix
 
@@ -88,7 +89,7 @@ def _norm_to_minimum(A: Array, tolerance: Array, p: float) -> NormReduction:
     # The duals of the rows give lower bounds on the norm. The shift's own p→p* norm is ε times their square.
     lengths = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
     shift = tolerance * jnp.max(p_norms(gram, dual) / lengths) ** 2 / n ** max(0, 1 / dual - 1 / p)
-    root = cholesky(gram + shift * jnp.eye(n, dtype=A.dtype))
-    half = invert_upper(root) / scale
+    identity = jnp.eye(n, dtype=A.dtype)
+    half = solve_triangular(cholesky(gram + shift * identity), identity) / scale
     condition = 1 + jnp.max(jnp.sum(jnp.abs(gram), axis=0)) / shift
     return NormReduction(matmul(half, half.T), tolerance + epsilon(A.dtype) * condition, A, p)

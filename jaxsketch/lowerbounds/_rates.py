@@ -54,14 +54,14 @@ def query_rates(
         Jiang, Pham, Woodruff and Zhang, "Optimal Sketching for Trace Estimation".
         Woodruff, Zhang and Zhang, "Optimal Query Complexities for Dynamic Trace Estimation".
     """
-    epsilon, L = _shares("epsilon", epsilon), _log(1 / _shares("delta", delta))
+    epsilon, L = _shares("epsilon", epsilon), _log_inverse(_shares("delta", delta))
     p = check_between("p", p, 1, 2, may_equal=True)
     proved = L if p == 2 else np.exp(np.minimum(np.log(L), -np.log(epsilon) * 2 * p / (2 - p)))
     lower = (np.sqrt(proved) / epsilon) ** p
     if bits is None:
         lower = lower if adaptive else lower + L / _log(L)
     else:
-        cost = check_count("bits", bits) + _log(1 / epsilon)
+        cost = check_count("bits", bits) + _log_inverse(epsilon)
         lower = np.maximum(epsilon**-p / cost + L / (bits + _log(L)), 0 if adaptive else lower / cost)
     return Rates(lower, (np.sqrt(L) / epsilon) ** p + L)
 
@@ -88,15 +88,19 @@ def tracking_rates(
     epsilon, delta, drift = _shares("epsilon", epsilon), _shares("delta", delta), _shares("drift", drift)
     lower, share = np.maximum(drift * steps, 1) * static.lower, np.minimum(1, drift / epsilon)
     if bits is not None:
-        L, is_proved = _log(1 / delta), np.maximum(epsilon, delta) < 1 / 4
+        L, is_proved = _log_inverse(delta), np.maximum(epsilon, delta) < 1 / 4
         lower = np.maximum(lower, is_proved * steps * share * L / (bits + _log(L)))
-    L = _log(1 / (drift * delta))
-    tree = (drift * steps + 1) * _log(1 / drift) ** (1 + p) * (np.sqrt(L) / epsilon) ** p
+    L = _log_inverse(drift * delta)
+    tree = (drift * steps + 1) * _log_inverse(drift) ** (1 + p) * (np.sqrt(L) / epsilon) ** p
     return Rates(lower, tree + steps * L * (share if p == 1 else 1))
 
 
 def _log(x: Any) -> Any:
     return np.log(np.maximum(x, math.e))
+
+
+def _log_inverse(x: Any) -> Any:
+    return np.maximum(-np.log(x), 1)
 
 
 def _shares(name: str, values: Any) -> np.ndarray:

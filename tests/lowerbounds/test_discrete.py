@@ -57,8 +57,10 @@ def test_a_quadratic_residue_code_of_2_to_the_36_words():
     assert lb.minimum_distance([np.roll(row, shift) for shift in range(71)]).distance == 11
 
 
-@pytest.mark.parametrize(("q", "shape"), [(2, (11, 27)), (3, (6, 14)), (4, (5, 13))], ids=["2", "3", "4"])
-@pytest.mark.thorough(but=["2", "4"])
+@pytest.mark.parametrize(
+    ("q", "shape"), [(2, (11, 27)), (3, (6, 14)), (4, (5, 13)), (2, (6, 300))], ids=["2", "3", "4", "long"]
+)
+@pytest.mark.thorough(but=["2", "4", "long"])
 @given(seed=SEEDS, repeats=st.booleans())
 def test_the_distance_is_that_of_all_words(q, shape, seed, repeats):
     G = np.random.default_rng(seed).integers(q, size=shape)

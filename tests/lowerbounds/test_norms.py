@@ -204,6 +204,19 @@ def test_a_two_to_q_norm_is_read_from_a_minimum(p, seed, scale):
         assert norm(A @ z, dual) / norm(z) == pytest.approx(exact, rel=0.01)
 
 
+def test_the_reduced_matrix_has_the_derivative_of_its_differences(x64):
+    A, direction, weights = (
+        random_matrix(3, width, np.float64, seed) for seed, width in enumerate((2, 2, 3))
+    )
+
+    def total(A):
+        return (weights * lb.norm_to_minimum(A, 1.5).matrix).sum()
+
+    assert np.sum(jax.grad(total)(A) * direction) == pytest.approx(
+        differences(total, A, direction, 1e-6), rel=1e-5
+    )
+
+
 @given(st.integers(0, 1000), st.integers(1, 5), st.sampled_from([1, 1e-12, 1e12]))
 def test_the_kernel_vector_is_the_best_that_least_squares_can_hide(seed, rank, scale):
     rng = np.random.default_rng(seed)
