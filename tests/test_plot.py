@@ -93,7 +93,8 @@ def test_low_rank_takes_gaps_fields_and_any_of_one_to_three_axes():
     three = given[:3]
     assert js.plot.low_rank(A, fit, ax=three) is three
     np.testing.assert_array_equal(images(three), [A, fit.to_dense(), [[0, 0, 0], [0, np.nan, 1], [0, 0, 1]]])
-    assert js.plot.low_rank(A, np.zeros((3, 3)), ax=given[3]) is given[3]
+    assert js.plot.low_rank(A, np.zeros((3, 3)), ax=given[3], limits=(-1, 5), residual_limit=7) is given[3]
+    assert [ax.images[0].get_clim() for ax in given[3].child_axes] == [(-1, 5), (-7, 7)]
     np.testing.assert_array_equal(images(given[3].child_axes), [np.zeros((3, 3)), A])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsketch._checks import (
     check_count,
+    check_positive,
     is_array,
     is_scipy_sparse,
     is_sparse,
@@ -21,7 +22,16 @@ _MISSING = "0.6"
 _SHOWN = 0.98
 
 
-def low_rank(A: Any, fit: Any, *, ax: Any = None, max_side: int = 1024, cmap: Any = "viridis") -> Any:
+def low_rank(
+    A: Any,
+    fit: Any,
+    *,
+    ax: Any = None,
+    max_side: int = 1024,
+    cmap: Any = "viridis",
+    limits: tuple[float, float] | None = None,
+    residual_limit: float | None = None,
+) -> Any:
     """A fit beside its residual A − fit, each as an image with a colour bar. Missing entries are grey.
 
     The colours of the data and the fit span the middle 98% of the fit's entries, and those of the residual
@@ -34,11 +44,17 @@ def low_rank(A: Any, fit: Any, *, ax: Any = None, max_side: int = 1024, cmap: An
         ax: Two Axes, for the fit and the residual; or three, with A first; or one, which is divided in two.
         max_side: Of more rows or columns than this, only evenly spaced ones are computed and shown.
         cmap: The colour map of the data and the fit.
+        limits: The values at its two ends. Give them, and `residual_limit`, to compare several fits.
+        residual_limit: The size of a residual of the strongest colour.
 
     Returns:
         The Axes as given; by default a new array of two.
     """
     check_concrete(A, fit)
+    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
+        raise ValueError(f"limits={limits!r} must be two numbers, the lower first.")
+    if residual_limit is not None:
+        check_positive("residual_limit", residual_limit)
     data, fitted, shape = _thinned(A, fit, check_count("max_side", max_side))
     residual = np.where(
         np.isnan(data), np.nan, data != fitted if isinstance(fit, DiscreteFactorization) else data - fitted
@@ -52,8 +68,8 @@ def low_rank(A: Any, fit: Any, *, ax: Any = None, max_side: int = 1024, cmap: An
     if len(panels) not in (2, 3):
         raise ValueError(f"ax holds {len(panels)} Axes; pass one, two or three.")
 
-    span = _quantiles(fitted, (1 - _SHOWN) / 2, (1 + _SHOWN) / 2)
-    most = _quantiles(np.abs(residual[residual != 0]), 0, _SHOWN)[1] or 1.0
+    span = _quantiles(fitted, (1 - _SHOWN) / 2, (1 + _SHOWN) / 2) if limits is None else limits
+    most = residual_limit or _quantiles(np.abs(residual[residual != 0]), 0, _SHOWN)[1] or 1.0
     images = [
         ("data", data, cmap, span),
         ("fit", fitted, cmap, span),
