@@ -212,9 +212,7 @@ def test_the_reduced_matrix_has_the_derivative_of_its_differences(x64):
     def total(A):
         return (weights * lb.norm_to_minimum(A, 1.5).matrix).sum()
 
-    assert np.sum(jax.grad(total)(A) * direction) == pytest.approx(
-        differences(total, A, direction, 1e-6), rel=1e-5
-    )
+    assert_close(np.sum(jax.grad(total)(A) * direction), differences(total, A, direction, 1e-6))
 
 
 @given(st.integers(0, 1000), st.integers(1, 5), st.sampled_from([1, 1e-12, 1e12]))
