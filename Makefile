@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all examples notebooks lint bench
 
 install: $(VENV)/.installed
 
@@ -10,10 +11,18 @@ demo: install
 	$(BIN)/jaxsketch demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST)
 
-test-all:
-	THOROUGH=1 $(MAKE) test
+test-all: $(VENV)/.installed-dev
+	THOROUGH=1 $(PYTEST) tests jaxsketch
+
+# Those in the docstrings and the manual.
+examples: $(VENV)/.installed-dev
+	THOROUGH=1 $(PYTEST) tests/test_docs.py jaxsketch
+
+# With STORE=1 the new outputs replace the stored ones.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/run.py $(if $(STORE),--store)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
