@@ -1,6 +1,7 @@
-"""The examples and the links in the README and the manual."""
+"""The examples and the links in the README and the manual, and the stored notebooks."""
 
 import doctest
+import json
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -44,5 +46,16 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         name: {(path.parent / link).resolve() for link in re.findall(r"\]\((.+?)\)", path.read_text("utf-8"))}
         for name, path in PAGES.items()
     }
-    assert set().union(*targets.values()) <= set(PAGES.values())
-    assert targets["README.md"] | {PAGES["README.md"]} == set(PAGES.values())
+    assert set().union(*targets.values()) - {PAGES["README.md"]} == {*PAGES.values(), *NOTEBOOKS} - {
+        PAGES["README.md"]
+    }
+    assert targets["README.md"] | {PAGES["README.md"]} >= set(PAGES.values())
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_from_one_clean_run_with_its_figures(path):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert all(output.get("name") == "stdout" or "image/png" in output.get("data", ()) for output in outputs)
+    assert any("data" in output for output in outputs)
