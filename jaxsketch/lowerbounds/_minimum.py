@@ -27,7 +27,7 @@ from jaxsketch.lowerbounds._norm import (
 )
 from jaxsketch.operators._core import from_dense
 
-# Beyond this, a few entries outweigh all others so far that Newton's method stalls.
+# As q grows a few rows outweigh all others, and Newton's system turns singular. This much still works.
 MOST_Q = 50
 _BATCH_ENTRIES = 2**23
 # The multiples of Newton's step that are tried. The long ones speed up the outer iteration.
