@@ -24,6 +24,7 @@ from benchmarks import (
     tracking,
 )
 from benchmarks.harness import Result
+from jaxsketch import devices
 
 PACKAGES = (
     "jaxsketch",
@@ -84,7 +85,12 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS), help="the groups to run")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results.json"))
     parser.add_argument("--seed", type=int, default=0, help="for the generated problems and the keys")
+    parser.add_argument("--device", help="for jaxsketch and the JAX peers, such as gpu; the rest use the CPU")
     arguments = parser.parse_args()
+    try:
+        jax.config.update("jax_default_device", devices.find(arguments.device))
+    except ValueError as error:
+        parser.error(str(error))
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data {arguments.data} is not a folder")
 
@@ -113,7 +119,7 @@ def _machine() -> dict[str, object]:
     return {
         "processor": model[1] if model else platform.processor(),
         "cores": os.cpu_count(),
-        "device": jax.devices()[0].device_kind,
+        "device": devices.find().device_kind,
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in PACKAGES},
     }

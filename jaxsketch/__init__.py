@@ -1,6 +1,7 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
 from jaxsketch import (
+    devices,
     fields,
     io,
     local,
@@ -29,6 +30,7 @@ __all__ = [
     "Operator",
     "Solution",
     "as_operator",
+    "devices",
     "diagonal",
     "fields",
     "io",

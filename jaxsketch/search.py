@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, is_traced
+from jaxsketch.devices import chosen
 
 __all__ = ["Best", "Space", "combinations", "minimize", "product"]
 
 MAX_CANDIDATES = 10**8
 _MOST_POSITIONS = 2**63 - 1
+# Batches for each device between two waits.
+_LARGEST_GROUP = 8
 
 
 class Space:
@@ -140,7 +143,7 @@ def minimize(
     """Find the candidates with the lowest `score(candidate, *data)`.
 
     This is a host driver: it cannot run under `jit`, `vmap` or `grad`. Its memory does not grow with the
-    space.
+    space. Within `js.devices.use`, the batches go to each of those devices in turn.
 
     Args:
         score: A JAX function that gives a real scalar for an int32 vector. It is compiled once, so pass
@@ -246,13 +249,27 @@ def _draw(space: Space, key: Any, total: int, size: int) -> Iterator[np.ndarray]
 def _scored(
     score: Callable[..., Array], batches: Iterator[np.ndarray], size: int, data: Any
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each batch with its scores. The host lists the next batch while the device scores the last."""
-    data, batch = jax.device_put(data), next(batches, None)
-    while batch is not None:
-        rows = batch.astype(np.int32)
-        values = _score_batch(score, np.pad(rows, ((0, size - len(rows)), (0, 0)), "edge"), data)
-        batch = next(batches, None)
-        yield rows, np.asarray(values)[: len(rows)]
+    """Each batch with its scores, in order.
+
+    The host waits once for a group of batches, and only after it has started the next group. Groups begin
+    small, so that little is wasted if the search ends early.
+    """
+    devices = chosen() or (None,)
+    copies = [(device, jax.device_put(data, device)) for device in devices]
+
+    def start(rounds: int) -> list[tuple[np.ndarray, Array]]:
+        group = []
+        for (device, own), batch in zip(copies * rounds, batches, strict=False):
+            rows = batch.astype(np.int32)
+            padded = jax.device_put(np.pad(rows, ((0, size - len(rows)), (0, 0)), "edge"), device)
+            group.append((rows, _score_batch(score, padded, own)))
+        return group
+
+    group, rounds = start(1), 1
+    while group:
+        following, rounds = start(rounds), min(2 * rounds, _LARGEST_GROUP)
+        yield from ((rows, values[: len(rows)]) for rows, values in jax.device_get(group))
+        group = following
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -270,10 +287,10 @@ def _merge(
     if not enters.any():
         return rows, scores
     rows, scores = np.vstack([rows, batch[enters]]), np.concatenate([scores, values[enters]])
-    chosen: dict[bytes, int] = {}
+    firsts: dict[bytes, int] = {}
     for place in np.argsort(scores, kind="stable"):
-        chosen.setdefault(rows[place].tobytes(), place)
-        if len(chosen) == keep:
+        firsts.setdefault(rows[place].tobytes(), place)
+        if len(firsts) == keep:
             break
-    places = list(chosen.values())
+    places = list(firsts.values())
     return rows[places], scores[places]

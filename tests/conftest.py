@@ -7,10 +7,14 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(cores)]})
 
 os.environ["MPLBACKEND"] = "agg"
+# Two workers may share one GPU, and each would reserve most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxsketch import devices
 
 # Compilation is most of the tests' time, and these flags cut it to a quarter. An unknown flag is fatal,
 # hence the version. With XLA_FLAGS set, even to nothing, the tests use the full optimiser.
@@ -20,6 +24,9 @@ if jax.__version_info__[:2] == (0, 10):
         "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
         "--xla_cpu_parallel_codegen_split_count=1",
     )
+
+# For the tests of several devices. The first stays the default.
+jax.config.update("jax_num_cpu_devices", 8)
 
 # Tracing makes many small objects, and lowering would record pytest's deep stack for each operation.
 gc.freeze()
@@ -35,6 +42,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="cpu, gpu, cuda or tpu, or one such as gpu:1 (default: JAX's choice)")
+
+
+def pytest_configure(config):
+    try:
+        # Set for the process, since the setting of a `with` block belongs to one thread.
+        if name := config.getoption("--device"):
+            jax.config.update("jax_default_device", devices.find(name))
+    except ValueError as error:
+        raise pytest.UsageError(str(error)) from None
+
+
+def pytest_report_header():
+    return f"device: {devices.find()}"
 
 
 def pytest_collection_modifyitems(config, items):
@@ -54,6 +78,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture
 def x64():
+    if devices.find().platform == "tpu":
+        pytest.skip("a TPU has no float64")
     with jax.enable_x64(True):
         yield
 

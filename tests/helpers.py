@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 
 import jax
 import numpy as np
@@ -133,6 +134,19 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_portable(function, *arguments):
+    """It lowers for CUDA and TPU with no 64-bit value or call to the host, and at full precision."""
+    # JAX's default generator counts in 64 bits, on every device. With its other mode, any that remain are
+    # ours.
+    with jax.threefry_partitionable(False):
+        module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert [line for line in re.findall(r"stablehlo\.dot_general.*", module) if "HIGHEST" not in line] == []
+    assert re.findall(r"custom_call @\w*(?:callback|cpu_csr|lapack)\w*", module) == []
+    # Attributes, such as layouts, are no values.
+    values = re.sub(r"= dense<[^>]*> : tensor<[^>]*>", "", module)
+    assert re.findall(r".*tensor<[\dx]*(?:complex<)?(?:f|u?i)64>.*", values) == []
 
 
 def working_bytes(function, *arguments):

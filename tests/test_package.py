@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,11 +14,12 @@ import scipy.sparse as sp
 
 import jaxsketch as js
 from jaxsketch.strings._band import Lanes, sweep
+from tests.helpers import assert_portable
 
 LAYERS = [
     "_checks",
     "_pytree",
-    "_devices",
+    "devices",
     "_estimate",
     "_solution",
     "linalg",
@@ -77,21 +77,11 @@ jax.config.update("jax_num_cpu_devices", 2)  # an error once a device is in use
 
 F7 = js.fields.GF(7)
 BITS = js.strings.encode(["011010001110"])
+# The grid lowers every function. These are further paths: a sparse operator, and other options and sizes.
 ESTIMATORS = {
     "control variate": lambda key, op: js.trace(key, op, 40),
     "tolerance": lambda key, op: js.trace(key, op, 64, rtol=0.1),
-    "diagonal": lambda key, op: js.diagonal(key, op, 16),
     "logdet": lambda key, op: js.logdet(key, op, 40),
-    "trace_of": lambda key, op: jax.grad(lambda c: js.trace_of(key, jnp.exp, c * op, 40).value)(1.0),
-    "likelihood": lambda key, op: jax.grad(
-        lambda c: js.spectral.gp_log_likelihood(key, c * op, jnp.ones(100), 40, 0.1).value
-    )(1.0),
-    "solve": lambda key, op: js.spectral.solve(key, op, jnp.ones(100)),
-    "apply_function": lambda key, op: js.spectral.apply_function(jnp.exp, op, jnp.ones(100), 20),
-    "eigenpairs": lambda key, op: js.spectral.eigenpairs(key, op, 40, 2),
-    "schatten_norm": lambda key, op: js.spectral.schatten_norm(key, op, 80, 1),
-    "density": lambda key, op: js.spectral.density(key, op, 40).count(0, 1),
-    "largest_entry": lambda key, op: js.spectral.largest_entry(key, op, 40),
     "sketches": lambda key, op: [
         getattr(js.sketches, name)(key, 8, 100) @ op.to_dense()
         for name in ("gaussian", "rademacher", "count_sketch", "srht", "cauchy", "m_sketch")
@@ -109,20 +99,7 @@ ESTIMATORS = {
         (F.inverse(A := F.random(key, (70, 70))), F.matmul(A, A))
         for F in (js.fields.GF(2**31 - 1), js.fields.GF(9))
     ],
-    "l0": lambda key, op: (S := js.sketches.l0(key, 100, F7)).estimate(
-        S @ F7.matmul(op.to_dense(), op.to_dense())
-    ),
-    "discrete": lambda key, op: js.lowrank.discrete(key, op.to_dense(), 5, F7),
     "boolean": lambda key, op: js.lowrank.discrete(key, op.to_dense(), 5, js.fields.BOOLEAN),
-    "local": lambda key, op: [
-        call(key, op.to_dense(), None, 2, 0.1)
-        for call in (
-            js.local.committee,
-            js.local.rank_test,
-            js.local.reconstruct_subspace,
-            js.local.sample_subspace,
-        )
-    ],
     "strings": lambda key, op: [
         js.strings.estimate_deck(reads := js.strings.Channel(0.1).sample(key, BITS, 900), 10),
         jax.grad(lambda rate: js.strings.Channel(rate).log_likelihood(reads, BITS).sum())(0.1),
@@ -135,39 +112,30 @@ ESTIMATORS = {
         ),
         js.strings.count(js.strings.Population(BITS, [1.0]), "01"),
     ],
-    "norms": lambda key, op: [
-        js.lowerbounds.p_to_q_norm(key, op, 2, 4),
-        js.lowerbounds.lp_hyperplane(key, (A := op.to_dense())[:, :5], 1.5),
-        js.lowerbounds.p_to_q_minimum(key, js.lowerbounds.norm_to_minimum(A, 1.5).matrix, 3, 1.5),
-        js.lowerbounds.normal_from_fit(js.lowerbounds.fit_from_normal(A, A[0], 3)),
-        js.lowerbounds.discrete_fit_from_normal(A, A[0], F7),
-        js.lowerbounds.biclique_to_weighted(A).biclique(A[:2]),
-        js.lowerbounds.kernel_vector(A[:5]),
-    ],
-    "instances": lambda key, op: [
-        js.lowerbounds.gap_hamming(*js.lowerbounds.sign_pair(key, 100, 10)),
-        js.lowerbounds.wishart_reduction(key, *[js.lowerbounds.spiked_wishart(key, 9, 4).samples] * 2),
-        js.lowerbounds.wishart_instance(key, 4, True),
-        js.lowerbounds.shifted_wigner(key, 9),
-        js.lowerbounds.spiked_wigner(key, 9, True),
-        js.lowerbounds.degree_test(graph := js.lowerbounds.planted_clique(key, 20, 5).adjacency),
-        js.lowerbounds.sum_test(js.lowerbounds.clique_to_bicluster(key, graph, 1).matrix),
-        js.lowerbounds.maximum_test(js.lowerbounds.planted_bicluster(key, 20, 5, 1.0).matrix),
-    ],
-    "tracker": lambda key, op: (tracker := js.spectral.delta_shift(8)).update(op, tracker.init(key, op))[0],
 }
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.thorough(
-    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp", "discrete"]
+    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp"]
 )
 def test_lowers_for_accelerators_in_32_bits_at_full_precision(key, name):
     op = js.as_operator(sp.eye_array(100, dtype=np.float32)) + js.as_operator(np.ones((100, 100), np.float32))
     leaves, tree = jax.tree.flatten(op)
-    flat = jax.jit(lambda key, leaves: jax.tree.leaves(ESTIMATORS[name](key, tree.unflatten(leaves))))
-    text = jax.export.export(flat, platforms=["cuda", "tpu"])(key, leaves).mlir_module()
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert [line for line in products if "HIGHEST" not in line] == []
-    assert not re.search(r"[<x]f64>|callback|cpu_csr", text)
+    assert_portable(
+        lambda key, leaves: jax.tree.leaves(ESTIMATORS[name](key, tree.unflatten(leaves))), key, leaves
+    )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A: A @ A,
+        lambda A: A.astype(np.float64).sum().astype(np.float32),
+        lambda A: A[A.argmax(0)],
+    ],
+    ids=["product", "float64", "int64"],
+)
+def test_the_check_of_portability_can_fail(x64, function):
+    with pytest.raises(AssertionError):
+        assert_portable(function, np.ones((3, 3), np.float32))

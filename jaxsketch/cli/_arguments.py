@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxsketch._devices import find_device
+from jaxsketch.devices import find, use
 from jaxsketch.io._limits import DEFAULT_MAX_BYTES
 from jaxsketch.io._numbers import DECIMAL_MARKS
 from jaxsketch.io._options import FORMATS
@@ -102,9 +102,9 @@ def add_run_arguments(parser: argparse.ArgumentParser, has_seed: bool = True, ha
 @contextlib.contextmanager
 def running(arguments: argparse.Namespace) -> Iterator[tuple[jax.Device, str]]:
     """Compute on the device and in the precision that the flags ask for, and yield both."""
-    device = find_device(arguments.device)
+    device = find(arguments.device)
     dtype = arguments.dtype or ("float64" if device.platform == "cpu" else "float32")
     if dtype == "float64" and device.platform == "tpu":
         raise ValueError("a TPU has no float64; pass --dtype float32")
-    with jax.default_device(device), jax.enable_x64(dtype == "float64"):
+    with use(device), jax.enable_x64(dtype == "float64"):
         yield device, dtype

@@ -14,6 +14,7 @@ import jaxsketch
 from jaxsketch.cli._arguments import spell_flag
 from jaxsketch.cli._consensus import register_consensus
 from jaxsketch.cli._demo import register_demo
+from jaxsketch.cli._devices import register_devices
 from jaxsketch.cli._function import register_logdet
 from jaxsketch.cli._lowrank import register_lowrank
 from jaxsketch.cli._output import complain
@@ -51,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     register_consensus(commands)
     register_recover(commands)
     register_demo(commands)
+    register_devices(commands)
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch.devices import find
 from jaxsketch.linalg._control import fenced
 from jaxsketch.strings._events import Events
 
@@ -50,7 +51,7 @@ class Arithmetic:
         Otherwise XLA fuses the steps of a row into loops that repeat work and are not vectorised, which is
         several times as slow. It removes `optimization_barrier` before it fuses.
         """
-        if jax.default_backend() != "cpu":
+        if find().platform != "cpu":
             return function(*inputs)
         shapes = jax.eval_shape(function := jax.jit(function), *inputs)
         return lax.cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jaxsketch.cli import main
+from jaxsketch.devices import use
 
 
 @pytest.fixture
@@ -13,7 +14,9 @@ def run(capsys, tmp_path, monkeypatch):
             np.save(name := "a.npy", content)
         elif content is not None:
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main([command, name, *flags])
+        # The expected output names the device, and a CPU's default precision.
+        with use("cpu"):
+            status = main([command, name, *flags])
         return status, *capsys.readouterr()
 
     return run
