@@ -147,7 +147,7 @@ def bicriteria(key: Array, A: Any, rank: int, p: float = 1.0, **options: Any) ->
     They join the truncated SVD B with `guess_sketch` of A − B at rank 2 · rank. The entries of A − B are
     within a polynomial factor of the least error, so the grid that the 1 + ε bound needs does not depend on
     the range of A's entries. That grid is still too fine to run; what does hold is that the loss is at most
-    B's.
+    B's. This is a host driver, and cannot run under `jit`.
 
     Args:
         key: A JAX random key.

@@ -133,5 +133,6 @@ def restriction(population: Population, positions: Sequence[int] | Array, patter
 
 @jax.jit
 def _restriction(strings: Strings, weights: Array, places: Array, pattern: Array) -> Array:
+    weights = weights if isinstance(strings, Reads) else weights.astype(jnp.result_type(weights, strings))
     chosen = jnp.take(by_position(strings, weights.dtype)[0], places, 0, mode="fill", fill_value=jnp.nan)
     return ((chosen * pattern[..., None].astype(weights.dtype)).sum(-2).prod(-2) * weights).sum(-1)

@@ -1,0 +1,129 @@
+"""The rules that hold for every public compiled function. `make grid` runs them."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.grid.cases import CASES
+from tests.helpers import assert_close, assert_portable, compilations, keys
+
+pytestmark = pytest.mark.thorough
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(n, id=n.split()[0], marks=pytest.mark.xdist_group(n.split()[0])) for n in CASES],
+)
+def case(request):
+    yield CASES[request.param]
+    jax.clear_caches()
+
+
+def value(case, A, key=KEY):
+    return case.value(case.call(key, A))
+
+
+def floats(tree):
+    return [
+        leaf for leaf in map(jnp.asarray, jax.tree.leaves(tree)) if jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+
+
+def direction(A):
+    noise = np.random.default_rng(0).normal(size=A.shape)
+    return np.asarray(noise + noise.T if A.ndim == 2 and len(A) == len(A.T) else noise, A.dtype)
+
+
+def test_numpy_and_jax_input_agree_and_a_second_call_compiles_nothing(case):
+    on_device = jnp.asarray(case.A)
+    expected, first = value(case, case.A), value(case, on_device)
+    with compilations() as seen:
+        second = value(case, on_device)
+    assert seen == []
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(second, first)
+    assert_close(np.float64(first), np.float64(expected), case.rtol)
+
+
+def test_scaling_the_input_scales_the_answer(case):
+    if case.degree is None:
+        pytest.skip("there is no such law")
+    # Powers of 4 near 1e±12, which round nothing.
+    for scale in (4.0**20, 4.0**-20):
+        scaled = np.float64(value(case, np.float32(scale) * case.A)) / scale**case.degree
+        assert_close(scaled, np.float64(value(case, case.A)), case.rtol)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_what_is_not_finite_is_refused_or_shows(case, bad):
+    if case.A.dtype.kind != "f":
+        pytest.skip("the input is not real")
+    A = np.array(case.A)
+    # In every row, so that no sample of them can miss it.
+    A[(slice(None), 0)[: A.ndim]] = bad
+    with contextlib.suppress(ValueError), np.errstate(invalid="ignore"):
+        result = case.call(KEY, A)
+        is_finite = np.isfinite(case.value(result)).all()
+        assert is_finite != case.shows_nan or not getattr(result, "converged", True)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_an_empty_or_one_by_one_input_is_refused_in_words_or_has_a_finite_answer(case, side):
+    if case.A.ndim != 2:
+        pytest.skip("the input is no matrix")
+    try:
+        result = value(case, np.ones((side, side), case.A.dtype))
+    except ValueError as error:
+        last = error.__traceback__
+        while last.tb_next:
+            last = last.tb_next
+        assert last.tb_frame.f_globals["__name__"].startswith("jaxsketch."), error
+    else:
+        assert np.isfinite(result).all()
+
+
+def test_a_batch_under_jit_agrees_with_single_calls(case):
+    inputs = np.stack([case.A, case.A[::-1, ::-1] if case.A.ndim == 2 else case.A])
+    batch = jax.jit(jax.vmap(lambda key, A: value(case, A, key)))(keys(2), inputs)
+    for result, key, A in zip(batch, keys(2), inputs, strict=True):
+        assert_close(np.float64(result), np.float64(value(case, A, key)), case.rtol)
+
+
+def test_both_modes_give_one_finite_derivative(case):
+    if not case.is_smooth:
+        pytest.skip("there is no derivative")
+    A, change = jnp.asarray(case.A), direction(case.A)
+    result, forward = jax.jit(lambda A: jax.jvp(lambda A: value(case, A), (A,), (change,)))(A)
+    weights = np.cos(np.arange(result.size, dtype=np.float32)).reshape(result.shape)
+    gradient = jax.grad(jax.jit(lambda A: jnp.sum(weights * value(case, A))))(A)
+    assert np.isfinite(forward).all() and np.isfinite(gradient).all() and np.any(gradient)
+    size = np.linalg.norm(np.ravel(gradient)) * np.abs(change).max()
+    assert abs(np.sum(weights * forward) - np.sum(gradient * change)) <= 5 * case.rtol * size
+    if case.degree is not None:
+        # Euler's identity for a homogeneous function. Estimates of a derivative have noise of their own.
+        expected = case.degree * np.sum(weights * result)
+        assert abs(np.sum(gradient * A) - expected) <= 0.1 * np.abs(weights * result).sum()
+
+
+def test_the_precision_is_that_of_the_input(case, x64):
+    if case.A.dtype.kind != "f" or case.A.ndim == 0:
+        pytest.skip("no real array sets it")
+    assert jax.eval_shape(lambda A: value(case, A), case.A).dtype == np.float32
+    wide = value(case, case.A.astype(np.float64))
+    assert wide.dtype == np.float64
+    assert np.isfinite(wide).all()
+
+
+@pytest.mark.parametrize("is_differentiated", [False, True], ids=["value", "gradient"])
+def test_it_lowers_for_accelerators_in_32_bits_at_full_precision(case, is_differentiated):
+    if is_differentiated and not case.is_smooth:
+        pytest.skip("there is no derivative")
+    if is_differentiated:
+        function = jax.grad(jax.jit(lambda key, A: jnp.sum(value(case, A, key) ** 2)), 1)
+    else:
+        function = lambda key, A: jax.tree.leaves(case.call(key, A))  # noqa: E731
+    assert_portable(function, KEY, case.A)
