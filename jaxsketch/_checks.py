@@ -15,6 +15,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_out_of_reach(value: Any) -> bool:
+    """Whether the host must not read it: it is traced, or lies in shards that would have to be gathered."""
+    return is_traced(value) or (isinstance(value, jax.Array) and not value.is_fully_replicated)
+
+
 def is_array(value: Any) -> bool:
     return isinstance(value, jax.Array | np.ndarray)
 

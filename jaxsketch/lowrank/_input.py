@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_count, check_indices, is_array, is_sparse, is_traced
+from jaxsketch._checks import (
+    as_float_array,
+    check_count,
+    check_indices,
+    is_array,
+    is_out_of_reach,
+    is_sparse,
+    is_traced,
+)
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator, as_operator
@@ -141,10 +149,10 @@ def _checked_weights(weights: Array, values: Array) -> Array:
             f", {len(values), 1} for rows or {1, values.shape[1]} for columns" if values.ndim == 2 else ""
         )
         raise ValueError(f"weights has shape {weights.shape}; pass {values.shape} for entries{others}.")
-    if not is_traced(weights):
+    if not is_out_of_reach(weights):
         given = np.asarray(weights)
         is_bad = (given < 0) | np.isinf(given)
-        if not is_traced(values) and np.isnan(given).any():
+        if not is_out_of_reach(values) and np.isnan(given).any():
             is_bad = is_bad | (np.isnan(given) & ~np.isnan(np.asarray(values)))
         if is_bad.any():
             raise ValueError(f"{_first('weights', given, is_bad)}; weights must be finite and 0 or more.")
@@ -154,8 +162,8 @@ def _checked_weights(weights: Array, values: Array) -> Array:
 def _refuse(
     name: str, values: Array, weights: Array | None, is_bad: Callable[[Any], Any], remedy: str
 ) -> None:
-    """Name the first bad entry that counts. Traced input passes."""
-    if is_traced(values) or is_traced(weights):
+    """Name the first bad entry that counts. Traced or sharded input passes."""
+    if is_out_of_reach(values) or is_out_of_reach(weights):
         return
     given = np.asarray(values)
     found = is_bad(given) if weights is None else is_bad(given) & (np.asarray(weights) != 0)

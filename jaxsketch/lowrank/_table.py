@@ -106,9 +106,23 @@ class Table:
         )
 
         def among_known() -> tuple[Array, Array]:
-            counts = jnp.cumsum(self.is_seen.ravel(), dtype=jnp.int32)
-            at = jnp.searchsorted(counts, (shares[0] * counts[-1]).astype(jnp.int32), side="right")
-            return jnp.divmod(jnp.minimum(at, len(counts) - 1).astype(jnp.int32), self.shape[1])
+            # First the row and then the column, since one count through all entries would gather shards.
+            counts = jnp.cumsum(self.is_seen, axis=1, dtype=jnp.int32)
+            sizes = jnp.sum(self.is_seen, axis=1, dtype=jnp.int32)
+            totals = jnp.cumsum(sizes)
+            wanted = (shares[0] * totals[-1]).astype(jnp.int32)
+            rows = jnp.minimum(jnp.searchsorted(totals, wanted, side="right"), self.shape[0] - 1).astype(
+                jnp.int32
+            )
+            wanted, last = wanted - (totals - sizes)[rows], self.shape[1] - 1
+
+            def halve(level: Array, columns: Array) -> Array:
+                further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
+                return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
+
+            return rows, lax.fori_loop(
+                jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows)
+            )
 
         is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
         rows, columns = when(is_thin, among_known, (rows, columns))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import inner, matmul, norm, squared
+from jaxsketch.linalg._shards import mesh_of
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint
 from jaxsketch.operators._sparse import _Sparse
@@ -88,7 +89,8 @@ def _sum_over_rows(term: Callable[..., Array], matrix: Array, *others: Array) ->
     """Σ term(rows of each array), by chunks that stay in the cache while they are used twice."""
     size = max(1, _CHUNK_BYTES // (matrix.shape[1] * matrix.dtype.itemsize), matrix.shape[1] // 2)
     count, arrays = len(matrix) // size, (matrix, *others)
-    if count < 2:
+    # Slices of a sharded array would gather it.
+    if count < 2 or mesh_of(matrix) is not None:
         return term(*arrays)
 
     def add(i: Array, total: Array) -> Array:

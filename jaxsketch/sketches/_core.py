@@ -18,6 +18,7 @@ from jaxsketch._checks import (
     working_dtype,
 )
 from jaxsketch._pytree import pytree, static
+from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._rows import dense_matrix
@@ -58,6 +59,8 @@ class Sketch(Operator):
         return self._apply_rows(block, jnp.int32(0))
 
     def _matmat(self, block: Array) -> Array:
+        if mesh_of(block) is not None:
+            return _rows_share(self, block, jnp.int32(0))
         return _by_parts(self._apply, _promoted(self, block), self.shape[0])
 
     def _adjoint(self) -> Operator:
@@ -156,6 +159,15 @@ def _by_parts(apply: Any, block: Array, rows: int) -> Array:
     return apply(block)
 
 
+def _rows_share(sketch: Sketch, rows: Array, start: Array) -> Array:
+    def own(rows: Array, first: Array | int, sketch: Sketch, start: Array) -> Array:
+        block = _promoted(sketch, rows)
+        return _by_parts(lambda part: sketch._apply_rows(part, start + first), block, sketch.shape[0])
+
+    mesh = mesh_of(rows)
+    return on_shards(own, mesh, rows, sketch, start) if mesh and rows.size else own(rows, 0, sketch, start)
+
+
 @jax.jit
 def _share(sketch: Sketch, rows: Array | Entries, start: Array) -> Array:
     start, (m, n) = jnp.asarray(start, jnp.int32), sketch.shape
@@ -171,7 +183,7 @@ def _share(sketch: Sketch, rows: Array | Entries, start: Array) -> Array:
             lax.complex(apply(values.real), apply(values.imag)) if jnp.iscomplexobj(values) else apply(values)
         )
     else:
-        share = _by_parts(lambda block: sketch._apply_rows(block, start), _promoted(sketch, rows), m)
+        share = _rows_share(sketch, rows, start)
     return share * jnp.where((start >= 0) & (start <= n - rows.shape[0]), 1, jnp.nan).astype(share.dtype)
 
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import check_count, is_traced, module_for, working_dtype
+from jaxsketch._checks import check_count, is_out_of_reach, is_traced, working_dtype
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._control import fenced
+from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.strings._channel import check_rate
 from jaxsketch.strings._deck_kernel import (
     MAX_ENTRIES,
@@ -75,7 +76,7 @@ def estimate_deck(
 
     Returns:
         An `Estimate` of shape (alphabet_sizeᵏ,). It is NaN if no read has k symbols and no rate is given, or
-        if a traced read is longer than `length`.
+        if a traced or sharded read is longer than `length`.
 
     Example:
         >>> import jax, jaxsketch as js
@@ -95,7 +96,7 @@ def estimate_deck(
     group, lanes = _sizes(first, k, group_size)
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
-    xp = module_for(first)
+    xp = jnp if any(map(is_out_of_reach, jax.tree.leaves(first))) else np
     some = xp.asarray(first.lengths)[:: len(first) // 1024 + 1]
     usual = xp.maximum(some.sum(dtype=dtype) / max(1, len(some)), 2 * k).astype(dtype)
     setting = usual, np.int32(2**31 - 1 if length is None else length), deletion_rate is not None
@@ -105,7 +106,7 @@ def estimate_deck(
             check_same_alphabet(first, batch)
             if (
                 length is not None
-                and not is_traced(batch.lengths)
+                and not is_out_of_reach(batch.lengths)
                 and np.any(np.asarray(batch.lengths) > length)
             ):
                 raise ValueError(
@@ -124,7 +125,7 @@ def estimate_deck(
     tally = next(tallies, None)
     if tally is None:
         raise ValueError("reads is empty; an estimate needs at least one.")
-    if module_for(tally) is np:
+    if xp is np:
         tally = jax.tree.map(np.float64, tally)
     tally = jax.tree.map(lambda part: part.astype(dtype), functools.reduce(_merged, tallies, tally))
     return _finished(tally, usual, length, deletion_rate, k)
@@ -163,6 +164,13 @@ def _of_block(
 def _of_piece(
     reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
 ) -> _Tally:
+    if (mesh := mesh_of(reads.symbols)) is not None:
+
+        def own(reads: Reads, first: Array, count: Array, *setting: Array) -> _Tally:
+            return _of_piece(reads, jnp.clip(count - first, 0, len(reads)), *setting, k, group, lanes)
+
+        return on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_pooled)
+
     def add(number: Array, tally: _Tally) -> _Tally:
         numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
         block = reads[jnp.minimum(numbers, count - 1)]
@@ -170,6 +178,16 @@ def _of_piece(
 
     zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
     return lax.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+
+
+def _pooled(own: _Tally, axes: Any) -> _Tally:
+    """`_merged`, for the tallies of all devices."""
+    weight, square = lax.psum((own.weight, own.square), axes)
+    shares = own.mean * _over(own.weight, weight), own.centre * _over(own.square, square)
+    mean, centre = lax.psum(shares, axes)
+    return _Tally(
+        weight, square, mean, centre, lax.psum(own.spread + own.square * (own.centre - centre) ** 2, axes)
+    )
 
 
 def _over(a: Any, b: Any) -> Any:

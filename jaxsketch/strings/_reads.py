@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import check_count, is_array, is_traced, module_for
+from jaxsketch._checks import check_count, is_array, is_out_of_reach, is_traced, module_for
 from jaxsketch._pytree import pytree, static
 
 Alphabet = str | tuple[Hashable, ...]
@@ -152,7 +152,7 @@ def check_alphabet(alphabet: Any) -> Alphabet:
 
 
 def check_reads(reads: Any, name: str = "reads") -> Reads:
-    """Check the shapes, and the values too unless they are traced."""
+    """Check the shapes, and the values too unless they are traced or sharded."""
     if not isinstance(reads, Reads):
         raise ValueError(f"{name} is of type {type(reads).__name__}; make Reads with js.strings.encode.")
     symbols, lengths = reads.symbols, reads.lengths
@@ -164,7 +164,7 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             "(num_reads, width) and (num_reads,)."
         )
     size = len(check_alphabet(reads.alphabet))
-    if is_traced(symbols) or is_traced(lengths):
+    if is_out_of_reach(symbols) or is_out_of_reach(lengths):
         return reads
     symbols, lengths = np.asarray(symbols), np.asarray(lengths)
     if lengths.min(initial=0) < 0 or lengths.max(initial=0) > reads.width:

@@ -2,9 +2,12 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxsketch as js
 from jaxsketch.lowrank._input import as_table
+from jaxsketch.lowrank._table import Table
 
 ONES = np.ones((2, 5))
 
@@ -56,3 +59,17 @@ def test_traced_positions_are_sorted_and_those_outside_are_marked():
     )(np.array([2, 0, 7]))
     listed = np.array([table.rows, table.columns, table.values, table.weights]).T
     assert listed.tolist() == [[0, 1, 2, 5], [2, 0, 1, 4], [2, 2, np.inf, 6]]
+
+
+@given(st.lists(st.integers(0, 100 * 97 - 1), min_size=1, max_size=6, unique=True))
+def test_the_sample_of_a_thin_table_is_uniform_over_what_is_known(places):
+    values = np.full(100 * 97, np.nan, np.float32)
+    values[places] = places
+    drawn, counts = np.unique(sampled(values.reshape(100, 97)), return_counts=True)
+    assert list(drawn) == sorted(places)
+    assert abs(counts - counts.mean()).max() < 5 * counts.mean() ** 0.5
+
+
+@jax.jit
+def sampled(values):
+    return Table(values, None).sample(jax.random.key(0)).values

@@ -122,6 +122,10 @@ def test_subspace_pursuit_sees_directions_not_lengths(seed, k, size):
     assert_close(np.float64(found.x) * lengths / size, x, 1e-4)
 
 
+def test_a_long_column_does_not_outvote_the_right_one():
+    assert_close(js.sensing.subspace_pursuit([[1, 6], [0, 8]], [1, 0], 1).x, [1, 0])
+
+
 def test_subspace_pursuit_under_noise_has_the_fit_and_derivative_of_its_support():
     A, _, x = problem(0, 4)
     y = A @ np.sign(x) + 0.02 * random_matrix(M, 1)[:, 0]

@@ -1,0 +1,38 @@
+"""Work on each device's own rows. XLA would gather an array that a loop slices or a sparse kernel reads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, PartitionSpec
+
+
+def mesh_of(array: Any) -> AbstractMesh | None:
+    """The mesh that an array lies on, traced or not, if it has several devices and XLA places the work."""
+    mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
+    return mesh if mesh is not None and not mesh.empty and mesh.size > 1 and mesh.are_all_axes_auto else None
+
+
+def on_shards(
+    work: Callable[..., Any], mesh: AbstractMesh, rows: Any, *shared: Any, combine: Any = lax.psum
+) -> Any:
+    """`work(own rows, number of the first, *shared)` on each device, added up or else combined.
+
+    `rows` is a pytree of arrays of one length. Zeros fill up the last shards.
+    """
+    axes, length = mesh.axis_names, len(jax.tree.leaves(rows)[0])
+    size = -(-length // mesh.size)
+    rows = jax.tree.map(
+        lambda a: jnp.pad(a, [(0, size * mesh.size - length)] + [(0, 0)] * (a.ndim - 1)), rows
+    )
+
+    def own(rows: Any, shared: Any) -> Any:
+        first: Array = lax.axis_index(axes) * size
+        return combine(work(rows, first, *shared), axes)
+
+    specs = PartitionSpec(axes), PartitionSpec()
+    return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
+        rows, shared
+    )

@@ -1,0 +1,105 @@
+"""Sharded input gives the result of one device, and is never gathered. `make grid` runs these."""
+
+import math
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxsketch as js
+from tests.grid.sharded import CALLS, TALL, assert_agree, sketched, spread
+from tests.helpers import keys
+
+pytestmark = pytest.mark.thorough
+CPUS = np.array(jax.devices("cpu"))
+ROWS, TILES = Mesh(CPUS, ("rows",)), Mesh(CPUS.reshape(4, 2), ("rows", "columns"))
+COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+
+
+def largest(shapes):
+    return max(
+        math.prod(map(int, filter(None, sizes.split(",")))) for sizes in re.findall(r"\w\[([\d,]*)\]", shapes)
+    )
+
+
+def assert_stays_in_shards(compiled, big, most_shards):
+    module = compiled.as_text()
+    assert largest(module) <= big.size / 2
+    assert largest(" ".join(re.findall(COLLECTIVE, module))) <= big.size / 16
+    memory, shard = compiled.memory_analysis(), big.nbytes / len(CPUS)
+    assert memory.argument_size_in_bytes < 1.2 * shard
+    assert memory.temp_size_in_bytes < most_shards * shard
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_eight_devices_agree_with_one_and_keep_to_their_shards(key, name):
+    call, *arrays = CALLS[name]
+    inputs = [spread(array, ROWS, "rows") for array in arrays]
+    compiled = jax.jit(call).lower(key, *inputs).compile()
+    assert_agree(compiled(key, *inputs), call(key, *arrays))
+    # A robust fit holds several arrays of A's shape, each in shards.
+    assert_stays_in_shards(compiled, arrays[0], 10 if name == "lp" else 4)
+
+
+def test_the_check_sees_a_gather():
+    rows = spread(TALL, ROWS, "rows")
+    gathering = jax.jit(
+        lambda A: jax.lax.fori_loop(0, 9, lambda i, s: s + jax.lax.dynamic_slice_in_dim(A, i, 99).sum(), 0.0)
+    )
+    with pytest.raises(AssertionError):
+        assert_stays_in_shards(gathering.lower(rows).compile(), TALL, 100)
+
+
+@pytest.mark.parametrize("name", ["trace", "count_sketch", "lstsq", "estimate_deck"])
+def test_tiles_over_two_axes_agree_outside_jit(key, name):
+    call, *arrays = CALLS[name]
+    assert_agree(
+        call(key, *(spread(array, TILES, "rows", "columns") for array in arrays)), call(key, *arrays)
+    )
+
+
+@pytest.mark.parametrize("name", ["gaussian", "srht", "m_sketch", "uniform_sample"])
+def test_a_sketch_of_rows_that_do_not_divide_has_its_batches_and_derivatives(name):
+    def derivatives(A):
+        def loss(key, A):
+            return (sketched(name, key, A) ** 2).sum()
+
+        share = getattr(js.sketches, name)(jax.random.key(0), 32, 100).apply_rows(A, 7)
+        return share, jax.vmap(jax.value_and_grad(loss, 1), (0, None))(keys(2), A)
+
+    assert_agree(jax.jit(derivatives)(spread(TALL[:61], ROWS, None, "rows")), derivatives(TALL[:61]))
+
+
+def test_a_sharded_read_that_is_too_long_shows():
+    _, symbols, lengths = CALLS["estimate_deck"]
+    reads = js.strings.Reads(spread(symbols, ROWS, "rows"), spread(lengths, ROWS, "rows"))
+    assert not js.strings.estimate_deck(reads, 3, 31).converged
+
+
+def test_two_processes_agree_with_one_device(key, tmp_path):
+    names = ["trace", "logdet", "gaussian", "sparse_sign", "svd", "lstsq", "lp", "estimate_deck"]
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    command = [sys.executable, "-m", "tests.grid.sharded"]
+    workers = [
+        subprocess.Popen(
+            [*command, str(number), str(port), tmp_path / f"{number}.npz", *names],
+            cwd=Path(__file__).parents[2],
+        )
+        for number in range(2)
+    ]
+    try:
+        assert [worker.wait(900) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    expected = [CALLS[name][0](key, *CALLS[name][1:]) for name in names]
+    for number in range(2):
+        with np.load(tmp_path / f"{number}.npz") as found:
+            assert_agree(list(found.values()), expected)
