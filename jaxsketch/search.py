@@ -261,7 +261,9 @@ def _scored(
         group = []
         for (device, own), batch in zip(copies * rounds, batches, strict=False):
             rows = batch.astype(np.int32)
-            padded = jax.device_put(np.pad(rows, ((0, size - len(rows)), (0, 0)), "edge"), device)
+            padded: Any = np.pad(rows, ((0, size - len(rows)), (0, 0)), "edge")
+            # A compiled call places its own arguments far faster, but only on the default device.
+            padded = padded if device is devices[0] else jax.device_put(padded, device)
             group.append((rows, _score_batch(score, padded, own)))
         return group
 
