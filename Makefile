@@ -8,8 +8,11 @@ EXTRA := $(if $(PLATFORM),$(VENV)/.installed-$(PLATFORM))
 # A TPU serves one process.
 WORKERS := $(if $(filter tpu,$(PLATFORM)),0,2)
 PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile $(ON_DEVICE)
+# With OLDEST=1, a new environment gets the oldest JAX that pyproject.toml allows.
+OLDEST_JAX := $(shell sed -n 's/^dependencies = ."jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+PINS := $(if $(OLDEST),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
-.PHONY: install demo test test-all grid examples notebooks lint bench
+.PHONY: install demo test test-all grid examples notebooks reference package lint bench
 
 install: $(VENV)/.installed
 
@@ -20,9 +23,9 @@ test: $(VENV)/.installed-dev $(EXTRA)
 	$(PYTEST)
 
 test-all: $(VENV)/.installed-dev $(EXTRA)
-	THOROUGH=1 $(PYTEST) tests jaxsketch --ignore tests/grid/test_grid.py
+	THOROUGH=1 $(PYTEST) tests jaxsketch --ignore tests/grid
 
-# Every public function under every transformation, precision and kind of bad input.
+# Every public function under every transformation, precision and kind of bad input; and sharded input.
 grid: $(VENV)/.installed-dev $(EXTRA)
 	THOROUGH=1 $(PYTEST) --dist loadgroup tests/grid
 
@@ -33,6 +36,13 @@ examples: $(VENV)/.installed-dev $(EXTRA)
 # With STORE=1 the new outputs replace the stored ones.
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py $(if $(STORE),--store)
+
+# Open build/reference/index.html. A warning, such as a name that cannot be found, fails it.
+reference: $(VENV)/.installed-dev
+	$(BIN)/python -W error::UserWarning -m pdoc jaxsketch --docformat google --output-directory build/reference
+
+package:
+	PYTHON=$(PYTHON) .ci/package
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -45,9 +55,9 @@ bench: $(VENV)/.installed-bench $(EXTRA)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable . $(PINS)
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@
