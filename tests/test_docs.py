@@ -46,9 +46,11 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         name: {(path.parent / link).resolve() for link in re.findall(r"\]\((.+?)\)", path.read_text("utf-8"))}
         for name, path in PAGES.items()
     }
-    assert set().union(*targets.values()) - {PAGES["README.md"]} == {*PAGES.values(), *NOTEBOOKS} - {
-        PAGES["README.md"]
-    }
+    assert set().union(*targets.values()) - {PAGES["README.md"]} == {
+        *PAGES.values(),
+        *NOTEBOOKS,
+        ROOT / "docs" / "trace_error.png",
+    } - {PAGES["README.md"]}
     assert targets["README.md"] | {PAGES["README.md"]} >= set(PAGES.values())
 
 
