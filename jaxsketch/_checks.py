@@ -15,9 +15,16 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def is_out_of_reach(value: Any) -> bool:
-    """Whether the host must not read it: it is traced, or lies in shards that would have to be gathered."""
-    return is_traced(value) or (isinstance(value, jax.Array) and not value.is_fully_replicated)
+def is_sharded(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not is_traced(value) and not value.is_fully_replicated
+
+
+def readable(values: Any) -> Any:
+    """Values to check: as a NumPy array, unless that would gather shards.
+
+    Shards are checked by JAX, so do it under `jax.ensure_compile_time_eval`.
+    """
+    return values if is_sharded(values) else np.asarray(values)
 
 
 def is_array(value: Any) -> bool:

@@ -13,9 +13,9 @@ from jaxsketch._checks import (
     check_count,
     check_indices,
     is_array,
-    is_out_of_reach,
     is_sparse,
     is_traced,
+    readable,
 )
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
@@ -129,7 +129,7 @@ def as_table(
     if weights is not None:
         weights = _checked_weights(dense_entries("weights", weights, None, max_entries), values)
     name = "values" if is_listed else "A"
-    _refuse(name, values, weights, np.isinf, "; mark an unknown entry with NaN")
+    _refuse(name, values, weights, _is_infinite, "; mark an unknown entry with NaN")
     if if_negative is not None:
         _refuse(name, values, weights, lambda x: x < 0, if_negative)
     if not is_listed:
@@ -149,32 +149,40 @@ def _checked_weights(weights: Array, values: Array) -> Array:
             f", {len(values), 1} for rows or {1, values.shape[1]} for columns" if values.ndim == 2 else ""
         )
         raise ValueError(f"weights has shape {weights.shape}; pass {values.shape} for entries{others}.")
-    if not is_out_of_reach(weights):
-        given = np.asarray(weights)
-        is_bad = (given < 0) | np.isinf(given)
-        if not is_out_of_reach(values) and np.isnan(given).any():
-            is_bad = is_bad | (np.isnan(given) & ~np.isnan(np.asarray(values)))
-        if is_bad.any():
-            raise ValueError(f"{_first('weights', given, is_bad)}; weights must be finite and 0 or more.")
+    if not is_traced(weights):
+        with jax.ensure_compile_time_eval():
+            given = readable(weights)
+            is_bad, is_nan = (given < 0) | _is_infinite(given), given != given
+            if not is_traced(values) and is_nan.any():
+                entries = readable(values)
+                is_bad = is_bad | (is_nan & (entries == entries))
+            if is_bad.any():
+                raise ValueError(f"{_first('weights', given, is_bad)}; weights must be finite and 0 or more.")
     return weights.astype(values.dtype)
+
+
+def _is_infinite(values: Any) -> Any:
+    return (values == np.inf) | (values == -np.inf)
 
 
 def _refuse(
     name: str, values: Array, weights: Array | None, is_bad: Callable[[Any], Any], remedy: str
 ) -> None:
-    """Name the first bad entry that counts. Traced or sharded input passes."""
-    if is_out_of_reach(values) or is_out_of_reach(weights):
+    """Name the first bad entry that counts. Traced input passes."""
+    if is_traced(values) or is_traced(weights):
         return
-    given = np.asarray(values)
-    found = is_bad(given) if weights is None else is_bad(given) & (np.asarray(weights) != 0)
-    if found.any():
-        raise ValueError(_first(name, given, found) + remedy + ".")
+    with jax.ensure_compile_time_eval():
+        given = readable(values)
+        found = is_bad(given) if weights is None else is_bad(given) & (readable(weights) != 0)
+        if found.any():
+            raise ValueError(_first(name, given, found) + remedy + ".")
 
 
-def _first(name: str, values: np.ndarray, is_bad: np.ndarray) -> str:
-    at = np.unravel_index(is_bad.argmax(), is_bad.shape)
+def _first(name: str, values: Any, is_bad: Any) -> str:
+    at = np.unravel_index(int(is_bad.argmax()), is_bad.shape)
     place = f"[{', '.join(map(str, at))}]" if at else ""
-    return f"{name}{place} is {np.broadcast_to(values, is_bad.shape)[at]:g}"
+    # An axis of length 1 is broadcast.
+    return f"{name}{place} is {values[tuple(i % size for i, size in zip(at, values.shape, strict=False))]:g}"
 
 
 def prepared(table: Table) -> Table:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import check_count, is_out_of_reach, is_traced, working_dtype
+from jaxsketch._checks import check_count, is_sharded, is_traced, module_for, readable, working_dtype
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._control import fenced
 from jaxsketch.linalg._shards import mesh_of, on_shards
@@ -76,7 +76,7 @@ def estimate_deck(
 
     Returns:
         An `Estimate` of shape (alphabet_sizeᵏ,). It is NaN if no read has k symbols and no rate is given, or
-        if a traced or sharded read is longer than `length`.
+        if a traced read is longer than `length`.
 
     Example:
         >>> import jax, jaxsketch as js
@@ -96,7 +96,7 @@ def estimate_deck(
     group, lanes = _sizes(first, k, group_size)
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
-    xp = jnp if any(map(is_out_of_reach, jax.tree.leaves(first))) else np
+    xp = jnp if any(map(is_sharded, jax.tree.leaves(first))) else module_for(first)
     some = xp.asarray(first.lengths)[:: len(first) // 1024 + 1]
     usual = xp.maximum(some.sum(dtype=dtype) / max(1, len(some)), 2 * k).astype(dtype)
     setting = usual, np.int32(2**31 - 1 if length is None else length), deletion_rate is not None
@@ -104,14 +104,15 @@ def estimate_deck(
     def checked() -> Iterator[Reads]:
         for batch in itertools.chain([first], map(check_reads, batches)):
             check_same_alphabet(first, batch)
-            if (
-                length is not None
-                and not is_out_of_reach(batch.lengths)
-                and np.any(np.asarray(batch.lengths) > length)
-            ):
-                raise ValueError(
-                    f"A read is longer than length={length}, so it did not arise by deletions alone."
-                )
+            with jax.ensure_compile_time_eval():
+                if (
+                    length is not None
+                    and not is_traced(batch.lengths)
+                    and (readable(batch.lengths) > length).any()
+                ):
+                    raise ValueError(
+                        f"A read is longer than length={length}, so it did not arise by deletions alone."
+                    )
             yield batch
 
     def tallied(piece: tuple[Reads, int]) -> _Tally:
@@ -125,7 +126,7 @@ def estimate_deck(
     tally = next(tallies, None)
     if tally is None:
         raise ValueError("reads is empty; an estimate needs at least one.")
-    if xp is np:
+    if xp is np and module_for(tally) is np:
         tally = jax.tree.map(np.float64, tally)
     tally = jax.tree.map(lambda part: part.astype(dtype), functools.reduce(_merged, tallies, tally))
     return _finished(tally, usual, length, deletion_rate, k)

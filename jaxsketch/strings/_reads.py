@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxsketch._checks import check_count, is_array, is_out_of_reach, is_traced, module_for
+from jaxsketch._checks import check_count, is_array, is_traced, module_for, readable
 from jaxsketch._pytree import pytree, static
 
 Alphabet = str | tuple[Hashable, ...]
@@ -152,7 +153,7 @@ def check_alphabet(alphabet: Any) -> Alphabet:
 
 
 def check_reads(reads: Any, name: str = "reads") -> Reads:
-    """Check the shapes, and the values too unless they are traced or sharded."""
+    """Check the shapes, and the values too unless they are traced."""
     if not isinstance(reads, Reads):
         raise ValueError(f"{name} is of type {type(reads).__name__}; make Reads with js.strings.encode.")
     symbols, lengths = reads.symbols, reads.lengths
@@ -164,15 +165,18 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             "(num_reads, width) and (num_reads,)."
         )
     size = len(check_alphabet(reads.alphabet))
-    if is_out_of_reach(symbols) or is_out_of_reach(lengths):
+    if is_traced(symbols) or is_traced(lengths):
         return reads
-    symbols, lengths = np.asarray(symbols), np.asarray(lengths)
-    if lengths.min(initial=0) < 0 or lengths.max(initial=0) > reads.width:
-        raise ValueError(f"{name} has a length outside 0 to its width of {reads.width}; use a larger width.")
-    if symbols.min(initial=0) < UNKNOWN or symbols.max(initial=0) >= size:
-        used = symbols[is_inside(reads)]
-        if ((used < UNKNOWN) | (used >= size)).any():
-            raise ValueError(f"{name} has a symbol outside -1 to {size - 1}, for {reads.alphabet!r}.")
+    with jax.ensure_compile_time_eval():
+        symbols, lengths = readable(symbols), readable(lengths)
+        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > reads.width:
+            raise ValueError(
+                f"{name} has a length outside 0 to its width of {reads.width}; use a larger width."
+            )
+        if symbols.min(initial=0) < UNKNOWN or symbols.max(initial=0) >= size:
+            is_used = lengths[:, None] > np.arange(reads.width)
+            if (is_used & ((symbols < UNKNOWN) | (symbols >= size))).any():
+                raise ValueError(f"{name} has a symbol outside -1 to {size - 1}, for {reads.alphabet!r}.")
     return reads
 
 

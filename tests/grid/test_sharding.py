@@ -76,10 +76,25 @@ def test_a_sketch_of_rows_that_do_not_divide_has_its_batches_and_derivatives(nam
     assert_agree(jax.jit(derivatives)(spread(TALL[:61], ROWS, None, "rows")), derivatives(TALL[:61]))
 
 
-def test_a_sharded_read_that_is_too_long_shows():
-    _, symbols, lengths = CALLS["estimate_deck"]
-    reads = js.strings.Reads(spread(symbols, ROWS, "rows"), spread(lengths, ROWS, "rows"))
-    assert not js.strings.estimate_deck(reads, 3, 31).converged
+@pytest.mark.parametrize("is_closed_over", [False, True])
+def test_bad_values_in_shards_are_refused_as_on_one_device(key, is_closed_over):
+    def rows(array, place=None, value=None):
+        array = np.array(array)
+        if place is not None:
+            array[place] = value
+        return spread(array, ROWS, "rows")
+
+    A, symbols, lengths = TALL[:16, :3], np.ones((16, 4), np.int32), np.full(16, 4, np.int32)
+    infinite, whole, negative = rows(A, (9, 2), -np.inf), rows(A), rows(np.ones((16, 1), np.float32), 11, -2)
+    reads, foreign = (js.strings.Reads(rows(symbols, (9, 2), value), rows(lengths)) for value in (0, 5))
+    for call, message in [
+        (lambda: js.lowrank.lp(key, infinite, 1), r"A\[9, 2\] is -inf"),
+        (lambda: js.lowrank.lp(key, whole, 1, weights=negative), r"weights\[11, 0\] is -2"),
+        (lambda: js.strings.estimate_deck(foreign, 2), "symbol outside"),
+        (lambda: js.strings.estimate_deck(reads, 2, 3), "longer than length=3"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            (jax.jit(call) if is_closed_over else call)()
 
 
 def test_two_processes_agree_with_one_device(key, tmp_path):
