@@ -138,6 +138,13 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.dtype(dtype).newbyteorder("=")))
 
 
+def check_dtype(dtype: Any, remark: str = "") -> np.dtype:
+    """The real dtype that a sampler is asked for, as far as JAX allows it."""
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype={dtype!r} must be float32 or float64{remark}.")
+    return working_dtype(dtype)
+
+
 def as_float_array(values: Any) -> jax.Array:
     if np.ma.is_masked(values):
         raise ValueError("The array has masked entries; give them values with .filled().")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, check_key, check_positive
+from jaxsketch._checks import as_float_array, check_count, check_dtype, check_key, check_positive
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.linalg._control import without_derivative
@@ -23,7 +23,6 @@ from jaxsketch.lowerbounds._input import (
     as_bits,
     as_mask,
     check_between,
-    check_dtype,
     check_entries,
 )
 from jaxsketch.lowerbounds._planted import shuffled

@@ -122,8 +122,7 @@ def _planned(bases: list[_Basis], field: FiniteField, first: int, distance: int)
 
 
 def _lightest_row(bases: list[_Basis]) -> Codeword:
-    words, messages = (np.vstack(parts) for parts in list(zip(*bases, strict=True))[:2])
-    return _lightest(words, messages)
+    return _lightest(np.vstack([b.words for b in bases]), np.vstack([b.messages for b in bases]))
 
 
 def _lightest(words: np.ndarray, messages: np.ndarray) -> Codeword:

@@ -17,6 +17,7 @@ from jaxsketch._checks import check_count, check_key, check_real, is_traced, wor
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowerbounds._input import as_bits, check_between
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
+from jaxsketch.lowerbounds._planted import shuffled
 from jaxsketch.operators._core import declare, from_dense
 
 
@@ -45,8 +46,7 @@ def _sign_pair(key: Array, n: int, overlap: Array | None) -> tuple[Array, Array]
     s, t = jax.random.rademacher(sign_key, (2, n), jnp.int32)
     if overlap is None:
         return s, t
-    order = jax.random.permutation(place_key, jnp.arange(n, dtype=jnp.int32))
-    return s, jnp.where(order < (n - overlap) // 2, -s, s)
+    return s, jnp.where(shuffled(place_key, n) < (n - overlap) // 2, -s, s)
 
 
 def gap_hamming(s: Any, t: Any) -> TraceInstance:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, is_traced, module_for, working_dtype
+from jaxsketch._checks import as_float_array, is_traced, module_for
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.operators import as_operator
@@ -21,12 +21,6 @@ def check_entries(rows: int, columns: int, limit: int, remedy: str = "raise max_
         raise ValueError(
             f"This needs an array of shape ({rows}, {columns}), but the limit is {limit:,} entries; {remedy}."
         )
-
-
-def check_dtype(dtype: Any) -> np.dtype:
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype={dtype!r} must be float32 or float64.")
-    return working_dtype(dtype)
 
 
 def check_flag(name: str, value: Any) -> Any:

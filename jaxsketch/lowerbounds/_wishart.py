@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_real
+from jaxsketch._checks import check_count, check_dtype, check_key, check_real
 from jaxsketch.linalg._dense import inner, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import (
     MAX_ENTRIES,
     check_between,
-    check_dtype,
     check_entries,
     check_flag,
     real_matrix,
@@ -152,7 +151,12 @@ def wishart_instance(
 def _wishart_instance(key: Array, is_spiked: Array, n: int, size: int, dtype: np.dtype) -> TraceInstance:
     G = jax.random.normal(key, (n, size), dtype).at[-1].multiply(~is_spiked)
     matrix = declare(from_dense(G).H @ from_dense(G), "psd")
-    return instance(matrix, jnp.sum(jnp.sum(G * G, axis=1)), is_spiked, -jnp.inf, size * (n - 0.5))
+    return instance(matrix, jnp.sum(jnp.sum(G * G, axis=1)), is_spiked, -jnp.inf, _threshold(n, size))
+
+
+def _threshold(n: int, size: int) -> float:
+    """Half-way between the mean traces with and without the spike."""
+    return size * (n - 0.5)
 
 
 def wishart_reduction(key: Array, samples: Any, queries: Any) -> Simulation:
@@ -185,4 +189,4 @@ def _wishart_reduction(key: Array, samples: Array, queries: Array) -> Simulation
     others = jax.random.normal(key, (size, n), dtype)
     transposed = others + matmul(basis, samples.T - inner(basis, others))
     products = matmul(transposed, matmul(samples, inner(basis, queries.astype(dtype))))
-    return Simulation(products, jnp.asarray(size * (n - 0.5), dtype))
+    return Simulation(products, jnp.asarray(_threshold(n, size), dtype))

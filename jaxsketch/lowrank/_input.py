@@ -162,7 +162,8 @@ def _checked_weights(weights: Array, values: Array) -> Array:
 
 
 def _is_infinite(values: Any) -> Any:
-    return (values == np.inf) | (values == -np.inf)
+    """By NumPy or by JAX, whichever holds the values."""
+    return values.__array_namespace__().isinf(values)
 
 
 def _refuse(

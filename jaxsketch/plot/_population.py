@@ -30,7 +30,7 @@ def population(found: Population, truth: Population | None = None, *, ax: "Axes 
         truth: Another, over the same alphabet.
         ax: Where to draw. The strings and the bars are its two `child_axes`.
     """
-    check_concrete(found.strings if isinstance(found, Population) else None, truth)
+    check_concrete(found, truth)
     strings, sureness, weights = _hardened(found, "found", truth)
     order = np.argsort(-weights, kind="stable")
     rows = list(zip(to_rows(strings[order]), sureness[order], weights[order], strict=True))

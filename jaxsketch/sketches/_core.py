@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxsketch._checks import (
     as_float_array,
     check_count,
+    check_dtype,
     check_key,
     is_array,
     is_sparse,
     is_traced,
-    working_dtype,
 )
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._shards import mesh_of, on_shards
@@ -108,11 +108,8 @@ class Sketch(Operator):
 
 
 def checked(key: Any, m: Any, n: Any, dtype: Any) -> tuple[Array, tuple[int, int], np.dtype]:
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(
-            f"dtype={dtype!r} must be float32 or float64; a real sketch takes complex input too."
-        )
-    return check_key(key), (check_count("m", m), check_count("n", n)), working_dtype(dtype)
+    dtype = check_dtype(dtype, "; a real sketch takes complex input too")
+    return check_key(key), (check_count("m", m), check_count("n", n)), dtype
 
 
 def sketched_columns(m: int, sketched: Any) -> Array:
