@@ -19,6 +19,7 @@ from tests.helpers import assert_portable
 LAYERS = [
     "_checks",
     "_pytree",
+    "_compile",
     "devices",
     "_estimate",
     "_solution",

@@ -10,6 +10,8 @@ from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
+_FIRST_ONLY = "This result has first derivatives only; take differences of them for a second one."
+
 
 @custom_vmap
 def _any_in_batch(flag: Array) -> Array:
@@ -55,6 +57,19 @@ def _surrogate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return with_derivative_of(*primals), tangents[0]
 
 
+def with_derivatives(surrogate: Callable[[Any], Any], inputs: Any, outputs: Any) -> Any:
+    """`outputs`, with the first derivatives of `surrogate(inputs)`, which is traced only for them."""
+
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        return primals[1], jax.jvp(surrogate, (without_derivative(primals[0], _FIRST_ONLY),), (tangents[0],))[
+            1
+        ]
+
+    attach = jax.custom_jvp(lambda inputs, outputs: outputs)
+    attach.defjvp(rule)
+    return attach(inputs, lax.stop_gradient(outputs))
+
+
 def freeze(compute: Callable[[Any, bool], T], inputs: Any) -> T:
     """`compute(inputs, is_differentiated)` as a constant, from which the caller builds a first derivative.
 
@@ -68,8 +83,7 @@ def freeze(compute: Callable[[Any, bool], T], inputs: Any) -> T:
 
     @constant.defjvp
     def constant_jvp(primals: tuple[Any], tangents: Any) -> tuple[T, T]:
-        message = "This estimate has first derivatives only; take differences of them for a second one."
-        outputs = compute(without_derivative(primals[0], message), True)
+        outputs = compute(without_derivative(primals[0], _FIRST_ONLY), True)
         return outputs, jax.custom_derivatives.zero_from_primal(outputs)
 
     return lax.stop_gradient(constant(inputs))

@@ -61,6 +61,11 @@ def norm(a: Array, axis: int | None = None) -> Array:
     return total if axis is None else total.squeeze(axis)
 
 
+def norms(*vectors: Array) -> Array:
+    """Of vectors of one length. Together they take no longer to compile than one."""
+    return norm(jnp.stack(vectors), axis=1)
+
+
 def is_hermitian(a: Array) -> Array:
     """To within what rounding in long sums can explain."""
     return jnp.max(jnp.abs(a - adjoint(a)), initial=0) <= epsilon(a.dtype) ** (1 / 3) * magnitude(a)

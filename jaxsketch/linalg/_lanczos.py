@@ -14,12 +14,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
 from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch.linalg._seeds import branch
 
 Multiply = Callable[[Array], Array]
 
@@ -163,7 +163,7 @@ def extend_krylov(
         previous, current = (lax.dynamic_slice_in_dim(basis, start, width, axis=1) for start in (before, at))
         beta = lax.dynamic_slice(matrix, (at, before), (width, width))
         alpha, residual = _recur(multiply(current), current, previous, beta)
-        new = orthonormalize(jax.random.fold_in(key, at), residual, basis)
+        new = orthonormalize(branch(key, at), residual, basis)
         column = jnp.zeros_like(new.overlap)
         for row, entries in ((before, adjoint(beta)), (at, alpha), (at + width, new.r * new.scales)):
             column = lax.dynamic_update_slice(column, entries, (row, zero))

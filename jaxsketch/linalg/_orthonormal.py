@@ -7,11 +7,11 @@ of ill-conditioned matrices".
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
+from jaxsketch.linalg._seeds import fractions, seed_of
 
 # A pass divides the condition number by about 1/√ε, so five suffice; the rest allow for retries.
 _MAX_PASSES = 12
@@ -52,7 +52,7 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     scales = jnp.max(jnp.abs(block), axis=0, initial=0)
     block = block / jnp.where(scales == 0, 1, scales)
     size = jnp.sqrt(jnp.maximum(jnp.sum(squared(block), axis=0), 1) / n)
-    block = block + (_DITHER * eps * size * _noise(key, n, k)).astype(dtype)
+    block = block + (_DITHER * eps * size * (2 * fractions(seed_of(key), n, k) - 1)).astype(dtype)
 
     def improve(state: _State) -> _State:
         along = inner(basis, state.q)
@@ -91,12 +91,3 @@ def _is_below_half(hermitian: Array) -> Array:
     """Whether the spectral norm is, judging by ‖E‖⁴ ≤ ‖E⁴‖_F: sharp enough to pass a tall random block."""
     square = matmul(hermitian, hermitian)
     return jnp.sum(squared(matmul(square, square))) < 0.5**8
-
-
-def _noise(key: Array, n: int, k: int) -> Array:
-    """Values in [−1, 1) from an integer hash: ample for dither, and far cheaper than `jax.random`."""
-    seeds = jax.random.bits(key, (k,), jnp.uint32)
-    bits = seeds + jnp.arange(n, dtype=jnp.uint32)[:, None] * jnp.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
-    return lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32) * 2.0**-31

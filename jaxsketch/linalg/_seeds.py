@@ -1,9 +1,10 @@
 """Cheap random numbers for heuristics. A seed is one uint32, and any word that it gives is another seed.
 
-Each use of `jax.random` is a loop of its own, and a search that draws in many places spends most of its
-compilation on them. Nothing that has a statistical guarantee may use these.
+Each use of `jax.random` is a loop of its own, which takes a CPU a tenth of a second to compile. Nothing that
+has a statistical guarantee may draw its numbers here, but it may take its keys from `branch`.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,9 +14,22 @@ from jax import Array, lax
 
 
 def seed_of(key: Array) -> Array:
-    return jax.random.bits(key, (), jnp.uint32)
+    return functools.reduce(derive, jax.random.key_data(key), jnp.uint32(0))
 
 
+@jax.jit
+def branch(key: Array, number: Any) -> Array:
+    """In place of `jax.random.fold_in`. JAX's generators ask only that keys differ."""
+    data = jax.random.key_data(key)
+    changes = words(derive(seed_of(key), number), len(data))
+    return jax.random.wrap_key_data(lax.optimization_barrier(data ^ changes), impl=jax.random.key_impl(key))
+
+
+def branches(key: Array, count: int) -> list[Array]:
+    return [branch(key, number) for number in range(count)]
+
+
+@jax.jit
 def derive(seed: Array, number: Any) -> Array:
     """A word for each number: a Weyl sequence through the finaliser of MurmurHash3."""
     x = seed + (jnp.asarray(number).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
@@ -25,7 +39,12 @@ def derive(seed: Array, number: Any) -> Array:
 
 
 def words(seed: Array, *shape: int) -> Array:
-    return derive(seed, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    # A reshaped range would not be divided among devices.
+    places = (
+        lax.broadcasted_iota(jnp.uint32, shape, axis) * jnp.uint32(math.prod(shape[axis + 1 :]) % 2**32)
+        for axis in range(len(shape))
+    )
+    return derive(seed, sum(places))
 
 
 def fractions(seed: Array, *shape: int) -> Array:

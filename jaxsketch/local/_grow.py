@@ -4,13 +4,13 @@ The proof needs each pivot to be clean, and cannot tell which are. So many cores
 and the one that explains most of the sample wins.
 """
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elimination import schur
 from jaxsketch.linalg._seeds import derive, fractions, random_place, seed_of
@@ -22,7 +22,7 @@ _BATCH_ENTRIES = 2**20
 _MOST_DRAWS = 8
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "trials"))
+@compiled("rank", "trials")
 def grow(
     key: Array, field: Field, sample: Array, scale: Array, rank: int, trials: int
 ) -> tuple[Array, Array, Array]:

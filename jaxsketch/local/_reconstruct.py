@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._compile import compiled
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, make_cross, predict, typical_size
@@ -135,7 +135,7 @@ def reconstruct(
     )
 
 
-@jax.jit
+@compiled()
 def _taken(
     field: Field, sample: Array, rows: Array, columns: Array, i: Array, j: Array, size: Array
 ) -> tuple[Array, Array, Cross]:
@@ -144,7 +144,7 @@ def _taken(
     return rows[i], columns[j], make_cross(field, sample[i[:, None], j], size)
 
 
-@jax.jit
+@compiled()
 def _measured(
     field: Field, cross: Cross, checked: list[Array], sample: Array, scale: Array, expected: float
 ) -> tuple[Array, Array, Array]:

@@ -17,6 +17,7 @@ from jaxsketch._checks import (
     check_rank,
     check_real,
 )
+from jaxsketch._compile import compiled
 from jaxsketch._pytree import pytree
 from jaxsketch.fields import REALS
 from jaxsketch.linalg._dense import dense_svd, magnitude, matmul, norm
@@ -144,7 +145,7 @@ def _losses(basis: Array, X: Array, radius: Array, distance: str, rank: int) -> 
     return loss(_distances(basis, X)), loss(_distances(basis[:rank], X)), norm(X, axis=1)
 
 
-@functools.partial(jax.jit, static_argnames=("distance", "dimension"))
+@compiled("distance", "dimension")
 def _fit(sample: Array, radius: Array, distance: str, dimension: int) -> Array:
     X = lax.stop_gradient(sample / radius)
     if distance == "squared" or dimension == min(X.shape):

@@ -1,6 +1,5 @@
 """Reading from an oracle or an array. It stays outside compiled code, so an oracle may be plain Python."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxsketch._checks import (
     module_for,
     working_dtype,
 )
+from jaxsketch._compile import compiled
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 from jaxsketch.linalg._random import uniform_below
@@ -125,7 +125,7 @@ def joined(blocks: list[Any]) -> Any:
     return module_for(blocks).concatenate(blocks)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "count", "stream", "is_covering"))
+@compiled("shape", "count", "stream", "is_covering")
 def draw_places(
     key: Array, stream: int, shape: tuple[int, int], count: int, is_covering: bool = False
 ) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import as_float_array, check_key, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.linalg._control import without_derivative
@@ -84,7 +85,7 @@ def lp_hyperplane(
     return as_factorization(_lp_hyperplane(key, table, objective, tuple(limits), p, num_starts), objective)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@compiled("p", "count")
 def _lp_hyperplane(
     key: Array, table: Table, objective: Objective, limits: tuple[Array, Array], p: float, count: int
 ) -> Fitted:

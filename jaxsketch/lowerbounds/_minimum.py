@@ -1,6 +1,5 @@
 """The least ‖A x‖_q with ‖x‖_p = 1, by nonlinear inverse iteration."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_key
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._control import fenced, freeze, without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, inner, magnitude, matmul
@@ -85,7 +85,7 @@ def check_steepness(name: str, q: float, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name}={q:g} is too large for a tall A, of shape {shape}; give at most {MOST_Q}.")
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled("p", "q", "count")
 def _p_to_q_minimum(
     key: Array, A: Array, limits: tuple[Array, Array], p: float, q: float, count: int
 ) -> Extremum:

@@ -1,6 +1,5 @@
 """The p→q norm, by the nonlinear power method."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key, check_positive
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.linalg._random import draw_probes
@@ -117,7 +117,7 @@ def p_to_q_norm(
     return _p_to_q_norm(key, op, tuple(limits), p, q, num_starts)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled("p", "q", "count")
 def _p_to_q_norm(
     key: Array, op: Operator, limits: tuple[Array, Array], p: float, q: float, count: int
 ) -> Extremum:

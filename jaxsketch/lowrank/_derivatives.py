@@ -10,25 +10,12 @@ from jax import Array, lax
 
 from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul
 from jaxsketch.lowrank._gauge import Scaled, row_lengths, typical
 from jaxsketch.lowrank._objective import Objective, Terms, relative_power, steep_terms
 from jaxsketch.lowrank._table import Factors, Table
 
 _MOST_ITERATIONS = 2000
-
-
-def with_derivatives(surrogate: Callable[[Any], Any], inputs: Any, outputs: Any) -> Any:
-    """`outputs`, with the first derivatives of `surrogate(inputs)`, which is traced only for them."""
-
-    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        message = "A factorization has first derivatives only; take differences of them for a second one."
-        return primals[1], jax.jvp(surrogate, (without_derivative(primals[0], message),), (tangents[0],))[1]
-
-    attach = jax.custom_jvp(lambda inputs, outputs: outputs)
-    attach.defjvp(rule)
-    return attach(inputs, lax.stop_gradient(outputs))
 
 
 def newton_step(

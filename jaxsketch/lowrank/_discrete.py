@@ -1,13 +1,12 @@
 """Fewest disagreements at a given rank, over a finite field or the Boolean semiring."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_rank
+from jaxsketch._compile import compiled
 from jaxsketch.fields import GF, Algebra
 from jaxsketch.linalg._seeds import seed_of, words
 from jaxsketch.lowrank._decode import Decoder, make_decoder
@@ -77,7 +76,7 @@ def discrete(
     return _search(key, algebra, symbols, start, generations, decoder, rank, starts)
 
 
-@functools.partial(jax.jit, static_argnames=("decoder", "rank", "starts"))
+@compiled("decoder", "rank", "starts")
 def _search(
     key: Array,
     algebra: Algebra,

@@ -1,14 +1,14 @@
 """Low rank under an entrywise loss: the public call."""
 
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxsketch import losses
 from jaxsketch._checks import check_key, check_rank
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import select
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._input import MAX_ENTRIES, as_table
@@ -94,11 +94,11 @@ def lp(
     return as_factorization(_lp(key, table, objective, as_start(start, table, rank), effort, rank), objective)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@compiled("rank")
 def _lp(
     key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
 ) -> Fitted:
-    sample_key, key = jax.random.split(key)
+    sample_key, key = branches(key, 2)
 
     def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
         if start is not None:

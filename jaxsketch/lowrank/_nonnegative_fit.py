@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import select
+from jaxsketch._compile import compiled
+from jaxsketch.linalg._control import select, with_derivatives
 from jaxsketch.linalg._dense import epsilon, norm
+from jaxsketch.linalg._seeds import branches, derive, fractions, seed_of
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, begin
-from jaxsketch.lowrank._derivatives import moved, newton_step, with_derivatives
+from jaxsketch.lowrank._derivatives import moved, newton_step
 from jaxsketch.lowrank._gauge import scaled
 from jaxsketch.lowrank._hals import descend, equalised
 from jaxsketch.lowrank._input import prepared
@@ -42,7 +44,7 @@ def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
 
 
 def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: int) -> Run:
-    svd_key, key = jax.random.split(key)
+    svd_key, key = branches(key, 2)
     u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
     first = _double_svd(u[:, :rank], s[:rank], vh[:rank])
     model = compressed(u, s, vh) if sketch_rows else model
@@ -51,8 +53,10 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
         best, lowest = state
         # Random starts have the leading component's profile, so that rows and columns of 0 stay so.
         left, right = (
-            jax.random.uniform(part, f.shape, f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
-            for part, f in zip(jax.random.split(jax.random.fold_in(key, job)), first, strict=True)
+            fractions(seed, *f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
+            for seed, f in zip(
+                derive(seed_of(key), 2 * job + jnp.arange(2, dtype=job.dtype)), first, strict=True
+            )
         )
         is_last = (job == effort.num_starts) | (effort.num_starts == 1)
         start = select(
@@ -134,7 +138,7 @@ def _fit(
     return flagged(fitted, jnp.isfinite(model.energy()))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@compiled("rank", "sketch_rows", "sides", "may_be_whole")
 def fit_nonnegative(
     key: Array,
     data: Table | Operator,

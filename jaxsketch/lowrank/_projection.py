@@ -17,6 +17,7 @@ from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
 from jaxsketch.linalg._random import draw_probes
+from jaxsketch.linalg._seeds import branch
 from jaxsketch.lowrank._alternate import Run, begin
 from jaxsketch.lowrank._gauge import balancing, row_lengths
 from jaxsketch.lowrank._objective import Objective
@@ -188,9 +189,7 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
 
     def restart(state: tuple[Array, Run, Array, Array]) -> tuple[Array, Run, Array, Array]:
         count, best, lowest, was_repeated = state
-        drawn = draw_probes(
-            jax.random.fold_in(key, count), "gaussian", len(first[1]), table.shape[1], table.dtype
-        )
+        drawn = draw_probes(branch(key, count), "gaussian", len(first[1]), table.shape[1], table.dtype)
         # Eased starts tend to agree, so some are left as they are.
         rounds = jnp.where((count > 0) & (count % 2 == 0), 0, jnp.int32(_EASING_ROUNDS))
         right = _eased(table, objective, jnp.where(count == 0, first[1], drawn), rounds)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_positive
-from jaxsketch.linalg._control import select
+from jaxsketch._compile import compiled
+from jaxsketch.linalg._control import select, with_derivatives
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, alternate, begin
-from jaxsketch.lowrank._derivatives import linearized, with_derivatives
+from jaxsketch.lowrank._derivatives import linearized
 from jaxsketch.lowrank._gauge import Scaled, balanced, least_norm, rescaled, scaled, typical
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._objective import Objective
@@ -137,7 +138,7 @@ def regress_rows(table: Table, sample: Table, objective: Objective, right: Array
     return run if first is objective else refine(table, sample, objective, run.factors, effort, (0,))
 
 
-@jax.jit
+@compiled()
 def fit_rows(table: Table, objective: Objective, right: Array, effort: Effort) -> Fitted:
     def solver(table: Table, sample: Table, objective: Objective, given: Any) -> Run:
         return regress_rows(table, sample, objective, given[1], effort)

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul
+from jaxsketch.linalg._seeds import branch, branches, fractions, seed_of
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._gauge import typical
 from jaxsketch.lowrank._objective import Objective
@@ -53,7 +54,8 @@ def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array) 
     With `picks`, each sketch keeps only its largest entries, and so picks rows and columns. The start then
     fits those exactly, as the minima of a sharp loss tend to.
     """
-    S, T = jnp.split(jax.random.cauchy(key, (rank, sum(table.shape)), table.dtype), table.shape[:1], axis=1)
+    angles = jnp.pi * (fractions(seed_of(key), rank, sum(table.shape)).astype(table.dtype) - 0.5)
+    S, T = jnp.split(jnp.tan(angles), table.shape[:1], axis=1)
     rows, columns = ((jnp.abs(X) == magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
     right = table.times(values, jnp.where(picks, rows, S), 1)
     right /= magnitude(right, axis=1)
@@ -87,7 +89,7 @@ def best_run(
     limit: Array,
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
-    svd_key, hop_key, key = jax.random.split(key, 3)
+    svd_key, hop_key, key = branches(key, 3)
     dtype, values = table.dtype, table.filled
     bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
@@ -103,7 +105,7 @@ def best_run(
         is_start, is_last = job < num_starts, job > num_starts
         factors = lax.cond(
             is_start & (job > 0),
-            lambda: _sketched(jax.random.fold_in(key, job), table, clipped, rank, job % 4 >= 2),
+            lambda: _sketched(branch(key, job), table, clipped, rank, job % 4 >= 2),
             lambda: select(is_last, plain, robust),
         )
         # A wide smoothing would lead every start to one minimum.
@@ -114,9 +116,7 @@ def best_run(
         rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit)
         run = alternate(table, sample, objective, start, tolerance, rounds)
         if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
-            run = run._replace(
-                factors=_hopped(jax.random.fold_in(hop_key, job), table, objective, run.factors)
-            )
+            run = run._replace(factors=_hopped(branch(hop_key, job), table, objective, run.factors))
         score = objective.score(table, run.factors)
         best, best_score = select(
             (score < best_score) | (job == 0) | (job == num_starts), (run, score), (best, best_score)

@@ -16,6 +16,7 @@ from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import inner, matmul
+from jaxsketch.linalg._seeds import fractions, integers, seed_of
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import from_dense
 from jaxsketch.operators._sparse import from_pattern
@@ -99,7 +100,7 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        shares = jax.random.uniform(key, (2, _SAMPLE_SIZE), jnp.float32)
+        shares = fractions(seed_of(key), 2, _SAMPLE_SIZE)
         rows, columns = (
             jnp.minimum((share * size).astype(jnp.int32), size - 1)
             for share, size in zip(shares, self.shape, strict=True)
@@ -141,7 +142,8 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
         return total + pair[0][rows] * pair[1][columns], None
 
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
-    return lax.scan(add, start, factors, unroll=_MOST_UNROLLED)[0]
+    # For a few entries, unrolling gains less than it takes to compile.
+    return lax.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
 
 
 @pytree
@@ -190,6 +192,6 @@ class Listed(_Points):
     def sample(self, key: Array) -> Table:
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        at = jax.random.randint(key, (_SAMPLE_SIZE,), 0, self.values.size, jnp.int32)
+        at = integers(seed_of(key), self.values.size, _SAMPLE_SIZE)
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.values.shape)[at]
         return _Points(self.values[at], weights, self.rows[at], self.columns[at])

@@ -1,14 +1,14 @@
 """Weighted least squares at a given rank: the public call and the choice of method."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank, check_real, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import select, when
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
@@ -124,7 +124,7 @@ def weighted(
     return as_factorization(fitted, objective)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
+@compiled("rank", "method", "sketch", "size")
 def _weighted(
     key: Array,
     table: Table,
@@ -136,7 +136,7 @@ def _weighted(
     sketch: str,
     size: int,
 ) -> Fitted:
-    sample_key, start_key, key = jax.random.split(key, 3)
+    sample_key, start_key, key = branches(key, 3)
     num_starts, rtol, limit = effort
 
     def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:

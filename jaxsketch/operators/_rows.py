@@ -139,3 +139,18 @@ def row_norms(op: Operator) -> Array:
 
     starts = jnp.arange(0, op.shape[1], width, dtype=jnp.int32)
     return lax.scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
+
+
+def rough_norm(op: Operator, start: Array, steps: int) -> Array:
+    """A lower bound on ‖A‖ from a unit column, by products with A and Aᴴ in turn; 1 if they give 0."""
+
+    def through(op: Operator, vector: Array) -> tuple[Array, Array]:
+        image = op._matmat(vector)
+        length = norm(image)
+        length = jnp.where(length == 0, 1, length)
+        return image / length, length
+
+    op, state = lax.stop_gradient(op), (start, jnp.ones((), start.real.dtype))
+    if steps > 1:
+        state = lax.fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
+    return (through(op, state[0]) if steps % 2 else state)[1]

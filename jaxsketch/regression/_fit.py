@@ -1,7 +1,6 @@
 """Regression with a robust loss: the public call, the choice of solver, and the derivatives."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_positive, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import epsilon, inner, magnitude, matmul
+from jaxsketch.linalg._control import freeze
+from jaxsketch.linalg._dense import epsilon, magnitude
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import Loss, as_loss, exponent, huber, is_piecewise_linear
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import check_adjoint, in_dtype, scale_rows, times
 from jaxsketch.regression._band import solve_by_band
-from jaxsketch.regression._newton import least_width, smoothed_slope, solve_smooth
-from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert, make_problem
+from jaxsketch.regression._derivatives import differentiated
+from jaxsketch.regression._newton import solve_smooth
+from jaxsketch.regression._problem import Inverse, Solved, invert, make_problem
 from jaxsketch.regression._reduce import Rows, reduce_rows
 from jaxsketch.sketches._multilevel import check_symmetric
 from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
@@ -159,7 +161,7 @@ class _Options(NamedTuple):
     limit: Any
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@compiled("method", "count")
 def _fit(
     key: Array,
     op: Operator,
@@ -178,7 +180,7 @@ def _fit(
         weights = jnp.where(weights >= 0, weights, jnp.nan).astype(dtype)
         op, b = scale_rows(op, (weights != 0).astype(op.dtype)), jnp.where(weights[:, None] == 0, 0, b)
     options = options._replace(scale=None if options.scale is None else jnp.asarray(options.scale, dtype))
-    reduce_key, key = jax.random.split(key)
+    reduce_key, key = branches(key, 2)
     rows = Rows(op, b, weights, weights)
     rows = rows if method == "full" else reduce_rows(reduce_key, rows, loss, method, count)
 
@@ -193,7 +195,7 @@ def _fit(
         problem = make_problem(basis, b, rows.weights, rows.scale_weights)
         # The basis is constant, so A itself must be an input for a derivative in it to be noticed.
         solved, inverse = freeze(_solve, (problem, start, loss, options, rows.op))
-        x, scale = _differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
+        x, scale = differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
         return x, scale, solved.iterations, solved.converged
 
     x, scale, iterations, converged = lax.map(one, (rows.b.T, P.start.T))
@@ -222,47 +224,3 @@ def _solve(inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     is_finite = jnp.all(jnp.isfinite(problem.b * problem.weights * problem.row_norms))
     solved = solved._replace(z=jnp.where(is_finite, solved.z, jnp.nan))
     return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(jnp.diag(0 * z), half)
-
-
-def _differentiated(
-    op: Operator,
-    P: Array,
-    problem: Problem,
-    loss: Loss,
-    scale: Array | None,
-    solved: Solved,
-    inverse: Inverse,
-) -> tuple[Array, Array]:
-    """x and the scale, with the derivative of one Newton step from the constant solution."""
-    x, width = matmul(P, solved.z), lax.stop_gradient(least_width(problem, solved.z))
-    has_scale = exponent(loss) is None and not is_piecewise_linear(loss)
-
-    def residual(x: Array) -> Array:
-        return problem.b - op._matmat(x[:, None])[:, 0]
-
-    def stepped(scale: Array) -> Array:
-        r, fixed = residual(x), solved.scale
-        if is_piecewise_linear(loss):
-            pulls = solved.curvatures * (r - lax.stop_gradient(r))
-        else:
-            pulls = (
-                fixed
-                * problem.weights
-                * smoothed_slope(loss, r / (scale if has_scale else fixed), width / fixed)
-            )
-        step = matmul(P, inverse(inner(P, op.H._matmat(pulls[:, None])[:, 0])))
-        return with_derivative_of(step, x)
-
-    def estimated(scale: Array) -> Array:
-        return estimate_scale(problem, jnp.hypot(residual(stepped(scale)), width))
-
-    if scale is None:
-        # The scale is a fixed point, whose own change feeds back through x.
-        feedback = 0.0
-        if has_scale:
-            feedback = lax.stop_gradient(
-                jax.jvp(estimated, (solved.scale,), (jnp.ones_like(solved.scale),))[1]
-            )
-        value = estimated(solved.scale)
-        scale = with_derivative_of(value / (1 - feedback), value)
-    return stepped(scale), scale

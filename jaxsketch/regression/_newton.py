@@ -63,7 +63,8 @@ def least_width(problem: Problem, z: Array) -> Array:
 
 class _State(NamedTuple):
     z: Array
-    scale: Array
+    measured: tuple[Array, Array, Array]  # the residuals of z, their rounding errors and their scale
+    earlier_scale: Array
     width: Array
     damping: Array  # the least curvature, as a share of the secant's
     inverse: Inverse
@@ -82,6 +83,8 @@ def solve_smooth(
         exponent(loss) is not None,
     )
 
+    is_estimated = scale is None and not is_power
+
     def measured(z: Array) -> tuple[Array, Array, Array]:
         r, noise = jnp.where(weights > 0, problem.b - problem.times(z), 0), least_width(problem, z)
         if is_power:
@@ -95,7 +98,7 @@ def solve_smooth(
         return _secant(loss, 0 * width, width / 1000) / _secant(loss, 0 * width, width)
 
     def advance(s: _State) -> _State:
-        r, noise, scale = measured(s.z)
+        r, noise, scale = s.measured
         t, noise, width = r / scale, noise / scale, jnp.maximum(s.width, noise) / scale
         slopes, curvatures = _slope_and_curvature(loss, t, width)
         curvatures = weights * jnp.maximum(curvatures, s.damping * _secant(loss, t, width))
@@ -105,52 +108,70 @@ def solve_smooth(
         inverse = when(is_stale, lambda: invert(problem, curvatures), s.inverse)
         dz = inverse(gradient)
         move = problem.times(dz)
-        length = _line_search(loss, t, width, move, weights, slopes)
-
-        def size(values: Array) -> Array:
-            return norm(jnp.sqrt(curvatures / magnitude(curvatures)) * values)
+        length, best_length = _line_search(loss, t, width, move, weights, slopes)
 
         level = rough_median(noise, weights)
-        typical = jnp.minimum(jnp.abs(t), rough_median(jnp.abs(t), weights))
+        # An estimated scale has already put the median between 1/2 and 1.
+        typical = jnp.minimum(jnp.abs(t), 0.5 if is_estimated else rough_median(jnp.abs(t), weights))
+        roots, allowed = (
+            jnp.sqrt(curvatures / magnitude(curvatures)),
+            rtol * typical + jnp.minimum(noise, 16 * level),
+        )
         is_level = norm(gradient) <= 4 * eps * norm(weights * slopes * problem.row_norms)
-        is_still = is_level | (size(move) <= size(rtol * typical + jnp.minimum(noise, 16 * level)))
+        moved = norm(roots * move)
+        is_still = is_level | (moved <= norm(roots * allowed))
         if not is_power:
-            is_still &= jnp.abs(scale - s.scale) <= 4 * scale * (rtol + level)
-        progress = size(move) / size(width)
+            is_still &= jnp.abs(scale - s.earlier_scale) <= 4 * scale * (rtol + level)
+        progress = moved / norm(roots * width)
         narrower = s.width * jnp.where(
             is_still | (progress < 0.25), jnp.clip(jnp.nan_to_num(progress), 0.01, 0.2), 1
         )
         is_needed = (sharpness(narrower / scale) > 2) & (narrower > scale * level)
         damping = jnp.clip(s.damping * jnp.where(length >= 0.5, 0.1, 4), eps, 1)
         new = s.z + jnp.where(is_level, 0, length * scale * dz)
+        # An old Hessian is off mostly by a common factor, which the line search has just measured.
+        inverse = inverse._replace(size=inverse.size / jnp.clip(best_length, 0.5, 2))
         width, descent = jnp.where(is_needed, narrower, 0), inverse.length(gradient)
         return _State(
-            new, scale, width, damping, inverse, descent, s.iterations + 1, is_still & (s.width == 0)
+            new,
+            measured(new),
+            scale,
+            width,
+            damping,
+            inverse,
+            descent,
+            s.iterations + 1,
+            is_still & (s.width == 0),
         )
 
-    r, noise, first_scale = measured(z)
+    r, noise, first_scale = first = measured(z)
     width = rough_median(jnp.hypot(r, noise), weights)
     is_smoothed = (loss.is_convex or is_power) & (sharpness(width / first_scale) > _SHARP)
     zero, width = jnp.zeros_like(width), jnp.where(is_smoothed, width, 0)
     inverse = Inverse(jnp.eye(len(z), dtype=z.dtype), zero + 1)
-    start = _State(z, first_scale, width, zero + 0.1, inverse, zero, jnp.int32(0), jnp.bool_(False))
+    start = _State(z, first, first_scale, width, zero + 0.1, inverse, zero, jnp.int32(0), jnp.bool_(False))
     end = lax.while_loop(
         lambda s: ~s.converged & (s.iterations < limit) & jnp.isfinite(s.z[0]), advance, start
     )
 
-    r, noise, last_scale = measured(end.z)
+    r, noise, last_scale = end.measured
     curvatures = problem.weights * _slope_and_curvature(loss, r / last_scale, noise / last_scale)[1]
     return Solved(end.z, last_scale, curvatures, end.iterations, end.converged)
 
 
-def _line_search(loss: Loss, t: Array, width: Array, move: Array, weights: Array, slopes: Array) -> Array:
-    """A length near a minimum along t − length · move. Slopes decide: outliers drown the values."""
+def _line_search(
+    loss: Loss, t: Array, width: Array, move: Array, weights: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """A length near a minimum along t − length · move, and an untried one that should be nearer still.
+
+    Slopes decide: outliers drown the values.
+    """
     pulls = weights * move / magnitude(move)
     first = jnp.sum(pulls * slopes)
     values = _smoothed(loss, t, width)
 
     def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, length, trials, _ = state
+        low, high, length, trials, _, _ = state
         moved = t - length * move
         left = jnp.sum(pulls * smoothed_slope(loss, moved, width)) / first
         if not loss.is_convex:
@@ -161,9 +182,11 @@ def _line_search(loss: Loss, t: Array, width: Array, move: Array, weights: Array
         guess = jnp.where(jnp.isinf(high), 4 * length, jnp.where(low > 0, (low + high) / 2, high / 4))
         secant = length / (1 - left)
         guess = jnp.where((trials == 0) & (secant > 0.1) & (secant < 10), secant, guess)
-        return low, high, jnp.where(is_done, length, guess), trials + 1, is_done
+        return low, high, jnp.where(is_done, length, guess), trials + 1, is_done, secant
 
     one = jnp.ones((), t.dtype)
-    start: tuple[Array, ...] = 0 * one, jnp.inf * one, one, jnp.int32(0), ~(first > 0)
-    low, _, length, _, is_done = lax.while_loop(lambda s: ~s[4] & (s[3] < _MOST_TRIALS), try_length, start)
-    return jnp.where(is_done, length, low)
+    start: tuple[Array, ...] = 0 * one, jnp.inf * one, one, jnp.int32(0), ~(first > 0), one
+    low, _, length, _, is_done, secant = lax.while_loop(
+        lambda s: ~s[4] & (s[3] < _MOST_TRIALS), try_length, start
+    )
+    return jnp.where(is_done, length, low), jnp.where(is_done, secant, 1)

@@ -1,19 +1,18 @@
 """Basis pursuit: first-order steps, and a jump to the exact answer once the support shows."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_positive, check_real, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze, select, when, without_derivative
 from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, magnitude, matmul, norm
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import relative_residual
-from jaxsketch.operators._rows import dense_matrix, take_columns, weighted_gram
+from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
 from jaxsketch.sensing._primal_dual import Pair, Pursuit, Run, iterate, start_run
 from jaxsketch.sensing._support import (
     apply,
@@ -81,7 +80,7 @@ def basis_pursuit(
     return in_layout(op, _basis_pursuit(op, y, noise, rtol, limit, is_traced(noise) or noise > 0))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@compiled("has_noise")
 def _basis_pursuit(
     op: Operator, y: Array, noise: Array, rtol: Array, limit: Array, has_noise: bool
 ) -> Solution:
@@ -99,14 +98,13 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
     op = held(op, y.real.dtype)
     y, noise = y / unit, noise / unit
     correlations = apply(op.H, y)
-    size = _rough_norm(op, correlations)
-    ones, weight = (
-        jnp.ones(m, size.dtype),
-        norm(y) ** 2 * (jnp.max(jnp.abs(correlations)) / norm(correlations)) / norm(correlations) * size,
-    )
-    problem = Pursuit(op, y, noise, ones, rtol)
+    length, pull = norm(y), norm(correlations)
+    # The iteration raises this if it is too low.
+    size = 1.1 * rough_norm(op, (correlations / pull)[:, None], 6)
+    weight = length**2 * (jnp.max(jnp.abs(correlations)) / pull) / pull * size
+    problem = Pursuit(op, y, noise, jnp.ones(m, size.dtype), rtol, length)
     zero = Pair(0 * correlations, 0 * y, 0 * y, 0 * correlations)
-    run = start_run(zero, weight, size, jnp.int32(0))._replace(is_solved=norm(y) <= noise)
+    run = start_run(zero, weight, size, jnp.int32(0))._replace(is_solved=length <= noise)
     width = min(n, max(1, m // 2), _MOST_COLUMNS, max(1, _MOST_ENTRIES // m))
 
     def stages(problem: Pursuit, run: Run, rounds: Array, until: Array) -> tuple[Run, Array]:
@@ -130,7 +128,7 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
     def in_eigenbasis() -> tuple[Run, Array]:
         values, vectors = eigh(weighted_gram(op.H, jnp.full(n, 1 / run.size)) / run.size)
         metric = jnp.maximum(values, 0) + 16 * epsilon(y.dtype) * values[-1]
-        turned = Pursuit(as_operator(adjoint(vectors)) @ op, inner(vectors, y), noise, metric, rtol)
+        turned = Pursuit(as_operator(adjoint(vectors)) @ op, inner(vectors, y), noise, metric, rtol, length)
         pair = turned.pair(run.answer.x, inner(vectors, run.answer.dual))
         return stages(turned, start_run(pair, run.weight, 1.02 * run.size, run.iterations), rounds, limit)
 
@@ -149,17 +147,6 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
     )
 
 
-def _rough_norm(op: Operator, start: Array) -> Array:
-    """By the power method; the iteration raises it if it is too low."""
-
-    def multiply(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = apply(op, state[0])
-        back = apply(op.H, image / norm(image))
-        return back / norm(back), norm(back)
-
-    return 1.1 * lax.fori_loop(0, 3, multiply, (start / norm(start), norm(start)))[1]
-
-
 def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
     """Guess an exactly sparse solution and a dual vector for it, with `width` columns at a time."""
     op, y = problem.op, problem.y
@@ -171,12 +158,12 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
         columns = take_columns(op, support)
         values = fit_columns(columns, y)
         lengths = norm(columns, axis=0)
-        values = jnp.where(jnp.abs(values) * lengths > least * norm(y), values, 0)
+        values = jnp.where(jnp.abs(values) * lengths > least * problem.length, values, 0)
         residual = y - matmul(columns, values)
         x = jnp.zeros_like(x).at[support].set(values)
         # A missing entry shows in the residual, less the share of its column that the others explain.
         scores = jnp.abs(x + apply(op.H, residual) / jnp.mean(lengths) * (2 / jnp.mean(lengths)))
-        return x, scores, norm(residual) <= problem.rtol * norm(y), rounds + 1
+        return x, scores, norm(residual) <= problem.rtol * problem.length, rounds + 1
 
     scores = jnp.abs(pair.x) + least * magnitude(pair.x) * jnp.abs(pair.correlations)
     start = pair.x, scores, jnp.bool_(False), jnp.int32(0)

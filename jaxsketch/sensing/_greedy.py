@@ -1,13 +1,12 @@
 """Subspace pursuit."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count
+from jaxsketch._compile import compiled
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze, select
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
@@ -68,7 +67,7 @@ class _Guess(NamedTuple):
     residual: Array
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled("k")
 def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -> Solution:
     (m, n), eps = op.shape, epsilon(y.dtype)
     # More columns than rows would fit anything.

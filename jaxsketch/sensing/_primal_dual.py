@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import epsilon, norm
+from jaxsketch.linalg._dense import epsilon, matmul, norm, norms
 from jaxsketch.operators import Operator
 from jaxsketch.sensing._support import apply
 
@@ -49,6 +49,7 @@ class Pursuit(NamedTuple):
     noise: Array
     metric: Array  # for each row; A Aᴴ is best if it is near this diagonal
     rtol: Array
+    length: Array  # ‖y‖
 
     def pair(self, x: Array, dual: Array) -> Pair:
         return Pair(x, dual, apply(self.op, x), apply(self.op.H, dual))
@@ -57,25 +58,24 @@ class Pursuit(NamedTuple):
     def gap_rtol(self) -> Array:
         """Under noise the dual follows the residual's direction, which rounding blurs if that is short."""
         eps = epsilon(self.y.dtype)
-        blur = jnp.minimum(_BLUR * eps * norm(self.y) / self.noise, eps**0.5)
+        blur = jnp.minimum(_BLUR * eps * self.length / self.noise, eps**0.5)
         return self.rtol + jnp.where(self.noise > 0, blur, 0)
 
-    def is_feasible(self, p: Pair) -> Array:
-        return norm(p.image - self.y) - self.noise <= self.rtol * norm(self.y)
+    def judge(self, p: Pair) -> tuple[Array, Array]:
+        """Whether x is feasible; and whether, besides, the dual proves it optimal."""
+        total, residual = jnp.sum(jnp.abs(p.x)), self.y - p.image
+        misfit, size = norms(residual, p.dual)
+        with_y, with_residual = matmul(jnp.stack([self.y, residual]), p.dual.conj()).real
+        bound = (with_y - self.noise * size) / jnp.maximum(jnp.max(jnp.abs(p.correlations)), 1)
+        rounding = 4 * epsilon(total.dtype) * size * self.length
+        # This part of the gap is not blurred: the residual has the full length, and the dual's direction.
+        is_aligned = self.noise * size - with_residual <= self.rtol * total + rounding
+        is_tight = jnp.abs(total - bound) <= self.gap_rtol * total + rounding
+        is_feasible = misfit - self.noise <= self.rtol * self.length
+        return is_feasible, is_feasible & is_tight & is_aligned
 
     def is_solved(self, p: Pair) -> Array:
-        """Whether x is feasible, and the dual proves it optimal."""
-        total = jnp.sum(jnp.abs(p.x))
-        bound = (jnp.sum(p.dual.conj() * self.y).real - self.noise * norm(p.dual)) / jnp.maximum(
-            jnp.max(jnp.abs(p.correlations)), 1
-        )
-        rounding = 4 * epsilon(total.dtype) * norm(p.dual) * norm(self.y)
-        # This part of the gap is not blurred: the residual has the full length, and the dual's direction.
-        astray = self.noise * norm(p.dual) - jnp.sum(p.dual.conj() * (self.y - p.image)).real
-        is_tight = (jnp.abs(total - bound) <= self.gap_rtol * total + rounding) & (
-            astray <= self.rtol * total + rounding
-        )
-        return self.is_feasible(p) & is_tight
+        return self.judge(p)[1]
 
 
 def start_run(pair: Pair, weight: Array, size: Array, iterations: Array) -> Run:
@@ -94,31 +94,31 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
         multiplier = _shrink(pulled, problem.metric, dual * problem.noise)
         new = Pair(x, multiplier, image, apply(problem.op.H, multiplier))
 
-        dx, dl = norm(x - p.x), norm(root * (multiplier - p.dual))
+        x_size, dx, moved, d_correlations = norms(
+            x, x - p.x, x - s.anchor.x, new.correlations - p.correlations
+        )
+        duals = (root * change for change in (multiplier, multiplier - p.dual, multiplier - s.anchor.dual))
+        dual_size, dl, turned, d_image = norms(*duals, (image - p.image) / root)
+        is_feasible, is_solved = problem.judge(new)
         length = jnp.hypot(dx, s.weight * dl)
         first = jnp.where(s.age == 0, length, s.first_step)
         # A step that A stretches more than was thought corrects the norm, unless it is mere rounding.
         is_clear = 1000 * epsilon(x.dtype)
         stretch = jnp.maximum(
-            jnp.where(dx > is_clear * norm(x), norm((image - p.image) / root) / dx, 0),
-            jnp.where(
-                dl > is_clear * norm(root * multiplier), norm(new.correlations - p.correlations) / dl, 0
-            ),
+            jnp.where(dx > is_clear * x_size, d_image / dx, 0),
+            jnp.where(dl > is_clear * dual_size, d_correlations / dl, 0),
         )
         share = ((s.age + 1) / (s.age + 2)).astype(dx.dtype)
         current = jax.tree.map(lambda n, o, a: share * (2 * n - o) + (1 - share) * a, new, p, s.anchor)
         size = jnp.where(stretch > s.size, 1.05 * stretch, s.size)
-        going = Run(
-            new, current, s.anchor, s.weight, size, first, s.age + 1, s.iterations + 1, problem.is_solved(new)
-        )
+        going = Run(new, current, s.anchor, s.weight, size, first, s.age + 1, s.iterations + 1, is_solved)
 
-        moved, turned = norm(x - s.anchor.x), norm(root * (multiplier - s.anchor.dual))
         balance = jnp.sqrt(moved / turned / s.weight)
         weight = s.weight * jnp.where((moved == 0) & (turned == 0), 1, jnp.clip(balance, 0.25, 4))
         # A small weight finds tiny entries, but then the dual's last corrections are lost in rounding x.
         least = 2 * epsilon(x.dtype) * jnp.max(jnp.abs(x)) * size / problem.gap_rtol
-        least *= jnp.where(problem.is_feasible(new), 1, _SEARCHING)
-        natural = norm(x) / norm(root * multiplier)
+        least *= jnp.where(is_feasible, 1, _SEARCHING)
+        natural = x_size / dual_size
         weight = jnp.where(
             natural > 0, jnp.clip(weight, jnp.minimum(least, natural), 1e3 * natural), s.weight
         )

@@ -1,14 +1,13 @@
 """How much each row of a tall matrix matters: leverage scores and ℓp Lewis weights."""
 
-import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key, check_positive, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import cholesky, epsilon, invert_upper
 from jaxsketch.operators import Operator, as_operator
@@ -58,7 +57,7 @@ def lewis_weights(key: Array, A: Any, p: float = 1.0, *, rtol: float = 1e-3, lik
     return _lewis(key, op, check_positive("rtol", rtol), check_positive("p", p), embedding_rows(op, 0))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled("p", "rows")
 def _lewis(key: Array, op: Operator, rtol: Array, p: float, rows: int) -> Array:
     op = without_derivative(op, "Leverage scores and Lewis weights have no derivative; use stop_gradient.")
     n, real = op.shape[0], jnp.finfo(op.dtype).dtype

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_real
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
 from jaxsketch.linalg._control import freeze, with_derivative_of, with_transpose
 from jaxsketch.linalg._dense import epsilon, norm
@@ -93,7 +94,7 @@ def apply_function(
     return dataclasses.replace(estimate, value=restore(estimate.value), stderr=restore(estimate.stderr))
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "width"))
+@compiled("capacity", "width")
 def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int, width: int) -> Estimate:
     n, columns = B.shape
     if B.size == 0:

@@ -1,12 +1,12 @@
 """The Nyström eigendecomposition, and the error of a low-rank approximation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_rank
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg import _nystrom
 from jaxsketch.linalg._control import freeze, with_derivative_of
@@ -68,7 +68,7 @@ def nystrom(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled("rank", "width", "iterations")
 def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int) -> Eigendecomposition:
     def compute(inputs: tuple[Array, Operator], is_differentiated: bool) -> Triplets:
         key, op = inputs

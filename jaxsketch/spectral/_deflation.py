@@ -23,6 +23,7 @@ from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, is_hermitian, matmul, norm
 from jaxsketch.linalg._lanczos import Krylov, Multiply, extend_krylov, start_krylov
 from jaxsketch.linalg._random import draw_probes
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.spectral._rule import Integrand, Rule, eigenvalue_rule, empty_rule
 
 # Fewer products leave no room for both a head and a tail.
@@ -87,7 +88,7 @@ def deflate(
         return no_deflation(n, dtype)
     tail = 2 * min(_LONGEST_TAIL // 2, max(1, steps // 10))
     size, head, halfway = steps * width, (steps - tail) * width, (steps - tail // 2) * width
-    probe_key, start_key, step_key = jax.random.split(key, 3)
+    probe_key, start_key, step_key = branches(key, 3)
 
     def is_wanted(space: Krylov) -> Array:
         if is_worthwhile is None:

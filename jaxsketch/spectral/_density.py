@@ -1,7 +1,6 @@
 """The spectral density of a Hermitian matrix, and counts of its eigenvalues."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import as_float_array, check_key, check_real, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._pytree import static
 from jaxsketch.linalg._control import without_derivative
@@ -139,7 +139,7 @@ def density(
     return _density(key, op, divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False))
 
 
-@functools.partial(jax.jit, static_argnames="division")
+@compiled("division")
 def _density(key: Array, op: Operator, division: Division | None) -> SpectralDensity:
     op = without_derivative(op, "A spectral density has no derivative in A; use trace_of with a smooth f.")
     n = op.shape[0]
@@ -168,7 +168,7 @@ def _as_real(name: str, values: Any) -> Array:
     return values
 
 
-@jax.jit
+@compiled()
 def _pdf(spectrum: SpectralDensity, points: Array, bandwidth: Array) -> Estimate:
     def bump(rule: Rule, point: Array) -> Array:
         width = jnp.asarray(bandwidth, point.dtype)
@@ -177,7 +177,7 @@ def _pdf(spectrum: SpectralDensity, points: Array, bandwidth: Array) -> Estimate
     return spectrum._integrate_each(bump, math.inf, points)
 
 
-@jax.jit
+@compiled()
 def _count(spectrum: SpectralDensity, low: Array, high: Array) -> Estimate:
     def share(rule: Rule, low: Array, high: Array) -> Array:
         """Each node's weight is spread evenly over the eigenvalues for which it stands."""
@@ -192,6 +192,6 @@ def _count(spectrum: SpectralDensity, low: Array, high: Array) -> Estimate:
     return spectrum._integrate_each(share, spectrum.size, low, high)
 
 
-@jax.jit
+@compiled()
 def _trace(spectrum: SpectralDensity, f: ScalarFunction) -> Estimate:
     return spectrum._integrate(at_nodes(f))

@@ -1,13 +1,12 @@
 """The public diagonal estimator: its options, and the choice of method."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
@@ -82,7 +81,7 @@ def diagonal(
     return _diagonal(key, op, budget, method, probes, storage_limit(op, max_stored_matvecs))
 
 
-@functools.partial(jax.jit, static_argnames=("budget", "method", "kind", "max_stored"))
+@compiled("budget", "method", "kind", "max_stored")
 def _diagonal(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Estimate:
     estimate = _tally(key, op, budget, method, kind, max_stored).estimate()
     layout = op._layouts[1]

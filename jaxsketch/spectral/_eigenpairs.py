@@ -1,7 +1,6 @@
 """Eigenpairs at an end of the spectrum, by block Lanczos with thick restarts."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_real
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import column_dots, eigh, epsilon, inner, matmul, norm
@@ -181,7 +181,7 @@ def _with_fixed_signs(vectors: Array) -> Array:
     return vectors * jnp.sign(pivots(vectors, vectors)).conj()
 
 
-@functools.partial(jax.jit, static_argnames="search")
+@compiled("search")
 def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenpairs:
     pairs, size = freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
     values, vectors, fixed_op = pairs.values, pairs.vectors, lax.stop_gradient(op)

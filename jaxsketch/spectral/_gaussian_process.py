@@ -1,6 +1,5 @@
 """The marginal likelihood of a Gaussian process."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._checks import check_key, check_real, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch.linalg._cg import conjugate_gradients
 from jaxsketch.linalg._control import freeze, with_derivative_of
@@ -98,7 +98,7 @@ def gp_log_likelihood(
     return _likelihood(key, op, block.astype(op.dtype), noise, division, steps)
 
 
-@functools.partial(jax.jit, static_argnames=("division", "steps"))
+@compiled("division", "steps")
 def _likelihood(
     key: Array, op: Operator, y: Array, noise: Array, division: Division | None, steps: int
 ) -> Estimate:

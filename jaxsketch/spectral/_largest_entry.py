@@ -1,7 +1,6 @@
 """The largest entry of a matrix, from products."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import draw_probes
@@ -96,7 +96,7 @@ class _Side(NamedTuple):
     is_read: Array
 
 
-@functools.partial(jax.jit, static_argnames=("budget", "absolute"))
+@compiled("budget", "absolute")
 def _largest_entry(key: Array, op: Operator, budget: int, absolute: bool) -> LargestEntry:
     size = jnp.abs if absolute else jnp.real
     fixed, is_exact = lax.stop_gradient(op), budget >= op.shape[1]

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_key, check_real
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, is_hermitian, matmul, squared
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
@@ -89,7 +91,7 @@ def logdet(
     return _logdet(key, op, check_real("shift", shift), check_diagonal(diagonal, op), division, has_shift)
 
 
-@functools.partial(jax.jit, static_argnames=("division", "has_shift"))
+@compiled("division", "has_shift")
 def _logdet(
     key: Array, op: Operator, shift: Array, diagonal: Array | None, division: Division | None, has_shift: bool
 ) -> Estimate:
@@ -100,7 +102,7 @@ def _logdet(
 
     def sample(inputs: Any, is_differentiated: bool) -> Sampled:
         key, op, shift, given = inputs
-        first_key, second_key = jax.random.split(key)
+        first_key, second_key = branches(key, 2)
         diagonal = real_diagonal(op) if given is None else given
         ranks = (division.rank, 0) if has_shift else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
@@ -129,7 +131,7 @@ def sample_logdet(
 ) -> Sampled:
     """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
     n = op.shape[0]
-    deflation_key, probe_key = jax.random.split(key)
+    deflation_key, probe_key = branches(key, 2)
 
     def multiply(block: Array) -> Array:
         block = S.apply(block)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._estimate import Estimate
+from jaxsketch.linalg._control import fenced
 from jaxsketch.linalg._dense import epsilon, magnitude, norm
 from jaxsketch.spectral._extrapolation import outlook
 from jaxsketch.spectral._rule import Integrand, Rule, rounding_terms, terms
@@ -68,7 +69,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
 
     def mean_and_error(samples: Array) -> tuple[Array, Array]:
         common = lax.stop_gradient(samples[0, 0])
-        mean = common + jnp.sum(jnp.where(is_used, samples - common, 0)) / count
+        mean = common + fenced(jnp.sum(jnp.where(is_used, samples - common, 0))) / count
         shares = (jnp.where(is_used, samples - mean, 0) / count).at[0].add((gaps - jnp.mean(gaps)) / width)
         error = norm(lax.stop_gradient(shares)) * jnp.sqrt(count / (count - 1)).astype(mean.dtype)
         return mean + jnp.mean(gaps), error
@@ -76,8 +77,8 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     # Where tr A is known, each probe's error in it predicts a part of its error in tr f(A).
     deepest = m.pilot.at(m.level)
     slope = regression_slope(deepest, pilot[m.level], m.trace)
-    plain, plain_error = mean_and_error(samples)
-    controlled, controlled_error = mean_and_error(samples - slope * jnp.nan_to_num(forms - m.trace))
+    both = jnp.stack([samples, samples - slope * jnp.nan_to_num(forms - m.trace)])
+    (plain, controlled), (plain_error, controlled_error) = jax.vmap(mean_and_error)(both)
     controlled_error = jnp.hypot(controlled_error, lax.stop_gradient(slope) * m.trace_rounding)
     sampled = jnp.where(controlled_error < plain_error, controlled, plain)
     sampling = jnp.fmin(controlled_error, plain_error)
@@ -89,7 +90,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     bias = jnp.where(m.has_ended, 0, ahead.error)
 
     value = jnp.where(m.is_valid, offset + jnp.sum(deflated) + sampled, jnp.nan)
-    others = lax.stop_gradient(norm(jnp.stack([sampling, rounding, coupling])))
+    others = lax.stop_gradient(jnp.hypot(jnp.hypot(sampling, rounding), coupling))
     is_small = bias <= _NEGLIGIBLE * others + rounding
     is_trusted = ahead.is_settling & ~(ahead.is_slow & (bias > _DOMINANT * others))
     is_judged = m.has_ended | ((m.depth >= JUDGE_FROM) & (is_trusted | is_small))

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import Forms, epsilon, forms_of, magnitude, norm, squared
+from jaxsketch.linalg._dense import Forms, epsilon, forms_of, magnitude, squared
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._core import has_adjoint
+from jaxsketch.operators._rows import rough_norm
 from jaxsketch.spectral._division import FEWEST_PRODUCTS, Division, divide, fits_densely
 from jaxsketch.spectral._eigenpairs import Search, check_rtol, find_pairs, plan_search
 from jaxsketch.spectral._scalar_function import as_scalar_function
@@ -90,13 +92,13 @@ def frobenius_norm(key: Array, A: Any, num_matvecs: int, *, like: Any = None) ->
     return _frobenius(key, op, budget, budget >= _FEWEST_TO_DEFLATE and has_adjoint(op))
 
 
-@functools.partial(jax.jit, static_argnames=("budget", "deflates"))
+@compiled("budget", "deflates")
 def _frobenius(key: Array, op: Operator, budget: int, deflates: bool) -> Estimate:
     if budget >= op.shape[1]:
         lengths = map_columns(op, lambda products, _: _length(products))
         return exact_estimate(_length(lengths[:, None])[0], op.shape[1])
     scale_key, trace_key = jax.random.split(key)
-    scale = _rough_norm(scale_key, op, 1)
+    scale = _scale(scale_key, op, 1)
     cost = 2 if deflates else 1
     estimate = trace(trace_key, _gram(op, scale), (budget - 1) // cost, "auto" if deflates else "hutchinson")
     return _root(estimate, 2, scale, 1 + cost * estimate.num_matvecs)
@@ -143,7 +145,7 @@ def spectral_norm(
     return _spectral(key, op, rtol, plan_search(square, steps, 1, "magnitude", 1, None))
 
 
-@functools.partial(jax.jit, static_argnames="search")
+@compiled("search")
 def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate:
     def find(inputs: Any, _: bool) -> tuple[Array, ...]:
         key, op, rtol = inputs
@@ -157,7 +159,7 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
                 pairs.num_matvecs,
             )
         scale_key, search_key = jax.random.split(key)
-        scale = _rough_norm(scale_key, op, 1)
+        scale = _scale(scale_key, op, 1)
         pairs, _size = find_pairs(search, search_key, _gram(op, scale), 2 * rtol)
         root = jnp.sqrt(jnp.maximum(pairs.values[0], 0))
         distance = jnp.sqrt(root**2 + pairs.residuals[0]) - root
@@ -210,10 +212,10 @@ def schatten_norm(key: Array, A: Any, num_matvecs: int, p: float, *, like: Any =
     )
 
 
-@functools.partial(jax.jit, static_argnames=("p", "steps", "division"))
+@compiled("p", "steps", "division")
 def _schatten(key: Array, op: Operator, p: float, steps: int, division: Division | None) -> Estimate:
     scale_key, trace_key = jax.random.split(key)
-    scale = _rough_norm(scale_key, op, steps)
+    scale = _scale(scale_key, op, steps)
     square, power, cost = (_gram(op, scale), p / 2, 2) if op.structure == "general" else (op / scale, p, 1)
     f = as_scalar_function(lambda x: jnp.abs(x) ** power, op.dtype)
     estimate = estimate_trace_of(trace_key, f, square, division)
@@ -235,16 +237,8 @@ def _exact_schatten(op: Operator, p: float) -> Estimate:
     return _root(exact_estimate(total, 0), p, scale * largest, jnp.int32(op.shape[1]))
 
 
-def _rough_norm(key: Array, op: Operator, steps: int) -> Array:
-    """A constant of the order of ‖A‖, from this many products with A and Aᴴ in turn; 1 if A is 0."""
-    op = lax.stop_gradient(op)
-    vector = draw_probes(key, "sphere", op.shape[1], 1, op.dtype) / op.shape[1] ** 0.5
-    for step in range(steps):
-        vector = (op.H if step % 2 else op)._matmat(vector)
-        length = norm(vector)
-        length = jnp.where(length == 0, 1, length)
-        vector = vector / length
-    return length
+def _scale(key: Array, op: Operator, steps: int) -> Array:
+    return rough_norm(op, draw_probes(key, "sphere", op.shape[1], 1, op.dtype) / op.shape[1] ** 0.5, steps)
 
 
 def _root(estimate: Estimate, p: float, scale: Array, num_matvecs: Array) -> Estimate:

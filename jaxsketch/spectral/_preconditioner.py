@@ -18,6 +18,7 @@ from jaxsketch.linalg._dense import column_dots, epsilon, inner, magnitude, matm
 from jaxsketch.linalg._nystrom import nystrom
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import draw_probes
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator
 from jaxsketch.operators._layout import flatten
 
@@ -96,7 +97,7 @@ def precondition(
     )
     if rank == 0:
         return plain
-    probe_key, basis_key = jax.random.split(key)
+    probe_key, basis_key = branches(key, 2)
     probes = draw_probes(probe_key, "gaussian", n, rank, op.dtype) / n**0.5
 
     def multiply(block: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.linalg._lanczos import Chains, Multiply, extend_chains, ritz_pairs, start_chains
 from jaxsketch.linalg._random import draw_probes
+from jaxsketch.linalg._seeds import branch
 from jaxsketch.spectral._deflation import Deflation
 from jaxsketch.spectral._division import Plan
 from jaxsketch.spectral._measure import Measure
@@ -50,7 +51,7 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     steps = (budget - deflation.num_matvecs) // width
 
     def start(block: Array | int) -> Chains:
-        probes = draw_probes(jax.random.fold_in(key, block), "rademacher", n, width, dtype)
+        probes = draw_probes(branch(key, block), "rademacher", n, width, dtype)
         return start_chains(deflation.project(probes), capacity, keep_basis=slope is not None)
 
     def extend(chains: Chains, depth: Array) -> tuple[Chains, Rule]:

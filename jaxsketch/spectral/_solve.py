@@ -1,14 +1,13 @@
 """Linear systems with a positive definite matrix."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key, check_real
+from jaxsketch._compile import compiled
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._dense import epsilon, norm
@@ -92,7 +91,7 @@ def solve(
     return dataclasses.replace(solution, x=columns.restore(solution.x), residual=residual)
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "is_optional"))
+@compiled("rank", "is_optional")
 def _solve(
     key: Array,
     op: Operator,

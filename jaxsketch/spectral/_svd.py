@@ -1,6 +1,5 @@
 """The leading singular triplets of any operator, from a random start."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import freeze
 from jaxsketch.linalg._dense import adjoint, dense_svd, inner, invert_upper, matmul
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import draw_probes
+from jaxsketch.linalg._seeds import branch, branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array, check_adjoint
 from jaxsketch.spectral._triplets import Triplets, differentiated, with_fixed_signs
@@ -95,7 +96,7 @@ def svd(
     return _svd(key, op, rank, method, width, steps)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@compiled("rank", "method", "width", "steps")
 def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: int) -> SVD:
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
@@ -117,8 +118,8 @@ def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) 
     """Orthonormal U and V, and the core with Aᴴ U = V core."""
     (n, d), size = op.shape, width * steps if keeps_all else width
 
-    def step(state: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-        (left, core, right, block), (keys, at) = state, inputs
+    def step(state: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], None]:
+        (left, core, right, block), keys = state, branches(branch(key, at), 2)
         fresh = orthonormalize(keys[0], op._matmat(block), left if keeps_all else None).q
         back = orthonormalize(keys[1], op.H._matmat(fresh), right if keeps_all else None)
         if not keeps_all:
@@ -127,11 +128,10 @@ def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) 
         pairs = (left, fresh), (core, column), (right, back.q)
         return (*(lax.dynamic_update_slice_in_dim(old, new, at, 1) for old, new in pairs), back.q), None
 
-    start_key, key = jax.random.split(key)
+    start_key, key = branches(key, 2)
     empty = (jnp.zeros((rows, size), op.dtype) for rows in (n, size, d))
     start = *empty, draw_probes(start_key, "gaussian", d, width, op.dtype)
-    inputs = jax.random.split(key, (steps, 2)), jnp.arange(steps, dtype=jnp.int32) * width
-    left, core, right, _ = lax.scan(step, start, inputs)[0]
+    left, core, right, _ = lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
     return left, core, right
 
 

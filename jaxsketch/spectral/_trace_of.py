@@ -1,18 +1,18 @@
 """The trace of a function of a Hermitian matrix."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_key
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import column_dots, eigh, is_hermitian, matmul
+from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
@@ -81,7 +81,7 @@ def trace_of(
     return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
 
 
-@functools.partial(jax.jit, static_argnames="division")
+@compiled("division")
 def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Division | None) -> Estimate:
     if division is None:
         return _exact(f, op)
@@ -100,7 +100,7 @@ def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Div
 def deflate_and_sample(
     key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
 ) -> tuple[Measure, Directions]:
-    deflation_key, probe_key = jax.random.split(key)
+    deflation_key, probe_key = branches(key, 2)
     deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
     trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))

@@ -1,6 +1,5 @@
 """What the estimators for a slowly changing sequence of matrices share."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_key
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._dense import inner, matmul, norm
 from jaxsketch.operators import Operator, as_operator
@@ -65,14 +65,14 @@ def _square(A: Any, like: Any) -> Operator:
     return op
 
 
-@functools.partial(jax.jit, static_argnames=("start", "options"))
+@compiled("start", "options")
 def _init(key: Array, op: Operator, start: Callable[..., Any], options: Any) -> TrackerState:
     key, now = jax.random.split(key)
     estimate, memory = start(now, op, options)
     return TrackerState(estimate, key, memory)
 
 
-@functools.partial(jax.jit, static_argnames=("step", "options"))
+@compiled("step", "options")
 def _update(
     op: Operator, state: TrackerState, damping: Any, step: Callable[..., Any], options: Any
 ) -> TrackerState:

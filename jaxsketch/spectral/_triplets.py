@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._control import with_derivative_of
+from jaxsketch.linalg._control import with_derivatives
 from jaxsketch.linalg._dense import adjoint, epsilon, inner, matmul
 from jaxsketch.operators import Operator
 
@@ -29,6 +29,11 @@ def with_fixed_signs(u: Array, s: Array, v: Array) -> Triplets:
 
 def differentiated(op: Operator, u: Array, s: Array, v: Array) -> Triplets:
     """Constant triplets, given the first derivatives that A v = s u and Aᴴ u = s v imply."""
+    return with_derivatives(_linearized, (op, (u, s, v)), (u, s, v))
+
+
+def _linearized(inputs: tuple[Operator, Triplets]) -> Triplets:
+    op, (u, s, v) = inputs[0], lax.stop_gradient(inputs[1])
     fixed, n = lax.stop_gradient(op), len(u)
     forward, backward = op._matmat(v), op.H._matmat(u)
     core, least = inner(u, forward), _SAME * epsilon(s.dtype) * s[0]
@@ -54,8 +59,4 @@ def differentiated(op: Operator, u: Array, s: Array, v: Array) -> Triplets:
     if jnp.iscomplexobj(u):
         turns = 1j * pivots(du, u).imag / pivots(u, u).real
         du, dv = du - turns * u, dv - turns * v
-    return (
-        with_derivative_of(du, u),
-        with_derivative_of(jnp.diagonal(core).real, s),
-        with_derivative_of(dv, v),
-    )
+    return du, jnp.diagonal(core).real, dv

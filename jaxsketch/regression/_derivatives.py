@@ -1,0 +1,56 @@
+"""Derivatives of a robust fit, from its optimality condition."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._control import with_derivative_of
+from jaxsketch.linalg._dense import inner, matmul
+from jaxsketch.losses import Loss, exponent, is_piecewise_linear
+from jaxsketch.operators import Operator
+from jaxsketch.regression._newton import least_width, smoothed_slope
+from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale
+
+
+def differentiated(
+    op: Operator,
+    P: Array,
+    problem: Problem,
+    loss: Loss,
+    scale: Array | None,
+    solved: Solved,
+    inverse: Inverse,
+) -> tuple[Array, Array]:
+    """x and the scale, with the derivative of one Newton step from the constant solution."""
+    x, width = matmul(P, solved.z), lax.stop_gradient(least_width(problem, solved.z))
+    has_scale = exponent(loss) is None and not is_piecewise_linear(loss)
+
+    def residual(x: Array) -> Array:
+        return problem.b - op._matmat(x[:, None])[:, 0]
+
+    def stepped(scale: Array) -> Array:
+        r, fixed = residual(x), solved.scale
+        if is_piecewise_linear(loss):
+            pulls = solved.curvatures * (r - lax.stop_gradient(r))
+        else:
+            pulls = (
+                fixed
+                * problem.weights
+                * smoothed_slope(loss, r / (scale if has_scale else fixed), width / fixed)
+            )
+        step = matmul(P, inverse(inner(P, op.H._matmat(pulls[:, None])[:, 0])))
+        return with_derivative_of(step, x)
+
+    def estimated(scale: Array) -> Array:
+        return estimate_scale(problem, jnp.hypot(residual(stepped(scale)), width))
+
+    if scale is None:
+        # The scale is a fixed point, whose own change feeds back through x.
+        feedback = 0.0
+        if has_scale:
+            feedback = lax.stop_gradient(
+                jax.jvp(estimated, (solved.scale,), (jnp.ones_like(solved.scale),))[1]
+            )
+        value = estimated(solved.scale)
+        scale = with_derivative_of(value / (1 - feedback), solved.scale if has_scale else value)
+    return stepped(scale), scale
