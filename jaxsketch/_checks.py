@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# The default limit on an array that a call forms: 1 GiB in float32.
+MAX_ENTRIES = 2**28
+
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)

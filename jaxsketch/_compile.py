@@ -3,12 +3,11 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # A solver is hundreds of small kernels. These settings halve their compilation, and most run as fast.
@@ -20,18 +19,18 @@ with core.take_current_trace():
     _UNTRACED = core.get_opaque_trace_state()
 
 
-def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that takes the names of the static arguments.
 
     JAX allows options only for the outermost program, so under jit, vmap or grad this is plain `jax.jit`.
     """
 
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         plain = jax.jit(function, static_argnames=static)
         quick = jax.jit(function, static_argnames=static, compiler_options=_options())
 
         @functools.wraps(function)
-        def call(*arguments: P.args, **named: P.kwargs) -> T:
+        def call(*arguments: Any, **named: Any) -> T:
             is_quick = core.get_opaque_trace_state() == _UNTRACED and jax.default_backend() == "cpu"
             return (quick if is_quick else plain)(*arguments, **named)
 

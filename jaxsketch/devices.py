@@ -96,3 +96,8 @@ def _devices_of(platform: str, name: str) -> list[jax.Device]:
         raise ValueError(
             f"device={name!r} is not available; {' and '.join(remedies)}, or choose another."
         ) from error
+
+
+def __dir__() -> list[str]:
+    """Completion offers only what is public."""
+    return __all__

@@ -167,3 +167,8 @@ def is_subquadratic(loss: Loss) -> bool:
     """Whether ρ′(r)/r is known not to grow with |r|, so that a step of reweighted least squares descends."""
     p = exponent(loss)
     return loss._function in (_huber, _l1_l2, _fair, _tukey, _pinball) if p is None else p <= 2
+
+
+def __dir__() -> list[str]:
+    """Completion offers only what is public."""
+    return __all__

@@ -296,3 +296,8 @@ def _merge(
             break
     places = list(firsts.values())
     return rows[places], scores[places]
+
+
+def __dir__() -> list[str]:
+    """Completion offers only what is public."""
+    return __all__

@@ -20,6 +20,7 @@ LAYERS = [
     "_checks",
     "_pytree",
     "_compile",
+    "_renamed",
     "devices",
     "_estimate",
     "_solution",
@@ -43,17 +44,33 @@ LAYERS = [
 ]
 
 
+def imported(source):
+    """The package's modules that this code names, in any form of import."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            is_root = node.module == "jaxsketch"
+            names |= {f"jaxsketch.{alias.name}" for alias in node.names} if is_root else {node.module}
+    # The root imports every layer but the command line.
+    names = {"jaxsketch.io" if name == "jaxsketch" else name for name in names}
+    return {name.removeprefix("jaxsketch.") for name in names if name.startswith("jaxsketch.")}
+
+
+def test_every_form_of_import_is_seen():
+    source = "import numpy, jaxsketch.plot\nfrom jaxsketch import search\n"
+    assert imported(source + "def f():\n from jaxsketch.cli import main") == {"plot", "search", "cli"}
+    assert imported("import jaxsketch as js") == {"io"}
+
+
 def test_imports_point_down_and_have_no_cycle():
     root = Path(js.__file__).parent
     imports = {}
     for path in root.rglob("*.py"):
         name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
-        modules = [
-            n.module for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        imports[name] = {
-            module.removeprefix("jaxsketch.") for module in modules if module.startswith("jaxsketch.")
-        }
+        imports[name] = imported(path.read_text("utf-8"))
     del imports["__init__"]
 
     def layer(module):

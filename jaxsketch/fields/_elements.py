@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import is_scipy_sparse, is_sparse, is_traced, module_for
+from jaxsketch._checks import MAX_ENTRIES, is_scipy_sparse, is_sparse, is_traced, module_for
 
 # What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
 UNDEFINED = -1
-MAX_DENSE_ENTRIES = 2**28
 
 
 def as_dense(name: str, values: Any) -> Any:
@@ -21,10 +20,10 @@ def as_dense(name: str, values: Any) -> Any:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; give them values with .filled().")
     if is_sparse(values):
-        if math.prod(values.shape) > MAX_DENSE_ENTRIES:
+        if math.prod(values.shape) > MAX_ENTRIES:
             raise ValueError(
                 f"{name} is sparse with shape {values.shape}, and would be made dense; "
-                f"pass at most {MAX_DENSE_ENTRIES:,} entries, or make it dense yourself."
+                f"pass at most {MAX_ENTRIES:,} entries, or make it dense yourself."
             )
         values = values.toarray() if is_scipy_sparse(values) else values.todense()
     if not isinstance(values, jax.Array):
@@ -38,6 +37,21 @@ def as_dense(name: str, values: Any) -> Any:
     if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.bool_, jnp.integer, jnp.floating)):
         raise ValueError(f"{name} has dtype {values.dtype}; pass an array of real numbers.")
     return values
+
+
+def as_bits(name: str, values: Any, ndim: int | None = None, low: int = 0, remedy: str = "") -> Any:
+    """Entries that are `low` or 1, as truth values. Traced ones go unchecked."""
+    values = as_dense(name, values)
+    if ndim is not None and (values.ndim != ndim or not values.size):
+        raise ValueError(
+            f"{name} has shape {values.shape}; pass a {('vector', 'matrix')[ndim - 1]} with entries."
+        )
+    if not is_traced(values):
+        values = np.asarray(values)
+        if values.dtype != bool and (is_other := (values != low) & (values != 1)).any():
+            remedy = remedy or f"its entries must be {low} or 1"
+            raise ValueError(f"{name} holds {values[is_other].flat[0]}; {remedy}.")
+    return values > 0
 
 
 def is_element(values: Any, order: int) -> Any:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsketch._checks import is_array, is_traced, module_for
 from jaxsketch.fields._conway import conway_polynomial, factorize, power_tables
 from jaxsketch.fields._field import Field, check_exponent
+from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.linalg._random import high_word
 
@@ -112,15 +113,14 @@ class FiniteField(Field):
             right = self._digits(shifted).reshape(m, -1, d).astype(jnp.float32)
             return self._from_sums(matmul(left, right).astype(jnp.int32))
 
-        count = -(-k // (min(_EXACT_SUM // (self._radix - 1) ** 2, _MOST_INNER) // m))
-        if count == 1:
+        most = min(_EXACT_SUM // (self._radix - 1) ** 2, _MOST_INNER) // m
+        if k <= most:
             return part(A, B)
-        rows = (jnp.pad(X, ((0, -k % count), (0, 0))).reshape(count, -1, X.shape[1]) for X in (A.T, B))
 
         def add(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
             return self._add(total, part(pair[0].T, pair[1])), None
 
-        return lax.scan(add, jnp.zeros((n, d), jnp.int32), tuple(rows))[0]
+        return lax.scan(add, jnp.zeros((n, d), jnp.int32), in_chunks(most, A.T, B))[0]
 
 
 @jax.tree_util.register_static

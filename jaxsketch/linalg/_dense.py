@@ -66,6 +66,18 @@ def norms(*vectors: Array) -> Array:
     return norm(jnp.stack(vectors), axis=1)
 
 
+def pivots(vectors: Array, of: Array) -> Array:
+    """The entries where `of` is largest. Of near ties the first counts, so that rounding does not decide."""
+    sizes = jnp.abs(of)
+    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes, axis=0)
+    return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
+
+
+def fixing_signs(vectors: Array) -> Array:
+    """For each column, the factor that makes its largest entry real and positive."""
+    return jnp.sign(pivots(vectors, vectors)).conj()
+
+
 def is_hermitian(a: Array) -> Array:
     """To within what rounding in long sums can explain."""
     return jnp.max(jnp.abs(a - adjoint(a)), initial=0) <= epsilon(a.dtype) ** (1 / 3) * magnitude(a)

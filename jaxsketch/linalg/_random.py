@@ -31,10 +31,14 @@ def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:
 def _signs(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Random ±1, spending one bit on each where `jax.random.rademacher` spends a word."""
     size = math.prod(shape)
-    words = jax.random.bits(key, (-(-size // 32), 1), jnp.uint32)
+    return signs_from(jax.random.bits(key, (-(-size // 32),), jnp.uint32), dtype)[:size].reshape(shape)
+
+
+def signs_from(words: Array, dtype: Any) -> Array:
+    """A sign for each bit, along the last axis."""
     # Without the barrier XLA may fuse the generator into the unpacking and run it once for each bit.
-    bits = (lax.optimization_barrier(words) >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    return (1 - 2 * bits.astype(dtype)).reshape(-1)[:size].reshape(shape)
+    bits = (lax.optimization_barrier(words[..., None]) >> jnp.arange(32, dtype=jnp.uint32)) & 1
+    return (1 - 2 * bits.astype(dtype)).reshape(*words.shape[:-1], 32 * words.shape[-1])
 
 
 def _normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:

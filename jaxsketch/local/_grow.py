@@ -4,8 +4,6 @@ The proof needs each pivot to be clean, and cannot tell which are. So many cores
 and the one that explains most of the sample wins.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,10 +11,11 @@ from jax import Array, lax
 from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elimination import schur
+from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._seeds import derive, fractions, random_place, seed_of
 from jaxsketch.local._cross import misfit
 
-NUM_TRIALS = 64
+NUM_STARTS = 64
 _BATCH_ENTRIES = 2**20
 # Over the reals a pivot is the largest of up to this many. That keeps rounding small, but favours outliers.
 _MOST_DRAWS = 8
@@ -46,7 +45,7 @@ def grow(
         cleared = jnp.arange(rank + 1) * has_errors * float(sum(sample.shape))
         return rows[:rank], columns[:rank], scores + cleared
 
-    batch = math.gcd(trials, 2 ** max(0, int(math.log2(_BATCH_ENTRIES / sample.size))))
+    batch = largest_divisor(trials, _BATCH_ENTRIES // sample.size)
     rows, columns, scores = lax.map(trial, jnp.arange(trials, dtype=jnp.int32), batch_size=batch)
     size, best = jnp.divmod(scores.T.argmin(), trials)
     return rows[best], columns[best], size.astype(jnp.int32)

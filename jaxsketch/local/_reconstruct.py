@@ -8,11 +8,12 @@ from jax import Array
 from jaxsketch import search
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import compiled
+from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, make_cross, predict, typical_size
 from jaxsketch.local._enumerate import Evidence, best_core
-from jaxsketch.local._grow import NUM_TRIALS, grow
+from jaxsketch.local._grow import NUM_STARTS, grow
 from jaxsketch.local._sizes import (
     MAX_READS,
     affordable_sample_size,
@@ -30,6 +31,7 @@ from jaxsketch.local._source import Source, draw_places, grid
 _DEFAULT_CORES, _DEFAULT_JUDGES = 200_000, 500
 
 
+@renamed(num_trials="num_starts")
 def reconstruct(
     key: Array,
     entries: Any,
@@ -42,7 +44,7 @@ def reconstruct(
     gap: float | None = None,
     sample_size: int | None = None,
     num_checks: int | None = None,
-    num_trials: int = NUM_TRIALS,
+    num_starts: int = NUM_STARTS,
     max_reads: int = MAX_READS,
     max_candidates: int = search.MAX_CANDIDATES,
 ) -> Core:
@@ -68,7 +70,7 @@ def reconstruct(
             is the setting of Theorem 3.8, in which a smaller sample will do and the bound is linear in ε.
         sample_size: The rows, and the columns, among which the core is sought.
         num_checks: The entries on which the error is measured, and as many for an enumeration to judge by.
-        num_trials: The cores that "greedy" grows. One is clean with chance about (1 − ε)^(rank²).
+        num_starts: The cores that "greedy" grows. One is clean with chance about (1 − ε)^(rank²).
         max_reads: A call that would read more entries is refused at once.
         max_candidates: So is an enumeration of more cores.
 
@@ -89,7 +91,7 @@ def reconstruct(
     key, source = check_key(key), Source("entries", entries, shape, field)
     check_choice("method", method, ("greedy", "enumerate"))
     rank, epsilon = check_rank(rank, source.shape), check_epsilon(epsilon)
-    gap, trials = check_gap(gap, rank, epsilon), check_count("num_trials", num_trials)
+    gap, trials = check_gap(gap, rank, epsilon), check_count("num_starts", num_starts)
     checks = default_checks(epsilon) if num_checks is None else check_count("num_checks", num_checks)
     size = None if sample_size is None else check_count("sample_size", sample_size, rank)
     if method == "greedy":

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_rank, module_for
 from jaxsketch._pytree import pytree, static
+from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import solve
 from jaxsketch.local._cross import strict, typical_size, with_identity
-from jaxsketch.local._grow import NUM_TRIALS, grow
+from jaxsketch.local._grow import NUM_STARTS, grow
 from jaxsketch.local._sizes import MAX_READS, check_epsilon, greedy_sample_size
 from jaxsketch.local._source import Source, draw_places, joined
 
@@ -61,6 +62,7 @@ def check_vectors(w: Array, basis: Array) -> Array:
     return w
 
 
+@renamed(num_trials="num_starts")
 def reconstruct_subspace(
     key: Array,
     vectors: Any,
@@ -70,7 +72,7 @@ def reconstruct_subspace(
     field: Field = REALS,
     *,
     sample_size: int | None = None,
-    num_trials: int = NUM_TRIALS,
+    num_starts: int = NUM_STARTS,
 ) -> Subspace:
     """A subspace of at most this dimension, near vectors that differ from one in a mean share ε of places.
 
@@ -85,7 +87,7 @@ def reconstruct_subspace(
         shape: The number of vectors and their length. For an array it may be None.
         rank: The most dimensions.
         epsilon: The share ε.
-        field: As for `reconstruct`, like `sample_size` and `num_trials`.
+        field: As for `reconstruct`, like `sample_size` and `num_starts`.
 
     Returns:
         A `Subspace`.
@@ -102,7 +104,7 @@ def reconstruct_subspace(
     rows, columns = draw_places(key, 0, source.shape, size, is_covering=True)
     sample = joined([module_for(block, columns).asarray(block)[:, columns] for block in source.vectors(rows)])
     scale = typical_size(field, sample)
-    i, j, dimension = grow(key, field, sample, scale, rank, check_count("num_trials", num_trials))
+    i, j, dimension = grow(key, field, sample, scale, rank, check_count("num_starts", num_starts))
     basis = _basis(field, joined(list(source.vectors(rows[i]))), columns[j], dimension)
 
     fresh = source.vectors(draw_places(key, 2, source.shape, size)[0])

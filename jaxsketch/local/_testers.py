@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_rank, module_for
+from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import eliminate
 from jaxsketch.local._sizes import MAX_READS, check_epsilon, check_reads
@@ -35,6 +36,7 @@ class RankTest(NamedTuple):
     num_reads: Array
 
 
+@renamed(num_trials="num_samples")
 def rank_test(
     key: Array,
     entries: Any,
@@ -45,7 +47,7 @@ def rank_test(
     *,
     method: str = "adaptive",
     level: float = 0.99,
-    num_trials: int | None = None,
+    num_samples: int | None = None,
     max_reads: int = MAX_READS,
 ) -> RankTest:
     """Tell a matrix of at most this rank from one that differs from all such in over a share ε of entries.
@@ -63,8 +65,8 @@ def rank_test(
             O(d² / ε²) at once (Krauthgamer and Sasson). "oblivious" reads submatrices of size d + 1, each of
             which is a witness with chance over ε^(d + 1).
         level: The power to aim for.
-        num_trials: Instead, the pairs of a row and a column to draw, or for "oblivious" the submatrices. That
-            method takes at most 1,000 by default, so see `power`.
+        num_samples: Instead, the pairs of a row and a column to draw, or for "oblivious" the submatrices.
+            That method takes at most 1,000 by default, so see `power`.
         max_reads: A test that would read more entries is refused at once.
 
     Returns:
@@ -80,8 +82,8 @@ def rank_test(
     size, epsilon, level = check_rank(rank, source.shape) + 1, check_epsilon(epsilon), check_level(level)
     trials = (
         None
-        if num_trials is None
-        else check_count("num_trials", num_trials, 1 if method == "oblivious" else size)
+        if num_samples is None
+        else check_count("num_samples", num_samples, 1 if method == "oblivious" else size)
     )
     trials, power = _plan(method, size, epsilon, level, trials)
     reads = {

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_positive, working_dtype
 from jaxsketch._pytree import pytree
-from jaxsketch.fields._elements import as_dense
+from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.linalg._control import select
-from jaxsketch.lowerbounds._input import as_bits
 from jaxsketch.lowrank import Factorization
 
 

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, check_dtype, check_key, check_positive
+from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_count, check_dtype, check_key, check_positive
 from jaxsketch._pytree import pytree, static
-from jaxsketch.fields._elements import as_dense
+from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.lowerbounds._detection import as_graph
 from jaxsketch.lowerbounds._input import (
-    MAX_ENTRIES,
-    as_bits,
     as_mask,
     check_between,
     check_entries,

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import search
+from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.lowerbounds._hyperplane import check_columns, check_normal
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_entries
+from jaxsketch.lowerbounds._input import check_entries
 from jaxsketch.lowrank import DiscreteFactorization
 from jaxsketch.lowrank._discrete_input import Symbols
 from jaxsketch.lowrank._discrete_result import as_result

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_level, is_traced
-from jaxsketch.lowerbounds._input import as_bits, real_matrix
+from jaxsketch.fields._elements import as_bits
+from jaxsketch.lowerbounds._input import real_matrix
 
 _BATCH_ENTRIES = 2**20
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_key, is_traced
+from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_key, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, power
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_between, real_matrix
+from jaxsketch.lowerbounds._input import check_between, real_matrix
 from jaxsketch.lowerbounds._minimum import check_steepness, minimize, null_vector
 from jaxsketch.lowerbounds._norm import MAX_ITERATIONS, NUM_STARTS, check_effort
 from jaxsketch.lowrank import DiscreteFactorization, Factorization

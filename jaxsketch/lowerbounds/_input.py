@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, is_traced, module_for
+from jaxsketch._checks import MAX_ENTRIES, as_float_array, is_traced, module_for
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array
-
-MAX_ENTRIES = 2**28
 
 
 def check_entries(rows: int, columns: int, limit: int, remedy: str = "raise max_entries") -> None:
@@ -57,20 +55,6 @@ def real_matrix(name: str, A: Any, like: Any = None, max_entries: int = MAX_ENTR
             f"{name} has shape {A.shape}; pass a matrix with entries, and jax.vmap over a stack."
         )
     return A
-
-
-def as_bits(name: str, values: Any, ndim: int | None = None, low: int = 0) -> Any:
-    """Entries that are `low` or 1, as truth values. Traced ones go unchecked."""
-    values = as_dense(name, values)
-    if ndim is not None and (values.ndim != ndim or not values.size):
-        raise ValueError(
-            f"{name} has shape {values.shape}; pass a {('vector', 'matrix')[ndim - 1]} with entries."
-        )
-    if not is_traced(values):
-        values = np.asarray(values)
-        if values.dtype != bool and (is_other := (values != low) & (values != 1)).any():
-            raise ValueError(f"{name} holds {values[is_other].flat[0]}; its entries must be {low} or 1.")
-    return values > 0
 
 
 def as_mask(name: str, chosen: Any, size: int) -> Array:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, magnitude, matmul, norm
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, real_matrix
+from jaxsketch.lowerbounds._input import real_matrix
 
 # Singular values within this many rounding errors of 0 count as 0.
 _ROUNDING = 16

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import check_key
+from jaxsketch._checks import MAX_ENTRIES, check_key
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._batched import solve_grams
+from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._control import fenced, freeze, without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, inner, magnitude, matmul
 from jaxsketch.lowerbounds._duality import duals, normalized, p_norms
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, real_matrix
+from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._norm import (
     MAX_ITERATIONS,
     NUM_STARTS,
@@ -117,11 +118,7 @@ def minimize(
     # The starts are those for the norm of the pseudoinverse, and the answer for p = q = 2.
     starts = inner(u, starting_vectors(key, from_dense(inverse) @ from_dense(u.T), q, count))
     starts = starts.at[:, 0].set(dense_svd(inverse)[2][0])
-    batch = max(
-        size
-        for size in range(1, count + 1)
-        if count % size == 0 and (size == 1 or size * n * max(d, len(_STEPS)) <= _BATCH_ENTRIES)
-    )
+    batch = largest_divisor(count, _BATCH_ENTRIES // (n * max(d, len(_STEPS))))
     runs = lax.map(lambda y: _descend(u, inverse, y, p, q, *limits), starts.T, batch_size=batch)
     return runs._replace(vectors=runs.vectors.T).best()
 

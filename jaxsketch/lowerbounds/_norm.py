@@ -10,14 +10,13 @@ from jax import Array, lax
 from jaxsketch._checks import check_count, check_key, check_positive
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._dense import epsilon, fixing_signs
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import check_between
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._rows import check_adjoint
-from jaxsketch.spectral._triplets import pivots
 
 NUM_STARTS = 64
 MAX_ITERATIONS = 1000
@@ -127,8 +126,8 @@ def _p_to_q_norm(
 
 def extremum(op: Operator, x: Array, converged: Array, iterations: Array, p: float, q: float) -> Extremum:
     x = normalized(x, p)
-    x = x * jnp.sign(pivots(x, x)).conj()
-    image = op._matmat(x[:, None])[:, 0]
+    x = x * fixing_signs(x)
+    image = op._matvec(x)
     fixed = lax.stop_gradient(image)
     # At an extremum the vector may be held still.
     value = with_derivative_of(jnp.sum(duals(fixed, q).conj() * image).real, p_norms(fixed, q))

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._checks import as_float_array, is_traced
+from jaxsketch._checks import MAX_ENTRIES, as_float_array, is_traced
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_between, check_entries, real_matrix
+from jaxsketch.lowerbounds._input import check_between, check_entries, real_matrix
 
 
 @pytree

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import check_count
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_between, check_entries
+from jaxsketch._checks import MAX_ENTRIES, check_count
+from jaxsketch.lowerbounds._input import check_between, check_entries
 from jaxsketch.strings import Population, Reads
 
 # Up to here the weights are exact in float64.
@@ -17,9 +17,9 @@ def moment_matched(length: int, num_moments: int) -> tuple[Population, Populatio
     """Two populations of bit strings with a single 1, whose place has the same first ℓ moments in both.
 
     They use ℓ + 2 neighbouring places in the middle by turns, so their supports are disjoint. Place j has
-    weight C(ℓ + 1, j) / 2^ℓ, which makes their difference a finite difference of order ℓ + 1. Their (ℓ +
-    1)-decks are equal, and their reads differ by O(n^(−(ℓ + 1)/2)) in total variation. See Ban, "Sketches and
-    Traces", chapter 10.
+    weight C(ℓ + 1, j) / 2^ℓ, which makes their difference a finite difference of order ℓ + 1. Their decks
+    of that order are equal, and their reads differ by O(n^(−(ℓ + 1)/2)) in total variation. See Ban,
+    "Sketches and Traces", chapter 10.
 
     Args:
         length: n, at least ℓ + 2.

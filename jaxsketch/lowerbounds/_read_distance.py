@@ -31,7 +31,7 @@ def read_total_variation(
     It is a sum over all possible reads, on the host; nothing is sampled.
 
     - For bit strings of one length with a single 1 each, as from `moment_matched`, a read is two runs of
-    zeros.   The work grows with the length, and the result has nine right digits however small it is.
+      zeros. The work grows with the length, and the result has nine right digits however small it is.
     - For any others, the work is the number of distinct subsequences times the total length, which allows
       about 30 random bits. The result is right to about 1e-14.
 

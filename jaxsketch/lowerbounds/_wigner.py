@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_dtype, check_key, check_positive
+from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import norm
-from jaxsketch.lowerbounds._input import MAX_ENTRIES, check_entries, check_flag
+from jaxsketch.lowerbounds._input import check_entries, check_flag
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import declare, from_dense

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_dtype, check_key, check_real
+from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real
 from jaxsketch.linalg._dense import inner, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import (
-    MAX_ENTRIES,
     check_between,
     check_entries,
     check_flag,

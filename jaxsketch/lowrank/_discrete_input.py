@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import is_sparse, is_traced, module_for
+from jaxsketch._checks import MAX_ENTRIES, is_sparse, is_traced, module_for
 from jaxsketch.fields import Algebra
-from jaxsketch.fields._elements import as_dense, marked
-from jaxsketch.lowrank._input import MAX_ENTRIES, Observed, dense_entries, is_implicit
+from jaxsketch.fields._elements import as_bits, as_dense, marked
+from jaxsketch.lowrank._input import Observed, dense_entries, is_implicit
 
 
 class Symbols(NamedTuple):
@@ -60,10 +60,4 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
         size not in (1, full) for size, full in zip(mask.shape, shape, strict=False)
     ):
         raise ValueError(f"mask has shape {mask.shape}; pass {shape}, True where an entry is seen.")
-    if not is_traced(mask):
-        mask = np.asarray(mask)
-        if mask.dtype != bool and (is_other := (mask != 0) & (mask != 1)).any():
-            raise ValueError(
-                f"mask holds {mask[is_other].flat[0]}; pass True where an entry is seen, else False."
-            )
-    return mask != 0
+    return as_bits("mask", mask, remedy="pass True where an entry is seen, else False")

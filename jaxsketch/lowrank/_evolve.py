@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch.fields import Algebra
+from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._seeds import derive, fractions, integers, words
 from jaxsketch.lowrank._decode import Decoder, agreements, improve
@@ -48,9 +49,9 @@ def evolve(
     algebra: Algebra, decoder: Decoder, A: Array, start: Member, seed: Array, starts: int, generations: Array
 ) -> tuple[Member, Array]:
     """The best fit met, and the generations made. Only the first member begins at `start`."""
-    seen, batch = jnp.sum(A >= 0), max(1, _BATCH_ENTRIES // A.size)
+    seen = jnp.sum(A >= 0)
     # `lax.map` would compile a remainder apart.
-    batch = max(size for size in range(1, min(batch, starts) + 1) if starts % size == 0)
+    batch = largest_divisor(starts, _BATCH_ENTRIES // A.size)
     # A child that is worse by this much replaces its parent with chance 1/e. What suits depends on the data.
     temperatures = np.geomspace(2, 1.5 * math.sqrt(sum(A.shape)), starts, dtype=np.float32)
     # The search ends once all starts have had the best loss for so many generations.

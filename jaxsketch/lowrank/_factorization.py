@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_indices, is_traced
+from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_indices, is_traced
 from jaxsketch.linalg._dense import matmul
-from jaxsketch.lowrank._input import MAX_ENTRIES, as_table
+from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
 from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
 from jaxsketch.lowrank._objective import Objective

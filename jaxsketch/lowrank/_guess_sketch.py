@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key, check_positive, check_rank
+from jaxsketch._renamed import renamed
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization
@@ -26,6 +27,7 @@ _KEPT = 8
 _BATCH_ENTRIES = 2**17
 
 
+@renamed(budget="num_samples")
 def guess_sketch(
     key: Array,
     A: Any,
@@ -38,7 +40,7 @@ def guess_sketch(
     grid: Any = None,
     row_scales: Any = None,
     num_sketches: int = 3,
-    budget: int | None = None,
+    num_samples: int | None = None,
     max_candidates: int = MAX_CANDIDATES,
     progress: bool = False,
 ) -> Factorization:
@@ -60,7 +62,7 @@ def guess_sketch(
     With poly(rank / ε) rows in S and a grid of poly(n)^rank values, the ℓp norm is within 1 + ε of the least,
     or 3 + ε for p > 2, with constant probability. **Nobody can run that grid**, and no guarantee holds for
     the ones that can be run. There are grid^(sketch_rows · rank · rank of the weights) guesses, so rank 1 is
-    quick, rank 2 is coarse, and beyond that only a `budget` is feasible. Use `lp` for real work.
+    quick, rank 2 is coarse, and beyond that only `num_samples` is feasible. Use `lp` for real work.
 
     This is a host driver: it cannot run under `jit`, `vmap` or `grad`.
 
@@ -78,7 +80,7 @@ def guess_sketch(
             20,000 guesses for a sketch, but of at least 3 values.
         row_scales: For p > 2, the factors that S may give a row. By default 1 and 2.
         num_sketches: For p ≤ 2 the search is repeated with so many draws of S, as one may be unlucky.
-        budget: If there are more guesses than this in all, try that many at random.
+        num_samples: If there are more guesses than this in all, try that many at random.
         max_candidates: More guesses are refused at once.
         progress: Show a progress bar on standard error.
 
@@ -107,16 +109,16 @@ def guess_sketch(
     else:
         plan = plan_sketching(unit.table, rank, p, sketch_rows, grid, sketch_columns)
     num_sketches, count = check_count("num_sketches", num_sketches), plan.space.count
-    if budget is not None:
-        num_sketches = min(num_sketches, check_count("budget", budget))
-        count = min(count, budget // num_sketches)
+    if num_samples is not None:
+        num_sketches = min(num_sketches, check_count("num_samples", num_samples))
+        count = min(count, num_samples // num_sketches)
     exact = _exact_factors(table, rank)
     if exact is not None:
         return _result(table, objective, [exact], True, 0)
     if num_sketches * count > max_candidates:
         raise ValueError(
             f"There are {search.spelled(num_sketches * count)} guesses, more than max_candidates="
-            f"{max_candidates:,}; raise that limit, give a budget, or lower grid or sketch_rows."
+            f"{max_candidates:,}; raise that limit, give num_samples, or lower grid or sketch_rows."
         )
 
     (n, d), is_exhaustive = table.shape, count == plan.space.count
@@ -152,7 +154,7 @@ def bicriteria(key: Array, A: Any, rank: int, p: float = 1.0, **options: Any) ->
     Args:
         key: A JAX random key.
         A: A small real matrix without missing entries.
-        rank: The rank to compete with. Only 1 is feasible without a `budget`.
+        rank: The rank to compete with. Only 1 is feasible without `num_samples`.
         p: At least 1, and below 2.
         **options: Those of `guess_sketch`.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import (
+    MAX_ENTRIES,
     as_float_array,
     check_count,
     check_indices,
@@ -23,8 +24,6 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators._sparse import make_pattern
 from jaxsketch.operators._sparse_product import Pattern, row_indices
-
-MAX_ENTRIES = 2**28
 
 
 @pytree

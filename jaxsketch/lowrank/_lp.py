@@ -5,13 +5,13 @@ from typing import Any
 from jax import Array
 
 from jaxsketch import losses
-from jaxsketch._checks import check_key, check_rank
+from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._seeds import branches
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
-from jaxsketch.lowrank._input import MAX_ENTRIES, as_table
+from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._objective import Objective, as_objective
 from jaxsketch.lowrank._solve import (
     Effort,

@@ -4,10 +4,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxsketch._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
-from jaxsketch.lowrank._input import MAX_ENTRIES
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
 from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
 from jaxsketch.lowrank._objective import Objective

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsketch.linalg._batched import from_pairs, outer_pairs
+from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
 from jaxsketch.linalg._random import draw_probes
@@ -68,19 +69,15 @@ def _eliminate(table: Table, objective: Objective, right: Array) -> _Point:
 
 def _hessian(table: Table, point: _Point) -> Array:
     """The Schur complement of the Gauss–Newton matrix, without the ridge, for `right.ravel()`."""
-    left, (n, k, d), weights = point.factors[0], point.bases.shape, table.weigh(1.0)
+    left, (_, k, d), weights = point.factors[0], point.bases.shape, table.weigh(1.0)
 
-    def add(total: Array, rows: list[Array]) -> tuple[Array, None]:
+    def add(total: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
         u, bases = rows
         # Fused, this sum takes half the time of a batch of thin products.
         projectors = sum(bases[:, a, :, None] * bases[:, a, None] for a in range(k))
         return total + matmul(outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
 
-    count = min(n, -(-n * d * d // max(_CHUNK_ENTRIES, 64 * d * d)))
-    chunks = [
-        jnp.pad(a, [(0, -n % count)] + [(0, 0)] * (a.ndim - 1)).reshape(count, -1, *a.shape[1:])
-        for a in (left.T, weights[:, None] * point.bases)
-    ]
+    chunks = in_chunks(max(_CHUNK_ENTRIES // (d * d), 64), left.T, weights[:, None] * point.bases)
     coupling = lax.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
     direct = table.times(weights**2, outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
     return from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)

@@ -5,14 +5,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_choice, check_count, check_key, check_rank, check_real, is_traced
+from jaxsketch._checks import (
+    MAX_ENTRIES,
+    check_choice,
+    check_count,
+    check_key,
+    check_rank,
+    check_real,
+    is_traced,
+)
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
-from jaxsketch.lowrank._input import MAX_ENTRIES, as_table
+from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._projection import project, step_cost
 from jaxsketch.lowrank._sketched import SKETCHES, alternate_sketched

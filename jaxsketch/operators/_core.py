@@ -70,6 +70,9 @@ class Operator:
             return lax.complex(real, imag)
         return self._apply(block.astype(self.dtype)).astype(dtype)
 
+    def _matvec(self, vector: Array) -> Array:
+        return self._matmat(vector[:, None])[:, 0]
+
     def _forms(self, block: Array) -> Forms:
         """xᴴ A x for each column x of a block of the operator's own dtype."""
         return forms_of(block, self._matmat(block))
@@ -222,7 +225,7 @@ def _check_scalar(value: Any) -> None:
 
 @jax.jit
 def _product(op: Operator, block: Array) -> Array:
-    return op._matmat(block) if block.ndim == 2 else op._matmat(block[:, None])[:, 0]
+    return op._matmat(block) if block.ndim == 2 else op._matvec(block)
 
 
 @jax.jit

@@ -26,7 +26,7 @@ def differentiated(
     has_scale = exponent(loss) is None and not is_piecewise_linear(loss)
 
     def residual(x: Array) -> Array:
-        return problem.b - op._matmat(x[:, None])[:, 0]
+        return problem.b - op._matvec(x)
 
     def stepped(scale: Array) -> Array:
         r, fixed = residual(x), solved.scale
@@ -38,7 +38,7 @@ def differentiated(
                 * problem.weights
                 * smoothed_slope(loss, r / (scale if has_scale else fixed), width / fixed)
             )
-        step = matmul(P, inverse(inner(P, op.H._matmat(pulls[:, None])[:, 0])))
+        step = matmul(P, inverse(inner(P, op.H._matvec(pulls))))
         return with_derivative_of(step, x)
 
     def estimated(scale: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
+from jaxsketch._renamed import renamed
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze
 from jaxsketch.linalg._dense import epsilon, magnitude
@@ -44,6 +45,7 @@ class Fit(Solution):
     scale: Array
 
 
+@renamed(num_rows="sketch_rows")
 def fit(
     key: Array,
     A: Any,
@@ -53,7 +55,7 @@ def fit(
     weights: Any = None,
     scale: float | Array | str = 1.0,
     method: str = "full",
-    num_rows: int | None = None,
+    sketch_rows: int | None = None,
     rtol: float | None = None,
     max_iterations: int = 300,
     like: Any = None,
@@ -84,7 +86,7 @@ def fit(
         scale: The size of an ordinary residual, or "mad" to estimate it with x, as the median absolute
             residual over 0.6745. With Huber's loss, that withstands up to a third of outliers on one side.
         method: "full", "lewis" or "m-sketch".
-        num_rows: The rows of the smaller problem; by default 100 d, and at least 2,000.
+        sketch_rows: The rows of the smaller problem; by default 100 d, and at least 2,000.
         rtol: The accepted last step as a share of the residuals, by default 2e-5, or 1e-8 in float64. For ℓ1
             and quantile losses, the accepted gap as a share of the loss: by default 2e-7 in float32, 1e-12 in
             float64.
@@ -122,10 +124,10 @@ def fit(
         check_symmetric(loss)
         if weights is not None:
             raise ValueError("method='m-sketch' adds rows up, and so takes no weights; use method='lewis'.")
-    if method == "full" and num_rows is not None:
-        raise ValueError(f"num_rows={num_rows!r} needs method='lewis' or 'm-sketch'.")
+    if method == "full" and sketch_rows is not None:
+        raise ValueError(f"sketch_rows={sketch_rows!r} needs method='lewis' or 'm-sketch'.")
     (n, d), op = op.shape, in_dtype(op, columns.block.dtype)
-    count = max(2000, 100 * d) if num_rows is None else check_count("num_rows", num_rows, d)
+    count = max(2000, 100 * d) if sketch_rows is None else check_count("sketch_rows", sketch_rows, d)
     embedding_rows(op, 0)  # refuses too many unknowns before any work
     options = _Options(
         None if isinstance(scale, str) else check_positive("scale", scale),

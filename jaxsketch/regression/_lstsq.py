@@ -46,6 +46,7 @@ def lstsq(
     *,
     method: str = "sketch-and-precondition",
     sketch: int | Sketch | None = None,
+    sketch_rows: int | None = None,
     rcond: float | None = None,
     max_iterations: int = 300,
     like: Any = None,
@@ -69,8 +70,8 @@ def lstsq(
         b: A vector, a block of right-hand sides, or a pytree shaped like A's output.
         ridge: A number, 0 or more.
         method: "sketch-and-precondition" or "sketch-and-solve".
-        sketch: The rows of the sketch, or a `Sketch` of the longer side of A. By default from 4 d to 64 d
-            rows, or 20 d for "sketch-and-solve".
+        sketch: A `Sketch` of the longer side of A, to use instead of a new one. A number is `sketch_rows`.
+        sketch_rows: By default from 4 d to 64 d, or 20 d for "sketch-and-solve".
         rcond: Singular values below this share of the largest count as 0, once the columns (of a wide A, the
             rows) have unit length. By default 16 ε.
         max_iterations: For conjugate gradients, in all.
@@ -109,9 +110,12 @@ def lstsq(
         raise ValueError(
             f"A has shape {op.shape}, but method={method!r} needs at least as many rows as columns."
         )
+    if sketch is not None and sketch_rows is not None:
+        raise ValueError(f"sketch_rows={sketch_rows!r} and a sketch are both given; pass one of them.")
     if not isinstance(sketch, Sketch):
+        name, given = ("sketch_rows", sketch_rows) if sketch is None else ("sketch", sketch)
         default = max(20 * d, 200) if is_rough else embedding_rows(tall, _EFFORT)
-        rows = default if sketch is None else check_count("sketch", sketch, d)
+        rows = default if given is None else check_count(name, given, d)
         check_embedding(tall, min(rows, n))
         sketch = sparse_sign(key, rows, n) if is_rough and rows < n else None
     elif sketch.shape[1] != n or sketch.shape[0] < d:

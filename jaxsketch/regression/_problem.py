@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     least_noise: Array  # above 0 if most of b is 0, where no relative error makes sense
 
     def times(self, z: Array) -> Array:
-        return self.basis._matmat(z[:, None])[:, 0]
+        return self.basis._matvec(z)
 
     def back(self, values: Array) -> Array:
         return adjoint_product(self.basis, values[:, None])[:, 0]

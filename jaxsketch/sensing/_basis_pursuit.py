@@ -15,7 +15,6 @@ from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
 from jaxsketch.sensing._primal_dual import Pair, Pursuit, Run, iterate, start_run
 from jaxsketch.sensing._support import (
-    apply,
     differentiated,
     fit_columns,
     gram_solver,
@@ -97,7 +96,7 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
     may_turn = m <= _MOST_ROWS and not isinstance(op, Sketch)
     op = held(op, y.real.dtype)
     y, noise = y / unit, noise / unit
-    correlations = apply(op.H, y)
+    correlations = op.H._matvec(y)
     length, pull = norm(y), norm(correlations)
     # The iteration raises this if it is too low.
     size = 1.1 * rough_norm(op, (correlations / pull)[:, None], 6)
@@ -162,7 +161,7 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
         residual = y - matmul(columns, values)
         x = jnp.zeros_like(x).at[support].set(values)
         # A missing entry shows in the residual, less the share of its column that the others explain.
-        scores = jnp.abs(x + apply(op.H, residual) / jnp.mean(lengths) * (2 / jnp.mean(lengths)))
+        scores = jnp.abs(x + op.H._matvec(residual) / jnp.mean(lengths) * (2 / jnp.mean(lengths)))
         return x, scores, norm(residual) <= problem.rtol * problem.length, rounds + 1
 
     scores = jnp.abs(pair.x) + least * magnitude(pair.x) * jnp.abs(pair.correlations)
@@ -178,10 +177,10 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
         aim = jnp.where(x != 0, jnp.sign(x), jnp.sign(p.correlations) * jnp.minimum(sizes, 0.9))
         columns = take_columns(op, chosen) * is_held[chosen]
         dual = p.dual + matmul(columns, gram_solver(columns)(((aim - p.correlations) * is_held)[chosen]))
-        return p._replace(dual=dual, correlations=apply(op.H, dual)), is_held, rounds + 1
+        return p._replace(dual=dual, correlations=op.H._matvec(dual)), is_held, rounds + 1
 
     def is_open(state: tuple[Pair, Array, Array]) -> Array:
         return is_exact & ~problem.is_solved(state[0]) & (state[2] < rounds + _JUMP_ROUNDS)
 
-    end = lax.while_loop(is_open, certify, (pair._replace(x=x, image=apply(op, x)), x != 0, rounds))
+    end = lax.while_loop(is_open, certify, (pair._replace(x=x, image=op._matvec(x)), x != 0, rounds))
     return end[0], end[2]

@@ -14,7 +14,6 @@ from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import row_norms, take_columns
 from jaxsketch.sensing._support import (
-    apply,
     differentiated,
     fit_columns,
     in_layout,
@@ -80,7 +79,7 @@ def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -
         y, norms = y / unit, jnp.broadcast_to(jnp.where(norms == 0, 1, norms), n)
 
         def matches(residual: Array) -> Array:
-            return jnp.abs(apply(op.H, residual)) / norms
+            return jnp.abs(op.H._matvec(residual)) / norms
 
         def fitted(support: Array, columns: Array) -> _Guess:
             values = fit_columns(columns, y)

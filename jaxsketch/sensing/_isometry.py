@@ -12,7 +12,6 @@ from jaxsketch._checks import check_count, check_key
 from jaxsketch.linalg._dense import eigh, inner, matmul
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns
-from jaxsketch.sensing._support import apply
 
 _MOST_ENTRIES = 2**27
 _BATCH_ENTRIES = 2**22
@@ -131,7 +130,7 @@ def _climb(op: Operator, starts: Array) -> tuple[Array, Array]:
             columns = take_columns(op, support)
             gram = inner(columns, columns)
             values, vectors = eigh(gram)
-            pulls = apply(op.H, matmul(columns, vectors[:, end]))
+            pulls = op.H._matvec(matmul(columns, vectors[:, end]))
             # Beside the support's own entries, those that a step of the power method on SᴴS − I would give.
             sizes = jnp.abs(pulls).at[support].set(jnp.abs((values[end] - 1) * vectors[:, end]))
             return lax.top_k(sizes, len(support))[1], (-_score(gram), support)

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, matmul, norm, norms
 from jaxsketch.operators import Operator
-from jaxsketch.sensing._support import apply
 
 # A restart comes when the step has shrunk to this share, or the run is this share of all iterations.
 _SHRUNK = 0.2
@@ -52,7 +51,7 @@ class Pursuit(NamedTuple):
     length: Array  # ‖y‖
 
     def pair(self, x: Array, dual: Array) -> Pair:
-        return Pair(x, dual, apply(self.op, x), apply(self.op.H, dual))
+        return Pair(x, dual, self.op._matvec(x), self.op.H._matvec(dual))
 
     @property
     def gap_rtol(self) -> Array:
@@ -89,10 +88,10 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
         p, primal, dual = s.current, s.weight / s.size, 1 / (s.weight * s.size)
         x = p.x + primal * p.correlations
         x = jnp.sign(x) * jnp.maximum(jnp.abs(x) - primal, 0)
-        image = apply(problem.op, x)
+        image = problem.op._matvec(x)
         pulled = problem.metric * p.dual + dual * (problem.y - 2 * image + p.image)
         multiplier = _shrink(pulled, problem.metric, dual * problem.noise)
-        new = Pair(x, multiplier, image, apply(problem.op.H, multiplier))
+        new = Pair(x, multiplier, image, problem.op.H._matvec(multiplier))
 
         x_size, dx, moved, d_correlations = norms(
             x, x - p.x, x - s.anchor.x, new.correlations - p.correlations

@@ -35,10 +35,6 @@ def in_layout(op: Operator, solution: Solution) -> Solution:
     return dataclasses.replace(solution, x=restore(op._layouts[1], solution.x))
 
 
-def apply(op: Operator, vector: Array) -> Array:
-    return op._matmat(vector[:, None])[:, 0]
-
-
 def gram_solver(columns: Array) -> Callable[[Array], Array]:
     """c ↦ (Cᴴ C)⁻¹ c, with a shift at the level of rounding for columns that are dependent."""
     lengths = norm(columns, axis=0)
@@ -63,7 +59,7 @@ def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None)
     """
     is_active, fixed = (x != 0)[:, None], lax.stop_gradient(op)
     # At this size, products with Sᴴ S stay in range.
-    unit = lax.stop_gradient(magnitude(apply(fixed, x / magnitude(x))))
+    unit = lax.stop_gradient(magnitude(fixed._matvec(x / magnitude(x))))
 
     def multiply(op: Operator, block: Array) -> Array:
         return is_active * op.H._matmat(op._matmat(is_active * block / unit) / unit)
@@ -74,12 +70,12 @@ def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None)
             lambda b: multiply(fixed, b), is_active * c, lambda b: b, rtol, _MOST_ITERATIONS
         ).x, None
 
-    sides = [apply(op.H, (y - apply(op, x)) / unit) / unit] + ([] if noise is None else [jnp.sign(x)])
+    sides = [op.H._matvec((y - op._matvec(x)) / unit) / unit] + ([] if noise is None else [jnp.sign(x)])
     steps = implicit_solve(lambda block: multiply(op, block), is_active * jnp.stack(sides, axis=1), solve)[0]
     moved = x + steps[:, 0]
     if noise is not None:
         level = jnp.where(noise > 0, noise, 1)
-        room = 1 - jnp.sum(((y - apply(op, moved)) / level) ** 2)
+        room = 1 - jnp.sum(((y - op._matvec(moved)) / level) ** 2)
         cost = jnp.sum(jnp.sign(x) * steps[:, 1])
         is_shrunk = (noise > 0) & (room > 0) & (cost > 0)
         share = jnp.sqrt(jnp.where(is_shrunk, room, 1) / jnp.where(is_shrunk, cost, 1))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, is_sparse, is_traced
+from jaxsketch._checks import as_float_array, check_count, check_indices, is_sparse, is_traced
 from jaxsketch._pytree import pytree
+from jaxsketch._renamed import renamed
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
@@ -55,7 +56,7 @@ class CountTable:
     def merge(self, other: "CountTable") -> "CountTable":
         """The table of the sum of both vectors. Both tables must come from one key and size."""
         if len({jax.tree.structure(self), jax.tree.structure(other)}) > 1:
-            raise ValueError("Only tables of one length, width, depth and dtype can be merged.")
+            raise ValueError("Only tables of one length, size and dtype can be merged.")
         is_same = jnp.all(self.sketch.seed == other.sketch.seed)
         if not is_traced(is_same) and not is_same:
             raise ValueError("The tables hash differently; make both with the same key.")
@@ -76,9 +77,7 @@ class CountTable:
 
     def _checked(self, indices: Any) -> Array:
         n = self.sketch.shape[1]
-        indices = indices if is_traced(indices) else np.asarray(indices)
-        if indices.size and not jnp.issubdtype(indices.dtype, jnp.integer):
-            raise ValueError(f"indices has dtype {indices.dtype}; pass integers.")
+        indices = check_indices("indices", indices)
         if is_traced(indices):
             # Narrowing must not wrap an index into range.
             return (indices.clip(-1, n) if indices.dtype.itemsize > 4 else indices).astype(jnp.int32)
@@ -89,13 +88,14 @@ class CountTable:
         return jnp.asarray(indices.astype(np.int32))
 
 
+@renamed(width="buckets", depth="repetitions")
 def count_table(
     key: Array,
     n: int,
     sparsity: int,
     *,
-    width: int | None = None,
-    depth: int | None = None,
+    buckets: int | None = None,
+    repetitions: int | None = None,
     dtype: Any = jnp.float32,
 ) -> CountTable:
     """An empty summary of a vector x of length n, sized to find its `sparsity` largest entries.
@@ -108,8 +108,8 @@ def count_table(
         key: A JAX random key. Tables from one key can be merged.
         n: The length of x. The table's size grows only with its logarithm.
         sparsity: k.
-        width: The buckets of a repetition; by default 16 k.
-        depth: The repetitions; by default the odd number next above log₂ n.
+        buckets: Of a repetition; by default 16 k.
+        repetitions: By default the odd number next above log₂ n.
         dtype: That of the counts. In float32, a bucket of 2²⁴ no longer feels an update of 1.
 
     Example:
@@ -123,10 +123,14 @@ def count_table(
         Charikar, Chen and Farach-Colton, "Finding frequent items in data streams".
     """
     sparsity, n = check_count("sparsity", sparsity), check_count("n", n)
-    width = _BUCKETS_PER_ENTRY * sparsity if width is None else check_count("width", width)
-    depth = max(5, math.ceil(math.log2(n)) | 1) if depth is None else check_count("depth", depth)
-    key, sizes, dtype = checked(key, check_count("width · depth", width * depth), n, dtype)
-    return CountTable(_Repeated(sizes, dtype, draw_seeds(key), None, depth), jnp.zeros(sizes[0], dtype))
+    buckets = _BUCKETS_PER_ENTRY * sparsity if buckets is None else check_count("buckets", buckets)
+    repetitions = (
+        max(5, math.ceil(math.log2(n)) | 1)
+        if repetitions is None
+        else check_count("repetitions", repetitions)
+    )
+    key, sizes, dtype = checked(key, check_count("buckets · repetitions", buckets * repetitions), n, dtype)
+    return CountTable(_Repeated(sizes, dtype, draw_seeds(key), None, repetitions), jnp.zeros(sizes[0], dtype))
 
 
 @pytree

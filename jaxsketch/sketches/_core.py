@@ -126,14 +126,6 @@ def draw_seeds(key: Array, *shape: int) -> Array:
     return jax.random.bits(key, (*shape, 2), jnp.uint32)
 
 
-def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
-    """The arrays as stacks of equal chunks of at most `size` rows, filled up with zeros."""
-    length = len(arrays[0])
-    count = -(-length // max(1, size))
-    padded = (jnp.pad(a, [(0, -length % count)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
-    return tuple(a.reshape(count, -1, *a.shape[1:]) for a in padded)
-
-
 def accumulate(add: Any, total: Array, chunks: tuple[Array, ...]) -> Array:
     """`total = add(total, *chunk)` for each chunk. Reverse mode draws the random entries again."""
     step = jax.checkpoint(lambda total, chunk: (add(total, *chunk), None), prevent_cse=False)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._pytree import pytree
+from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._dense import inner, matmul
-from jaxsketch.linalg._random import normals_from, threefry
+from jaxsketch.linalg._random import normals_from, signs_from, threefry
 from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse import Entries
-from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds, in_chunks
+from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
 _CHUNK_ENTRIES = 2**21
 _HELD_ENTRIES = 2**26
@@ -103,9 +104,7 @@ def gaussian(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
 class _Rademacher(DenseSketch):
     def _columns(self, positions: Array, dtype: Any) -> Array:
         m = self.shape[0]
-        words = lax.optimization_barrier(self._bits(positions, -(-m // 32))[0])
-        bits = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
-        return (1 - 2 * bits.astype(dtype)).reshape(len(positions), -1)[:, :m] * m**-0.5
+        return signs_from(self._bits(positions, -(-m // 32))[0], dtype)[:, :m] * m**-0.5
 
 
 def rademacher(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:

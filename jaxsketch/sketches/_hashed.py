@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxsketch._checks import check_count, module_for
 from jaxsketch._pytree import pytree, static
+from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import Entries, group
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
-from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds, in_chunks
+from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
 _CHUNK_ENTRIES = 2**22
 # Up to this many nonzeros are kept in the order of the rows, which makes a product several times as fast.

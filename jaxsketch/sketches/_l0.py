@@ -24,8 +24,9 @@ from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._algebra import elementwise
 from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.fields._finite import check_finite
+from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._random import below, threefry
-from jaxsketch.sketches._core import draw_seeds, in_chunks
+from jaxsketch.sketches._core import draw_seeds
 from jaxsketch.sketches._occupancy import (
     default_buckets,
     default_levels,

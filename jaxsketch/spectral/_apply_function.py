@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsketch._checks import check_count, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
+from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._control import freeze, with_derivative_of, with_transpose
 from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.linalg._lanczos import Chains, Ritz, check_depths, extend_chains, ritz_pairs, start_chains
@@ -101,7 +102,7 @@ def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int
         value = B.astype(jnp.result_type(B.dtype, f.program.result.dtype))
         return Estimate(value, B.real, jnp.int32(0), jnp.bool_(True), jnp.int32(MANY_SAMPLES))
     # Equal groups, so that no product is spent on padding.
-    width = max(size for size in range(1, width + 1) if columns % size == 0)
+    width = largest_divisor(columns, width)
     groups = B.reshape(n, -1, width).swapaxes(0, 1)
     apply = functools.partial(_apply_to_group, f, op, rtol, capacity)
     values, errors, depths = lax.map(apply if width == columns else jax.checkpoint(apply), groups)

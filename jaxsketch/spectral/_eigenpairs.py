@@ -11,14 +11,13 @@ from jaxsketch._checks import check_choice, check_count, check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import column_dots, eigh, epsilon, inner, matmul, norm
+from jaxsketch.linalg._dense import column_dots, eigh, epsilon, fixing_signs, inner, matmul, norm, pivots
 from jaxsketch.linalg._lanczos import extend_krylov, restart_krylov, start_krylov
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square
 from jaxsketch.spectral._division import fits_densely
-from jaxsketch.spectral._triplets import pivots
 
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
 _BASIS = 96
@@ -148,7 +147,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         matrix = op.to_dense()
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
-        vectors = _with_fixed_signs(vectors[:, :count])
+        vectors = (vectors * fixing_signs(vectors))[:, :count]
         products = matmul(matrix, vectors)
     else:
         probe_key, start_key, step_key = jax.random.split(key, 3)
@@ -170,15 +169,11 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         start = space, jnp.zeros((), jnp.finfo(op.dtype).dtype), jnp.int32(0), jnp.bool_(True)
         space, size, spent, _ = lax.while_loop(lambda state: state[-1], cycle, start)
         vectors, spent = space.basis[:, :count], spent + count
-        vectors = _with_fixed_signs(vectors / norm(vectors, axis=0))
+        vectors = vectors * fixing_signs(vectors) / norm(vectors, axis=0)
         products = op._matmat(vectors)
     values = column_dots(vectors, products).real
     residuals = norm(products - values * vectors, axis=0)
     return Eigenpairs(values, vectors, residuals, jnp.all(residuals <= rtol * size), spent), size
-
-
-def _with_fixed_signs(vectors: Array) -> Array:
-    return vectors * jnp.sign(pivots(vectors, vectors)).conj()
 
 
 @compiled("search")

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import with_derivatives
-from jaxsketch.linalg._dense import adjoint, epsilon, inner, matmul
+from jaxsketch.linalg._dense import adjoint, epsilon, fixing_signs, inner, matmul, pivots
 from jaxsketch.operators import Operator
 
 Triplets = tuple[Array, Array, Array]  # u, s and v, with A v = s u
@@ -15,15 +15,8 @@ _SAME = 64
 _MOST_ITERATIONS = 500
 
 
-def pivots(vectors: Array, of: Array) -> Array:
-    """The entries where `of` is largest. Of near ties the first counts, so that rounding does not decide."""
-    sizes = jnp.abs(of)
-    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes, axis=0)
-    return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
-
-
 def with_fixed_signs(u: Array, s: Array, v: Array) -> Triplets:
-    signs = jnp.sign(pivots(u, u)).conj()
+    signs = fixing_signs(u)
     return u * signs, s, v * signs
 
 

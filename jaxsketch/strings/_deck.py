@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch.strings._count import for_exact_counts
 from jaxsketch.strings._deck_kernel import (
-    MAX_ENTRIES,
     check_deck_size,
     choose_ratio,
     empty_table,

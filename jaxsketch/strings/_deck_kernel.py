@@ -18,7 +18,6 @@ from jaxsketch.linalg._dense import matmul
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 
-MAX_ENTRIES = 2**28
 LARGEST_GROUP = 256
 _STORED_IN_BLOCK = 2**24
 # From this size on, a group fills a product by itself at each position.

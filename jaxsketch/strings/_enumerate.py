@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch._estimate import Estimate
 from jaxsketch.search import check_size, combinations, minimize, product
 from jaxsketch.strings._deck import deck
-from jaxsketch.strings._deck_kernel import MAX_ENTRIES, check_deck_size
+from jaxsketch.strings._deck_kernel import check_deck_size
 from jaxsketch.strings._reads import Alphabet, Reads
 
 _ENTRIES_IN_BATCH = 2**20

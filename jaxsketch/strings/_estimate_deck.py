@@ -10,13 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import check_count, is_sharded, is_traced, module_for, readable, working_dtype
+from jaxsketch._checks import (
+    MAX_ENTRIES,
+    check_count,
+    is_sharded,
+    is_traced,
+    module_for,
+    readable,
+    working_dtype,
+)
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._control import fenced
 from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.strings._channel import check_rate
 from jaxsketch.strings._deck_kernel import (
-    MAX_ENTRIES,
     check_deck_size,
     choose_ratio,
     most_lanes,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._baselines import by_majority, by_means
 from jaxsketch.strings._channel import Channel, ContextChannel, as_channel, check_channel, rates_of
@@ -31,6 +32,7 @@ _LONGEST_FOR_MEANS = 1000
 _MOST_UNRELATED = 0.1
 
 
+@renamed(num_restarts="num_starts", num_steps="num_iterations")
 def recover(
     key: Array,
     reads: Reads,
@@ -39,11 +41,11 @@ def recover(
     channel: Channel | None = None,
     method: str = "likelihood",
     *,
-    num_restarts: int | None = None,
+    num_starts: int | None = None,
     num_search_reads: int | None = None,
     k: int | None = None,
     resolution: int = 20,
-    num_steps: int = 1000,
+    num_iterations: int = 1000,
     max_candidates: int = MAX_CANDIDATES,
 ) -> Population:
     """Find at most `size` strings, and their weights, that the reads are noisy copies of.
@@ -67,13 +69,13 @@ def recover(
         length: The length of every string, up to 30,000. By default each has its likeliest length.
         channel: By default its rates are estimated.
         method: See above.
-        num_restarts: For "likelihood", how many rounds of new strings must fail in a row: 2 by default. For
+        num_starts: For "likelihood", how many rounds of new strings must fail in a row: 2 by default. For
             "gradient", the number of starts: 16.
         num_search_reads: "likelihood" searches among this many random reads, and then polishes with all. The
             default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%.
         k: The length of the deck's patterns. The default grows with √length and log size.
         resolution: The enumeration's weights are multiples of 1 / resolution.
-        num_steps: The steps of gradient descent.
+        num_iterations: The steps of gradient descent.
         max_candidates: A larger enumeration is refused at once.
 
     Returns:
@@ -96,7 +98,7 @@ def recover(
         )
     if not (reads.symbols[is_inside(reads)] >= 0).any():
         raise ValueError(f"There is nothing to recover: none of the {len(reads)} reads has a known symbol.")
-    restarts = None if num_restarts is None else check_count("num_restarts", num_restarts)
+    restarts = None if num_starts is None else check_count("num_starts", num_starts)
 
     if method == "likelihood":
         searched = max(2000, 200 * size) if num_search_reads is None else num_search_reads
@@ -123,7 +125,7 @@ def recover(
                 estimate, k, reads.alphabet, length, size, resolution, max_candidates
             )
         else:
-            effort = restarts or 16, check_count("num_steps", num_steps)
+            effort = restarts or 16, check_count("num_iterations", num_iterations)
             strings, weights = by_gradient(check_key(key), estimate, reads, k, length, size, *effort)
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()

@@ -79,7 +79,7 @@ def test_any_form_of_a_matrix_gives_one_core(key, tmp_path):
 
 def test_floats_that_hold_large_elements_keep_their_digits_under_jit(key):
     M, F = np.full((3, 3), 2.0**24 + 1), GF(2**31 - 1)
-    core = js.local.reconstruct(key, M, None, 1, field=F, num_trials=1)
+    core = js.local.reconstruct(key, M, None, 1, field=F, num_starts=1)
     assert jax.jit(lambda i: core.query(M, i, i))(1) == 2**24 + 1
     assert jax.jit(lambda mask: js.lowrank.discrete(key, M, 3, F, mask).left)(M > 0)[0, 0] == 2**24 + 1
 
@@ -90,7 +90,7 @@ def test_under_jit_and_vmap_a_bad_member_shows(key, x64):
     @jax.jit
     @jax.vmap
     def made(key, M):
-        return js.local.reconstruct(key, lambda i, j: M[i, j], SHAPE, 2, field=GF(2), gap=0.2, num_trials=8)
+        return js.local.reconstruct(key, lambda i, j: M[i, j], SHAPE, 2, field=GF(2), gap=0.2, num_starts=8)
 
     noise = np.random.default_rng(0).integers(2, size=SHAPE)
     cores = made(keys(4), jnp.stack([M, 0 * M, noise, 2 * M]))

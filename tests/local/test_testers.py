@@ -37,7 +37,7 @@ def test_the_power_holds_for_a_sparse_matrix(method, trials):
 
     def single(key):
         return js.local.rank_test(
-            key, entries, (10**9, 10**9), 1, 0.089, GF(2), method=method, num_trials=trials
+            key, entries, (10**9, 10**9), 1, 0.089, GF(2), method=method, num_samples=trials
         )
 
     found = jax.jit(jax.vmap(single))(keys(runs))

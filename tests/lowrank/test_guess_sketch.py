@@ -72,7 +72,7 @@ def test_beats_every_fit_within_the_span_of_the_rows(key):
 @pytest.mark.thorough
 def test_bicriteria_beats_the_best_of_the_lower_rank(key):
     B = np.c_[A, A[::-1, :2] ** 2]
-    fit = js.lowrank.bicriteria(key, B, 1, budget=600)
+    fit = js.lowrank.bicriteria(key, B, 1, num_samples=600)
     assert (fit.left.shape, fit.right.shape, fit.converged, fit.num_iterations) == (
         (6, 3),
         (3, 5),
@@ -105,7 +105,7 @@ def test_a_matrix_of_the_rank_needs_no_guess(key):
         ({"sketch_columns": 5}, "needs p < 1"),
         ({"row_scales": [1]}, "needs p > 2"),
         ({"grid": [0, np.nan]}, "finite real numbers"),
-        ({"budget": 0}, "budget=0"),
+        ({"num_samples": 0}, "num_samples=0"),
     ],
 )
 def test_bad_options_are_named(key, options, message):

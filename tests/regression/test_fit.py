@@ -134,7 +134,7 @@ def test_a_smaller_problem_keeps_the_rows_that_matter(method):
     A[:, 3] = np.eye(1, 8000)
     b[0] = 1e4
     least = np.abs(b - A @ linear_program(A, b, np.ones(8000), 0.5)).sum()
-    found = repeated(lambda key: fit(key, A, b, losses.lp(1), method=method, num_rows=600), 20)
+    found = repeated(lambda key: fit(key, A, b, losses.lp(1), method=method, sketch_rows=600), 20)
     assert found.converged.all()
     assert_close(found.loss, np.abs(b - found.x @ A.T).sum(axis=1))
     assert least < found.loss.min() < np.quantile(found.loss, 0.9) < 1.05 * least
@@ -178,7 +178,7 @@ def test_the_weighted_median_is_that_of_repeated_values(pairs):
         ({"weights": [1, -1, 1]}, "0 or more"),
         ({"scale": "auto"}, "'mad'"),
         ({"scale": 0}, "scale=0"),
-        ({"num_rows": 2}, "num_rows=2"),
+        ({"sketch_rows": 2}, "sketch_rows=2"),
         ({"method": "m-sketch", "weights": [1, 1, 1]}, "no weights"),
         ({"method": "m-sketch", "loss": losses.quantile(0.3)}, "symmetric"),
         ({"b": [1j, 1, 1]}, "complex"),

@@ -74,7 +74,7 @@ def test_a_wide_complex_operator_of_deficient_rank_gets_the_shortest_solution(ke
 
 def test_sketch_and_solve_loses_d_over_m():
     A, b = np.float32(LEFT[:, :D]), np.float32(LEFT[:, D])
-    found = repeated(lambda key: js.lstsq(key, A, b, method="sketch-and-solve", sketch=100), 60)
+    found = repeated(lambda key: js.lstsq(key, A, b, method="sketch-and-solve", sketch_rows=100), 60)
     assert_unbiased(found.residual**2, 1 + D / (100 - D - 1))
 
 
@@ -103,6 +103,8 @@ def test_first_and_second_derivatives(key, shape, x64):
         ((6, 2), {}, r"b has shape \(5,\); A of shape \(6, 2\)"),
         ((5, 2), {"ridge": -1}, "ridge=-1"),
         ((5, 2), {"sketch": 1}, "sketch=1"),
+        ((5, 2), {"sketch_rows": 1}, "sketch_rows=1"),
+        ((5, 2), {"sketch": 4, "sketch_rows": 4}, "both given"),
         ((5, 0), {}, "one column"),
         ((5, 9), {"method": "sketch-and-solve"}, "as many rows"),
     ],

@@ -12,7 +12,10 @@ from tests.helpers import repeated
 @given(st.lists(st.tuples(st.integers(0, 99), st.integers(-50, 50)), min_size=8, max_size=8))
 def test_updates_merges_and_whole_vectors_give_one_table_and_its_medians(updates):
     indices, values = np.transpose(updates)
-    x, empty = np.bincount(indices, values, 100), count_table(jax.random.key(0), 100, 1, width=3, depth=4)
+    x, empty = (
+        np.bincount(indices, values, 100),
+        count_table(jax.random.key(0), 100, 1, buckets=3, repetitions=4),
+    )
     merged = empty.update(indices[:4], values[:4]).merge(empty.update(indices[4:], values[4:]))
     dense = np.asarray(empty.sketch.to_dense())
     for table in (merged, empty.add(x), empty.add(sp.coo_array(x))):
@@ -48,7 +51,7 @@ def test_mistakes_are_errors_or_nan(key):
         (lambda: table.update([0.5]), "integers"),
         (lambda: table.update([1, 2], [1, 2, 3]), "values has shape"),
         (lambda: table.merge(other), "same key"),
-        (lambda: table.merge(count_table(key, 10, 2)), "width"),
+        (lambda: table.merge(count_table(key, 10, 2)), "length, size and dtype"),
         (lambda: table.top(11), "k=11"),
     ]:
         with pytest.raises(ValueError, match=message):

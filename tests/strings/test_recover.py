@@ -82,7 +82,7 @@ def test_the_enumeration_finds_the_nearest_deck_on_its_grid(key):
 @pytest.mark.thorough(but=["near"])
 def test_gradient_descent_on_the_deck(key, sources):
     reads, origins = pooled(sources, [0.7, 0.3], 500, 0.1)
-    effort = {"k": 5, "num_restarts": 6, "num_steps": 300} if len(sources[0]) == 8 else {}
+    effort = {"k": 5, "num_starts": 6, "num_iterations": 300} if len(sources[0]) == 8 else {}
     assert_recovered(recover(key, reads, 2, len(sources[0]), method="gradient", **effort), sources, origins)
 
 

@@ -1,0 +1,44 @@
+"""The quick compiler settings. The other tests override them, so these run in a process of their own."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jaxsketch import _compile
+
+SCRIPT = """
+import jax, numpy as np, jaxsketch as js
+key, rng = jax.random.key(0), np.random.default_rng(0)
+A = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200))
+print(abs(js.svd(key, A, 2).s / np.linalg.svd(A)[1][:2] - 1).max() < 1e-5)
+print(abs(js.trace(key, A @ A.T, 32).value / np.sum(A * A) - 1) < 1e-5)
+"""
+
+
+def test_results_are_right_with_the_settings_that_users_get():
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stdout) == (0, "True\nTrue\n"), done.stderr
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the settings are for CPUs")
+def test_only_an_outermost_call_gets_the_settings(monkeypatch):
+    monkeypatch.setattr(_compile, "_options", lambda: {"no_such_option": True})
+    cube = _compile.compiled("power")(lambda x, power: x**power)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="no_such_option"):
+        cube(2.0, 3)
+    assert jax.jit(lambda: cube(2.0, 3))() == 8
+    assert jax.grad(cube)(2.0, power=3) == 12
+    assert jax.vmap(lambda x: cube(x, 3))(jnp.arange(3)).tolist() == [0, 1, 8]
+
+
+def test_the_users_flags_and_other_versions_of_jax_are_left_alone(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (0, 10, 2))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert _compile._options() == {"xla_cpu_use_fusion_emitters": False}
+    monkeypatch.setattr(jax, "__version_info__", (0, 11, 0))
+    assert _compile._options() == {}
