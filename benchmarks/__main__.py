@@ -7,6 +7,9 @@ import json
 import os
 import platform
 import re
+import time
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -14,6 +17,7 @@ import jax
 from benchmarks import (
     finite,
     gaussian_process,
+    headline,
     lowrank,
     quadrature,
     sketching,
@@ -24,6 +28,7 @@ from benchmarks import (
     tracking,
 )
 from benchmarks.harness import Result
+from benchmarks.isolated import select
 from jaxsketch import devices
 
 PACKAGES = (
@@ -41,18 +46,23 @@ PACKAGES = (
     "numba",
 )
 GROUPS = {
-    "sparse": trace_speed.sparse,
-    "dense": trace_speed.dense,
-    "scaling": trace_speed.scaling,
+    # These time nothing, so the machine may be in use while they run.
     "accuracy": trace_accuracy.accuracy,
     "coverage": trace_accuracy.coverage,
     "graphs": trace_accuracy.graphs,
     "derivatives": trace_accuracy.derivatives,
     "kernel": quadrature.kernel,
-    "logdet": quadrature.stiffness,
     "estrada": quadrature.estrada,
     "quadrature": quadrature.coverage,
     "tracking": tracking.hessian_trace,
+    "l0": finite.support,
+    # These want it to themselves.
+    "first": headline.first_calls,
+    "tenfold": headline.tenfold,
+    "sparse": trace_speed.sparse,
+    "dense": trace_speed.dense,
+    "scaling": trace_speed.scaling,
+    "logdet": quadrature.stiffness,
     "training": gaussian_process.training,
     "memory": gaussian_process.memory,
     "countsketch": sketching.count_sketch,
@@ -68,7 +78,6 @@ GROUPS = {
     "nonnegative": lowrank.nonnegative,
     "sketched": lowrank.sketched,
     "elimination": finite.elimination,
-    "l0": finite.support,
     "boolean": finite.boolean,
     "planted": finite.planted,
     "local": finite.local,
@@ -88,7 +97,7 @@ def main() -> int:
     parser.add_argument("--device", help="for jaxsketch and the JAX peers, such as gpu; the rest use the CPU")
     arguments = parser.parse_args()
     try:
-        jax.config.update("jax_default_device", devices.find(arguments.device))
+        select(arguments.device)
     except ValueError as error:
         parser.error(str(error))
     if arguments.data is not None and not arguments.data.is_dir():
@@ -99,10 +108,11 @@ def main() -> int:
     results: dict[str, list[Result]] = {}
     for group in arguments.only:
         print(f"\n{group}: {GROUPS[group].__doc__}", flush=True)
-        results[group] = []
-        for result in GROUPS[group](arguments):
+        results[group], start = [], time.perf_counter()
+        for result in _to_the_end(GROUPS[group](arguments)):
             results[group].append(result)
             print(f"  {result}", flush=True)
+        print(f"  in {time.perf_counter() - start:.0f} s", flush=True)
         jax.clear_caches()
         groups = {name: [dataclasses.asdict(result) for result in rows] for name, rows in results.items()}
         report = {"machine": machine, "seed": arguments.seed, "results": groups}
@@ -111,6 +121,15 @@ def main() -> int:
     verdicts = [result.met for rows in results.values() for result in rows]
     print(f"\n{verdicts.count(True)} met, {verdicts.count(False)} missed; details in {arguments.output}")
     return int(False in verdicts)
+
+
+def _to_the_end(results: Iterator[Result]) -> Iterator[Result]:
+    """A group that fails, as for want of memory, is a miss, and the others still run."""
+    try:
+        yield from results
+    except Exception as error:
+        traceback.print_exc()
+        yield Result("the rest of the group", repr(error), "no error", False)
 
 
 def _machine() -> dict[str, object]:

@@ -1,9 +1,6 @@
 """Training a Gaussian process through the estimated likelihood, and the memory that this takes."""
 
 import argparse
-import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Iterator
 
@@ -18,6 +15,7 @@ from scipy.spatial.distance import cdist
 import jaxsketch as js
 from benchmarks import problems
 from benchmarks.harness import Result
+from benchmarks.isolated import in_own_process, peak_gigabytes
 
 PRODUCTS = 600
 STEPS = 100
@@ -74,7 +72,7 @@ def training(arguments: argparse.Namespace) -> Iterator[Result]:
     yield Result("a step", f"{warm:.2f} s (compile {times[0] - warm:.0f} s)", details={"seconds": warm})
 
 
-def _peak_of_a_gradient(n: int, seed: int) -> tuple[int, float, bool]:
+def _peak_of_a_gradient(seed: int, n: int) -> tuple[float, float, bool]:
     x = problems.cube_points(n, seed)
     y = np.sin(5 * x).sum(axis=1) + 0.1 * np.random.default_rng(seed + 1).normal(size=n)
     inputs = jnp.log(TRUE), jax.random.key(seed), jnp.asarray(x), jnp.asarray(y)
@@ -82,18 +80,12 @@ def _peak_of_a_gradient(n: int, seed: int) -> tuple[int, float, bool]:
     start = time.perf_counter()
     is_finite = bool(np.isfinite(np.append(*compiled(*inputs))).all())
     seconds = time.perf_counter() - start
-    # On Linux, ru_maxrss starts from the parent's, so the kernel's own figure for this program is read.
-    if sys.platform == "linux":
-        with open("/proc/self/status") as status:
-            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line), seconds, is_finite
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, seconds, is_finite
+    return peak_gigabytes(), seconds, is_finite
 
 
 def memory(arguments: argparse.Namespace) -> Iterator[Result]:
     """The likelihood and its gradient on 30,000 points, in a process of its own; 600 products, float32."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        peak, seconds, is_finite = pool.apply(_peak_of_a_gradient, (30_000, arguments.seed))
-    measured = f"{peak / 1e9:.2f} GB resident, JAX and its compiler included; {seconds:.0f} s"
-    yield Result(
-        "peak memory", measured, "under 2 GB", is_finite and peak < 2e9, {"bytes": peak, "seconds": seconds}
-    )
+    peak, seconds, is_finite = in_own_process(arguments, _peak_of_a_gradient, 30_000)
+    measured = f"{peak:.2f} GB resident, JAX and its compiler included; {seconds:.0f} s"
+    details = {"gigabytes": peak, "seconds": seconds}
+    yield Result("peak memory", measured, "under 2 GB", is_finite and peak < 2, details)

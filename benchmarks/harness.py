@@ -41,15 +41,20 @@ class Timing:
         return f"{1000 * self.warm:,.1f} ms (compile {self.compile:.1f} s)"
 
 
-def time_together(calls: dict[str, Call], rounds: int) -> dict[str, Timing]:
-    """Median times. Each round runs all calls in a new order, so a busy moment slows them alike."""
+def time_together(
+    calls: dict[str, Call], rounds: int, first: dict[str, float] | None = None
+) -> dict[str, Timing]:
+    """Median times. Each round runs all calls in a new order, so a busy moment slows them alike.
+
+    `first` has the seconds of the first calls, if those have been made.
+    """
 
     def seconds(name: str) -> float:
         start = time.perf_counter()
         jax.block_until_ready(calls[name]())
         return time.perf_counter() - start
 
-    first = {name: seconds(name) for name in calls}
+    first = first or {name: seconds(name) for name in calls}
     times: dict[str, list[float]] = {name: [] for name in calls}
     order = random.Random(0)
     for _ in range(rounds):
@@ -64,14 +69,11 @@ def race(name: str, ours: Call, peers: dict[str, Call], rounds: int, target: flo
 
     The number of BLAS threads is one such setting. Idle ones spin after a QR factorization, and slow JAX.
     """
-    runs = {}
-    for label, threads in (("default BLAS threads", None), ("one BLAS thread", 1)):
-        with threadpool_limits(threads, "blas"):
-            runs[label] = time_together({"jaxsketch": ours, **peers}, rounds)
-    first = next(iter(runs.values()))
-    for timings in runs.values():
-        for call, timing in timings.items():
-            timing.compile = first[call].compile
+    calls = {"jaxsketch": ours, **peers}
+    runs = {"default BLAS threads": time_together(calls, rounds)}
+    first = {call: timing.warm + timing.compile for call, timing in runs["default BLAS threads"].items()}
+    with threadpool_limits(1, "blas"):
+        runs["one BLAS thread"] = time_together(calls, rounds, first)
     ratios = {
         (label, peer): float(np.median(np.divide(timings[peer].rounds, timings["jaxsketch"].rounds)))
         for label, timings in runs.items()

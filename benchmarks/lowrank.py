@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import io
-import multiprocessing
-import resource
 import time
 import warnings
 from argparse import Namespace
@@ -16,6 +14,7 @@ from scipy.io import loadmat
 
 import jaxsketch as js
 from benchmarks.harness import Result, race, time_together
+from benchmarks.isolated import in_own_process, peak_gigabytes
 from benchmarks.problems import data_file
 
 # Hong and Fitzgibbon, "Secrets of matrix factorization", table 4: the rank and the best known RMS.
@@ -104,13 +103,12 @@ def _complete(seed: int) -> tuple[float, list[float], float]:
     error = np.linalg.norm(fit.entries(rows[count:], columns[count:]) - values[count:]) / np.linalg.norm(
         values[count:]
     )
-    return float(error), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return float(error), seconds, peak_gigabytes()
 
 
 def completion(arguments: Namespace) -> Iterator[Result]:
     """50,000 x 10,000 at rank 10 from 5,000,000 entries, in a process of its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        error, (first, warm), gigabytes = pool.apply(_complete, (arguments.seed,))
+    error, (first, warm), gigabytes = in_own_process(arguments, _complete)
     yield Result(
         "error on unseen entries",
         f"{error:.1e} in {warm:.1f} s (compile {first - warm:.1f} s)",

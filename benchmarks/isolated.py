@@ -1,0 +1,42 @@
+"""Measurements that need a process of their own: peak memory, and the very first call."""
+
+import contextlib
+import multiprocessing
+import resource
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from jaxsketch import devices
+
+T = TypeVar("T")
+
+
+def in_own_process(arguments: Namespace, function: Callable[..., T], *inputs: Any) -> T:
+    """`function(seed, *inputs)` in a new interpreter, on the chosen device."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), select, (arguments.device,)) as pool:
+        return pool.submit(function, arguments.seed, *inputs).result()
+
+
+def select(device: str | None) -> None:
+    jax.config.update("jax_default_device", devices.find(device))
+
+
+def peak_gigabytes() -> float:
+    """The most that this process has had resident, JAX and its compiler included."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # On Linux, ru_maxrss starts from the parent's.
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if "VmHWM" in line) / 1e9
+
+
+def forget_peak() -> None:
+    """Only Linux can; elsewhere the peak includes what came before."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
