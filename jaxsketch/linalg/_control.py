@@ -61,9 +61,8 @@ def with_derivatives(surrogate: Callable[[Any], Any], inputs: Any, outputs: Any)
     """`outputs`, with the first derivatives of `surrogate(inputs)`, which is traced only for them."""
 
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        return primals[1], jax.jvp(surrogate, (without_derivative(primals[0], _FIRST_ONLY),), (tangents[0],))[
-            1
-        ]
+        point = without_derivative(primals[0], _FIRST_ONLY)
+        return primals[1], jax.jvp(surrogate, (point,), (tangents[0],))[1]
 
     attach = jax.custom_jvp(lambda inputs, outputs: outputs)
     attach.defjvp(rule)

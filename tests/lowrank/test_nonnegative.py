@@ -57,8 +57,9 @@ def test_sketching_a_function_costs_little(key, parts):
     clean, rng = parts
     A = clean + 0.05 * rng.random(clean.shape, np.float32)
     fit = js.lowrank.nonnegative(key, lambda x: A @ x, 3, method="sketched", like=A[0])
-    assert_close(fit.loss, objective(A, fit.to_dense(), 2), 1e-3)
-    assert objective(A, truncated_svd(A, 3), 2) <= fit.loss <= 1.02 * js.lowrank.nonnegative(key, A, 3).loss
+    loss = objective(A, fit.to_dense(), 2)
+    assert_close(fit.loss, loss, 1e-3)
+    assert objective(A, truncated_svd(A, 3), 2) <= loss <= 1.02 * js.lowrank.nonnegative(key, A, 3).loss
 
 
 def test_new_rows_get_their_nonnegative_least_squares(key, parts):
