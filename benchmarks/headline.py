@@ -1,6 +1,7 @@
 """The first call of each headline function, and its time and memory on an input ten times as large."""
 
 import dataclasses
+import gc
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ class Run:
 def _run(seed: int, name: str, factor: int) -> Run:
     job = JOBS[name](np.random.default_rng(seed), jax.random.key(seed), factor)
     jax.block_until_ready(jax.live_arrays())
+    gc.collect()  # JAX holds on to the NumPy arrays that it has copied until then.
     forget_peak()
     before, seconds = peak_gigabytes(), []
     for _ in range(2):
