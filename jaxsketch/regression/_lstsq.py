@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
-from jaxsketch._compile import compiled
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import with_derivative_of
@@ -133,7 +132,7 @@ def lstsq(
     )
 
 
-@compiled()
+@jax.jit
 def _sketch_and_solve(key: Array, op: Operator, b: Array, sketch: Sketch, *options: Any) -> LeastSquares:
     small = _lstsq(
         key, as_operator(sketch_of(sketch, op)), sketch._matmat(b), None, *options, sketch.shape[0]
@@ -153,7 +152,8 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-@compiled("rows")
+# Not `compiled`: on large matrices this needs the full optimiser.
+@functools.partial(jax.jit, static_argnames="rows")
 def _lstsq(
     key: Array, op: Operator, b: Array, sketch: Sketch | None, ridge: Any, rcond: Any, limit: Array, rows: int
 ) -> LeastSquares:

@@ -1,5 +1,6 @@
 """The leading singular triplets of any operator, from a random start."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import freeze
 from jaxsketch.linalg._dense import adjoint, dense_svd, inner, invert_upper, matmul
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -96,7 +96,8 @@ def svd(
     return _svd(key, op, rank, method, width, steps)
 
 
-@compiled("rank", "method", "width", "steps")
+# Not `compiled`: on large matrices this needs the full optimiser.
+@functools.partial(jax.jit, static_argnames=("rank", "method", "width", "steps"))
 def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: int) -> SVD:
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
