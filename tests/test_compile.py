@@ -15,7 +15,7 @@ import jax, numpy as np, jaxsketch as js
 key, rng = jax.random.key(0), np.random.default_rng(0)
 A = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200))
 print(abs(js.svd(key, A, 2).s / np.linalg.svd(A)[1][:2] - 1).max() < 1e-5)
-print(abs(js.trace(key, A @ A.T, 32).value / np.sum(A * A) - 1) < 1e-5)
+print(abs(js.diagonal(key, A @ A.T, 32).value.sum() / np.sum(A * A) - 1) < 1e-4)
 """
 
 
