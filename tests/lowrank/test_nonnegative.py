@@ -59,7 +59,9 @@ def test_sketching_a_function_costs_little(key, parts):
     fit = js.lowrank.nonnegative(key, lambda x: A @ x, 3, method="sketched", like=A[0])
     loss = objective(A, fit.to_dense(), 2)
     assert_close(fit.loss, loss, 1e-3)
-    assert objective(A, truncated_svd(A, 3), 2) <= loss <= 1.02 * js.lowrank.nonnegative(key, A, 3).loss
+    # The fit may reach the SVD's loss, and rounding its entries may then take it just below.
+    least = (1 - 1e-5) * objective(A, truncated_svd(A, 3), 2)
+    assert least <= loss <= 1.02 * js.lowrank.nonnegative(key, A, 3).loss
 
 
 def test_new_rows_get_their_nonnegative_least_squares(key, parts):
