@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsketch as js
-from benchmarks.harness import Result, race
+from benchmarks.harness import Result, race, timed
 from benchmarks.oracles import Planted
 from benchmarks.problems import data_file
 
@@ -30,11 +29,6 @@ _PUBLISHED = {
 
 def _keys(arguments: argparse.Namespace, count: int) -> jax.Array:
     return jax.random.split(jax.random.key(arguments.seed), count)
-
-
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(function(*arguments)), time.perf_counter() - start
 
 
 def elimination(arguments: argparse.Namespace) -> Iterator[Result]:
@@ -107,7 +101,7 @@ def boolean(arguments: argparse.Namespace) -> Iterator[Result]:
         A = np.loadtxt(path)
         for rank, published in zip((2, 5, 10), errors, strict=True):
             call = js.lowrank.discrete, jax.random.key(arguments.seed), A, rank, js.fields.BOOLEAN
-            fit, seconds = _timed(*call)
+            fit, seconds = timed(*call)
             error = int(np.sum(((np.asarray(fit.left) @ np.asarray(fit.right) > 0) != A) & ~np.isnan(A)))
             ratios.append(error / published)
             measured = f"{error} against {published}; {seconds:.1f} s"
@@ -128,7 +122,7 @@ def planted(arguments: argparse.Namespace) -> Iterator[Result]:
             clean = theirs.Random((500, rank), seed=rng) @ theirs.Random((rank, 500), seed=rng)
             is_hit = rng.permutation(500 * 500).reshape(500, 500) < 12_500
             A = clean + theirs(rng.integers(1, q, size=is_hit.shape) * is_hit)
-            fit, seconds = _timed(js.lowrank.discrete, key, A, rank, js.fields.GF(q))
+            fit, seconds = timed(js.lowrank.discrete, key, A, rank, js.fields.GF(q))
             product = theirs(np.array(fit.left)) @ theirs(np.array(fit.right))
             wins += int(np.sum(product != A) <= is_hit.sum())
             times.append(seconds)
@@ -151,7 +145,7 @@ def local(arguments: argparse.Namespace) -> Iterator[Result]:
             for number, key in enumerate(_keys(arguments, 10)):
                 for size in (10**4, n):
                     M = Planted(prime, rank, epsilon, noise, 10 * arguments.seed + number)
-                    core, seconds = _timed(js.local.reconstruct, key, M, (size, size), rank, epsilon, field)
+                    core, seconds = timed(js.local.reconstruct, key, M, (size, size), rank, epsilon, field)
                     reads |= {M.num_reads, int(core.num_reads)}
                     times.append(seconds)
                 errors.append(differ(core.query(M, i, j), M(i, j)))

@@ -1,7 +1,6 @@
 """Training a Gaussian process through the estimated likelihood, and the memory that this takes."""
 
 import argparse
-import time
 from collections.abc import Iterator
 
 import jax
@@ -14,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import jaxsketch as js
 from benchmarks import problems
-from benchmarks.harness import Result
+from benchmarks.harness import Result, timed
 from benchmarks.isolated import in_own_process, peak_gigabytes
 
 PRODUCTS = 600
@@ -60,9 +59,8 @@ def training(arguments: argparse.Namespace) -> Iterator[Result]:
     logs = jnp.log(START)
     state, times = optimizer.init(logs), []
     for key in jax.random.split(jax.random.key(arguments.seed), STEPS):
-        start = time.perf_counter()
-        logs, state = jax.block_until_ready(step(logs, state, key))
-        times.append(time.perf_counter() - start)
+        (logs, state), seconds = timed(step, logs, state, key)
+        times.append(seconds)
     for name, ours, exact in zip(NAMES, np.exp(np.float64(logs)), _exact_optimum(x, y), strict=True):
         gap = float(abs(ours / exact - 1))
         yield Result(
@@ -77,10 +75,8 @@ def _peak_of_a_gradient(seed: int, n: int) -> tuple[float, float, bool]:
     y = np.sin(5 * x).sum(axis=1) + 0.1 * np.random.default_rng(seed + 1).normal(size=n)
     inputs = jnp.log(TRUE), jax.random.key(seed), jnp.asarray(x), jnp.asarray(y)
     compiled = jax.jit(jax.value_and_grad(_loss)).lower(*inputs).compile()
-    start = time.perf_counter()
-    is_finite = bool(np.isfinite(np.append(*compiled(*inputs))).all())
-    seconds = time.perf_counter() - start
-    return peak_gigabytes(), seconds, is_finite
+    found, seconds = timed(compiled, *inputs)
+    return peak_gigabytes(), seconds, bool(np.isfinite(np.append(*found)).all())
 
 
 def memory(arguments: argparse.Namespace) -> Iterator[Result]:

@@ -5,13 +5,14 @@ import math
 import random
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 Call = Callable[[], Any]
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -41,6 +42,12 @@ class Timing:
         return f"{1000 * self.warm:,.1f} ms (compile {self.compile:.1f} s)"
 
 
+def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """The result of a call, and the seconds until it is ready."""
+    start = time.perf_counter()
+    return jax.block_until_ready(function(*arguments)), time.perf_counter() - start
+
+
 def time_together(
     calls: dict[str, Call], rounds: int, first: dict[str, float] | None = None
 ) -> dict[str, Timing]:
@@ -48,18 +55,12 @@ def time_together(
 
     `first` has the seconds of the first calls, if those have been made.
     """
-
-    def seconds(name: str) -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(calls[name]())
-        return time.perf_counter() - start
-
-    first = first or {name: seconds(name) for name in calls}
+    first = first or {name: timed(call)[1] for name, call in calls.items()}
     times: dict[str, list[float]] = {name: [] for name in calls}
     order = random.Random(0)
     for _ in range(rounds):
         for name in order.sample(list(calls), len(calls)):
-            times[name].append(seconds(name))
+            times[name].append(timed(calls[name])[1])
     warm = {name: float(np.median(times[name])) for name in calls}
     return {name: Timing(warm[name], max(0, first[name] - warm[name]), times[name]) for name in calls}
 

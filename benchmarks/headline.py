@@ -2,14 +2,13 @@
 
 import dataclasses
 import gc
-import time
 from argparse import Namespace
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from benchmarks.harness import Result
+from benchmarks.harness import Result, timed
 from benchmarks.isolated import forget_peak, in_own_process, peak_gigabytes
 from benchmarks.jobs import JOBS
 
@@ -37,12 +36,8 @@ def _run(seed: int, name: str, factor: int) -> Run:
     jax.block_until_ready(jax.live_arrays())
     gc.collect()  # JAX holds on to the NumPy arrays that it has copied until then.
     forget_peak()
-    before, seconds = peak_gigabytes(), []
-    for _ in range(2):
-        start = time.perf_counter()
-        found = jax.block_until_ready(job.call())
-        seconds.append(time.perf_counter() - start)
-    (first, warm), peak = seconds, peak_gigabytes()
+    before, first = peak_gigabytes(), timed(job.call)[1]
+    (found, warm), peak = timed(job.call), peak_gigabytes()
     return Run(job.size, max(0, first - warm), warm, before, peak, bool(job.is_right(found)))
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import jaxsketch as js
-from benchmarks.harness import Result, race, time_together
+from benchmarks.harness import Result, race, time_together, timed
 from benchmarks.isolated import in_own_process, peak_gigabytes
 from benchmarks.problems import data_file
 
@@ -78,10 +77,10 @@ def missing(arguments: Namespace) -> Iterator[Result]:
         data, errors, seconds = loadmat(path), [], []
         with jax.enable_x64(True):
             for key in jax.random.split(jax.random.key(arguments.seed), 10):
-                start = time.perf_counter()
-                product = np.asarray(js.lowrank.weighted(key, data["M"], rank, data["W"]).to_dense())
-                seconds.append(time.perf_counter() - start)
-                errors.append(float(np.sqrt(np.mean((product - data["M"])[data["W"] > 0] ** 2))))
+                fit, taken = timed(js.lowrank.weighted, key, data["M"], rank, data["W"])
+                residuals = np.asarray(fit.to_dense()) - data["M"]
+                errors.append(float(np.sqrt(np.mean(residuals[data["W"] > 0] ** 2))))
+                seconds.append(taken)
         count = sum(error < best + 5e-5 for error in errors)
         measured = (
             f"{count} of 10 reach {best}; median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s"
@@ -94,16 +93,17 @@ def _complete(seed: int) -> tuple[float, list[float], float]:
     rng, shape, count = np.random.default_rng(seed), (50_000, 10_000), 5_000_000
     left, right = (rng.standard_normal((size, 10), np.float32) for size in shape)
     rows, columns = np.divmod(rng.choice(shape[0] * shape[1], count + 100_000, replace=False), shape[1])
-    values, seconds = np.einsum("ik,ik->i", left[rows], right[columns]), []
-    for _ in range(2):
-        start = time.perf_counter()
+    values = np.einsum("ik,ik->i", left[rows], right[columns])
+
+    def complete() -> js.lowrank.Factorization:
         known = js.lowrank.observed(rows[:count], columns[:count], values[:count], shape)
-        fit = jax.block_until_ready(js.lowrank.weighted(jax.random.key(seed), known, 10))
-        seconds.append(time.perf_counter() - start)
+        return js.lowrank.weighted(jax.random.key(seed), known, 10)
+
+    (_, first), (fit, warm) = timed(complete), timed(complete)
     error = np.linalg.norm(fit.entries(rows[count:], columns[count:]) - values[count:]) / np.linalg.norm(
         values[count:]
     )
-    return float(error), seconds, peak_gigabytes()
+    return float(error), [first, warm], peak_gigabytes()
 
 
 def completion(arguments: Namespace) -> Iterator[Result]:

@@ -2,13 +2,12 @@
 
 import argparse
 import functools
-import time
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from benchmarks.harness import Result, race, time_together
+from benchmarks.harness import Result, race, time_together, timed
 from benchmarks.problems import data_file
 from jaxsketch.io import read_clusters, read_sequences
 from jaxsketch.strings import (
@@ -91,9 +90,9 @@ def pools(arguments: argparse.Namespace) -> Iterator[Result]:
         jax.random.split(jax.random.key(arguments.seed), 40), large[:200].reshape(-1, 5), strict=False
     ):
         pool = encode(rng.permutation([text for k in chosen for text in decode(reads[k])]).tolist(), "ACGT")
-        start = time.perf_counter()
-        hits += np.isin(truth[chosen], decode(recover(key, pool, 5, _LENGTH).strings)).tolist()
-        seconds.append(time.perf_counter() - start)
+        found, taken = timed(recover, key, pool, 5, _LENGTH)
+        hits += np.isin(truth[chosen], decode(found.strings)).tolist()
+        seconds.append(taken)
     measured = f"{sum(hits)} of {len(hits)}; median {np.median(seconds):.1f} s, first {seconds[0]:.1f} s"
     yield Result("pools of five", measured, "at least 90%", bool(np.mean(hits) >= 0.9))
 
@@ -124,9 +123,8 @@ def populations(arguments: argparse.Namespace) -> Iterator[Result]:
         for for_reads, key in jax.random.split(jax.random.key(arguments.seed), (10, 2)):
             truth = Population(_sources(kind, len(weights), length, rng), weights)
             reads = jax.device_get(Channel(rate).sample(for_reads, truth, count))
-            start = time.perf_counter()
-            found = recover(key, reads, len(weights), length)
-            seconds.append(time.perf_counter() - start)
+            found, taken = timed(recover, key, reads, len(weights), length)
+            seconds.append(taken)
             distances.append(float(total_variation(found, truth)))
             good += set(decode(found.strings)) == set(decode(truth.strings)) and distances[-1] < 0.05
         measured = (
