@@ -121,10 +121,11 @@ def weighted_gram(op: Operator, weights: Array) -> Array:
     return map_columns(op, lambda columns, _: op.H._matmat(weights[:, None] * columns).T).T
 
 
-def row_norms(op: Operator) -> Array:
+def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
+    """`is_scaled` says that the entries can be squared safely, which saves a pass over an array."""
     matrix = dense_matrix(op)
     if matrix is not None:
-        return norm(matrix, axis=1)
+        return jnp.sqrt(jnp.sum(squared(matrix), axis=1)) if is_scaled else norm(matrix, axis=1)
     if isinstance(op, _Sparse):
         values, rows = op.entries.values, op.entries.rows
         scales = jax.ops.segment_max(jnp.abs(values), rows, op.shape[0])

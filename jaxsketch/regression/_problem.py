@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, magnitude, matmul, norm
 from jaxsketch.linalg._median import weighted_median
 from jaxsketch.operators import Operator
-from jaxsketch.operators._rows import adjoint_product, dense_matrix, row_norms, weighted_gram
+from jaxsketch.operators._rows import adjoint_product, row_norms, weighted_gram
 
 # The median of the absolute value of a standard normal.
 _NORMAL_MEDIAN = 0.6744897501960817
@@ -38,10 +38,7 @@ class Problem(NamedTuple):
 def make_problem(basis: Operator, b: Array, weights: Array, scale_weights: Array) -> Problem:
     is_mostly_zero = jnp.sum(jnp.where(b == 0, weights, 0)) >= jnp.sum(weights) / 2
     least = jnp.where(is_mostly_zero, epsilon(b.dtype) ** 2 * magnitude(b), 0)
-    # A whitened array needs no pass to find the scale of each row.
-    matrix = dense_matrix(basis)
-    lengths = row_norms(basis) if matrix is None else jnp.sqrt(jnp.sum(matrix * matrix, axis=1))
-    return Problem(basis, b, weights, scale_weights, lengths, least)
+    return Problem(basis, b, weights, scale_weights, row_norms(basis, is_scaled=True), least)
 
 
 class Solved(NamedTuple):
