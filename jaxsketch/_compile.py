@@ -23,6 +23,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that takes the names of the static arguments.
 
     JAX allows options only for the outermost program, so under jit, vmap or grad this is plain `jax.jit`.
+    So it is for a call with `is_long=True`, which says that running will take longer than compiling.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -30,8 +31,9 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         quick = jax.jit(function, static_argnames=static, compiler_options=_options())
 
         @functools.wraps(function)
-        def call(*arguments: Any, **named: Any) -> T:
-            is_quick = core.get_opaque_trace_state() == _UNTRACED and jax.default_backend() == "cpu"
+        def call(*arguments: Any, is_long: bool = False, **named: Any) -> T:
+            is_outermost = core.get_opaque_trace_state() == _UNTRACED
+            is_quick = is_outermost and not is_long and jax.default_backend() == "cpu"
             return (quick if is_quick else plain)(*arguments, **named)
 
         return call

@@ -68,6 +68,7 @@ def _put(array: Array, part: Array, t: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(array, part, t, axis, allow_negative_indices=False)
 
 
+@compiled("width")
 def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array, Array, Events]:
     """The log-likelihoods, and what `task` asks for; the rest is 0. One program serves all tasks.
 
@@ -131,10 +132,6 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
     _, sums, slopes = lax.fori_loop(jnp.int32(0), steps, backward, (nothing, sums, jnp.zeros_like(table)))
     counts = jax.tree.map(jnp.multiply, events, to_events(slopes)[0])
     return likelihoods, jnp.concatenate(sums)[:, width - 1 : -width], counts
-
-
-# The first compiles in half the time, and the second runs up to a third faster.
-short_sweep, long_sweep = compiled("width")(sweep), jax.jit(sweep, static_argnames="width")
 
 
 def _either(flag: Array, first: Callable[[_Cut], Any], second: Callable[[_Cut], Any], cut: _Cut) -> Any:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsketch._checks import check_count
-from jaxsketch.strings._band import COUNTS, EDITS, LIKELIHOODS, Lanes, long_sweep, short_sweep
+from jaxsketch.strings._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
 from jaxsketch.strings._events import Events
 from jaxsketch.strings._reads import Reads, is_inside
 from jaxsketch.strings._threads import in_threads
@@ -20,7 +20,7 @@ _MOST_SYMBOLS = 256
 _FEWEST_PLACES, _NARROWEST = 64, 16
 _MOST_LANES, _FEWEST_LANES = 256, 8
 _CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
-# From so many symbols on, running takes longer than compiling.
+# From so many symbols on, running takes longer than compiling, and the full optimiser saves a third of it.
 _LONG_JOB = 2**19
 # Beforehand, one read in a hundred is taken to be unrelated.
 UNRELATED = math.log(0.01)
@@ -130,12 +130,12 @@ class Scorer:
         events = jax.device_put(jax.tree.map(lambda part: np.asarray(part, np.float32), events))
         pieces, results = [[np.zeros(0)] for _ in jobs], [None] * len(jobs)
 
-        sweep: Any = long_sweep if len(self.symbols) >= _LONG_JOB else short_sweep
+        is_long = len(self.symbols) >= _LONG_JOB
 
         def work(block: tuple[int, list[int], list[Job]]) -> Any:
             places, numbers, parts = block
             lanes, ends = self._lanes(parts, places), np.cumsum([0, *(len(part.reads) for part in parts)])
-            likelihoods, ratios, counts = sweep(events, lanes, np.int32(task), parts[0].band)
+            likelihoods, ratios, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
             likelihoods, divided = np.asarray(likelihoods), None
             if divide:
                 ratios = np.asarray(ratios)[:, : lanes.lengths.max() + 1, : ends[-1]]
