@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
+from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
@@ -137,7 +138,7 @@ def trace(
     return _trace(key, op, tolerances, options)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiled("options")
 def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, options: _Options) -> Estimate:
     if options.method == "xnystrace":
         op = declare(op, "psd")
