@@ -248,8 +248,11 @@ class _Dense(Operator):
         return self.matrix.dtype
 
     def _apply(self, block: Array) -> Array:
-        # (Xᴴ A)ᴴ reads A in the order it is stored; Aᴴ X would not.
-        return adjoint(inner(block, self.matrix)) if self.is_adjoint else matmul(self.matrix, block)
+        if not self.is_adjoint:
+            return matmul(self.matrix, block)
+        # (Xᴴ A)ᴴ reads A in the order it is stored. Without the barrier XLA makes Aᴴ X of it, which does not.
+        rows = inner(block, self.matrix)
+        return adjoint(jax.lax.optimization_barrier(rows) if len(rows) > 1 else rows)
 
     def _adjoint(self) -> Operator:
         return _Dense(self.matrix, not self.is_adjoint)
