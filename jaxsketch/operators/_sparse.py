@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, is_scipy_sparse, is_traced, module_for
+from jaxsketch._checks import as_float_array, is_scipy_sparse, is_traced, module_for, working_dtype
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse_product import Pattern, as_coordinates, row_indices, sparse_product
 
 # From this share of stored entries on, a dense product is faster and the dense matrix about as small.
 _DENSE_FROM = 0.2
+_ALIGNMENT = 64  # bytes
 
 
 def from_scipy_sparse(A: Any) -> Operator:
@@ -43,11 +44,18 @@ def sparse_entries(A: Any) -> Entries:
         return Entries(*_jax_entries(A))
     shape, coo = _checked_shape(A.shape, A.nnz), A.tocoo()
     # Zeros round the count up, so that the blocks of a stream share a few compilations.
-    padding = -coo.nnz % 2 ** max(6, coo.nnz.bit_length() - 3)
-    values, rows, columns = (np.pad(a, (0, padding)) for a in (coo.data, coo.row, coo.col))
-    return Entries(
-        as_float_array(values), jnp.asarray(rows, jnp.int32), jnp.asarray(columns, jnp.int32), shape
-    )
+    length = coo.nnz + -coo.nnz % 2 ** max(6, coo.nnz.bit_length() - 3)
+    rows, columns = (_padded(indices, length, np.int32) for indices in (coo.row, coo.col))
+    return Entries(_padded(coo.data, length, working_dtype(coo.dtype)), rows, columns, shape)
+
+
+def _padded(values: np.ndarray, length: int, dtype: Any) -> Array:
+    """Converted and filled up with zeros in one copy: on a CPU, JAX adopts a buffer that is aligned."""
+    size = length * np.dtype(dtype).itemsize
+    space = np.zeros(size + _ALIGNMENT, np.uint8)
+    buffer = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype)
+    buffer[: len(values)] = values
+    return jax.device_put(buffer)
 
 
 def _jax_entries(A: Any) -> tuple[Array, Any, Any, tuple[int, int]]:

@@ -16,7 +16,8 @@ from jaxsketch.operators._sparse import Entries, group
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
-_CHUNK_ENTRIES = 2**22
+# Few enough that their places stay in the cache.
+_CHUNK_ENTRIES = 2**17
 # Up to this many nonzeros are kept in the order of the rows, which makes a product several times as fast.
 _MOST_STORED = 2**24
 

@@ -39,6 +39,7 @@ def products(S, block, sparse):
 def test_whole_blocks_and_sparse_input_agree_and_keep_float32(key, kind, x64, monkeypatch):
     monkeypatch.setattr(_dense, "_CHUNK_ENTRIES", 16 * M)
     monkeypatch.setattr(_hadamard, "_CHUNK_ENTRIES", 1024)
+    monkeypatch.setattr(_hashed, "_CHUNK_ENTRIES", 100)
     dense, results = products(KINDS[kind](key, M, N), A, BCOO.from_scipy_sparse(sp.coo_array(A)))
     for result in results:
         assert result.dtype == dense.dtype == np.float32
