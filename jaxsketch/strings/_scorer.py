@@ -135,10 +135,10 @@ class Scorer:
         def work(block: tuple[int, list[int], list[Job]]) -> Any:
             places, numbers, parts = block
             lanes, ends = self._lanes(parts, places), np.cumsum([0, *(len(part.reads) for part in parts)])
-            likelihoods, ratios, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
-            likelihoods, divided = np.asarray(likelihoods), None
+            logs, padded, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
+            likelihoods, divided = np.asarray(logs), None
             if divide:
-                ratios = np.asarray(ratios)[:, : lanes.lengths.max() + 1, : ends[-1]]
+                ratios = np.asarray(padded)[:, : lanes.lengths.max() + 1, : ends[-1]]
                 divided = divide(ratios, (likelihoods - lanes.rivals)[: ends[-1]], ends)
                 divided = [part[:, : len(job.string) + 1] for job, part in zip(parts, divided, strict=True)]
             return numbers, np.split(likelihoods, ends[1:]), divided, counts
