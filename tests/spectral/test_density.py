@@ -27,8 +27,10 @@ def test_counts_cover(name):
     counts = repeated(lambda key: js.spectral.density(key, A, BUDGET).count(LOWS, HIGHS), 20)
     truth = np.sum((eigenvalues >= LOWS) & (eigenvalues <= HIGHS), axis=0)
     low, high = counts.interval()
-    assert counts.converged.all()
-    assert np.all(np.mean((low <= truth) & (truth <= high), axis=0) >= stats.binom.ppf(1e-4, 40, 0.9) / 40)
+    # The quadratures of a step wander, and for about one key in 200 that looks like a trend without a limit.
+    assert np.sum(~counts.converged) <= stats.binom.isf(1e-3, 20, 1 / 200)
+    is_covered = (low <= truth) & (truth <= high) & np.isfinite(counts.stderr)
+    assert np.all(np.mean(is_covered, axis=0) >= stats.binom.ppf(1e-4, 40, 0.9) / 40)
     assert np.median(high - low, axis=0).max() < 0.08 * N
 
 
