@@ -14,6 +14,8 @@ SCRIPT = """
 import jax, numpy as np, jaxsketch as js
 key, rng = jax.random.key(0), np.random.default_rng(0)
 A = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200))
+print(abs(js.svd(key, A, 2).s / np.linalg.svd(A)[1][:2] - 1).max() < 1e-5)
+print(abs(js.trace(key, A @ A.T, 32).value / np.sum(A * A) - 1) < 1e-5)
 print(abs(js.spectral.eigenpairs(key, A.T @ A, 32).values[0] / np.linalg.norm(A, 2) ** 2 - 1) < 1e-4)
 print(abs(js.diagonal(key, A @ A.T, 32).value.sum() / np.sum(A * A) - 1) < 1e-4)
 """
@@ -22,7 +24,7 @@ print(abs(js.diagonal(key, A @ A.T, 32).value.sum() / np.sum(A * A) - 1) < 1e-4)
 def test_results_are_right_with_the_settings_that_users_get():
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, env=environment)
-    assert (done.returncode, done.stdout) == (0, "True\nTrue\n"), done.stderr
+    assert (done.returncode, done.stdout) == (0, "True\n" * 4), done.stderr
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the settings are for CPUs")
