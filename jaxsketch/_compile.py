@@ -6,17 +6,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend import core
+
+from jaxsketch._checks import is_traced
 
 T = TypeVar("T")
 
 # A solver is hundreds of small kernels. These settings halve their compilation, and most run as fast.
 QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# XLA's options come and go, and one that it does not know is an error.
+# JAX 0.12 lacks the first, and the second alone saves nothing there. An unknown option is an error.
 _MEASURED_WITH = (0, 10)
-
-with core.take_current_trace():
-    _UNTRACED = core.get_opaque_trace_state()
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -27,14 +25,20 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        plain = jax.jit(function, static_argnames=static)
-        quick = jax.jit(function, static_argnames=static, compiler_options=_options())
+        plain, options = jax.jit(function, static_argnames=static), _options()
+        quick = jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*arguments: Any, is_long: bool = False, **named: Any) -> T:
-            is_outermost = core.get_opaque_trace_state() == _UNTRACED
-            is_quick = is_outermost and not is_long and jax.default_backend() == "cpu"
-            return (quick if is_quick else plain)(*arguments, **named)
+            is_quick = options and not is_long and jax.default_backend() == "cpu"
+            if is_quick and not any(map(is_traced, jax.tree.leaves((arguments, named)))):
+                try:
+                    return quick(*arguments, **named)
+                except ValueError as error:
+                    # Under jit, with arguments that are all constants.
+                    if "compiler_options" not in str(error):
+                        raise
+            return plain(*arguments, **named)
 
         return call
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_level
+from jaxsketch._public import public
 
 # Degrees of freedom at which Student's t is the normal distribution.
 MANY_SAMPLES = 2**31 - 2
@@ -35,6 +36,7 @@ class Estimate:
     converged: Array
     degrees_of_freedom: Array
 
+    @public
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval (low, high) for each entry of the value.
 

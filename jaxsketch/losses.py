@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import as_float_array, check_positive, check_real, is_traced
+from jaxsketch._public import as_caller, public
 
 __all__ = ["Loss", "custom", "fair", "huber", "l1_l2", "lp", "quantile", "tukey"]
 
@@ -28,12 +29,15 @@ class Loss:
     is_convex: bool = dataclasses.field(default=True, metadata={"static": True})
     is_symmetric: bool = dataclasses.field(default=True, metadata={"static": True})
 
+    @public
     def __call__(self, residuals: Any) -> Array:
         r = as_float_array(residuals)
         if jnp.iscomplexobj(r):
             raise ValueError("The residuals are complex; pass their absolute values.")
-        return self._function(r, *(jnp.asarray(c, r.dtype) for c in self._constants))
+        arguments = r, *(jnp.asarray(c, r.dtype) for c in self._constants)
+        return as_caller(self._function, *arguments)(*arguments)
 
+    @public
     def derivative(self, residuals: Any) -> Array:
         """ρ′ at each entry; for the built-in losses, 0 at 0."""
         r = as_float_array(residuals)
@@ -52,6 +56,7 @@ class _Power:
         return jnp.where(r == 0, 0, jnp.abs(jnp.where(r == 0, 1, r)) ** self.p)
 
 
+@public
 def lp(p: float) -> Loss:
     """|r|^p, for a Python number p > 0. It is convex from p = 1 on."""
     if is_traced(p):
@@ -64,6 +69,7 @@ def _huber(r: Array, c: Array) -> Array:
     return jnp.where(jnp.abs(r) <= c, r * r / 2, c * (jnp.abs(r) - c / 2))
 
 
+@public
 def huber(c: float | Array = 1.345) -> Loss:
     """r²/2 up to |r| = c, and c |r| − c²/2 beyond, as in SciPy and optax. Some authors divide this by c.
 
@@ -82,6 +88,7 @@ def _l1_l2(r: Array) -> Array:
     return r * (r / (1 + jnp.hypot(1, r * 0.5**0.5)))
 
 
+@public
 def l1_l2() -> Loss:
     """2 (√(1 + r²/2) − 1): quadratic near 0, linear far out, and smooth."""
     return Loss((), _l1_l2)
@@ -95,6 +102,7 @@ def _fair(r: Array, c: Array) -> Array:
     return c * c * jnp.where(t < 0.05, t * u - 2 * series, t - jnp.log1p(t))
 
 
+@public
 def fair(c: float | Array = 1.3998) -> Loss:
     """c² (|r|/c − log(1 + |r|/c))."""
     return Loss((check_positive("c", c),), _fair)
@@ -105,6 +113,7 @@ def _tukey(r: Array, c: Array) -> Array:
     return c * c / 6 * t * (3 + t * (t - 3))
 
 
+@public
 def tukey(c: float | Array = 4.685) -> Loss:
     """The biweight, c²/6 · (1 − (1 − r²/c²)³) up to |r| = c and constant beyond. It is not convex."""
     return Loss((check_positive("c", c),), _tukey, is_convex=False)
@@ -114,6 +123,7 @@ def _pinball(r: Array, q: Array) -> Array:
     return r * jnp.where(r == 0, 0, jnp.where(r > 0, q, q - 1))
 
 
+@public
 def quantile(q: float | Array) -> Loss:
     """q·r above 0 and (q − 1)·r below. As r is observed less fitted, a share q lies below the fit."""
     q = check_real("q", q)
@@ -122,6 +132,7 @@ def quantile(q: float | Array) -> Loss:
     return Loss((q,), _pinball, is_symmetric=False)
 
 
+@public
 def custom(
     function: Callable[..., Array], *constants: Any, is_convex: bool = False, is_symmetric: bool = False
 ) -> Loss:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, is_traced
+from jaxsketch._public import as_caller, public
 from jaxsketch.devices import chosen
 
 __all__ = ["Best", "Space", "combinations", "minimize", "product"]
@@ -126,6 +127,7 @@ class Best:
     is_exhaustive: bool
 
 
+@public
 def minimize(
     score: Callable[..., Array],
     space: Space,
@@ -276,7 +278,7 @@ def _scored(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _score_batch(score: Callable[..., Array], rows: Array, data: Any) -> Array:
-    values = jax.vmap(lambda row: jnp.asarray(score(row, *data)))(rows)
+    values = jax.vmap(lambda row: jnp.asarray(as_caller(score)(row, *data)))(rows)
     if values.ndim != 1 or jnp.iscomplexobj(values):
         raise ValueError(f"score returns {values.dtype} of shape {values.shape[1:]}; return a real scalar.")
     return values

@@ -16,14 +16,11 @@ from hypothesis import HealthCheck, settings
 
 from jaxsketch import devices
 
-# Compilation is most of the tests' time, and these flags cut it to a quarter. An unknown flag is fatal,
-# hence the version. With XLA_FLAGS set, even to nothing, the tests use the full optimiser.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_cpu_parallel_codegen_split_count=1",
-    )
+# Compilation is most of the tests' time, and these flags shorten it. An unknown flag is fatal, hence the
+# versions. With XLA_FLAGS set, even to nothing, the tests use the full optimiser.
+UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+FLAGS = {(0, 10): f"{UNOPTIMISED} --xla_cpu_use_fusion_emitters=false", (0, 12): UNOPTIMISED}
+os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version_info__[:2], "--xla_backend_optimization_level=0"))
 
 # For the tests of several devices. The first stays the default.
 jax.config.update("jax_num_cpu_devices", 8)
@@ -58,7 +55,7 @@ def pytest_configure(config):
 
 
 def pytest_report_header():
-    return f"device: {devices.find()}"
+    return f"jax {jax.__version__}, device: {devices.find()}"
 
 
 def pytest_collection_modifyitems(config, items):

@@ -3,7 +3,12 @@
 import contextlib
 import io
 import json
+import os
 import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -48,6 +53,26 @@ def parsed(outcome):
     status, out, err = outcome
     assert (status, err) == (0, "")
     return json.loads(out, parse_constant=pytest.fail)
+
+
+def as_a_user(*arguments, seconds=400):
+    """The output of a new Python, with XLA's default flags and all cores. Any warning is an error."""
+    environment = {n: value for n, value in os.environ.items() if not n.startswith(("XLA_", "JAX_"))}
+    # A process inherits the cores of the thread that starts it, and a worker keeps to one.
+    with ThreadPoolExecutor(1) as thread:
+        if hasattr(os, "sched_setaffinity"):
+            thread.submit(os.sched_setaffinity, 0, range(os.cpu_count())).result()
+        done = thread.submit(
+            subprocess.run,
+            [sys.executable, "-W", "error", *arguments],
+            capture_output=True,
+            text=True,
+            env=environment,
+            cwd=Path(__file__).parents[1],
+            timeout=seconds,
+        ).result()
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def keys(count):
@@ -146,6 +171,9 @@ def assert_portable(function, *arguments):
     assert re.findall(r"custom_call @\w*(?:callback|cpu_csr|lapack)\w*", module) == []
     # Attributes, such as layouts, are no values.
     values = re.sub(r"= dense<[^>]*> : tensor<[^>]*>", "", module)
+    # JAX's own cumulative sums count their steps in 64 bits.
+    scans = r"func\.func private @chlo\.scan\.impl.*?\n  }"
+    values = re.sub(scans, lambda scan: scan[0].replace("tensor<i64>", ""), values, flags=re.DOTALL)
     assert re.findall(r".*tensor<[\dx]*(?:complex<)?(?:f|u?i)64>.*", values) == []
 
 

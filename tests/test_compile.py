@@ -1,14 +1,11 @@
 """The quick compiler settings. The other tests override them, so these run in a process of their own."""
 
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import pytest
 
 from jaxsketch import _compile
+from tests.helpers import as_a_user
 
 SCRIPT = """
 import jax, numpy as np, jaxsketch as js
@@ -22,9 +19,7 @@ print(abs(js.diagonal(key, A @ A.T, 32).value.sum() / np.sum(A * A) - 1) < 1e-4)
 
 
 def test_results_are_right_with_the_settings_that_users_get():
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, env=environment)
-    assert (done.returncode, done.stdout) == (0, "True\n" * 4), done.stderr
+    assert as_a_user("-c", SCRIPT) == "True\n" * 4
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the settings are for CPUs")

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 import jaxsketch
+from jaxsketch._public import public
 from jaxsketch.cli._arguments import spell_flag
 from jaxsketch.cli._consensus import register_consensus
 from jaxsketch.cli._demo import register_demo
@@ -56,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:
-            status = arguments.run(arguments)
+            status = public(arguments.run)(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxsketch._checks import check_count, check_key
+from jaxsketch._public import public
 from jaxsketch.fields._elements import UNDEFINED, as_elements
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._random import uniform_below
 
 
@@ -26,32 +28,39 @@ class Algebra:
 
     order: Any
 
+    @public
     def asarray(self, values: Any) -> Array:
         """The values, checked, as an array of elements."""
         return self._checked("values", values)
 
+    @public
     def random(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Uniform elements; for the reals, standard normal ones."""
         sizes = tuple(check_count("shape", size, 0) for size in np.ravel(np.array(shape, object)))
         return self._random(check_key(key), sizes)
 
+    @public
     def add(self, a: Any, b: Any) -> Array:
         """a + b. The arguments of all elementwise methods broadcast."""
         return self._elementwise("_add", a=a, b=b)
 
+    @public
     def multiply(self, a: Any, b: Any) -> Array:
         """a · b."""
         return self._elementwise("_multiply", a=a, b=b)
 
+    @public
     def equal(self, a: Any, b: Any) -> Array:
         """Whether a = b; for the reals, to within `rtol` times the larger."""
         return _equal(self, self._checked("a", a), self._checked("b", b))
 
+    @public
     def sum(self, a: Any, axis: int | tuple[int, ...] | None = None) -> Array:
         """The sum along some axes, or of all."""
         a = self._checked("a", a)
         return _sum(self, a, normalize_axis_tuple(range(a.ndim) if axis is None else axis, a.ndim))
 
+    @public
     def matmul(self, A: Any, B: Any) -> Array:
         """A @ B, for vectors, matrices and stacks of them, as in NumPy."""
         A, B = self._checked("A", A), self._checked("B", B)
@@ -104,24 +113,28 @@ class Algebra:
             return self._add(total, self._multiply(*pair)), None
 
         zeros = jnp.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), jnp.result_type(a, b))
-        return lax.scan(add, zeros, (a, b))[0]
+        return scan(add, zeros, (a, b))[0]
 
 
 class Arithmetic(Algebra):
     """The elementwise part of a `Field`."""
 
+    @public
     def negative(self, a: Any) -> Array:
         """−a."""
         return self._elementwise("_negative", a=a)
 
+    @public
     def subtract(self, a: Any, b: Any) -> Array:
         """a − b."""
         return self._elementwise("_subtract", a=a, b=b)
 
+    @public
     def reciprocal(self, a: Any) -> Array:
         """1 / a, which does not exist for 0."""
         return self.divide(1, a)
 
+    @public
     def divide(self, a: Any, b: Any) -> Array:
         """a / b, which does not exist for b = 0."""
         return self._elementwise("_quotient", a=a, b=b)

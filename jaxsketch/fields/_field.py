@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_indices
+from jaxsketch._public import public
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
 
@@ -21,14 +22,17 @@ class Field(Arithmetic):
     Where a method takes a matrix A of shape (n, d), it also takes a stack of them.
     """
 
+    @public
     def row_reduce(self, A: Any) -> Echelon:
         """The reduced row echelon form, with the rank and the pivots."""
         return _over_stack(row_reduce, self, self._matrix(A))
 
+    @public
     def rank(self, A: Any) -> Array:
         """The number of independent rows."""
         return _over_stack(rank, self, self._matrix(A))
 
+    @public
     def inverse(self, A: Any) -> Array:
         """The inverse of a square matrix. That of a singular one is −1 throughout, or NaN for the reals."""
         A = self._matrix(A)
@@ -36,6 +40,7 @@ class Field(Arithmetic):
             raise ValueError(f"A has shape {A.shape}; only a square matrix has an inverse. Use solve.")
         return _over_stack(inverse, self, A)
 
+    @public
     def solve(self, A: Any, b: Any) -> Array:
         """An x with A x = b, for A of any shape and rank. Free unknowns are 0.
 
@@ -55,6 +60,7 @@ class Field(Arithmetic):
         X = _over_stack(solve, self, A, B)
         return X[..., 0] if b.ndim == 1 else X
 
+    @public
     def null_space(self, A: Any) -> NullSpace:
         """A basis of the x with A x = 0. Over a finite field it is in reduced row echelon form."""
         return _over_stack(null_space, self, self._matrix(A))

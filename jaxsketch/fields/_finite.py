@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import is_array, is_traced, module_for
+from jaxsketch._public import public
 from jaxsketch.fields._conway import conway_polynomial, factorize, power_tables
 from jaxsketch.fields._field import Field, check_exponent
 from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import fori_loop, scan
 from jaxsketch.linalg._random import high_word
 
 _MOST_TABULATED = 2**16
@@ -44,6 +46,7 @@ class FiniteField(Field):
     def __repr__(self) -> str:
         return f"GF({self.order})"
 
+    @public
     def power(self, a: Any, exponent: Any) -> Array:
         exponent, units = check_exponent(exponent), self.order - 1
         sign = 1 * (exponent > 0) - 1 * (exponent < 0)
@@ -58,9 +61,7 @@ class FiniteField(Field):
             bit = jnp.asarray(exponent, jnp.int32) >> (length - 1 - done).astype(jnp.int32) & 1
             return self._multiply(result, jnp.where(bit == 1, a, 1))
 
-        return lax.fori_loop(
-            0, length, step, jnp.ones(np.broadcast_shapes(a.shape, np.shape(exponent)), a.dtype)
-        )
+        return fori_loop(0, length, step, jnp.ones(np.broadcast_shapes(a.shape, np.shape(exponent)), a.dtype))
 
     def _divide(self, a: Array, b: Array) -> Array:
         if self.order > _MOST_TABULATED:
@@ -120,7 +121,7 @@ class FiniteField(Field):
         def add(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
             return self._add(total, part(pair[0].T, pair[1])), None
 
-        return lax.scan(add, jnp.zeros((n, d), jnp.int32), in_chunks(most, A.T, B))[0]
+        return scan(add, jnp.zeros((n, d), jnp.int32), in_chunks(most, A.T, B))[0]
 
 
 @jax.tree_util.register_static

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_real, is_traced
+from jaxsketch._public import public
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.fields._field import Field, check_exponent
 from jaxsketch.linalg._dense import matmul
@@ -38,6 +39,7 @@ class Reals(Field):
     def __repr__(self) -> str:
         return "REALS" if self.rtol is None else f"Reals(rtol={self.rtol:g})"
 
+    @public
     def power(self, a: Any, exponent: Any) -> Array:
         a, exponent = self._checked("a", a), check_exponent(exponent)
         return self._only_if((a != 0) | (exponent >= 0), a**exponent)

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._loops import fori_loop
 
 # With more unknowns, a library call for each problem beats elimination across them.
 _MOST_ELIMINATED = 16
@@ -52,4 +53,4 @@ def solve_grams(grams: Array, b: Array, shift: float | None = None) -> Array:
         )
 
     system = jnp.concatenate([grams * inverse + shift * identity, b[:, None]], axis=1)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k]
+    return fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import column_dots, magnitude, norm
+from jaxsketch.linalg._loops import linear_solve, while_loop
 
 Multiply = Callable[[Array], Array]
 
@@ -55,7 +56,7 @@ def conjugate_gradients(
     first = first / gain
     energy = column_dots(b, first).real
     start = _State(jnp.zeros_like(b), b, first, energy, jnp.int32(0), ~jnp.isnan(energy))
-    end = lax.while_loop(lambda s: jnp.any(is_active(s)) & (s.iterations < max_iterations), step, start)
+    end = while_loop(lambda s: jnp.any(is_active(s)) & (s.iterations < max_iterations), step, start)
     return Iterate(end.x * scale, end.iterations, end.is_definite)
 
 
@@ -64,17 +65,15 @@ def implicit_solve(
 ) -> tuple[Array, Any]:
     """`solve(b)`, which returns A⁻¹ b and a report, differentiated through A x = b for Hermitian A."""
     if not jnp.iscomplexobj(b):
-        return lax.custom_linear_solve(multiply, b, lambda _, b: solve(b), symmetric=True, has_aux=True)
+        return linear_solve(multiply, b, solve)
 
     # On real and imaginary parts A is symmetric, so that JAX need not transpose it.
     def parts(block: Array) -> tuple[Array, Array]:
         return block.real, block.imag
 
-    def solve_parts(_: Any, pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
+    def solve_parts(pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
         x, report = solve(lax.complex(*pair))
         return parts(x), report
 
-    pair, report = lax.custom_linear_solve(
-        lambda pair: parts(multiply(lax.complex(*pair))), parts(b), solve_parts, symmetric=True, has_aux=True
-    )
+    pair, report = linear_solve(lambda pair: parts(multiply(lax.complex(*pair))), parts(b), solve_parts)
     return lax.complex(*pair), report

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsketch._public import public
+from jaxsketch._varying import alike, vary, varying
+from jaxsketch.linalg._loops import cond, linear_solve
+
 T = TypeVar("T")
 
 _FIRST_ONLY = "This result has first derivatives only; take differences of them for a second one."
@@ -28,7 +32,7 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     Under vmap `lax.cond` always runs both branches. This skips the work if no member needs it.
     """
-    computed = lax.cond(_any_in_batch(flag), compute, lambda: otherwise)
+    computed = cond(_any_in_batch(flag), compute, lambda: otherwise)
     return select(flag, computed, otherwise)
 
 
@@ -36,37 +40,33 @@ def select(flag: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
-def fenced(reduced: Array) -> Array:
-    """A rounding that changes nothing, after a reduction.
-
-    On some processors jaxlib 0.10.2 fuses a batched sum with a later broadcast of it, and silently computes
-    the wrong numbers.
-    """
-    info = jnp.finfo(reduced.dtype)
-    return lax.reduce_precision(reduced, info.nexp, info.nmant)
+def with_derivative_of(surrogate: Array, value: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""
+    return _second(*alike((surrogate, value)))
 
 
 @jax.custom_jvp
-def with_derivative_of(surrogate: Array, value: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""
+def _second(surrogate: Array, value: Array) -> Array:
     return value
 
 
-@with_derivative_of.defjvp
+@_second.defjvp
 def _surrogate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[0]
+    return _second(*primals), tangents[0]
 
 
 def with_derivatives(surrogate: Callable[[Any], Any], inputs: Any, outputs: Any) -> Any:
     """`outputs`, with the first derivatives of `surrogate(inputs)`, which is traced only for them."""
 
+    @public
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
         point = without_derivative(primals[0], _FIRST_ONLY)
-        return primals[1], jax.jvp(surrogate, (point,), (tangents[0],))[1]
+        changes = jax.jvp(surrogate, (point,), (tangents[0],))[1]
+        return primals[1], vary(changes, varying(primals[1]))
 
     attach = jax.custom_jvp(lambda inputs, outputs: outputs)
     attach.defjvp(rule)
-    return attach(inputs, lax.stop_gradient(outputs))
+    return attach(inputs, alike(lax.stop_gradient(outputs)))
 
 
 def freeze(compute: Callable[[Any, bool], T], inputs: Any) -> T:
@@ -78,11 +78,12 @@ def freeze(compute: Callable[[Any, bool], T], inputs: Any) -> T:
 
     @jax.custom_jvp
     def constant(inputs: Any) -> T:
-        return compute(inputs, False)
+        return alike(compute(inputs, False))
 
     @constant.defjvp
+    @public
     def constant_jvp(primals: tuple[Any], tangents: Any) -> tuple[T, T]:
-        outputs = compute(without_derivative(primals[0], _FIRST_ONLY), True)
+        outputs = alike(compute(without_derivative(primals[0], _FIRST_ONLY), True))
         return outputs, jax.custom_derivatives.zero_from_primal(outputs)
 
     return lax.stop_gradient(constant(inputs))
@@ -110,10 +111,10 @@ def with_transpose(forward: Callable[[Array], Array], transpose: Callable[[Array
         )
 
     # A linear solve is the one such hook that also has a rule for vmap. It wants a square map.
-    solved = lax.custom_linear_solve(
+    solved, _ = linear_solve(
         lambda both: both,
         padded(x, None),
-        lambda _, both: padded(None, forward(both[: x.size].reshape(x.shape))),
-        lambda _, both: padded(transpose(both[x.size :].reshape(result.shape)), None),
+        lambda both: (padded(None, forward(both[: x.size].reshape(x.shape))), ()),
+        lambda both: (padded(transpose(both[x.size :].reshape(result.shape)), None), ()),
     )
     return solved[x.size :].reshape(result.shape)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch.linalg._loops import fori_loop
+
 _HIGHEST = lax.Precision.HIGHEST
 _SMALL = 128
 
@@ -120,6 +122,6 @@ def invert_upper(r: Array) -> Array:
         corners = jnp.where(blocks[:, None] ^ blocks == 1, r, 0)
         return inverse - matmul(inverse, matmul(corners, inverse))
 
-    inverse = lax.fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
+    inverse = fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
     # Joining multiplies the errors of the blocks. A Newton step makes r @ inverse as near I as a solver's.
     return inverse + matmul(inverse, jnp.eye(k, dtype=r.dtype) - matmul(r, inverse))

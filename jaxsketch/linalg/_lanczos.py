@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
+from jaxsketch.linalg._loops import switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._seeds import branch
 
@@ -89,7 +90,7 @@ def extend_chains(
             skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
         )
 
-    return lax.while_loop(lambda c: (c.depth < depth) & ~c.has_ended, step, chains)
+    return while_loop(lambda c: (c.depth < depth) & ~c.has_ended, step, chains)
 
 
 class Ritz(NamedTuple):
@@ -121,7 +122,7 @@ def ritz_pairs(chains: Chains) -> Ritz:
     while sizes[0] // 3 >= _SMALLEST_EIGENPROBLEM:
         sizes.insert(0, sizes[0] // 3)
     which = jnp.sum(chains.depth > jnp.array(sizes[:-1], jnp.int32), dtype=jnp.int32)
-    values, vectors = lax.switch(which, [partial(solve, size) for size in sizes])
+    values, vectors = switch(which, [partial(solve, size) for size in sizes])
     return Ritz(scale * jnp.where(is_used, values, values[:, :1]), vectors * is_used[:, None], is_used)
 
 
@@ -177,7 +178,7 @@ def extend_krylov(
         has_room = space.size + width <= space.matrix.shape[1]
         return has_room if is_wanted is None else has_room & is_wanted(space)
 
-    return lax.while_loop(goes_on, step, space)
+    return while_loop(goes_on, step, space)
 
 
 def restart_krylov(space: Krylov, values: Array, vectors: Array) -> Krylov:

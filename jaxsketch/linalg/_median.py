@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._loops import while_loop
 
 
 class _Bracket(NamedTuple):
@@ -37,7 +38,7 @@ def _bisect(sizes: Array, weights: Array, is_rough: bool) -> Array:
 
     # The weight of two sizes, less the rounding error of the sums.
     least_for_two = 2 * jnp.min(jnp.where(weights > 0, weights, jnp.inf)) - 64 * epsilon(total.dtype) * total
-    end = lax.while_loop(is_wide, refine, _Bracket(jnp.zeros((), integer), 0 * total, total, jnp.int32(0)))
+    end = while_loop(is_wide, refine, _Bracket(jnp.zeros((), integer), 0 * total, total, jnp.int32(0)))
     return lax.bitcast_convert_type(end.low, sizes.dtype)
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._dense import (
     adjoint,
@@ -16,6 +16,7 @@ from jaxsketch.linalg._dense import (
     norm,
     squared,
 )
+from jaxsketch.linalg._loops import while_loop
 
 
 class Nystrom(NamedTuple):
@@ -48,5 +49,5 @@ def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
     def is_too_small(shift: Array) -> Array:
         return (shift < limit) & jnp.isnan(cholesky(core + shift / 2 * identity)[-1, -1])
 
-    shift = lax.while_loop(is_too_small, lambda shift: 4 * shift, start * eps * size)
+    shift = while_loop(is_too_small, lambda shift: 4 * shift, start * eps * size)
     return jnp.where((shift < limit) & (norm(core - adjoint(core)) < limit), shift, jnp.nan)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._seeds import fractions, seed_of
 
 # A pass divides the condition number by about 1/√ε, so five suffice; the rest allow for retries.
@@ -83,7 +84,7 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         passes=jnp.int32(0),
         done=jnp.bool_(False),
     )
-    end = lax.while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
+    end = while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
     return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales)
 
 

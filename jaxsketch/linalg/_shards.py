@@ -1,5 +1,7 @@
 """Work on each device's own rows. XLA would gather an array that a loop slices or a sparse kernel reads."""
 
+import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +14,21 @@ from jax.sharding import AbstractMesh, PartitionSpec
 def mesh_of(array: Any) -> AbstractMesh | None:
     """The mesh that an array lies on, traced or not, if it has several devices and XLA places the work."""
     mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
-    return mesh if mesh is not None and not mesh.empty and mesh.size > 1 and mesh.are_all_axes_auto else None
+    if mesh is None or mesh.empty or mesh.size == 1 or not mesh.are_all_axes_auto:
+        return None
+    return mesh if _free_axes(mesh) else None
+
+
+def _free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:
+    """Those over which no enclosing vmap has spread its batch. `jax.shard_map` takes just these."""
+    taken: list[Any] = []
+
+    def look() -> None:
+        taken.extend(jax.sharding.get_abstract_mesh().manual_axes)
+
+    with contextlib.suppress(ValueError):  # if there is none
+        jax.eval_shape(jax.shard_map(look, mesh=mesh, in_specs=(), out_specs=None))
+    return tuple(taken)
 
 
 def on_shards(
@@ -22,11 +38,10 @@ def on_shards(
 
     `rows` is a pytree of arrays of one length. Zeros fill up the last shards.
     """
-    axes, length = mesh.axis_names, len(jax.tree.leaves(rows)[0])
-    size = -(-length // mesh.size)
-    rows = jax.tree.map(
-        lambda a: jnp.pad(a, [(0, size * mesh.size - length)] + [(0, 0)] * (a.ndim - 1)), rows
-    )
+    axes, length = _free_axes(mesh), len(jax.tree.leaves(rows)[0])
+    count = math.prod(mesh.shape[axis] for axis in axes)
+    size = -(-length // count)
+    rows = jax.tree.map(lambda a: jnp.pad(a, [(0, size * count - length)] + [(0, 0)] * (a.ndim - 1)), rows)
 
     def own(rows: Any, shared: Any) -> Any:
         first: Array = lax.axis_index(axes) * size

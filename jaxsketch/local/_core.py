@@ -6,6 +6,7 @@ import jax
 from jax import Array
 
 from jaxsketch._checks import module_for
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import Field
 from jaxsketch.local._cross import Cross, predict
@@ -49,6 +50,7 @@ class Core:
     def __repr__(self) -> str:
         return f"Core({self.field}, shape={self.shape}, size={self.size}, error={self.error})"
 
+    @public
     def query(self, entries: Any, i: Any, j: Any) -> Array:
         """M′[i, j], for integers that broadcast.
 

@@ -12,6 +12,7 @@ from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elimination import schur
 from jaxsketch.linalg._chunks import largest_divisor
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._seeds import derive, fractions, random_place, seed_of
 from jaxsketch.local._cross import misfit
 
@@ -40,7 +41,7 @@ def grow(
             return schur(field, residual, i, j, is_wrong[i, j])[0], (i, j, score, is_wrong[i, j])
 
         draws = fractions(derive(seed, number), rank + 1, num_draws, 2)
-        rows, columns, scores, has_errors = lax.scan(step, sample, draws)[1]
+        rows, columns, scores, has_errors = scan(step, sample, draws)[1]
         # Any pivot clears its own row and column of the sample, which says nothing about the matrix.
         cleared = jnp.arange(rank + 1) * has_errors * float(sum(sample.shape))
         return rows[:rank], columns[:rank], scores + cleared

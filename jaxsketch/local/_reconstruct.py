@@ -8,6 +8,7 @@ from jax import Array
 from jaxsketch import search
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
@@ -31,6 +32,7 @@ from jaxsketch.local._source import Source, draw_places, grid
 _DEFAULT_CORES, _DEFAULT_JUDGES = 200_000, 500
 
 
+@public
 @renamed(num_trials="num_starts")
 def reconstruct(
     key: Array,

@@ -18,10 +18,12 @@ from jaxsketch._checks import (
     check_real,
 )
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields import REALS
 from jaxsketch.linalg._dense import dense_svd, magnitude, matmul, norm
 from jaxsketch.linalg._dense import epsilon as rounding
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.local._sizes import MAX_READS, check_reads
 from jaxsketch.local._source import Source, draw_places, joined
 from jaxsketch.local._subspace import check_vectors, mean_and_stderr
@@ -60,11 +62,13 @@ class SampledSubspace:
     def __repr__(self) -> str:
         return f"SampledSubspace(shape={self.basis.shape}, error={self.error}, bound={self.bound})"
 
+    @public
     def project(self, w: Any) -> Array:
         """The nearest vector in the subspace, for each along the last axis."""
         return _project(self.basis, check_vectors(REALS._checked("w", w), self.basis))
 
 
+@public
 def sample_subspace(
     key: Array,
     vectors: Any,
@@ -183,7 +187,7 @@ def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> 
 
     def descend(start: Array) -> tuple[Array, Array, Array]:
         basis = jnp.linalg.qr(start.T)[0].T
-        return lax.fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, dtype)))
+        return fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, dtype)))
 
     # The sample is in random order, so consecutive vectors make a random start.
     starts = jnp.resize(units, (_STARTS, dimension, units.shape[1]))

@@ -17,6 +17,7 @@ from jaxsketch._checks import (
     working_dtype,
 )
 from jaxsketch._compile import compiled
+from jaxsketch._public import as_caller
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 from jaxsketch.linalg._random import uniform_below
@@ -96,7 +97,7 @@ class Source:
             values = self.matrix[index if len(index) == 2 else index[0]]
             return np.asarray(values).ravel() if isinstance(values, np.matrix) else values
         try:
-            return self.matrix(*index)
+            return as_caller(self.matrix)(*index)
         except jax.errors.TracerArrayConversionError as error:
             raise ValueError(
                 f"{self.name} uses NumPy on traced indices; write it in JAX, or stay outside jit and vmap."

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_rank, module_for
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
@@ -43,6 +44,7 @@ class Subspace:
     def __repr__(self) -> str:
         return f"Subspace({self.field}, dimension={self.dimension}, error={self.error})"
 
+    @public
     def project(self, w: Any) -> Array:
         """For each vector along the last axis, the one in the subspace that shares its `coordinates`.
 
@@ -62,6 +64,7 @@ def check_vectors(w: Array, basis: Array) -> Array:
     return w
 
 
+@public
 @renamed(num_trials="num_starts")
 def reconstruct_subspace(
     key: Array,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_rank, module_for
+from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import eliminate
@@ -36,6 +37,7 @@ class RankTest(NamedTuple):
     num_reads: Array
 
 
+@public
 @renamed(num_trials="num_samples")
 def rank_test(
     key: Array,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
@@ -36,6 +37,7 @@ class Committee:
     def __repr__(self) -> str:
         return f"Committee({self.cores.field}, shape={self.cores.shape}, error={self.error})"
 
+    @public
     def query(self, entries: Any, i: Any, j: Any) -> Array:
         """The commonest answer of the members, or in a tie the best member's. Otherwise as `Core.query`.
 
@@ -49,6 +51,7 @@ class Committee:
         return _vote(cores, *source.read(*line_places(cores.rows, cores.columns, i, j)), is_inside)
 
 
+@public
 def committee(
     key: Array,
     entries: Any,

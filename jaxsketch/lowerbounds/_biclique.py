@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_positive, working_dtype
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.linalg._control import select
@@ -39,6 +40,7 @@ class BicliqueReduction:
     def __repr__(self) -> str:
         return f"BicliqueReduction(shape={self.matrix.shape})"
 
+    @public
     def biclique(self, fit: Any) -> Biclique:
         """Round any fit of rank 1 to a true biclique: a `Factorization`, or a pair of vectors.
 
@@ -67,6 +69,7 @@ def _rounded(edges: Array, left: Array, right: Array) -> Biclique:
     return select(by_rows.num_edges >= count, by_rows, Biclique(rows, columns, count))
 
 
+@public
 def biclique_to_weighted(adjacency: Any, penalty: float | Array | str | None = None) -> BicliqueReduction:
     """Turn the search for a biclique with the most edges into a weighted fit of rank 1.
 

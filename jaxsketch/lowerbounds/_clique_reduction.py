@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_count, check_dtype, check_key, check_positive
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.linalg._control import without_derivative
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowerbounds._detection import as_graph
 from jaxsketch.lowerbounds._input import (
     as_mask,
@@ -56,6 +58,7 @@ class BiclusterReduction:
     def __repr__(self) -> str:
         return f"BiclusterReduction(shape={self.matrix.shape}, signal={self.signal})"
 
+    @public
     def members(self, rows: Any, columns: Any) -> Array:
         """Truth values for the vertices that have at least half of their rows and columns in a block.
 
@@ -74,6 +77,7 @@ def _members(reduction: BiclusterReduction, rows: Array, columns: Array) -> Arra
     return votes >= 2**reduction.doublings
 
 
+@public
 def rejection_kernel(key: Array, bits: Any, signal: float | Array, *, dtype: Any = jnp.float32) -> Array:
     """Turn each 1 into N(λ, 1), and each 0 so that a fair bit becomes almost N(0, 1).
 
@@ -109,7 +113,7 @@ def _rejection_kernel(key: Array, bits: Array, signal: Array, dtype: np.dtype) -
         )
         return key, jnp.where(is_open, z, values), is_open & is_rejected & ~bits
 
-    return lax.while_loop(lambda state: state[2].any(), draw, (key, means, jnp.ones(bits.shape, bool)))[1]
+    return while_loop(lambda state: state[2].any(), draw, (key, means, jnp.ones(bits.shape, bool)))[1]
 
 
 def kernel_distance(signal: float) -> float:
@@ -118,6 +122,7 @@ def kernel_distance(signal: float) -> float:
     return max(0.0, math.erfc((x - signal) / math.sqrt(2)) / 4 - math.erfc(x / math.sqrt(2)) / 2)
 
 
+@public
 def gaussian_clones(key: Array, values: Any, count: int = 2) -> Array:
     """From each N(μ, 1) make `count` independent N(μ / √count, 1), without knowing μ.
 
@@ -133,6 +138,7 @@ def _gaussian_clones(key: Array, values: Array, count: int) -> Array:
     return values / math.sqrt(count) + (noise - noise.mean(axis=0))
 
 
+@public
 def clique_to_bicluster(
     key: Array,
     adjacency: Any,

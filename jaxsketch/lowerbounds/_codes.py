@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch import search
 from jaxsketch._checks import MAX_ENTRIES
+from jaxsketch._public import public
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.lowerbounds._hyperplane import check_columns, check_normal
 from jaxsketch.lowerbounds._input import check_entries
@@ -39,6 +40,7 @@ class _Basis(NamedTuple):
     shared: int
 
 
+@public
 def minimum_distance(
     generator: Any,
     field: FiniteField = GF(2),
@@ -171,6 +173,7 @@ def _weight(candidate: Array, table: Array, field: FiniteField) -> Array:
     )
 
 
+@public
 def discrete_hyperplane(
     A: Any, field: FiniteField = GF(2), *, max_candidates: int = search.MAX_CANDIDATES, progress: bool = False
 ) -> DiscreteFactorization:
@@ -190,6 +193,7 @@ def discrete_hyperplane(
     return discrete_fit_from_normal(A, lightest.message, field)
 
 
+@public
 def discrete_fit_from_normal(A: Any, normal: Any, field: FiniteField = GF(2)) -> DiscreteFactorization:
     """Change one entry in each row a of A with a · x ≠ 0, so that all rows are orthogonal to the normal x.
 

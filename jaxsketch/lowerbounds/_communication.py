@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_real, is_traced, working_dtype
+from jaxsketch._public import public
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.lowerbounds._input import check_between
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
@@ -21,6 +22,7 @@ from jaxsketch.lowerbounds._planted import shuffled
 from jaxsketch.operators._core import declare, from_dense
 
 
+@public
 def sign_pair(key: Array, n: int, overlap: Any = None) -> tuple[Array, Array]:
     """Two uniform vectors s and t of n signs, as int32, with a given inner product.
 
@@ -49,6 +51,7 @@ def _sign_pair(key: Array, n: int, overlap: Array | None) -> tuple[Array, Array]
     return s, jnp.where(shuffled(place_key, n) < (n - overlap) // 2, -s, s)
 
 
+@public
 def gap_hamming(s: Any, t: Any) -> TraceInstance:
     """Is ⟨s, t⟩ ≥ √n, or is it ≤ −√n? The answer is yes for the first.
 
@@ -79,6 +82,7 @@ def _gap_hamming(s: Array, t: Array) -> TraceInstance:
     return instance(declare(Z.H @ Z, "psd"), 2.0 * n + 2.0 * overlap, overlap >= 0, 2.0 * n - 2, jnp.inf)
 
 
+@public
 def approximate_orthogonality(s: Any, t: Any, width: float = 1.0) -> TraceInstance:
     """Is |⟨s, t⟩| ≤ width · √n?
 
@@ -107,6 +111,7 @@ def _approximate_orthogonality(s: Array, t: Array, bound: Array) -> TraceInstanc
     return instance(matrix, overlap, abs(overlap) < bound, -bound, bound)
 
 
+@public
 def gap_equality(s: Any, t: Any) -> TraceInstance:
     """Is s = t, or do they differ in half of their n places? The answer is yes for the first.
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_level, is_traced
+from jaxsketch._public import public
 from jaxsketch.fields._elements import as_bits
 from jaxsketch.lowerbounds._input import real_matrix
 
@@ -54,6 +55,7 @@ def as_graph(adjacency: Any) -> Any:
     return edges
 
 
+@public
 def degree_test(adjacency: Any, false_alarm: float = 0.05) -> Detection:
     """Detect a planted clique by the largest degree. It finds one of about √(n log n) vertices or more.
 
@@ -82,6 +84,7 @@ def _degree_test(edges: Array, threshold: Array) -> Detection:
     return _detection(degrees.max(), threshold, degrees > threshold, degrees > threshold)
 
 
+@public
 def maximum_test(A: Any, false_alarm: float = 0.05) -> Detection:
     """Detect a raised block in standard normal noise by the largest entry. It suits a small, strong block.
 
@@ -100,6 +103,7 @@ def _maximum_test(A: Array, threshold: Array) -> Detection:
     return _detection(largest, threshold, by_row == largest, A.max(axis=0) == largest)
 
 
+@public
 def sum_test(A: Any, false_alarm: float = 0.05) -> Detection:
     """Detect a raised block in standard normal noise by the sum of its N entries, over √N.
 
@@ -116,6 +120,7 @@ def _sum_test(A: Array, threshold: Array) -> Detection:
     return _detection(A.sum(axis=1).sum() / math.sqrt(A.size), threshold, rows, columns)
 
 
+@public
 def scan_test(
     A: Any, size: int, false_alarm: float = 0.05, *, max_candidates: int = 10**7, progress: bool = False
 ) -> Detection:

@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import fenced
 from jaxsketch.linalg._dense import magnitude
 
 
@@ -23,9 +22,7 @@ def p_norms(block: Array, p: float) -> Array:
     """Along the first axis."""
     scale = magnitude(block, axis=0)
     sizes = jnp.abs(block) / scale
-    return scale[0] * (
-        sizes.max(axis=0) if p == math.inf else power(fenced(power(sizes, p).sum(axis=0)), 1 / p)
-    )
+    return scale[0] * (sizes.max(axis=0) if p == math.inf else power(power(sizes, p).sum(axis=0), 1 / p))
 
 
 def normalized(block: Array, p: float) -> Array:

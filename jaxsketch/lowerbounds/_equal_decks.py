@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from jaxsketch._checks import check_count
+from jaxsketch._public import public
 from jaxsketch.search import MAX_CANDIDATES, check_size
 from jaxsketch.strings import Reads, deck
 
@@ -12,6 +13,7 @@ from jaxsketch.strings import Reads, deck
 _DEAR_FROM, _DEAR_LENGTH = 6, 30
 
 
+@public
 def equal_decks(k: int, *, max_candidates: int = MAX_CANDIDATES) -> Reads:
     """Two different bit strings of the least length at which two have the same k-deck.
 

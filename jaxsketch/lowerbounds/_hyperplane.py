@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_key, is_traced
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.linalg._control import without_derivative
@@ -42,6 +43,7 @@ def check_normal(normal: Any, shape: tuple[int, ...]) -> None:
         raise ValueError("normal is 0, and so marks no hyperplane; pass another vector.")
 
 
+@public
 def lp_hyperplane(
     key: Array,
     A: Any,
@@ -105,6 +107,7 @@ def _check_p(p: Any) -> float:
     return p
 
 
+@public
 def fit_from_normal(
     A: Any, normal: Any, p: float, *, like: Any = None, max_entries: int = MAX_ENTRIES
 ) -> Factorization:
@@ -144,6 +147,7 @@ def _projected(A: Array, normal: Array, p: float) -> tuple[Array, Array]:
     return matmul(A - jnp.outer(matmul(A, x), duals(x, conjugate(p))), right.T), right
 
 
+@public
 def normal_from_fit(fit: Factorization) -> Array:
     """An x ≠ 0 with `fit.right` x = 0, for a fit of rank below its d columns, from any method.
 

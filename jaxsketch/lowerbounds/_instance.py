@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.operators import Operator
 
@@ -37,6 +38,7 @@ class TraceInstance:
     def __repr__(self) -> str:
         return f"TraceInstance(trace={self.trace}, answer={self.answer}, low={self.low}, high={self.high})"
 
+    @public
     def decide(self, estimate: Any) -> Array:
         """The answer that an `Estimate`, or a number, gives. For NaN it is no."""
         value = value_of(estimate)

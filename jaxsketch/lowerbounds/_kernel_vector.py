@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES
+from jaxsketch._public import public
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import real_matrix
@@ -30,6 +31,7 @@ class KernelVector(NamedTuple):
     distortion: Array
 
 
+@public
 def kernel_vector(S: Any, *, like: Any = None, max_entries: int = MAX_ENTRIES) -> KernelVector:
     """The vector in the kernel of an m × n sketch that is nearest to being 1-sparse.
 

@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from jaxsketch._checks import MAX_ENTRIES, check_key
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._chunks import largest_divisor
-from jaxsketch.linalg._control import fenced, freeze, without_derivative
+from jaxsketch.linalg._control import freeze, without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, inner, magnitude, matmul
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowerbounds._duality import duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._norm import (
@@ -37,6 +39,7 @@ _STEPS = (1 / 512, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4)
 _FIRST_WIDTH = 0.1
 
 
+@public
 def p_to_q_minimum(
     key: Array,
     A: Any,
@@ -138,7 +141,7 @@ def _descend(u: Array, inverse: Array, y: Array, p: float, q: float, rtol: Array
     steps, least_width = jnp.array((0, *_STEPS), dtype), epsilon(dtype) ** 0.75 if q < 2 else 0.0
 
     def smoothed(r: Array, width: Array) -> Array:
-        return jnp.sqrt(r * r + width**2 * fenced(jnp.mean(r * r, axis=0)))
+        return jnp.sqrt(r * r + width**2 * jnp.mean(r * r, axis=0))
 
     def ratios(ys: Array, width: Array) -> Array:
         return p_norms(smoothed(matmul(u, ys), width), q) / p_norms(matmul(inverse, ys), p)
@@ -148,7 +151,7 @@ def _descend(u: Array, inverse: Array, y: Array, p: float, q: float, rtol: Array
         r, plane = matmul(u, y), inner(inverse, duals(matmul(inverse, y), p))
         sizes = jnp.maximum(smoothed(r, width), jnp.finfo(dtype).tiny ** 0.25)
         secants = (sizes / sizes.max()) ** (q - 2)
-        slope = inner(u, secants * r) + width**2 * fenced(secants.mean()) * y
+        slope = inner(u, secants * r) + width**2 * secants.mean() * y
         # Near a kink the true curvature vanishes. A little of the secant keeps the step within reach.
         curvatures = secants * jnp.maximum(1 + (q - 2) * (r / sizes) ** 2, 1e-3)
         hessian = inner(u, curvatures[:, None] * u)
@@ -165,5 +168,5 @@ def _descend(u: Array, inverse: Array, y: Array, p: float, q: float, rtol: Array
         return candidates[:, best], width, is_done, iterations + 1
 
     start = normalized(y, 2), jnp.asarray(_FIRST_WIDTH if q < 2 else 0, dtype), jnp.bool_(False), jnp.int32(0)
-    y, _, is_done, iterations = lax.while_loop(lambda state: ~state[2] & (state[3] < limit), step, start)
+    y, _, is_done, iterations = while_loop(lambda state: ~state[2] & (state[3] < limit), step, start)
     return Runs(matmul(inverse, y), -ratios(y, jnp.zeros((), dtype)), is_done, iterations)

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key, check_positive
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import epsilon, fixing_signs
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import check_between
@@ -68,6 +70,7 @@ def check_effort(num_starts: Any, rtol: Any, max_iterations: Any, dtype: Any) ->
     return Effort(check_count("num_starts", num_starts), rtol, check_count("max_iterations", max_iterations))
 
 
+@public
 def p_to_q_norm(
     key: Array,
     A: Any,
@@ -195,4 +198,4 @@ def _ascend(op: Operator, starts: Array, p: float, q: float, rtol: Array, limit:
         jnp.zeros(count, bool),
         jnp.zeros(count, jnp.int32),
     )
-    return lax.while_loop(lambda runs: ~runs.is_done.all() & (runs.iterations.max() < limit), step, first)
+    return while_loop(lambda runs: ~runs.is_done.all() & (runs.iterations.max() < limit), step, first)

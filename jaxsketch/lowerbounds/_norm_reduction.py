@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._checks import MAX_ENTRIES, as_float_array, is_traced
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
@@ -35,10 +36,12 @@ class NormReduction:
     def __repr__(self) -> str:
         return f"NormReduction(shape={self.matrix.shape}, p={self.p:g}, error={self.error})"
 
+    @public
     def norm(self, minimum: Any) -> Array:
         """‖A‖_{2→p*}, from that minimum. It is also the least ℓp distance from B to a lower rank."""
         return jax.lax.rsqrt(as_float_array(minimum))
 
+    @public
     def vector(self, minimizer: Any) -> Array:
         """A z with ‖z‖₂ = 1, from any x. If x attains the minimum, ‖A z‖_p* attains the norm to within ε."""
         x = as_float_array(minimizer)
@@ -52,6 +55,7 @@ def _vector(reduction: NormReduction, x: Array) -> Array:
     return normalized(inner(reduction._original, duals(x, conjugate(reduction.p))), 2)
 
 
+@public
 def norm_to_minimum(
     A: Any, p: float, epsilon: float = 0.01, *, like: Any = None, max_entries: int = MAX_ENTRIES
 ) -> NormReduction:

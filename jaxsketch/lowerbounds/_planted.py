@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real, is_traced
+from jaxsketch._public import public
 from jaxsketch.lowerbounds._input import check_entries
 
 
@@ -27,6 +28,7 @@ class PlantedBicluster(NamedTuple):
     columns: Array
 
 
+@public
 def planted_clique(key: Array, n: int, size: int | Array, *, max_entries: int = MAX_ENTRIES) -> PlantedClique:
     """A graph in which each edge has chance 1/2, and a uniform set of vertices is then made a clique.
 
@@ -51,6 +53,7 @@ def _planted_clique(key: Array, size: Array, n: int) -> PlantedClique:
     return PlantedClique(upper | upper.T, members)
 
 
+@public
 def planted_bicluster(
     key: Array,
     n: int,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsketch._checks import MAX_ENTRIES, check_count
+from jaxsketch._public import public
 from jaxsketch.lowerbounds._input import check_between, check_entries
 from jaxsketch.strings import Population, Reads
 
@@ -13,6 +14,7 @@ from jaxsketch.strings import Population, Reads
 _MOST_MOMENTS = 50
 
 
+@public
 def moment_matched(length: int, num_moments: int) -> tuple[Population, Population]:
     """Two populations of bit strings with a single 1, whose place has the same first ℓ moments in both.
 
@@ -46,6 +48,7 @@ def moment_matched(length: int, num_moments: int) -> tuple[Population, Populatio
     return Population(strings[0::2], weights[0::2]), Population(strings[1::2], weights[1::2])
 
 
+@public
 def moment_matched_rate(length: Any, num_moments: int, deletion_rate: float) -> Any:
     """(ℓ² / n)^((ℓ + 1)/2) · ℓ^(3/2) · (1 − δ): how the distance between the reads of such a pair falls.
 

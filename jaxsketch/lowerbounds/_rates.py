@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsketch._checks import check_count, is_traced
+from jaxsketch._public import public
 from jaxsketch.lowerbounds._input import check_between
 
 
@@ -21,6 +22,7 @@ class Rates(NamedTuple):
     upper: Any
 
 
+@public
 def query_rates(
     epsilon: Any, delta: Any = 1 / 3, *, p: float = 1.0, adaptive: bool = True, bits: int | None = None
 ) -> Rates:
@@ -66,6 +68,7 @@ def query_rates(
     return Rates(lower, (np.sqrt(L) / epsilon) ** p + L)
 
 
+@public
 def tracking_rates(
     epsilon: Any, delta: Any, num_steps: int, drift: Any, *, p: float = 1.0, bits: int | None = None
 ) -> Rates:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._public import public
 from jaxsketch.lowerbounds._input import check_between
 from jaxsketch.search import check_on_host, spelled
 from jaxsketch.strings import Population
@@ -22,6 +23,7 @@ _RESOLVED = 1e-6
 _FIRST_BITS, _KEPT_BITS, _INTEGER_COST = 112, 32, 10
 
 
+@public
 def read_total_variation(
     first: Population, second: Population, deletion_rate: float, *, max_work: int = MAX_WORK
 ) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import norm
 from jaxsketch.lowerbounds._input import check_entries, check_flag
@@ -35,6 +36,7 @@ class ShiftedWigner:
     def __repr__(self) -> str:
         return f"ShiftedWigner(trace={self.trace}, spread={self.spread})"
 
+    @public
     def least_error(self, num_matvecs: Any) -> Array:
         """The root-mean-square error, over draws, that no estimator can beat with so many products.
 
@@ -44,6 +46,7 @@ class ShiftedWigner:
         return self.spread * jnp.sqrt(jnp.clip(1 - jnp.asarray(num_matvecs) / self.matrix.shape[0], 0, 1))
 
 
+@public
 def shifted_wigner(
     key: Array,
     n: int,
@@ -84,6 +87,7 @@ def _shifted_wigner(key: Array, spread: Array, n: int, dtype: np.dtype) -> Shift
     return ShiftedWigner(matrix, n + jnp.trace(noise), spread)
 
 
+@public
 def spiked_wigner(
     key: Array,
     n: int,

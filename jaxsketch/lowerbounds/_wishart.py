@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import inner, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import (
     check_between,
@@ -40,11 +41,13 @@ class Simulation(NamedTuple):
     products: Array
     threshold: Array
 
+    @public
     def decide(self, estimate: Any) -> Array:
         """Whether the samples had the spike, judging by an `Estimate` or a number."""
         return value_of(estimate) <= self.threshold
 
 
+@public
 def spiked_wishart(
     key: Array,
     n: int,
@@ -80,6 +83,7 @@ def _spiked_wishart(key: Array, spike: Array, n: int, count: int, dtype: np.dtyp
     return WishartSamples(samples + stretch * jnp.outer(z, matmul(z, samples)), z)
 
 
+@public
 def wishart_chi_squared(n: int, num_samples: int, spike: float = -1.0) -> float:
     """The χ² divergence of `spiked_wishart`'s samples from those without a spike. This runs on the host.
 
@@ -116,6 +120,7 @@ def wishart_chi_squared(n: int, num_samples: int, spike: float = -1.0) -> float:
         return float(np.exp(np.logaddexp.reduce(terms) - np.logaddexp.reduce(weights)))
 
 
+@public
 def wishart_instance(
     key: Array,
     n: int,
@@ -158,6 +163,7 @@ def _threshold(n: int, size: int) -> float:
     return size * (n - 0.5)
 
 
+@public
 def wishart_reduction(key: Array, samples: Any, queries: Any) -> Simulation:
     """Answer an estimator's queries from Wishart samples alone, so that its estimate tests for the spike.
 

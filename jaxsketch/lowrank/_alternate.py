@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowrank._gauge import balancing, transformed, typical
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._step import step
@@ -96,6 +97,6 @@ def alternate(
         return ~state[0].converged & (state[0].iterations < limit) & jnp.isfinite(state[0].width)
 
     still = jax.tree.map(jnp.zeros_like, start.factors)
-    return lax.while_loop(
+    return while_loop(
         goes_on, advance, (start._replace(converged=jnp.bool_(False)), still, jnp.zeros((), dtype))
     )[0]

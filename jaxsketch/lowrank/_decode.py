@@ -16,6 +16,7 @@ from jaxsketch.fields import Algebra, Field
 from jaxsketch.fields._elimination import eliminate
 from jaxsketch.fields._finite import remainder
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._seeds import integers, permutation, words
 
 _MOST_WORK = 2 * 10**10
@@ -89,7 +90,7 @@ def nearest(algebra: Algebra, A: Array, V: Array, seed: Array | None = None) -> 
         return (jnp.maximum(value, best[0]), jnp.where(value > best[0], code, best[1])), None
 
     unset = jnp.full(n, -1, jnp.int32)
-    agreed, codes = lax.scan(chunk, (unset, unset), size * jnp.arange(q ** (k - low), dtype=jnp.int32))[0]
+    agreed, codes = scan(chunk, (unset, unset), size * jnp.arange(q ** (k - low), dtype=jnp.int32))[0]
     return coefficients(codes).T, agreed
 
 
@@ -100,7 +101,7 @@ def _counter(q: int, A: Array) -> Callable[[Array], Array]:
         return total + (columns[0][:, None] == columns[1]), None
 
     if q > _MOST_BY_PRODUCT:
-        return lambda codewords: lax.scan(
+        return lambda codewords: scan(
             compare, jnp.zeros((len(codewords), len(A)), jnp.int32), (codewords.T, A.T)
         )[0]
     zeros, symbols = jnp.sum(A == 0, axis=1, dtype=jnp.int32), jnp.arange(1, q, dtype=jnp.int32)[:, None]
@@ -150,7 +151,7 @@ def _by_blocks(
         rest = left_over(algebra, A, algebra._product(U.at[chosen].set(0).T, V))
         return U.at[chosen].set(nearest(algebra, rest, V[chosen], None if is_tidy else seed)[0]), None
 
-    return lax.scan(update, U, (blocks, words(second, count)))[0]
+    return scan(update, U, (blocks, words(second, count)))[0]
 
 
 def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: Array, seed: Array) -> Array:
@@ -177,4 +178,4 @@ def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: 
         agreed = agreements(field, new, V, A)
         return (jnp.where(agreed > best[1], new, best[0]), jnp.maximum(agreed, best[1])), None
 
-    return lax.scan(trial, (U, agreements(field, U, V, A)), words(seed, decoder.trials))[0][0]
+    return scan(trial, (U, agreements(field, U, V, A)), words(seed, decoder.trials))[0][0]

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_rank
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.fields import GF, Algebra
 from jaxsketch.linalg._seeds import seed_of, words
 from jaxsketch.lowrank._decode import Decoder, make_decoder
@@ -16,6 +17,7 @@ from jaxsketch.lowrank._evolve import Member, as_member, default_effort, evolve,
 from jaxsketch.lowrank._factorization import start_pair
 
 
+@public
 def discrete(
     key: Array,
     A: Any,

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_rank
+from jaxsketch._public import public
 from jaxsketch.fields import GF, Algebra, Field
 from jaxsketch.lowrank._decode import all_coefficients, nearest
 from jaxsketch.lowrank._discrete_input import Symbols, as_symbols, check_algebra
@@ -19,6 +20,7 @@ from jaxsketch.lowrank._subspaces import Subspaces
 _BATCH_ENTRIES = 2**21
 
 
+@public
 def discrete_exact(
     A: Any,
     rank: int,

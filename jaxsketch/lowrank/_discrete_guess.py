@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key, check_rank
+from jaxsketch._public import public
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.lowrank._decode import all_coefficients, nearest
@@ -33,6 +34,7 @@ class Sketched(NamedTuple):
     estimates: Array
 
 
+@public
 def discrete_guess_sketch(
     key: Array,
     A: Any,

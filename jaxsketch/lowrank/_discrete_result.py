@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import check_count
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import Algebra
 from jaxsketch.fields._elements import UNDEFINED
@@ -27,6 +28,7 @@ class DiscreteFactorization(Factorization):
 
     algebra: Algebra = static()
 
+    @public
     def to_dense(self) -> Array:
         """The whole product."""
         return self.algebra.matmul(self.left, self.right)
@@ -35,6 +37,7 @@ class DiscreteFactorization(Factorization):
         values = self.algebra._dot(self.left.T[:, rows], self.right[:, columns])
         return self.algebra._only_if(is_inside & (self.loss >= 0), values)
 
+    @public
     def fit_rows(  # type: ignore[override]
         self, A: Any, mask: Any = None, *, max_codewords: int | None = None
     ) -> "DiscreteFactorization":

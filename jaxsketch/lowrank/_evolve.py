@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsketch.fields import Algebra
 from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._control import select
+from jaxsketch.linalg._loops import fori_loop, scan, while_loop
 from jaxsketch.linalg._seeds import derive, fractions, integers, words
 from jaxsketch.lowrank._decode import Decoder, agreements, improve
 from jaxsketch.lowrank._moves import Move, moved
@@ -77,7 +78,7 @@ def evolve(
 
     members = jax.tree.map(lambda x: jnp.zeros((starts, *x.shape), x.dtype).at[0].set(x), start)
     members = members._replace(agreed=members.agreed.at[1:].set(-1))
-    state = lax.while_loop(goes_on, generation, _State(members, members, jnp.int32(0), jnp.int32(0)))
+    state = while_loop(goes_on, generation, _State(members, members, jnp.int32(0), jnp.int32(0)))
     return jax.tree.map(lambda x: x[state.records.agreed.argmax()], state.records), state.generation
 
 
@@ -101,8 +102,8 @@ def _child(
         V, agreed = improve(algebra, decoder, A.T, member.V, U, seeds[1])
         return Member(U, V, agreed.sum(dtype=jnp.int32)), None
 
-    U, V = lax.fori_loop(0, count, move, (parent.U, parent.V))
-    return lax.scan(update, Member(U, V, parent.agreed), words(updating, _ROUNDS, 2))[0]
+    U, V = fori_loop(0, count, move, (parent.U, parent.V))
+    return scan(update, Member(U, V, parent.agreed), words(updating, _ROUNDS, 2))[0]
 
 
 def as_member(algebra: Algebra, A: Array, U: Array, V: Array) -> Member:
@@ -131,7 +132,7 @@ def settle(
         member = Member(U, V, agreed.sum(dtype=jnp.int32))
         return member, rounds + 1, jnp.where(member.agreed > before, 0, idle + 1)
 
-    member, rounds, idle = lax.while_loop(
+    member, rounds, idle = while_loop(
         lambda state: (state[1] < _MOST_ROUNDS) & (state[2] < patience),
         update,
         (as_member(algebra, A, U, V), jnp.int32(0), jnp.int32(0)),

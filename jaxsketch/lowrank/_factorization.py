@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_indices, is_traced
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
@@ -52,10 +53,12 @@ class Factorization:
     def rank(self) -> int:
         return self.left.shape[-1]
 
+    @public
     def to_dense(self) -> Array:
         """The whole product."""
         return matmul(self.left, self.right)
 
+    @public
     def entries(self, rows: Any, columns: Any) -> Array:
         """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
         self._check_single()
@@ -69,6 +72,7 @@ class Factorization:
     def _entries(self, rows: Array, columns: Array, is_inside: Array) -> Array:
         return jnp.where(is_inside, entries_of((self.left.T, self.right), rows, columns), jnp.nan)
 
+    @public
     def fit_rows(
         self, A: Any, weights: Any = None, *, rtol: float | None = None, max_iterations: int | None = None
     ) -> "Factorization":

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsketch.linalg._batched import gram_times, solve_grams
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import cholesky, dense_svd, epsilon, magnitude, matmul, norm
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.linalg._median import rough_median
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._table import Factors, Table, with_side
@@ -59,9 +60,7 @@ def least_norm(table: Table, factors: Factors, side: int) -> Factors:
 
     def shortest() -> Array:
         grams, shift = table.grams(seen, factors[1 - side], side), epsilon(x.dtype) ** (2 / 3)
-        return lax.fori_loop(
-            0, 3, lambda _, y: y + solve_grams(grams, gram_times(grams, x - y), shift), 0 * x
-        )
+        return fori_loop(0, 3, lambda _, y: y + solve_grams(grams, gram_times(grams, x - y), shift), 0 * x)
 
     return with_side(factors, side, jnp.where(is_free, when(jnp.any(is_free), shortest, x), x))
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key, check_positive, check_rank
+from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
@@ -27,6 +28,7 @@ _KEPT = 8
 _BATCH_ENTRIES = 2**17
 
 
+@public
 @renamed(budget="num_samples")
 def guess_sketch(
     key: Array,
@@ -143,6 +145,7 @@ def guess_sketch(
     return _result(table, objective, candidates, is_exhaustive, num_sketches * count)
 
 
+@public
 def bicriteria(key: Array, A: Any, rank: int, p: float = 1.0, **options: Any) -> Factorization:
     """Factors of inner size 3 · rank that compete with the best of the given rank, for 1 ≤ p < 2.
 

@@ -1,10 +1,11 @@
 """From one guess of a sketched left factor to factors and their loss: the kernels of `guess_sketch`."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.lowrank._median_regression import least_squares, median_regression
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._step import step
@@ -21,7 +22,7 @@ def regress(table: Table, objective: Objective, right: Array) -> Array:
         return step(table, objective, factors, 0, 2 * 0.4 ** i.astype(table.dtype)).factors
 
     start = jnp.zeros((len(right), table.shape[0]), table.dtype), right
-    return lax.fori_loop(jnp.int32(0), jnp.int32(2 if objective.p == 2 else _STEPS), advance, start)[0]
+    return fori_loop(jnp.int32(0), jnp.int32(2 if objective.p == 2 else _STEPS), advance, start)[0]
 
 
 @pytree

@@ -8,10 +8,11 @@ extrapolation".
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, matmul, norm
+from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._quadratic import Model, apply_gram
 from jaxsketch.lowrank._table import Factors, with_side
@@ -34,13 +35,13 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
 
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, first, _, count = state
-        new = lax.fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
+        new = fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
         change = jnp.sum((new - x) ** 2)
         return new, jnp.where(count == 0, change, first), change, count + 1
 
     zero = jnp.zeros((), x.dtype)
     start = x, zero, zero + 1, jnp.int32(0)
-    return lax.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
+    return while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
 
 
 def equalised(factors: Factors) -> Factors:
@@ -82,7 +83,7 @@ def descend(
     def block(state: tuple[_Round, Run, Array, Array]) -> tuple[_Round, Run, Array, Array]:
         s, best, lowest, idle = state
         rounds = jnp.minimum(_BLOCK, limit - best.iterations).astype(jnp.int32)
-        s = lax.fori_loop(jnp.int32(0), rounds, advance, s)
+        s = fori_loop(jnp.int32(0), rounds, advance, s)
         loss = model.loss(s.plain)
         idle = jnp.where(lowest - loss > rtol * rounds * loss + noise, 0, idle + 1)
         # A rise is a failed extrapolation, and no sign of the end until it is repeated.
@@ -97,5 +98,5 @@ def descend(
         model.loss(start),
         jnp.int32(0),
     )
-    _, run, loss, _ = lax.while_loop(lambda s: ~s[1].converged & (s[1].iterations < limit), block, first)
+    _, run, loss, _ = while_loop(lambda s: ~s[1].converged & (s[1].iterations < limit), block, first)
     return run, loss

@@ -18,6 +18,7 @@ from jaxsketch._checks import (
     is_traced,
     readable,
 )
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator, as_operator
@@ -36,6 +37,7 @@ class Observed:
     shape: tuple[int, int] = static()
 
 
+@public
 def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None = None) -> Observed:
     """A matrix of which only the listed entries are known, for `weighted`, `lp` and `nonnegative`.
 

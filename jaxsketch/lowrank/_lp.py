@@ -7,6 +7,7 @@ from jax import Array
 from jaxsketch import losses
 from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._seeds import branches
 from jaxsketch.lowrank._alternate import Run
@@ -27,6 +28,7 @@ from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank._weighted import weighted
 
 
+@public
 def lp(
     key: Array,
     A: Any,

@@ -5,10 +5,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._batched import from_pairs, outer_pairs, solve_grams
 from jaxsketch.linalg._control import select
+from jaxsketch.linalg._loops import scan
 
 
 def least_squares(designs: Array, b: Array) -> Array:
@@ -46,4 +47,4 @@ def median_regression(designs: Array, b: Array) -> Array:
         return select(median < best[1], (x, median), best), None
 
     subsets = jnp.asarray(np.array(list(itertools.combinations(range(m), k + 1)), np.int32))
-    return lax.scan(try_subset, (jnp.zeros_like(designs[:, 0]), jnp.full_like(b[0], jnp.inf)), subsets)[0][0]
+    return scan(try_subset, (jnp.zeros_like(designs[:, 0]), jnp.full_like(b[0], jnp.inf)), subsets)[0][0]

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
+from jaxsketch._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
@@ -15,6 +16,7 @@ from jaxsketch.lowrank._table import Table
 from jaxsketch.operators._core import from_dense
 
 
+@public
 def nonnegative(
     key: Array,
     A: Any,

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._control import select, with_derivatives
 from jaxsketch.linalg._dense import epsilon, norm
+from jaxsketch.linalg._loops import cond, fori_loop
 from jaxsketch.linalg._seeds import branches, derive, fractions, seed_of
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._alternate import Run, begin
@@ -71,7 +72,7 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
 
     zero = jnp.zeros((), s.dtype)
     jobs = jnp.asarray(effort.num_starts + (effort.num_starts > 1), jnp.int32)
-    return lax.fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
+    return fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
 
 
 def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
@@ -158,4 +159,4 @@ def fit_nonnegative(
     table = prepared(data)
     if not may_be_whole or isinstance(table, Listed):
         return fit(table)
-    return lax.cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))
+    return cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))

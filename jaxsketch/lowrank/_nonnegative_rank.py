@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
+from jaxsketch._public import public
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.lowrank._polynomial import can_cover, decide
 from jaxsketch.lowrank._rank_bounds import (
@@ -56,6 +57,7 @@ class NonnegativeRank:
         return self.lower if self.lower == self.upper else None
 
 
+@public
 def nonnegative_rank(
     key: Array,
     A: Any,

@@ -17,6 +17,7 @@ from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
+from jaxsketch.linalg._loops import fori_loop, scan, while_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.linalg._seeds import branch
 from jaxsketch.lowrank._alternate import Run, begin
@@ -78,7 +79,7 @@ def _hessian(table: Table, point: _Point) -> Array:
         return total + matmul(outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
 
     chunks = in_chunks(max(_CHUNK_ENTRIES // (d * d), 64), left.T, weights[:, None] * point.bases)
-    coupling = lax.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
+    coupling = scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
     direct = table.times(weights**2, outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
     return from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)
 
@@ -142,9 +143,7 @@ def _descend(
         jnp.bool_(False),
     )
     limit = jnp.minimum(limit, _MOST_STEPS)
-    end = lax.while_loop(
-        lambda s: ~s.converged & (s.iterations < limit) & (s.damping < 1 / eps), advance, start
-    )
+    end = while_loop(lambda s: ~s.converged & (s.iterations < limit) & (s.damping < 1 / eps), advance, start)
     return Run(end.point.factors, zero + 1, end.iterations, end.converged), end.point.loss
 
 
@@ -162,7 +161,7 @@ def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> A
 
     right *= jnp.sqrt(magnitude(norm(table.filled)) / len(right)) / row_lengths(right)
     start = jnp.zeros((len(right), table.shape[0]), right.dtype), right
-    return lax.fori_loop(jnp.int32(0), rounds, advance, start)[1]
+    return fori_loop(jnp.int32(0), rounds, advance, start)[1]
 
 
 def project(
@@ -205,6 +204,6 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
         )
 
     zero = jnp.zeros((), table.dtype)
-    return lax.while_loop(
-        goes_on, restart, (jnp.int32(0), begin(first, zero), zero + jnp.inf, jnp.bool_(False))
-    )[1]
+    return while_loop(goes_on, restart, (jnp.int32(0), begin(first, zero), zero + jnp.inf, jnp.bool_(False)))[
+        1
+    ]

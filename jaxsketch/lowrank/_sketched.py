@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, matmul
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._gauge import balancing, row_lengths, transformed
@@ -71,7 +72,5 @@ def alternate_sketched(
         return factors, *select(loss < lowest, (factors, loss), (best, lowest)), idle, iterations + 1
 
     start = factors, factors, objective.score(table, factors), jnp.int32(0), jnp.int32(0)
-    _, best, _, idle, iterations = lax.while_loop(
-        lambda s: (s[3] < _PATIENCE) & (s[4] < limit), advance, start
-    )
+    _, best, _, idle, iterations = while_loop(lambda s: (s[3] < _PATIENCE) & (s[4] < limit), advance, start)
     return Run(best, jnp.ones((), dtype), iterations, idle >= _PATIENCE)

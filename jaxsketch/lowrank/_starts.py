@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul
+from jaxsketch.linalg._loops import cond, scan, while_loop
 from jaxsketch.linalg._seeds import branch, branches, fractions, seed_of
 from jaxsketch.lowrank._alternate import Run, alternate, begin
 from jaxsketch.lowrank._gauge import typical
@@ -67,7 +68,7 @@ def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) ->
     def both_sides(factors: Factors, keys: Array) -> tuple[Factors, None]:
         return hop(keys[1], table, objective, hop(keys[0], table, objective, factors, 0), 1), None
 
-    return lax.scan(both_sides, factors, jax.random.split(key, (_HOPS, 2)))[0]
+    return scan(both_sides, factors, jax.random.split(key, (_HOPS, 2)))[0]
 
 
 def _is_recovered(table: Table, sample: Table, factors: Factors) -> Array:
@@ -103,7 +104,7 @@ def best_run(
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         job, best, best_score = state
         is_start, is_last = job < num_starts, job > num_starts
-        factors = lax.cond(
+        factors = cond(
             is_start & (job > 0),
             lambda: _sketched(branch(key, job), table, clipped, rank, job % 4 >= 2),
             lambda: select(is_last, plain, robust),
@@ -131,5 +132,5 @@ def best_run(
         return (state[0] <= num_starts) | ((state[0] == num_starts + 1) & (plain_score < state[2]))
 
     zero = jnp.zeros((), dtype)
-    _, best, score = lax.while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
+    _, best, score = while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
     return best._replace(factors=select(plain_score < score, plain, best.factors))

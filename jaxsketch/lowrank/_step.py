@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._batched import solve_grams
 from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowrank._gauge import row_lengths
 from jaxsketch.lowrank._objective import Objective, relative_power, steep_terms
 from jaxsketch.lowrank._table import Factors, Table, with_side
@@ -61,7 +62,7 @@ def step(table: Table, objective: Objective, factors: Factors, side: int, width:
             return jnp.where(is_good, sizes, sizes / 4), is_good, count + 1
 
         start = jnp.ones_like(x[0]), jnp.zeros(x.shape[1], bool), jnp.int32(0)
-        sizes, is_good, _ = lax.while_loop(lambda s: ~jnp.all(s[1]) & (s[2] < _MOST_HALVINGS), halve, start)
+        sizes, is_good, _ = while_loop(lambda s: ~jnp.all(s[1]) & (s[2] < _MOST_HALVINGS), halve, start)
         change = jnp.where(is_good, sizes * change, 0)
 
     descent *= shares

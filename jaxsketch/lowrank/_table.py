@@ -10,12 +10,13 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._batched import from_pairs, outer_pairs
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import inner, matmul
+from jaxsketch.linalg._loops import fori_loop, scan
 from jaxsketch.linalg._seeds import fractions, integers, seed_of
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import from_dense
@@ -121,9 +122,7 @@ class Table:
                 further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
                 return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
 
-            return rows, lax.fori_loop(
-                jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows)
-            )
+            return rows, fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
 
         is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
         rows, columns = when(is_thin, among_known, (rows, columns))
@@ -143,7 +142,7 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
 
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
     # For a few entries, unrolling gains less than it takes to compile.
-    return lax.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
+    return scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
 
 
 @pytree

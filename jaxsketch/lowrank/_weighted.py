@@ -15,6 +15,7 @@ from jaxsketch._checks import (
     is_traced,
 )
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import lp
@@ -36,6 +37,7 @@ _TRIAL_ROUNDS = 40
 _PROJECTIONS = 10
 
 
+@public
 def weighted(
     key: Array,
     A: Any,

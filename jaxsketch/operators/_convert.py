@@ -3,12 +3,14 @@
 from typing import Any
 
 from jaxsketch._checks import is_array, is_instance, is_scipy_sparse, is_sparse
+from jaxsketch._public import as_caller, public
 from jaxsketch.operators._core import Operator, declare, from_dense
 from jaxsketch.operators._function import from_function
 from jaxsketch.operators._host import from_linear_operator
 from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
 
 
+@public
 def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operator:
     """Wrap a matrix, or a function that multiplies by one, as an `Operator`.
 
@@ -48,7 +50,7 @@ def _convert(A: Any, like: Any) -> Operator:
     if callable(A):
         if like is None:
             raise ValueError("A is a function and like=None; pass an example input, as in like=jnp.zeros(n).")
-        return from_function(A, like)
+        return from_function(as_caller(A, like), like)
     if hasattr(A, "__array__"):
         return from_dense(A)
     raise ValueError(

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, is_array
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import Forms, adjoint, forms_of, inner, matmul
+from jaxsketch.linalg._loops import cond, fori_loop
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 # Each implies those before it.
@@ -93,10 +95,12 @@ class Operator:
             return _Conjugate(self.H, structure=self.structure)
         return self.H
 
+    @public
     def to_dense(self) -> Array:
         """The whole matrix, from one product for each column."""
         return _product(self, jnp.eye(self.shape[1], dtype=self.dtype))
 
+    @public
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             if self.shape[1] != other.shape[0]:
@@ -120,12 +124,14 @@ class Operator:
             )
         return _product(self, block)
 
+    @public
     def __rmatmul__(self, other: Any) -> Array:
         rows = _as_operand(other, self.dtype)
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.shape[0]:
             raise ValueError(f"Cannot multiply shapes {rows.shape} and {self.shape}: the inner sizes differ.")
         return _product(self.T, rows.T).T
 
+    @public
     def __add__(self, other: Any) -> "Operator":
         if isinstance(other, int) and other == 0:  # the start of Python's sum()
             return self
@@ -147,6 +153,7 @@ class Operator:
     def __neg__(self) -> "Operator":
         return self * -1
 
+    @public
     def __mul__(self, factor: Any) -> "Operator":
         _check_scalar(factor)
         is_complex = jnp.iscomplexobj(factor)
@@ -269,7 +276,7 @@ class _Binary(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.left.dtype, self.right.dtype)
+        return np.result_type(self.left.dtype, self.right.dtype)
 
 
 @pytree
@@ -322,7 +329,7 @@ class _Scaled(_Unary):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.factor.dtype, self.base.dtype)
+        return np.result_type(self.factor.dtype, self.base.dtype)
 
     def _apply(self, block: Array) -> Array:
         return self.factor * self.base._matmat(block)
@@ -344,7 +351,7 @@ class _Power(_Unary):
 
     def _apply(self, block: Array) -> Array:
         # A rolled loop copies the block on each turn, so short powers are written out.
-        return lax.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
+        return fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
 
     def _forms(self, block: Array) -> Forms:
         def whole() -> Forms:
@@ -360,7 +367,7 @@ class _Power(_Unary):
         is_hermitian = self.base._equals_adjoint() if self.exponent > 1 else None
         if is_hermitian is None:
             return whole()
-        values, size = lax.stop_gradient(lax.cond(is_hermitian, halved, whole))
+        values, size = lax.stop_gradient(cond(is_hermitian, halved, whole))
         # Nothing promises that a perturbation is Hermitian too. Without one, the compiler drops this call.
         return Forms(with_derivative_of(whole().values, values), size)
 

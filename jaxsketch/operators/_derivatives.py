@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsketch._checks import as_float_array
+from jaxsketch._public import as_caller, public
+from jaxsketch._varying import alike, reached, vary
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._function import from_function
 
 
+@public
 def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
     """The Jacobian J of `f(x, *args)` with respect to x.
 
@@ -29,9 +32,11 @@ def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print(js.operators.jacobian(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [2. 6.]
     """
-    return _derivative(lambda x: f(x, *args), x, owner=f)
+    f = as_caller(f, x, *args)
+    return _derivative(lambda x: f(x, *args), x)
 
 
+@public
 def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
     """The Hessian of the scalar `f(x, *args)` with respect to x, by forward-over-reverse differentiation.
 
@@ -49,6 +54,7 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print((op @ {"w": jnp.ones(2)})["w"])
         [ 6. 12.]
     """
+    f = as_caller(f, x, *args)
 
     def objective(x: Any) -> Any:
         value = f(x, *args)
@@ -57,9 +63,14 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
             raise ValueError(f"f returns {found}, but a Hessian needs one real scalar; sum the output.")
         return value
 
-    return declare(_derivative(jax.grad(objective), x, owner=f), "hermitian")
+    def gradient(x: Any) -> Any:
+        # Within shard_map, JAX would add up the gradients of all the devices that share a point.
+        return jax.grad(objective)(vary(x, reached(x, lambda: objective(x))))
+
+    return declare(_derivative(gradient, x), "hermitian")
 
 
+@public
 def gauss_newton(
     f: Callable[..., Any], x: Any, *args: Any, loss: Callable[[Any], Any] | None = None
 ) -> Operator:
@@ -86,23 +97,23 @@ def gauss_newton(
     if loss is None:
         return declare(J.H @ J, "psd")
     with jax.default_matmul_precision("highest"):
-        output = f(_real_point(x), *args)
+        output = as_caller(f, x, *args)(_real_point(x), *args)
     return declare(J.H @ hessian(loss, output) @ J, "hermitian")
 
 
-def _derivative(function: Callable[[Any], Any], x: Any, owner: Callable[..., Any]) -> Operator:
+def _derivative(function: Callable[[Any], Any], x: Any) -> Operator:
     x = _real_point(x)
 
     def product(direction: Any) -> Any:
         direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), direction, x)
-        output, tangent = jax.jvp(function, (x,), (direction,))
+        output, tangent = jax.jvp(function, *alike(((x,), (direction,))))
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
             raise ValueError(
                 "f must return real floats; stack the real and imaginary parts of complex output."
             )
         return tangent
 
-    return from_function(product, x, owner)
+    return from_function(product, x)
 
 
 def _real_point(x: Any) -> Any:

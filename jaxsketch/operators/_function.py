@@ -10,31 +10,27 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._pytree import pytree, static
+from jaxsketch._varying import Axes, vary, varying
 from jaxsketch.operators._core import NoAdjointError, Operator
-from jaxsketch.operators._fence import fence_sums
 from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators._program import Program, stage
 
 
-def from_function(
-    function: Callable[[Any], Any], like: Any, owner: Callable[..., Any] | None = None
-) -> Operator:
-    """The operator of `function`; `owner` is the user's function, if this one is derived from it."""
-    owner = function if owner is None else owner
-    domain = Layout.of(like)
+def from_function(function: Callable[[Any], Any], like: Any) -> Operator:
+    domain, axes = Layout.of(like), varying(like)
     if not domain.shapes:
         raise ValueError(f"like={like!r} holds no array; pass an example input, as in like=jnp.zeros(n).")
-    op = _stage_on(function, domain, owner)
+    op = _stage_on(function, domain, axes)
     dtype = jnp.result_type(domain.dtype, op.codomain.dtype)
     if any(leaf != dtype and (dtype != domain.dtype or dtype.kind == "c") for leaf in domain.dtypes):
         # A complex or wider matrix, met with a real or narrower example: transposing would drop a part.
-        op = _stage_on(function, dataclasses.replace(domain, dtypes=(dtype,) * len(domain.dtypes)), owner)
+        op = _stage_on(function, dataclasses.replace(domain, dtypes=(dtype,) * len(domain.dtypes)), axes)
     if dtype.kind == "c" and any(leaf.kind != "c" for leaf in op.codomain.dtypes):
         raise ValueError("A returns real output for complex input, so it is not linear; pass a real like=.")
     return op
 
 
-def _stage_on(function: Callable[[Any], Any], domain: Layout, owner: Callable[..., Any]) -> "_Function":
+def _stage_on(function: Callable[[Any], Any], domain: Layout, axes: Axes) -> "_Function":
     codomains = []
 
     def on_vector(vector: Array) -> Array:
@@ -44,9 +40,7 @@ def _stage_on(function: Callable[[Any], Any], domain: Layout, owner: Callable[..
         codomains.append(Layout.of(output))
         return flatten(output).astype(jnp.result_type(vector.dtype, codomains[0].dtype))
 
-    program, arrays = stage(
-        on_vector, jax.ShapeDtypeStruct((domain.size,), domain.dtype), owner=owner, rewrite=fence_sums
-    )
+    program, arrays = stage(on_vector, jax.ShapeDtypeStruct((domain.size,), domain.dtype), axes=axes)
     return _Function(arrays, program, codomains[0], domain)
 
 
@@ -82,7 +76,9 @@ class _Function(Operator):
         if not self.is_adjoint:
             return jax.vmap(forward, 1, 1)(block)
         # Unlike linear_transpose, vjp also passes through custom derivative rules.
-        _, transpose = jax.vjp(forward, jnp.zeros(self.domain.size, self.dtype))
+        zeros = jnp.zeros(self.domain.size, self.dtype)
+        zeros, block = vary((zeros, block), varying(block) | self.program.varying(self.arrays))
+        _, transpose = jax.vjp(forward, zeros)
         return jax.vmap(transpose, 1, 1)(block.conj())[0].conj()
 
     def _adjoint(self) -> Operator:

@@ -11,9 +11,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsketch._checks import working_dtype
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
+from jaxsketch.operators._content import Same
 from jaxsketch.operators._core import NoAdjointError, Operator
-from jaxsketch.operators._program import Same
 
 
 def from_linear_operator(A: Any) -> Operator:
@@ -75,12 +76,14 @@ def _call_host(block: Array, *, op: _Host) -> Array:
     return jax.pure_callback(multiply, words, block[..., None].view(jnp.uint32)).view(result.dtype)[..., 0]
 
 
+@public
 def _batch(arguments: tuple[Array], axes: tuple[int], *, op: _Host) -> tuple[Array, int]:
     stack = jnp.moveaxis(arguments[0], axes[0], 2)
     product = op._matmat(stack.reshape(len(stack), -1))
     return product.reshape(len(product), *stack.shape[1:]), 2
 
 
+@public
 def _transpose(cotangent: Array, _: Any, *, op: _Host) -> list[Array]:
     return [op.T._matmat(cotangent)]
 

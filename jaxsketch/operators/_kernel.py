@@ -1,6 +1,7 @@
 """Kernel matrices, computed a block of rows at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, working_dtype
+from jaxsketch._meshes import map_shards
+from jaxsketch._public import as_caller, callers_sharding, public
 from jaxsketch._pytree import pytree, static
+from jaxsketch._varying import varying
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._program import Program, stage
@@ -19,6 +23,7 @@ from jaxsketch.operators._unroll import unroll_short_sums
 _BLOCK_ENTRIES = 2**21
 
 
+@public
 def kernel(
     k: Callable[[Array, Array], Array],
     x: Any,
@@ -48,21 +53,22 @@ def kernel(
         >>> print(op @ jnp.ones(3))
         [3. 5. 6.]
     """
+    shardings = callers_sharding(x), callers_sharding(x if y is None else y)
     x = _as_points("x", x)
     y = x if y is None else _as_points("y", y)
     if block_rows is not None:
         block_rows = check_count("block_rows", block_rows)
 
     def entry(a: Array, b: Array) -> Array:
-        value = jnp.asarray(k(a, b))
+        value = jnp.asarray(as_caller(k)(a, b))
         if value.size != 1:
             raise ValueError(f"k returns shape {value.shape} for two points; it must return a scalar.")
         is_float = jnp.issubdtype(value.dtype, jnp.inexact)
         return value.reshape(()).astype(working_dtype(value.dtype if is_float else a.dtype))
 
     examples = (jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y))
-    program, arrays = stage(entry, *examples, owner=k, rewrite=unroll_short_sums)
-    return declare(_Kernel(x, y, arrays, program, (len(x), len(y)), block_rows), structure)
+    program, arrays = stage(entry, *examples, axes=varying(x, y), rewrite=unroll_short_sums)
+    return declare(_Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows), structure)
 
 
 def _as_points(name: str, points: Any) -> Array:
@@ -80,6 +86,7 @@ class _Kernel(Operator):
     arrays: tuple[Array, ...]
     program: Program = static()
     sizes: tuple[int, int] = static()
+    shardings: tuple[Any, Any] = static()
     block_rows: int | None = static()
     is_adjoint: bool = static(default=False)
 
@@ -99,12 +106,18 @@ class _Kernel(Operator):
     def _apply(self, block: Array) -> Array:
         @jax.checkpoint
         def row_product(row: Array) -> Array:
-            return matmul(jax.vmap(self._entry, (None, 0))(row, self.columns), block)
+            entries = map_shards(functools.partial(self._entry, row), self.columns, self.shardings[1])
+            return matmul(entries, block)
 
         block_rows = self.block_rows or max(1, _BLOCK_ENTRIES // self.shape[1])
         return lax.map(row_product, self.rows, batch_size=min(block_rows, self.shape[0]))
 
     def _adjoint(self) -> Operator:
         return dataclasses.replace(
-            self, rows=self.columns, columns=self.rows, sizes=self.sizes[::-1], is_adjoint=not self.is_adjoint
+            self,
+            rows=self.columns,
+            columns=self.rows,
+            sizes=self.sizes[::-1],
+            shardings=self.shardings[::-1],
+            is_adjoint=not self.is_adjoint,
         )

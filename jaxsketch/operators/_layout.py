@@ -36,7 +36,7 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(*self.dtypes)
+        return np.result_type(*self.dtypes)
 
     @property
     def is_vector(self) -> bool:

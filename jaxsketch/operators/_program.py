@@ -4,46 +4,67 @@
 Here the arrays become leaves, and closures that do the same work share one compilation.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend import core, linear_util
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxsketch._meshes import on_mesh
+from jaxsketch._public import callers_mesh, taken_in
+from jaxsketch._varying import Axes, retyped, vary, varying
+from jaxsketch.operators._content import Same, content
 
-class Same:
-    """Compares by the identity of an object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
+Rewrite = Callable[[Any], Any]
 
 
 class Program:
-    """Hashable code with one array as its result; call it with its arrays and its arguments."""
+    """Hashable code with one array as its result; call it with its arrays and its arguments.
 
-    def __init__(self, jaxpr: core.Jaxpr, owner: Callable[..., Any]) -> None:
-        self._jaxpr = jaxpr
-        # A bound method is a new object on each access.
-        identity = Same(getattr(owner, "__func__", owner)), Same(getattr(owner, "__self__", None))
-        self._content = _describe(jaxpr, identity)
+    Attributes:
+        result: The type of the result.
+    """
+
+    def __init__(self, traced: Any, rewrite: Rewrite | None) -> None:
+        jaxpr = getattr(traced, "jaxpr", traced)
+        self._types = [*map(jax.typeof, traced.consts), *traced.in_avals]
+        self.result = traced.out_avals[0]
+        self._axes = varying(self._types, self.result)
+        self._jaxpr, self._num_constants = jaxpr, len(traced.consts)
+        self._content: Hashable = Same(jaxpr)
+        # These steps read JAX's own form of a program, and only save time and memory. A release of JAX
+        # on which one fails goes without it.
+        if rewrite is not None:
+            with contextlib.suppress(Exception):
+                self._jaxpr = rewrite(jaxpr)
+        with contextlib.suppress(Exception):
+            # Without its arrays, which the caches of jit would keep alive.
+            bare = self._jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+            self._content, self._jaxpr, self._num_constants = content(bare), bare, 0
         self._hash = hash(self._content)
 
     def __call__(self, arrays: Sequence[Array], *arguments: Array) -> Array:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, arrays))(*arguments)[0]
+        # What a derivative stores must not have the types of another mesh, so it is computed again.
+        run = (
+            self._run
+            if _other_mesh(self.result) is None
+            else jax.checkpoint(lambda *inputs: self._run(*inputs))
+        )
+        return run(arrays, *arguments)
 
-    @property
-    def result(self) -> Any:
-        """The shape and dtype of the result."""
-        return self._jaxpr.outvars[0].aval
+    def _run(self, arrays: Sequence[Array], *arguments: Array) -> Array:
+        further = varying(arrays, arguments) - self._axes
+        inputs = [_as_traced(*pair, further) for pair in zip((*arrays, *arguments), self._types, strict=True)]
+        split = self._num_constants
+        (result,) = jax.core.eval_jaxpr(self._jaxpr, inputs[:split], *inputs[split:])
+        return retyped(result, self.varying(arrays, *arguments), _other_mesh(jax.typeof(result)))
+
+    def varying(self, arrays: Sequence[Array], *arguments: Array) -> Axes:
+        """The mesh axes over which the result of this call varies, within `jax.shard_map`."""
+        return varying(self.result) | (varying(arrays, arguments) - self._axes)
 
     def __hash__(self) -> int:
         return self._hash
@@ -52,46 +73,44 @@ class Program:
         return self is other or (isinstance(other, Program) and self._content == other._content)
 
 
+def _as_traced(array: Array, kind: Any, further: Axes) -> Array:
+    """Over the `further` axes, of which the program knows nothing, each device runs it alone."""
+    is_elsewhere = _other_mesh(kind) is not None
+    if kind.sharding.mesh.explicit_axes and not is_elsewhere:
+        array = on_mesh(kind.sharding.mesh, array, kind.sharding.spec)
+    if clashing := varying(array) - further - varying(kind):
+        raise ValueError(
+            f"The function combines devices along the mesh axes {set(clashing)}, but its input differs "
+            "between them; use the same key and the same vectors on all those devices."
+        )
+    array = vary(array, further | varying(kind))
+    return retyped(array, varying(kind), kind.sharding.mesh if is_elsewhere else None)
+
+
+def _other_mesh(kind: Any) -> AbstractMesh | None:
+    """That of a `jax.shard_map` which we are in now, but were not in when this type was traced."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh if mesh.manual_axes != kind.sharding.mesh.manual_axes else None
+
+
 def stage(
     function: Callable[..., Array],
     *examples: jax.ShapeDtypeStruct,
-    owner: Callable[..., Any],
-    rewrite: Callable[[core.Jaxpr], core.Jaxpr] = lambda jaxpr: jaxpr,
+    axes: Axes = frozenset(),
+    rewrite: Rewrite | None = None,
 ) -> tuple[Program, tuple[Array, ...]]:
-    """Trace `function` afresh, with matrix products at full precision. `owner` is the user's function."""
+    """Trace `function` afresh, with matrix products at full precision.
+
+    Within `jax.shard_map` the arguments vary over `axes`, and as the result does, since it may be fed back.
+    """
+    if axes:
+        place = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
+        manual = jax.sharding.ManualAxisType(varying=axes)
+        examples = tuple(example.update(sharding=place, manual_axis_type=manual) for example in examples)
     with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    return Program(rewrite(closed.jaxpr), owner), tuple(map(jnp.asarray, closed.consts))
-
-
-def _describe(jaxpr: core.Jaxpr, owner: Hashable) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def variable(var: Any) -> Hashable:
-        if isinstance(var, core.Literal):
-            return var.aval, np.asarray(var.val).tobytes()
-        return var.aval, numbers.setdefault(var, len(numbers))
-
-    def parameter(value: Any, is_custom: bool) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr):
-            return _describe(value.jaxpr, owner), tuple(map(Same, value.consts))
-        if isinstance(value, core.Jaxpr):
-            return _describe(value, owner)
-        if isinstance(value, tuple | list):
-            return tuple(parameter(item, is_custom) for item in value)
-        if is_custom and (callable(value) or isinstance(value, linear_util.WrappedFun)):
-            # A custom derivative rule is opaque and new on each trace: as jit does, trust the function.
-            return owner
-        try:
-            hash(value)
-        except TypeError:
-            return Same(value)
-        return value
-
-    def equation(eqn: core.JaxprEqn) -> Hashable:
-        is_custom = eqn.primitive.name.startswith("custom_")
-        parameters = tuple((name, parameter(value, is_custom)) for name, value in eqn.params.items())
-        return eqn.primitive, parameters, tuple(map(variable, [*eqn.invars, *eqn.outvars]))
-
-    inputs = tuple(map(variable, jaxpr.constvars)), tuple(map(variable, jaxpr.invars))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
+        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    mesh, arrays = callers_mesh(), taken_in(tuple(map(jnp.asarray, traced.consts)))
+    # The closure may be the first sign of a mesh, and JAX transposes only what it has traced within that.
+    if (reached := axes | varying(traced.out_avals)) != axes or callers_mesh() != mesh:
+        return stage(function, *examples, axes=reached, rewrite=rewrite)
+    return Program(traced, rewrite), arrays

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import inner, matmul, norm, squared
+from jaxsketch.linalg._loops import fori_loop, scan
 from jaxsketch.linalg._shards import mesh_of
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint
@@ -96,7 +97,7 @@ def _sum_over_rows(term: Callable[..., Array], matrix: Array, *others: Array) ->
     def add(i: Array, total: Array) -> Array:
         return total + term(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in arrays))
 
-    return lax.fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
+    return fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
 
 
 def adjoint_product(op: Operator, block: Array) -> Array:
@@ -139,7 +140,7 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
         ), None
 
     starts = jnp.arange(0, op.shape[1], width, dtype=jnp.int32)
-    return lax.scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
+    return scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
 
 
 def rough_norm(op: Operator, start: Array, steps: int) -> Array:
@@ -153,5 +154,5 @@ def rough_norm(op: Operator, start: Array, steps: int) -> Array:
 
     op, state = lax.stop_gradient(op), (start, jnp.ones((), start.real.dtype))
     if steps > 1:
-        state = lax.fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
+        state = fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
     return (through(op, state[0]) if steps % 2 else state)[1]

@@ -13,6 +13,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsketch._public import public
+from jaxsketch._varying import alike
+from jaxsketch.linalg._loops import scan
+
 # Bounds the (entries × columns) intermediate of the gathers.
 _CHUNK_ENTRIES = 2**24
 
@@ -39,7 +43,7 @@ def as_coordinates(A: Any) -> tuple[Array, Array]:
 
 def sparse_product(values: Array, block: Array, pattern: Pattern, *, transpose: bool) -> Array:
     """A @ block or Aᵀ @ block, for `values` in the row order of A."""
-    return _product.bind(values, block, *pattern, transpose=transpose)
+    return _product.bind(*alike((values, block, *pattern)), transpose=transpose)
 
 
 def row_product(values: Array, indices: Array, starts: Array, block: Array) -> Array:
@@ -49,9 +53,11 @@ def row_product(values: Array, indices: Array, starts: Array, block: Array) -> A
 
 
 def _native_product(values: Array, indices: Array, starts: Array, block: Array) -> Array:
-    from jax.experimental import sparse
-
-    return sparse.BCSR((values, indices, starts), shape=(len(starts) - 1, len(block))) @ block
+    try:
+        from jax.experimental.sparse import BCSR
+    except ImportError:  # JAX does not promise to keep it.
+        return scatter_product(values, indices, starts, block)
+    return BCSR((values, indices, starts), shape=(len(starts) - 1, len(block))) @ block
 
 
 def scatter_product(values: Array, indices: Array, starts: Array, block: Array) -> Array:
@@ -66,7 +72,7 @@ def scatter_product(values: Array, indices: Array, starts: Array, block: Array) 
             values[:, None] * block[columns], indices_are_sorted=True, mode="drop"
         ), None
 
-    return lax.scan(add, jnp.zeros((len(starts) - 1, block.shape[1]), block.dtype), chunks)[0]
+    return scan(add, jnp.zeros((len(starts) - 1, block.shape[1]), block.dtype), chunks)[0]
 
 
 def _chunk_size(block: Array) -> int:
@@ -79,6 +85,7 @@ def row_indices(starts: Array, count: int) -> Array:
     )
 
 
+@public
 def _evaluate(
     kernel: Callable[..., Array], values: Array, block: Array, *indices: Array, transpose: bool
 ) -> Array:
@@ -94,6 +101,7 @@ def _abstract(values: Any, block: Any, *indices: Any, transpose: bool) -> Any:
     return block.update(shape=(starts.shape[0] - 1, block.shape[1]), weak_type=False)
 
 
+@public
 def _transpose(cotangent: Any, values: Any, block: Any, *indices: Array, transpose: bool) -> list[Any]:
     pattern, unused = Pattern(*indices), [None] * len(indices)
     cotangent = ad.instantiate_zeros(cotangent)
@@ -105,6 +113,7 @@ def _transpose(cotangent: Any, values: Any, block: Any, *indices: Array, transpo
     return [lax.map(lambda at: jnp.sum(left[at[0]] * right[at[1]]), entries, batch_size=size), None, *unused]
 
 
+@public
 def _batch(
     arguments: tuple[Array, ...], axes: tuple[int | None, ...], *, transpose: bool
 ) -> tuple[Array, int]:

@@ -10,14 +10,13 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend import core
 
 _MOST_TERMS = 24
 _ENTRYWISE = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "convert_element_type"}
 _ENTRYWISE |= {"square", "integer_pow", "pow", "sqrt", "exp", "log", "sin", "cos"}
 
 
-def unroll_short_sums(jaxpr: core.Jaxpr) -> core.Jaxpr:
+def unroll_short_sums(jaxpr: Any) -> Any:
     """The same function. What the sums no longer need is left for the compiler to drop."""
     makers = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.primitive.name in _ENTRYWISE}
     return jaxpr.replace(eqns=[_unrolled(eqn, makers) if _is_short_sum(eqn) else eqn for eqn in jaxpr.eqns])
@@ -30,14 +29,14 @@ def _is_short_sum(eqn: Any) -> bool:
     return terms.ndim == 1 and total.ndim == 0 and 0 < terms.size <= _MOST_TERMS and not total.weak_type
 
 
-def _unrolled(eqn: Any, makers: dict[Any, core.JaxprEqn]) -> core.JaxprEqn:
-    steps: dict[Any, core.JaxprEqn] = {}
+def _unrolled(eqn: Any, makers: dict[Any, Any]) -> Any:
+    steps: dict[Any, Any] = {}
     sources: list[Any] = []
 
     def gather(var: Any) -> None:
         if any(var is seen for seen in (*steps, *sources)):
             return
-        if isinstance(var, core.Literal) or var not in makers or var.aval.shape != eqn.invars[0].aval.shape:
+        if hasattr(var, "val") or var not in makers or var.aval.shape != eqn.invars[0].aval.shape:
             sources.append(var)
             return
         for operand in makers[var].invars:
@@ -55,6 +54,6 @@ def _unrolled(eqn: Any, makers: dict[Any, core.JaxprEqn]) -> core.JaxprEqn:
         return functools.reduce(operator.add, (term(arrays, i) for i in range(eqn.invars[0].aval.size)))
 
     gather(eqn.invars[0])
-    examples = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in sources)
-    (call,) = jax.make_jaxpr(jax.jit(total))(*examples).eqns
+    with eqn.ctx.manager:
+        (call,) = jax.make_jaxpr(jax.jit(total))(*(var.aval for var in sources)).eqns
     return call.replace(invars=sources, outvars=eqn.outvars)

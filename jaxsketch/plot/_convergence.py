@@ -11,12 +11,14 @@ from jaxsketch._checks import (
     is_array,
 )
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.plot._axes import BAND_ALPHA, as_axes, check_concrete
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 def convergence(
     estimates: Sequence[Estimate],
     truth: Any = None,

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsketch._checks import (
     check_positive,
 )
+from jaxsketch._public import public
 from jaxsketch.plot._axes import BAND_ALPHA, as_axes, check_concrete
 from jaxsketch.spectral import SpectralDensity
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 def density(
     spectrum: SpectralDensity,
     points: Any = None,

@@ -12,6 +12,7 @@ from jaxsketch._checks import (
     is_scipy_sparse,
     is_sparse,
 )
+from jaxsketch._public import public
 from jaxsketch.lowrank import DiscreteFactorization, Factorization
 from jaxsketch.operators._sparse import sparse_entries
 from jaxsketch.plot._axes import as_axes, check_concrete, pyplot
@@ -22,6 +23,7 @@ _MISSING = "0.6"
 _SHOWN = 0.98
 
 
+@public
 def low_rank(
     A: Any,
     fit: Any,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsketch._public import public
 from jaxsketch.plot._axes import as_axes, check_concrete, pyplot
 from jaxsketch.strings import Population, Reads
 from jaxsketch.strings._population import check_population
@@ -19,6 +20,7 @@ _MOST_LETTERS = 48
 _MOST_SYMBOLS = 20
 
 
+@public
 def population(found: Population, truth: Population | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """A row of coloured symbols for each string, the heaviest first, beside a bar for its weight.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import magnitude, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._median import rough_median
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
@@ -73,7 +74,7 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
     loss, steps = Loss((q,), _rounded, is_symmetric=False), jnp.minimum(limit // 4, _ROUGH_STEPS)
     rough = solve_smooth(problem, z, loss, None, _ROUGH_RTOL, steps)
     start = rough._replace(converged=jnp.bool_(False)), jnp.int32(0)
-    banded = lax.while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
+    banded = while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
 
     def in_full() -> Solved:
         solved = solve_quantile(problem, rough.z, q, rtol, limit - banded.iterations)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze
@@ -45,6 +46,7 @@ class Fit(Solution):
     scale: Array
 
 
+@public
 @renamed(num_rows="sketch_rows")
 def fit(
     key: Array,

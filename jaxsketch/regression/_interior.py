@@ -7,10 +7,11 @@ The dual is max bᵀa with Bᵀa = 0, for a between the two slopes of the weight
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import magnitude
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._median import rough_median
 from jaxsketch.regression._problem import Problem, Solved, invert
 
@@ -96,7 +97,7 @@ def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, li
     margin, ones = mean(jnp.abs(r) + problem.noise(z)) / 2, jnp.ones_like(r)
     point = _Point(z, jnp.maximum(r, 0) + margin, jnp.maximum(-r, 0) + margin, (1 - q) * ones, q * ones)
     infinity = jnp.asarray(jnp.inf, r.dtype)
-    end = lax.while_loop(
+    end = while_loop(
         lambda s: (s.error > 1) & (s.stalled < _PATIENCE) & (s.iterations < limit),
         advance,
         _State(point, weights, infinity, infinity, jnp.int32(0), jnp.int32(0)),

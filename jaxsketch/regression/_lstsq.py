@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
+from jaxsketch._public import public
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import epsilon, inner, magnitude, matmul, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
@@ -37,6 +39,7 @@ class LeastSquares(Solution):
     rank: Array
 
 
+@public
 def lstsq(
     key: Array,
     A: Any,
@@ -217,7 +220,7 @@ def _lstsq(
 
     x = jnp.zeros((op.shape[1], b.shape[1]), b.dtype) if is_wide else matmul(P.matrix, P.start)
     y = jnp.zeros((op.shape[0] if is_wide else 0, b.shape[1]), b.dtype)
-    end = lax.while_loop(goes_on, refine, judged(x, y, None, jnp.int32(0)))
+    end = while_loop(goes_on, refine, judged(x, y, None, jnp.int32(0)))
 
     # One more exact step from the constant solution is the solution itself, as a function of the inputs.
     x = with_derivative_of(op.H._matmat(end.y), end.x) if is_wide else end.x

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import epsilon, magnitude, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._median import rough_median
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
@@ -150,9 +151,7 @@ def solve_smooth(
     zero, width = jnp.zeros_like(width), jnp.where(is_smoothed, width, 0)
     inverse = Inverse(jnp.eye(len(z), dtype=z.dtype), zero + 1)
     start = _State(z, first, first_scale, width, zero + 0.1, inverse, zero, jnp.int32(0), jnp.bool_(False))
-    end = lax.while_loop(
-        lambda s: ~s.converged & (s.iterations < limit) & jnp.isfinite(s.z[0]), advance, start
-    )
+    end = while_loop(lambda s: ~s.converged & (s.iterations < limit) & jnp.isfinite(s.z[0]), advance, start)
 
     r, noise, last_scale = end.measured
     curvatures = problem.weights * _slope_and_curvature(loss, r / last_scale, noise / last_scale)[1]
@@ -186,7 +185,7 @@ def _line_search(
 
     one = jnp.ones((), t.dtype)
     start: tuple[Array, ...] = 0 * one, jnp.inf * one, one, jnp.int32(0), ~(first > 0), one
-    low, _, length, _, is_done, secant = lax.while_loop(
+    low, _, length, _, is_done, secant = while_loop(
         lambda s: ~s[4] & (s[3] < _MOST_TRIALS), try_length, start
     )
     return jnp.where(is_done, length, low), jnp.where(is_done, secant, 1)

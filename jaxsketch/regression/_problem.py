@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, magnitude, matmul, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._median import weighted_median
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import adjoint_product, row_norms, weighted_gram
@@ -73,7 +74,7 @@ def invert(problem: Problem, curvatures: Array) -> Inverse:
         return cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype)), 16 * shift
 
     start = jnp.full_like(gram, jnp.nan), jnp.asarray(4 * epsilon(gram.dtype), gram.dtype)
-    root = lax.while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1e4), lambda s: factor(s[1]), start)[0]
+    root = while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1e4), lambda s: factor(s[1]), start)[0]
     return Inverse(invert_upper(root) / lengths[:, None], size)
 
 

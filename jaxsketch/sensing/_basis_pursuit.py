@@ -7,9 +7,11 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_positive, check_real, is_traced
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze, select, when, without_derivative
 from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, magnitude, matmul, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
@@ -33,6 +35,7 @@ _PATIENCE = 384
 _MOST_ROWS = 2048
 
 
+@public
 def basis_pursuit(
     S: Any,
     y: Any,
@@ -122,7 +125,7 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
         def goes_on(state: tuple[Run, Array]) -> Array:
             return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
 
-        return lax.while_loop(goes_on, stage, (run, rounds))
+        return while_loop(goes_on, stage, (run, rounds))
 
     def in_eigenbasis() -> tuple[Run, Array]:
         values, vectors = eigh(weighted_gram(op.H, jnp.full(n, 1 / run.size)) / run.size)
@@ -166,7 +169,7 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
 
     scores = jnp.abs(pair.x) + least * magnitude(pair.x) * jnp.abs(pair.correlations)
     start = pair.x, scores, jnp.bool_(False), jnp.int32(0)
-    x, _, is_exact, rounds = lax.while_loop(lambda s: ~s[2] & (s[3] < _JUMP_ROUNDS), refit, start)
+    x, _, is_exact, rounds = while_loop(lambda s: ~s[2] & (s[3] < _JUMP_ROUNDS), refit, start)
 
     def certify(state: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
         p, is_held, rounds = state
@@ -182,5 +185,5 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
     def is_open(state: tuple[Pair, Array, Array]) -> Array:
         return is_exact & ~problem.is_solved(state[0]) & (state[2] < rounds + _JUMP_ROUNDS)
 
-    end = lax.while_loop(is_open, certify, (pair._replace(x=x, image=op._matvec(x)), x != 0, rounds))
+    end = while_loop(is_open, certify, (pair._replace(x=x, image=op._matvec(x)), x != 0, rounds))
     return end[0], end[2]

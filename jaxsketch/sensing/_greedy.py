@@ -7,9 +7,11 @@ from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._control import freeze, select
 from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import row_norms, take_columns
@@ -22,6 +24,7 @@ from jaxsketch.sensing._support import (
 from jaxsketch.sketches._dense import held
 
 
+@public
 def subspace_pursuit(
     S: Any, y: Any, sparsity: int, *, column_norms: Any = None, max_iterations: int = 100, like: Any = None
 ) -> Solution:
@@ -100,7 +103,7 @@ def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -
         support = lax.top_k(matches(y), k)[1]
         state = fitted(support, take_columns(op, support)), jnp.int32(0), jnp.bool_(extra == 0)
         best, iterations, is_done = (
-            lax.while_loop(lambda s: ~s[2] & (s[1] < limit), step, state) if extra else state
+            while_loop(lambda s: ~s[2] & (s[1] < limit), step, state) if extra else state
         )
         is_finite = jnp.all(jnp.isfinite(norms)) & jnp.all(jnp.isfinite(best.residual))
         x = jnp.zeros(n, y.dtype).at[best.support].set(best.values * unit)

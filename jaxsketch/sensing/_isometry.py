@@ -9,7 +9,9 @@ from jax import Array, lax
 
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import eigh, inner, matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns
 
@@ -27,6 +29,7 @@ class Isometry(NamedTuple):
     is_exact: bool
 
 
+@public
 def rip_constant(
     S: Any, sparsity: int, *, max_candidates: int = 10**7, progress: bool = False, like: Any = None
 ) -> Isometry:
@@ -55,6 +58,7 @@ def rip_constant(
     return _result(-best.scores[0], best.candidates[0], True)
 
 
+@public
 def rip_lower_bound(
     key: Array, S: Any, sparsity: int, num_samples: int = 10_000, *, progress: bool = False, like: Any = None
 ) -> Isometry:
@@ -135,7 +139,7 @@ def _climb(op: Operator, starts: Array) -> tuple[Array, Array]:
             sizes = jnp.abs(pulls).at[support].set(jnp.abs((values[end] - 1) * vectors[:, end]))
             return lax.top_k(sizes, len(support))[1], (-_score(gram), support)
 
-        constants, supports = lax.scan(step, support, length=_MOST_STEPS)[1]
+        constants, supports = scan(step, support, length=_MOST_STEPS)[1]
         return jnp.max(constants), supports[jnp.argmax(constants)]
 
     ends = jnp.repeat(jnp.array([0, -1]), len(starts))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon, matmul, norm, norms
+from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.operators import Operator
 
 # A restart comes when the step has shrunk to this share, or the run is this share of all iterations.
@@ -129,7 +130,7 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
             restarts, going._replace(current=new, anchor=new, weight=weight, age=jnp.int32(0)), going
         )
 
-    return lax.while_loop(
+    return while_loop(
         lambda s: ~s.is_solved & (s.iterations < until) & jnp.isfinite(s.answer.dual[0]), step, run
     )
 
@@ -144,5 +145,5 @@ def _shrink(pulled: Array, metric: Array, radius: Array) -> Array:
         return length + (size - 1) / jnp.sum((direction / size) ** 2 * metric / denominators)
 
     least = (norm(pulled) - radius) / jnp.max(metric)
-    length = lax.fori_loop(0, jnp.where((radius > 0) & (least > 0), _SECULAR_STEPS, 0), improve, least)
+    length = fori_loop(0, jnp.where((radius > 0) & (least > 0), _SECULAR_STEPS, 0), improve, least)
     return jnp.where(least <= 0, 0, pulled / (metric + radius / length))

@@ -12,6 +12,7 @@ from jaxsketch._solution import Solution
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul, norm
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns
 from jaxsketch.operators._layout import restore
@@ -49,7 +50,7 @@ def fit_columns(columns: Array, y: Array) -> Array:
     """Least squares. Refinement wins back what the normal equations lose."""
     solve = gram_solver(columns)
     start = jnp.zeros(columns.shape[1], y.dtype)
-    return lax.fori_loop(0, 3, lambda _, x: x + solve(inner(columns, y - matmul(columns, x))), start)
+    return fori_loop(0, 3, lambda _, x: x + solve(inner(columns, y - matmul(columns, x))), start)
 
 
 def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None) -> Array:

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, check_indices, is_sparse, is_traced
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch._renamed import renamed
+from jaxsketch.linalg._loops import scan
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
@@ -37,6 +39,7 @@ class CountTable:
     sketch: SparseSign
     counts: Array
 
+    @public
     def update(self, indices: Any, values: Any = 1.0) -> "CountTable":
         """The table after x[indices] += values. Indices may repeat, and values may be negative."""
         indices, values = self._checked(indices), _real(values)
@@ -46,6 +49,7 @@ class CountTable:
             )
         return _update(self, indices, values)
 
+    @public
     def add(self, x: Any) -> "CountTable":
         """The table after adding a whole vector, dense or sparse."""
         x = x if is_sparse(x) else _real(x)
@@ -53,6 +57,7 @@ class CountTable:
             raise ValueError(f"x is {x.dtype} of shape {x.shape}; pass {self.sketch.shape[1]} real numbers.")
         return CountTable(self.sketch, self.counts + (self.sketch @ x).astype(self.counts.dtype))
 
+    @public
     def merge(self, other: "CountTable") -> "CountTable":
         """The table of the sum of both vectors. Both tables must come from one key and size."""
         if len({jax.tree.structure(self), jax.tree.structure(other)}) > 1:
@@ -62,10 +67,12 @@ class CountTable:
             raise ValueError("The tables hash differently; make both with the same key.")
         return CountTable(self.sketch, jnp.where(is_same, self.counts + other.counts, jnp.nan))
 
+    @public
     def query(self, indices: Any) -> Array:
         """Estimates of x[indices]: the median over the repetitions."""
         return _query(self, self._checked(indices))
 
+    @public
     def top(self, k: int) -> tuple[Array, Array]:
         """The indices and values of the k estimates of largest magnitude, the largest first.
 
@@ -88,6 +95,7 @@ class CountTable:
         return jnp.asarray(indices.astype(np.int32))
 
 
+@public
 @renamed(width="buckets", depth="repetitions")
 def count_table(
     key: Array,
@@ -193,5 +201,5 @@ def _top(table: CountTable, k: int) -> tuple[Array, Array]:
         return (sizes, jnp.concatenate([best[1], indices])[places]), None
 
     nothing = jnp.full(k, -1, table.counts.dtype), jnp.zeros(k, jnp.int32)
-    indices = lax.scan(keep_largest, nothing, jnp.arange(0, n, size, dtype=jnp.int32))[0][1]
+    indices = scan(keep_largest, nothing, jnp.arange(0, n, size, dtype=jnp.int32))[0][1]
     return indices, _query(table, indices)

@@ -17,7 +17,9 @@ from jaxsketch._checks import (
     is_sparse,
     is_traced,
 )
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
@@ -66,10 +68,12 @@ class Sketch(Operator):
     def _adjoint(self) -> Operator:
         return _Adjoint(self)
 
+    @public
     def to_dense(self) -> Array:
         """The whole matrix."""
         return self.H.to_dense().T if self.shape[0] < self.shape[1] else super().to_dense()
 
+    @public
     def __matmul__(self, other: Any) -> Any:
         if not is_sparse(other):
             return super().__matmul__(as_float_array(other) if _is_dense(other) else other)
@@ -79,6 +83,7 @@ class Sketch(Operator):
             )
         return self.apply_rows(other, 0)
 
+    @public
     def apply_rows(self, rows: Any, start: int | Array) -> Array:
         """The share of `S @ A` that comes from the consecutive `rows` of A which begin at `start`.
 
@@ -129,7 +134,7 @@ def draw_seeds(key: Array, *shape: int) -> Array:
 def accumulate(add: Any, total: Array, chunks: tuple[Array, ...]) -> Array:
     """`total = add(total, *chunk)` for each chunk. Reverse mode draws the random entries again."""
     step = jax.checkpoint(lambda total, chunk: (add(total, *chunk), None), prevent_cse=False)
-    return lax.scan(step, total, chunks)[0]
+    return scan(step, total, chunks)[0]
 
 
 def _is_dense(value: Any) -> bool:
@@ -194,6 +199,7 @@ class _Adjoint(Operator):
     def _adjoint(self) -> Operator:
         return self.sketch
 
+    @public
     def __rmatmul__(self, other: Any) -> Array:
         other = other if is_sparse(other) else as_float_array(other)
         if other.ndim not in (1, 2) or other.shape[-1] != self.shape[0]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._chunks import in_chunks
 from jaxsketch.linalg._dense import inner, matmul
@@ -79,6 +80,7 @@ class _Gaussian(DenseSketch):
         return normals.astype(dtype) * self.shape[0] ** -0.5
 
 
+@public
 def gaussian(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     """An m × n sketch with independent N(0, 1/m) entries. It needs the fewest rows, and m·n·d operations.
 
@@ -107,6 +109,7 @@ class _Rademacher(DenseSketch):
         return signs_from(self._bits(positions, -(-m // 32))[0], dtype)[:, :m] * m**-0.5
 
 
+@public
 def rademacher(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     """An m × n sketch with independent entries ±1/√m: as good as `gaussian`, and faster to draw."""
     key, sizes, dtype = checked(key, m, n, dtype)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._public import public
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import dense_svd, epsilon, norm
 from jaxsketch.operators import Operator, as_operator
@@ -21,6 +22,7 @@ class Distortion(NamedTuple):
     high: Array
 
 
+@public
 def distortion(S: Any, A: Any) -> Distortion:
     """Measure exactly how far the sketch S stretches and shrinks the vectors in the range of a tall matrix A.
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._random import threefry
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._dense import DenseSketch
@@ -20,6 +22,7 @@ _CHUNK_ENTRIES = 2**24
 _ROUNDS_PER_BIT = 8
 
 
+@public
 def srht(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     """Random signs, a Hadamard transform, and m of its rows without replacement; entries are ±1/√m.
 
@@ -50,7 +53,7 @@ def _draw(key: Array, m: int, bits: int) -> tuple[Array, Array]:
         return jnp.where(coins == 1, partners, rows), None
 
     seeds = draw_seeds(key, _ROUNDS_PER_BIT * (bits + 4), 2)
-    return seeds[0, 0], lax.scan(swap_or_not, jnp.arange(m, dtype=jnp.uint32), seeds[1:])[0]
+    return seeds[0, 0], scan(swap_or_not, jnp.arange(m, dtype=jnp.uint32), seeds[1:])[0]
 
 
 def _parity_signs(bits: Array, dtype: Any) -> Array:

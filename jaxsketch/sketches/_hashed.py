@@ -1,6 +1,7 @@
 """Sketches with a few nonzeros in each column, which a hash of the column's number places."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, module_for
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._chunks import in_chunks
+from jaxsketch.linalg._loops import by_platform
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import Entries, group
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
@@ -20,6 +23,7 @@ from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 _CHUNK_ENTRIES = 2**17
 # Up to this many nonzeros are kept in the order of the rows, which makes a product several times as fast.
 _MOST_STORED = 2**24
+_TPU_LANES = 128
 
 T = TypeVar("T", bound="HashedSketch")
 
@@ -42,15 +46,35 @@ class HashedSketch(Sketch):
         slots = jnp.arange(self.nonzeros, dtype=jnp.uint32)
         return threefry(self.seed, positions.astype(jnp.uint32)[:, None], slots)
 
-    def _stored_product(self, block: Array, transpose: bool) -> Array:
-        assert self.stored is not None
+    def _stored_or(self, direct: Callable[[Array], Array], block: Array, transpose: bool) -> Array:
+        """Only a CPU has a kernel for the stored entries. Elsewhere, under jit, they are not even sorted."""
+        if self.stored is None:
+            return direct(block)
         signs, pattern = self.stored
-        return sparse_product(signs.astype(block.dtype) * self._scale, block, pattern, transpose=transpose)
+
+        def stored(block: Array) -> Array:
+            return sparse_product(
+                signs.astype(block.dtype) * self._scale, block, pattern, transpose=transpose
+            )
+
+        return by_platform(block, cpu=stored, default=direct)
 
     def _apply(self, block: Array) -> Array:
-        return super()._apply(block) if self.stored is None else self._stored_product(block, True)
+        return self._stored_or(super()._apply, block, transpose=True)
 
     def _apply_rows(self, block: Array, start: Array) -> Array:
+        def plain(block: Array) -> Array:
+            return self._scatter(block, start)
+
+        def in_whole_tiles(block: Array) -> Array:
+            # A TPU copies such a block into rows of whole tiles in any case. Done first, it saves a pass.
+            return plain(jnp.pad(block, ((0, 0), (0, -width % _TPU_LANES))))[:, :width]
+
+        if (width := block.shape[1]) < _TPU_LANES // 2 or width % _TPU_LANES == 0:
+            return plain(block)
+        return by_platform(block, tpu=in_whole_tiles, default=plain)
+
+    def _scatter(self, block: Array, start: Array) -> Array:
         rows, signs = self._places(start + jnp.arange(len(block), dtype=jnp.int32))
 
         def add(total: Array, rows: Array, signs: Array) -> Array:
@@ -69,8 +93,9 @@ class HashedSketch(Sketch):
         return accumulate(add, zeros, in_chunks(size, entries.values, entries.rows, entries.columns))
 
     def _apply_adjoint(self, block: Array) -> Array:
-        if self.stored is not None:
-            return self._stored_product(block, False)
+        return self._stored_or(self._gather, block, transpose=False)
+
+    def _gather(self, block: Array) -> Array:
         rows, signs = self._places(jnp.arange(self.shape[1], dtype=jnp.int32))
 
         def add(total: Array, rows: Array, signs: Array) -> Array:
@@ -113,6 +138,7 @@ class SparseSign(HashedSketch):
         return jnp.asarray(edges[:-1], jnp.int32) + below(first, second, np.diff(edges)), signs_of(second)
 
 
+@public
 def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     """CountSketch: each of the n coordinates is added, with a random sign, to one of m buckets.
 
@@ -131,6 +157,7 @@ def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Ske
     return sparse_sign(key, m, n, 1, dtype=dtype)
 
 
+@public
 def sparse_sign(
     key: Array, m: int, n: int, nonzeros: int | None = None, *, dtype: Any = jnp.float32
 ) -> Sketch:

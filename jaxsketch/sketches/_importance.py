@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import cholesky, epsilon, invert_upper
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint, row_norms, times, weighted_gram
 from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
@@ -17,6 +19,7 @@ from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
 _MOST_ITERATIONS = 1000
 
 
+@public
 def leverage_scores(key: Array, A: Any, *, like: Any = None) -> Array:
     """The squared row norms of an orthonormal basis for the range of A. They add up to its rank.
 
@@ -32,6 +35,7 @@ def leverage_scores(key: Array, A: Any, *, like: Any = None) -> Array:
     return lewis_weights(key, A, 2, like=like)
 
 
+@public
 def lewis_weights(key: Array, A: Any, p: float = 1.0, *, rtol: float = 1e-3, like: Any = None) -> Array:
     """The ℓp Lewis weights: the w that are the leverage scores of diag(w)^(1/2 − 1/p) A, for any p > 0.
 
@@ -86,5 +90,5 @@ def _lewis(key: Array, op: Operator, rtol: Array, p: float, rows: int) -> Array:
         return forms(jnp.ones(n, real)) ** 2
     aim = jnp.maximum(rtol * min(1, (1 - rate) / rate), math.sqrt(epsilon(real)) / 16)
     start = jnp.ones(n, real), jnp.asarray(jnp.inf, real), jnp.int32(0)
-    weights = lax.while_loop(lambda s: (s[1] > aim) & (s[2] < _MOST_ITERATIONS), step, start)[0]
+    weights = while_loop(lambda s: (s[1] > aim) & (s[2] < _MOST_ITERATIONS), step, start)[0]
     return weights * (P.rank / n).astype(real)

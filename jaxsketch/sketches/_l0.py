@@ -19,12 +19,14 @@ from jaxsketch._checks import (
     module_for,
 )
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._algebra import elementwise
 from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.linalg._chunks import in_chunks
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._random import below, threefry
 from jaxsketch.sketches._core import draw_seeds
 from jaxsketch.sketches._occupancy import (
@@ -65,10 +67,12 @@ class L0Sketch:
     def __repr__(self) -> str:
         return f"L0Sketch({self.field}, shape={self.shape})"
 
+    @public
     def zeros(self) -> Array:
         """The sketch of the zero vector, with which a stream begins."""
         return jnp.zeros(self.shape[0], jnp.int32)
 
+    @public
     def __matmul__(self, x: Any) -> Array:
         if np.ndim(x) not in (1, 2) or np.shape(x)[0] != self.n:
             raise ValueError(f"x has shape {np.shape(x)}; pass a vector or a matrix with {self.n} rows.")
@@ -76,6 +80,7 @@ class L0Sketch:
             return self._of_sparse(x)
         return _sketch(self, jnp.arange(self.n, dtype=jnp.int32), self.field._checked("x", x))
 
+    @public
     def update(self, sketched: Any, indices: Any, values: Any = 1) -> Array:
         """The sketch of a vector after `values` are added at `indices`, which may repeat.
 
@@ -85,20 +90,24 @@ class L0Sketch:
             self.field, "_add", self._checked("sketched", sketched, 1), self._of_entries(indices, values)
         )
 
+    @public
     def remove(self, sketched: Any, indices: Any, values: Any = 1) -> Array:
         """The sketch after `values` are subtracted at `indices`, which undoes an `update`."""
         return elementwise(
             self.field, "_subtract", self._checked("sketched", sketched, 1), self._of_entries(indices, values)
         )
 
+    @public
     def merge(self, a: Any, b: Any) -> Array:
         """The sketch of x + y, from the sketches of x and y that this map made."""
         return elementwise(self.field, "_add", *self._pair(a, b))
 
+    @public
     def estimate(self, sketched: Any) -> Estimate:
         """The number of nonzero entries of the vector, or of each column, as a whole number in float32."""
         return _estimate(self, self._checked("sketched", sketched))
 
+    @public
     def distance(self, a: Any, b: Any) -> Estimate:
         """The number of places at which two vectors differ, from their sketches."""
         return _estimate(self, elementwise(self.field, "_subtract", *self._pair(a, b)))
@@ -161,6 +170,7 @@ class L0Sketch:
         return jnp.sum(nested != deeper, axis=2, dtype=jnp.int32)
 
 
+@public
 def l0(
     key: Array,
     n: int,
@@ -252,7 +262,7 @@ def _sketch(
     # A chunk costs a pass over the sketch, so it should not be much smaller.
     size = max(_CHUNK_ENTRIES // block.shape[1], min(S.shape[0], _CHUNK_ENTRIES)) // S.repetitions
     chunks = in_chunks(size, indices, block, *(() if columns is None else (columns,)))
-    apart = lax.scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
+    apart = scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
     # A level also holds all that the deeper ones hold.
     by_level = apart.reshape(S.repetitions, S.levels, S.buckets * width)
     nested = field._from_sums(lax.cumsum(field._digits(by_level), 2, reverse=True)).reshape(apart.shape)

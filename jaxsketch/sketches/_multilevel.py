@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import below, threefry
@@ -69,6 +70,7 @@ class MSketch(HashedSketch):
         )
 
 
+@public
 def m_sketch(
     key: Array, m: int, n: int, *, branching: int | None = None, dtype: Any = jnp.float32
 ) -> MSketch:
@@ -105,6 +107,7 @@ def check_symmetric(loss: Any) -> Loss:
     return loss
 
 
+@public
 def estimate_loss(S: MSketch, sketched: Any, loss: Any) -> Estimate:
     """Estimate Σ ρ(x) over the entries of a vector or matrix x, from `sketched` = S @ x.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import as_float_array, check_count, check_key, check_positive, is_traced
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._random import below
 from jaxsketch.operators import as_operator
@@ -51,6 +52,7 @@ class RowSample(Sketch):
         )
 
 
+@public
 def uniform_sample(key: Array, m: int, n: int, *, p: float = 2.0, dtype: Any = jnp.float32) -> RowSample:
     """m uniform draws from n rows, with replacement, scaled so that ‖S x‖_p^p is unbiased.
 
@@ -68,6 +70,7 @@ def _draw_uniform(key: Array, m: int, n: int) -> Array:
     return jnp.sort(below(first, second, n))
 
 
+@public
 def row_sample(key: Array, m: int, importance: Any, *, p: float = 2.0) -> RowSample:
     """m independent draws of a row, in proportion to its `importance`, scaled so that ‖S x‖_p^p is unbiased.
 
@@ -105,11 +108,13 @@ def _draw(key: Array, importance: Array, p: Array, m: int) -> RowSample:
     return RowSample((m, len(shares)), shares.dtype, indices, scales)
 
 
+@public
 def leverage_sample(key: Array, m: int, A: Any, *, like: Any = None) -> RowSample:
     """m rows of A, drawn by their leverage scores: an embedding of its range; see `subspace_rows`."""
     return lewis_sample(key, m, A, 2, like=like)
 
 
+@public
 def lewis_sample(key: Array, m: int, A: Any, p: float = 1.0, *, like: Any = None) -> RowSample:
     """m rows of A, drawn by their ℓp Lewis weights, so that ‖S A x‖_p is near ‖A x‖_p for all x.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_level
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import uniform_from
@@ -51,6 +52,7 @@ class StableSketch(DenseSketch):
         return jnp.where(second & 1 == 1, sizes, -sizes).astype(dtype)
 
 
+@public
 def p_stable(key: Array, m: int, n: int, p: float = 1.0, *, dtype: Any = jnp.float32) -> StableSketch:
     """An m × n sketch of independent p-stable numbers Z, with E exp(i t Z) = exp(−|t|^p), for 0 < p ≤ 2.
 
@@ -67,11 +69,13 @@ def p_stable(key: Array, m: int, n: int, p: float = 1.0, *, dtype: Any = jnp.flo
     return StableSketch(sizes, dtype, draw_seeds(key), check_exponent(p))
 
 
+@public
 def cauchy(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> StableSketch:
     """`p_stable` with p = 1."""
     return p_stable(key, m, n, 1.0, dtype=dtype)
 
 
+@public
 def estimate_norm(S: StableSketch, sketched: Any, *, quantile: float = 0.5, power: bool = False) -> Estimate:
     """Estimate ‖x‖_p of a vector, or the entrywise norm of a matrix, from `sketched` = S @ x.
 

@@ -11,14 +11,15 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import as_caller, public
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width
-from jaxsketch.operators._fence import fence_sums
 from jaxsketch.operators._program import stage
 
 
+@public
 def mean_width(
     key: Array, points: Any, num_samples: int = 256, *, spherical: bool = False, n: int | None = None
 ) -> Estimate:
@@ -40,12 +41,7 @@ def mean_width(
     """
     key, count = check_key(key), check_count("num_samples", num_samples, 2)
     if callable(points) and not isinstance(points, Operator):
-        program, arrays = stage(
-            points,
-            jax.ShapeDtypeStruct((check_count("n", n),), jnp.float32),
-            owner=points,
-            rewrite=fence_sums,
-        )
+        program, arrays = stage(as_caller(points), jax.ShapeDtypeStruct((check_count("n", n),), jnp.float32))
         if program.result.shape != ():
             raise ValueError(f"The support function returns shape {program.result.shape}; return a scalar.")
         return _mean_width(key, arrays, program, n, count, bool(spherical))

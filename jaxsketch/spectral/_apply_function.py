@@ -12,10 +12,12 @@ from jax import Array, lax
 from jaxsketch._checks import check_count, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._chunks import largest_divisor
 from jaxsketch.linalg._control import freeze, with_derivative_of, with_transpose
 from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.linalg._lanczos import Chains, Ritz, check_depths, extend_chains, ritz_pairs, start_chains
+from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
@@ -32,6 +34,7 @@ _SLOWEST = 8
 _Function = Callable[[Array], Array]
 
 
+@public
 def apply_function(
     f: Callable[[Array], Any],
     A: Any,
@@ -155,7 +158,7 @@ def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -
     chains = start_chains(block, capacity, keep_basis=True)
     ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(ritz_pairs, chains))
     zero = jnp.zeros_like(jax.eval_shape(coefficients, ritz))
-    return lax.while_loop(goes_on, deepen, _Run(chains, ritz, zero, chains.size, chains.size + jnp.inf))
+    return while_loop(goes_on, deepen, _Run(chains, ritz, zero, chains.size, chains.size + jnp.inf))
 
 
 def _combine(run: _Run, coefficients: Array, block: Array) -> Array:
@@ -195,7 +198,7 @@ def _apply_to_group(
             run = _run(fixed_op, lambda x: functions(x)[..., j], vectors[j], rtol, capacity)
             return total + _combine(run, run.coefficients, vectors[j])[0]
 
-        return lax.fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
+        return fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
 
     def transpose(cotangent: Array) -> Array:
         run = _run(fixed_op, functions, cotangent.conj(), rtol, capacity)

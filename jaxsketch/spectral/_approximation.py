@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg import _nystrom
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import adjoint, dense_svd, matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
@@ -26,6 +28,7 @@ class Eigendecomposition(NamedTuple):
     vectors: Array
 
 
+@public
 def nystrom(
     key: Array,
     A: Any,
@@ -79,9 +82,7 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
             return (probes, op._matmat(probes)), None
 
         block = draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
-        factor = orthonormalize(
-            keys[1], _nystrom.nystrom(*lax.scan(step, (block, block), keys[2:])[0]).factor
-        )
+        factor = orthonormalize(keys[1], _nystrom.nystrom(*scan(step, (block, block), keys[2:])[0]).factor)
         u, s, _ = dense_svd(factor.r * factor.scales)
         vectors = matmul(factor.q, u[:, :rank])
         return with_fixed_signs(vectors, s[:rank] ** 2, vectors)
@@ -90,6 +91,7 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
     return Eigendecomposition(s, with_derivative_of((u + v) / 2, u))
 
 
+@public
 def approximation_error(
     key: Array, A: Any, factors: Any, num_matvecs: int = 60, norm: str = "frobenius", *, like: Any = None
 ) -> Estimate:

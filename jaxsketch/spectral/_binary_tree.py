@@ -9,7 +9,9 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._control import select
+from jaxsketch.linalg._loops import switch
 from jaxsketch.operators import Operator
 from jaxsketch.spectral._tracker import (
     FEWEST_FOR_HUTCHPP,
@@ -27,6 +29,7 @@ from jaxsketch.spectral._tracker import (
 _LONGEST_PERIOD = 1024
 
 
+@public
 def binary_tree(num_matvecs: int, *, period: int = 8) -> Tracker:
     """Track tr Aₜ for a slowly changing sequence of matrices, by sums over a binary tree.
 
@@ -89,7 +92,7 @@ def _step(
             2 * min(budgets[level], n)
         )
 
-    estimate = lax.switch(level, [functools.partial(node, level) for level in range(root + 1)])
+    estimate = switch(level, [functools.partial(node, level) for level in range(root + 1)])
     anchors = [select(level > at, (op, Term.of(estimate)), anchor) for at, anchor in enumerate(anchors)]
     return estimate, (step, anchors)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._control import when
+from jaxsketch.linalg._loops import scan
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width, map_columns
 from jaxsketch.spectral._tally import Sampler, Tally
@@ -32,7 +33,7 @@ def add_samples(
     if blocks:
         # Reverse mode draws each block again instead of storing them all.
         step = jax.checkpoint(lambda tally, index: (add(tally, index, width), None), prevent_cse=False)
-        tally, _ = lax.scan(step, tally, jnp.arange(blocks, dtype=jnp.int32))
+        tally, _ = scan(step, tally, jnp.arange(blocks, dtype=jnp.int32))
     return add(tally, blocks, rest) if rest else tally
 
 

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._control import when
 from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, is_hermitian, matmul, norm
 from jaxsketch.linalg._lanczos import Krylov, Multiply, extend_krylov, start_krylov
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.linalg._seeds import branches
 from jaxsketch.spectral._rule import Integrand, Rule, eigenvalue_rule, empty_rule
@@ -56,7 +57,7 @@ class Deflation(NamedTuple):
             return rest, jnp.any(norm(along, axis=0) > norm(rest, axis=0)), state[2] + 1
 
         start = block, self.dimension > 0, jnp.int32(0)
-        return lax.while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
+        return while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
 
 
 def no_deflation(

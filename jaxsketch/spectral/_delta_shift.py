@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_real, is_traced
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import column_dots, epsilon, magnitude, norm
 from jaxsketch.operators import Operator
 from jaxsketch.spectral._hutchinson import probe
@@ -26,6 +27,7 @@ from jaxsketch.spectral._tracker import (
 )
 
 
+@public
 def delta_shift(num_matvecs: int, *, damping: float | Array | None = None) -> Tracker:
     """Track tr Aₜ for a slowly changing sequence of matrices, by DeltaShift.
 
@@ -115,6 +117,7 @@ def _least_variance(entries: Array, before: Array, past_error: Array) -> Array:
     return jnp.clip(jnp.nan_to_num(kept), 0, 1)
 
 
+@public
 def delta_shift_plus_plus(num_matvecs: int, *, damping: float | Array | None = None) -> Tracker:
     """Track tr Aₜ for a slowly changing sequence of matrices, by DeltaShift++.
 

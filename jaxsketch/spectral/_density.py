@@ -12,6 +12,7 @@ from jax import Array
 from jaxsketch._checks import as_float_array, check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import static
 from jaxsketch.linalg._control import without_derivative
 from jaxsketch.linalg._dense import eigh, is_hermitian
@@ -46,6 +47,7 @@ class SpectralDensity:
     resolution: Array
     size: int = static()
 
+    @public
     def pdf(self, points: Any, bandwidth: float | Array | None = None) -> Estimate:
         """The density at these points, smoothed by a Gaussian, as an `Estimate` of their shape.
 
@@ -57,6 +59,7 @@ class SpectralDensity:
             raise ValueError("bandwidth=0 must be above 0; the default is the resolution.")
         return _pdf(self, _as_real("points", points), bandwidth)
 
+    @public
     def count(self, low: Any = -math.inf, high: Any = math.inf) -> Estimate:
         """The number of eigenvalues from `low` to `high`, both included. Arrays of ends broadcast.
 
@@ -65,6 +68,7 @@ class SpectralDensity:
         """
         return _count(self, _as_real("low", low), _as_real("high", high))
 
+    @public
     def trace(self, f: Callable[[Array], Any]) -> Estimate:
         """tr f(A), as in `trace_of`, for any number of functions from the same products."""
         return _trace(self, as_scalar_function(f, self.resolution.dtype))
@@ -92,6 +96,7 @@ class SpectralDensity:
         )
 
 
+@public
 def density(
     key: Array,
     A: Any,

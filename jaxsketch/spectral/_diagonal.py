@@ -8,6 +8,7 @@ from jax import Array
 from jaxsketch._checks import check_choice, check_count, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
@@ -22,6 +23,7 @@ _METHODS = ("auto", "hutchinson", "xdiag")
 _XDIAG_MINIMUM = 4
 
 
+@public
 def diagonal(
     key: Array,
     A: Any,

@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_real
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import column_dots, eigh, epsilon, fixing_signs, inner, matmul, norm, pivots
 from jaxsketch.linalg._lanczos import extend_krylov, restart_krylov, start_krylov
+from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
@@ -54,6 +56,7 @@ class Search(NamedTuple):
     capacity: int | None  # None for a dense computation
 
 
+@public
 def eigenpairs(
     key: Array,
     A: Any,
@@ -167,7 +170,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
             start_key, draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype), capacity
         )
         start = space, jnp.zeros((), jnp.finfo(op.dtype).dtype), jnp.int32(0), jnp.bool_(True)
-        space, size, spent, _ = lax.while_loop(lambda state: state[-1], cycle, start)
+        space, size, spent, _ = while_loop(lambda state: state[-1], cycle, start)
         vectors, spent = space.basis[:, :count], spent + count
         vectors = vectors * fixing_signs(vectors) / norm(vectors, axis=0)
         products = op._matmat(vectors)

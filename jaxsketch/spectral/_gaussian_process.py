@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxsketch._checks import check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._cg import conjugate_gradients
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import epsilon, norm
@@ -30,6 +31,7 @@ _FEWEST_SOLVE_STEPS = 2
 _RTOL = 1e-4
 
 
+@public
 def gp_log_likelihood(
     key: Array,
     K: Any,

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import norm
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
@@ -43,6 +45,7 @@ class LargestEntry:
     num_matvecs: Array
 
 
+@public
 def largest_entry(
     key: Array, A: Any, num_matvecs: int, *, absolute: bool = False, like: Any = None
 ) -> LargestEntry:
@@ -154,5 +157,5 @@ def _search(key: Array, op: Operator, budget: int, size: Any) -> tuple[_Side, _S
 
     row_key, column_key = jax.random.split(key)
     rounds = reads // width
-    rows, columns = lax.fori_loop(0, rounds, round_trip, (survey(row_key, op), survey(column_key, op.H)))
+    rows, columns = fori_loop(0, rounds, round_trip, (survey(row_key, op), survey(column_key, op.H)))
     return rows, columns, 2 * (probes + rounds * width)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsketch._checks import check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, is_hermitian, matmul, squared
 from jaxsketch.linalg._seeds import branches
@@ -26,6 +27,7 @@ from jaxsketch.spectral._quadrature import Directions, Problem, sample_spectrum
 from jaxsketch.spectral._rule import Rule
 
 
+@public
 def logdet(
     key: Array,
     A: Any,

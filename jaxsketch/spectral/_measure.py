@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._estimate import Estimate
-from jaxsketch.linalg._control import fenced
 from jaxsketch.linalg._dense import epsilon, magnitude, norm
 from jaxsketch.spectral._extrapolation import outlook
 from jaxsketch.spectral._rule import Integrand, Rule, rounding_terms, terms
@@ -69,7 +68,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
 
     def mean_and_error(samples: Array) -> tuple[Array, Array]:
         common = lax.stop_gradient(samples[0, 0])
-        mean = common + fenced(jnp.sum(jnp.where(is_used, samples - common, 0))) / count
+        mean = common + jnp.sum(jnp.where(is_used, samples - common, 0)) / count
         shares = (jnp.where(is_used, samples - mean, 0) / count).at[0].add((gaps - jnp.mean(gaps)) / width)
         error = norm(lax.stop_gradient(shares)) * jnp.sqrt(count / (count - 1)).astype(mean.dtype)
         return mean + jnp.mean(gaps), error

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import Forms, epsilon, forms_of, magnitude, squared
@@ -67,6 +68,7 @@ def _tall(op: Operator) -> Operator:
     return op.H if op.shape[0] < op.shape[1] and has_adjoint(op) else op
 
 
+@public
 def frobenius_norm(key: Array, A: Any, num_matvecs: int, *, like: Any = None) -> Estimate:
     """Estimate ‖A‖_F, the root of tr Aᴴ A.
 
@@ -111,6 +113,7 @@ def _length(columns: Array) -> Array:
     return scale[0] * jnp.where(total == 0, 0, jnp.sqrt(jnp.where(total == 0, 1, total)))
 
 
+@public
 def spectral_norm(
     key: Array, A: Any, num_matvecs: int, *, rtol: float | Array | None = None, like: Any = None
 ) -> Estimate:
@@ -171,6 +174,7 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
     return Estimate(value, stderr, spent, converged, jnp.int32(MANY_SAMPLES))
 
 
+@public
 def schatten_norm(key: Array, A: Any, num_matvecs: int, p: float, *, like: Any = None) -> Estimate:
     """Estimate (Σ σᵢᵖ)^(1/p) over the singular values σᵢ of A. For p = 1 this is the nuclear norm.
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.linalg._lanczos import Chains, check_depths
+from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.spectral._extrapolation import outlook
 from jaxsketch.spectral._measure import JUDGE_FROM, regression_slope
 from jaxsketch.spectral._rule import Integrand, Rule, empty_rule, terms
@@ -77,7 +78,7 @@ def run_pilot(
 
     rules = empty_rule((len(depths), width, capacity), chains.size.dtype)
     start = _State(chains, rules, rules.nodes[..., 0], jnp.int32(-1), chains.size[0], jnp.bool_(False))
-    end = lax.while_loop(lambda state: ~state.is_done, deepen, start)
+    end = while_loop(lambda state: ~state.is_done, deepen, start)
 
     later = end.level
     if integrand is not None:
@@ -109,4 +110,4 @@ def _weight_below_zero(chains: Chains) -> Array:
         return ratio, bound * ratio**2
 
     ones = jnp.ones_like(chains.size)
-    return lax.fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]
+    return fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.linalg._lanczos import Chains, Multiply, extend_chains, ritz_pairs, start_chains
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.linalg._seeds import branch
 from jaxsketch.spectral._deflation import Deflation
@@ -88,7 +89,7 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         return rules, left, right, spent + chains.depth
 
     state = empty_rule((plan.steps + capacity, width), dtype), left, right, first.depth
-    later, left, right, spent = lax.fori_loop(jnp.int32(0), blocks, add_block, state)
+    later, left, right, spent = fori_loop(jnp.int32(0), blocks, add_block, state)
 
     measure = Measure(
         deflated=deflation.rule,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._public import as_caller
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._program import Program, stage
 
@@ -33,7 +34,7 @@ def as_scalar_function(f: Callable[[Array], Any], dtype: Any, allow_complex: boo
         )
 
     def entry(x: Array) -> Array:
-        value = jnp.asarray(f(x))
+        value = jnp.asarray(as_caller(f)(x))
         if value.shape != ():
             raise ValueError(f"f returns shape {value.shape} for one eigenvalue; it must return a scalar.")
         if not jnp.iscomplexobj(value):
@@ -42,5 +43,5 @@ def as_scalar_function(f: Callable[[Array], Any], dtype: Any, allow_complex: boo
             raise ValueError("f returns complex numbers; take its real and its imaginary part in turn.")
         return value.astype(jnp.result_type(x.dtype, jnp.complex64))
 
-    program, arrays = stage(entry, jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype), owner=f)
+    program, arrays = stage(entry, jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype))
     return ScalarFunction(arrays, program)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, check_key, check_real
 from jaxsketch._compile import compiled
+from jaxsketch._public import public
 from jaxsketch._solution import Solution
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._dense import epsilon, norm
@@ -22,6 +23,7 @@ _DEFAULT_RANK = 256
 _MOST_ITERATIONS = 10_000
 
 
+@public
 def solve(
     key: Array,
     A: Any,

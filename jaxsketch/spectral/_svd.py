@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._public import public
 from jaxsketch.linalg._control import freeze
 from jaxsketch.linalg._dense import adjoint, dense_svd, inner, invert_upper, matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import draw_probes
 from jaxsketch.linalg._seeds import branch, branches
@@ -29,6 +31,7 @@ class SVD(NamedTuple):
     vh: Array
 
 
+@public
 def svd(
     key: Array,
     A: Any,
@@ -132,7 +135,7 @@ def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) 
     start_key, key = branches(key, 2)
     empty = (jnp.zeros((rows, size), op.dtype) for rows in (n, size, d))
     start = *empty, draw_probes(start_key, "gaussian", d, width, op.dtype)
-    left, core, right, _ = lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
+    left, core, right, _ = scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
     return left, core, right
 
 

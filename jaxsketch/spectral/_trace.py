@@ -11,6 +11,7 @@ from jax import Array
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
@@ -42,6 +43,7 @@ class _Options(NamedTuple):
     level: float
 
 
+@public
 def trace(
     key: Array,
     A: Any,

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsketch._checks import check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import column_dots, eigh, is_hermitian, matmul
 from jaxsketch.linalg._seeds import branches
@@ -25,6 +26,7 @@ from jaxsketch.spectral._rule import Integrand, at_nodes, eigenvalue_rule
 from jaxsketch.spectral._scalar_function import ScalarFunction, as_scalar_function
 
 
+@public
 def trace_of(
     key: Array,
     f: Callable[[Array], Any],

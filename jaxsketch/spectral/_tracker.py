@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsketch._checks import check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import inner, matmul, norm
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
@@ -45,9 +46,11 @@ def make_tracker(
 ) -> Tracker:
     """`start(key, op, options)` and `step(key, op, state, damping, options)` return (estimate, memory)."""
 
+    @public
     def init(key: Array, A: Any, *, like: Any = None) -> TrackerState:
         return _init(check_key(key), _square(A, like), start, options)
 
+    @public
     def update(A: Any, state: TrackerState, *, like: Any = None) -> tuple[Estimate, TrackerState]:
         if not isinstance(state, TrackerState):
             raise ValueError(

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch.devices import find
-from jaxsketch.linalg._control import fenced
+from jaxsketch.linalg._loops import by_platform, cond, scan
 from jaxsketch.strings._events import Events
 
 Row = list[Array]
@@ -29,7 +28,7 @@ def total(terms: Any) -> Array:
     """The sum over the first axis. XLA fuses a few additions far better than a reduction."""
     while (count := len(terms)) > _LONGEST_UNROLLED:
         if count % 2 or count > _LONGEST_UNROLLED**2:
-            return fenced(jnp.sum(terms, 0))
+            return jnp.sum(terms, 0)
         terms = terms[: count // 2] + terms[count // 2 :]
     return functools.reduce(jnp.add, [terms[k] for k in range(count)])
 
@@ -51,10 +50,12 @@ class Arithmetic:
         Otherwise XLA fuses the steps of a row into loops that repeat work and are not vectorised, which is
         several times as slow. It removes `optimization_barrier` before it fuses.
         """
-        if find().platform != "cpu":
-            return function(*inputs)
         shapes = jax.eval_shape(function := jax.jit(function), *inputs)
-        return lax.cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
+
+        def conditional(*inputs: Any) -> Any:
+            return cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
+
+        return by_platform(*inputs, cpu=conditional, default=function)
 
 
 class Steps(NamedTuple):
@@ -146,7 +147,7 @@ def _with_all_deletions(cells: Array, chance: Array, ring: Arithmetic) -> Array:
             return after, after
 
         start = jnp.full_like(cells[0], ring.zero), jnp.full_like(cells[0], ring.one)
-        return lax.scan(step, start, (cells, chance))
+        return scan(step, start, (cells, chance))
 
     ends, (within, passing) = running(pieces(cells), pieces(chance))
     entering = shifted(running(*ends)[1][0], 1, ring.zero)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_real, is_traced, module_for, working_dtype
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.strings._events import Events, independent_events, softened
 from jaxsketch.strings._likelihood import log_likelihoods
@@ -55,6 +56,7 @@ class Channel:
         rate = self.insertion_rate
         return room_for_insertions(length, _ASSUMED_INSERTION_RATE if is_traced(rate) else float(rate))
 
+    @public
     def sample(
         self,
         key: Array,
@@ -93,6 +95,7 @@ class Channel:
             width = sources.width + self._most_insertions(sources.width)
         return check_reads(sample_reads(key, events, sources, check_count("width", width, 0)), "The sample")
 
+    @public
     def log_likelihood(self, reads: Reads, strings: Strings | Population, *, pairwise: bool = False) -> Array:
         """The exact log P(read | string), summed over all alignments.
 

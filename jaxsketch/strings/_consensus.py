@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._channel import Channel, ContextChannel, check_channel, rates_of
 from jaxsketch.strings._clusters import PATIENCE, Clusters, usable
@@ -37,6 +38,7 @@ class Consensus:
         return f"Consensus(strings={self.strings!r}, channel={self.channel!r})"
 
 
+@public
 def consensus(
     clusters: Iterable[Reads], length: int | None = None, channel: Channel | None = None
 ) -> Consensus:

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._checks import check_count
+from jaxsketch._public import public
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import UNKNOWN, Reads, is_inside, on_host
 from jaxsketch.strings._soft import (
@@ -23,6 +25,7 @@ from jaxsketch.strings._soft import (
 )
 
 
+@public
 def count(
     strings: Strings | Population, pattern: Any, *, normalize: bool = False, exact: bool = False
 ) -> Any:
@@ -55,6 +58,7 @@ def count(
     return _mean(_counts(flat(strings), pattern[None], normalize)[0], strings, weights)
 
 
+@public
 def summed_deck(
     strings: Strings | Population, k: int, symbol: Any = None, *, normalize: bool = True
 ) -> Array:
@@ -126,4 +130,4 @@ def _counts(strings: Strings, patterns: Array, normalize: bool) -> Array:
 
     start = jnp.zeros((len(patterns), k + 1, len(lengths)), dtype).at[:, 0].set(1)
     lefts = (lengths - jnp.arange(len(values))[:, None]).astype(dtype)
-    return lax.scan(step, start, (values, lefts))[0][:, -1]
+    return scan(step, start, (values, lefts))[0][:, -1]

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._checks import MAX_ENTRIES
+from jaxsketch._public import public
+from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._count import for_exact_counts
 from jaxsketch.strings._deck_kernel import (
     check_deck_size,
@@ -24,6 +26,7 @@ from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
 
 
+@public
 def deck(
     strings: Strings | Population,
     k: int,
@@ -89,4 +92,4 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
         decks = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
         return decks.reshape(-1, size**k)[:count]
     start = jnp.zeros(size**k, dtype)
-    return lax.scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]
+    return scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]

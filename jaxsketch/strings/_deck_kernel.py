@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count, module_for
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import fori_loop, scan
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 
@@ -90,10 +91,10 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
         return grown(table, symbol), table[-(size**after) :]
 
     # Read backwards, the patterns come out with their digits reversed.
-    following = lax.scan(
+    following = scan(
         backward, empty_table(size, after, jnp.ones_like(weights)), values[before:], reverse=True
     )[1]
-    start = lax.scan(
+    start = scan(
         lambda t, symbol: (grown(t, symbol), None), empty_table(size, before, weights), values[:before]
     )[0]
 
@@ -106,11 +107,11 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
             (table, sums), symbol = carry, values[before + t]
             return grown(table, symbol), sums + matmul(ending(table, symbol), following[t].T)
 
-        sums = lax.fori_loop(
+        sums = fori_loop(
             0, width - k + 1, step, (start, jnp.zeros((size ** (before + 1), size**after), dtype))
         )[1]
     else:
-        ends = lax.scan(
+        ends = scan(
             lambda t, symbol: (grown(t, symbol), ending(t, symbol)), start, values[before : width - after]
         )[1]
         halves = (

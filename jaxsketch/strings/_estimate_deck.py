@@ -20,7 +20,8 @@ from jaxsketch._checks import (
     working_dtype,
 )
 from jaxsketch._estimate import Estimate
-from jaxsketch.linalg._control import fenced
+from jaxsketch._public import public
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.strings._channel import check_rate
 from jaxsketch.strings._deck_kernel import (
@@ -52,6 +53,7 @@ class _Tally(NamedTuple):
     spread: Any
 
 
+@public
 def estimate_deck(
     reads: Reads | Iterable[Reads],
     k: int,
@@ -164,7 +166,7 @@ def _of_block(
     sums = summed_decks(reads, masses, k, len(reads) // group)
     weights = jnp.where(is_known, is_real, masses).reshape(-1, group, 1).sum(1)
     weight, square = weights.sum(), (weights**2).sum()
-    centre = _over(fenced((weights * sums).sum(0)), square)
+    centre = _over((weights * sums).sum(0), square)
     return _Tally(weight, square, _over(sums.sum(0), weight), centre, ((sums - weights * centre) ** 2).sum(0))
 
 
@@ -185,7 +187,7 @@ def _of_piece(
         return _merged(tally, _of_block(block, numbers < count, usual, longest, is_known, k, group))
 
     zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
-    return lax.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+    return fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
 
 
 def _pooled(own: _Tally, axes: Any) -> _Tally:

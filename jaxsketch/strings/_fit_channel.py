@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxsketch._checks import check_choice, check_count
+from jaxsketch._public import public
 from jaxsketch.strings._channel import Channel, as_channel
 from jaxsketch.strings._clusters import Clusters, usable
 from jaxsketch.strings._consensus import parts_of
@@ -16,6 +17,7 @@ from jaxsketch.strings._scorer import Job, Scorer, band_for, check_length
 _MODELS = ("deletion", "rates", "context")
 
 
+@public
 def fit_channel(
     reads: Reads | Iterable[Reads],
     sources: Reads | None = None,

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import fenced
+from jaxsketch._public import public
+from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._align import (
     Arithmetic,
     Row,
@@ -54,13 +55,13 @@ def _lanes(events: Events, values: Array, lengths: Array, reads: Array, read_len
         at_end = [jnp.take_along_axis(part, lengths[None], 0, mode="clip")[0] for part in full]
         row = ring.apart(functools.partial(producing, slope=0, ring=ring), full, columns, symbols)
         # Small numbers round less.
-        top = lax.stop_gradient(fenced(functools.reduce(jnp.maximum, row).max(0)))
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, row).max(0))
         row = [jnp.maximum(part - top, _NEVER) for part in row]
         return row, (top, through(at_end, as_steps(columns, size).stop, ring))
 
     never = jnp.full(symbols.shape[1:], _NEVER, symbols.dtype)
     first = [never.at[0].set(0), *[never] * (min(events.num_states, DELETED) - 1)]
-    tops, endings = lax.scan(step, first, where)[1]
+    tops, endings = scan(step, first, where)[1]
     result = jnp.where(places < read_lengths, tops, jnp.where(places == read_lengths, endings, 0)).sum(0)
     result = jnp.where(result < _NEVER / 2, -jnp.inf, result)
     return jnp.where((read_lengths > len(reads)) | (lengths > len(values)), jnp.nan, result)
@@ -72,6 +73,7 @@ def _with_finite_slopes(events: Events, values: Array, *integers: Array) -> Arra
 
 
 @_with_finite_slopes.defjvp
+@public
 def _slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """A probability of exactly 0 has a derivative too, but its logarithm has none. So all are raised."""
     events, values, *integers = primals

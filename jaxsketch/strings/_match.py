@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._estimate import Estimate
 from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.strings._deck import deck
 from jaxsketch.strings._deck_kernel import summed_decks
 from jaxsketch.strings._reads import Reads
@@ -136,9 +137,7 @@ def _descend(
         return (jnp.clip(symbols + _LEARNING_RATE * (1 - progress) * noise, -2, 2), weights), state
 
     logits = jnp.zeros(shape, jnp.float32), jnp.zeros(shape[:2], jnp.float32)
-    return (
-        lax.fori_loop(0, num_steps, step, (logits, optimiser.init(logits)))[0][0].argmax(-1).astype(jnp.int32)
-    )
+    return fori_loop(0, num_steps, step, (logits, optimiser.init(logits)))[0][0].argmax(-1).astype(jnp.int32)
 
 
 def _fit(table: np.ndarray, target: np.ndarray, chosen: Any) -> tuple[float, np.ndarray, np.ndarray]:

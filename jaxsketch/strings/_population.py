@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import as_float_array, check_indices, is_traced, module_for
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._soft import Strings, as_pattern, by_position, check_strings, dimensions, flat
@@ -69,6 +70,7 @@ def weighted_strings(strings: Any) -> tuple[Strings, Array | None]:
     return check_strings(strings), None
 
 
+@public
 def total_variation(first: Population, second: Population) -> Array:
     """Half the sum, over all strings, of the difference between their weights in two populations.
 
@@ -101,6 +103,7 @@ def _total_variation(a: Reads, p: Array, b: Reads, q: Array) -> Array:
     return abs(jax.ops.segment_sum(jnp.concatenate([p, -q]), places, len(rows))).sum() / 2
 
 
+@public
 def restriction(population: Population, positions: Sequence[int] | Array, pattern: Any) -> Array:
     """The probability that a string of the population has `pattern` at `positions`.
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsketch._checks import check_count, is_array, is_traced, module_for, readable
+from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 
 Alphabet = str | tuple[Hashable, ...]
@@ -43,6 +44,7 @@ class Reads:
     def __len__(self) -> int:
         return len(self.lengths)
 
+    @public
     def __getitem__(self, index: Any) -> "Reads":
         """The chosen strings. An integer gives a batch of one."""
         if isinstance(index, int) and not -len(self) <= index < len(self):
@@ -57,6 +59,7 @@ class Reads:
         return f"Reads(shape={getattr(self.symbols, 'shape', None)}, alphabet={self.alphabet!r})"
 
 
+@public
 def encode(
     strings: Iterable[Sequence[Any]], alphabet: Sequence[Hashable] | None = None, *, width: int | None = None
 ) -> Reads:
@@ -112,6 +115,7 @@ def encode(
     return Reads(symbols, lengths, alphabet)
 
 
+@public
 def decode(reads: Reads) -> list[Any]:
     """The strings as text, or as tuples if the alphabet is one. This runs on the host."""
     if is_traced(check_reads(reads).symbols) or is_traced(reads.lengths):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._baselines import by_majority, by_means
@@ -32,6 +33,7 @@ _LONGEST_FOR_MEANS = 1000
 _MOST_UNRELATED = 0.1
 
 
+@public
 @renamed(num_restarts="num_starts", num_steps="num_iterations")
 def recover(
     key: Array,

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxsketch._public import public
+
 A = TypeVar("A")
 B = TypeVar("B")
 
@@ -23,7 +25,7 @@ def in_threads(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
 
     def run(item: A) -> B:
         with jax.enable_x64(is_x64), jax.default_device(device):
-            return function(item)
+            return public(function)(item)
 
     with ThreadPoolExecutor(count) as pool:
         waiting: collections.deque[Future[B]] = collections.deque()

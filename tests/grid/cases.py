@@ -108,7 +108,7 @@ add("nystrom", lambda key, A: spectral.nystrom(key, A, at_most(2, A)), STEEP, "v
 add(
     "approximation_error",
     lambda key, A: spectral.approximation_error(
-        key, A, spectral.SVD(0 * A[:, :1], 0 * ones(A)[:1], 0 * A[:1])
+        key, A, spectral.SVD(0 * ones(A)[:, None], 0 * ones(A)[:1], 0 * ones(A, 1)[None])
     ),
     PSD,
     "value",
@@ -183,7 +183,7 @@ add(
     "l0 L0Sketch.zeros L0Sketch.update L0Sketch.remove L0Sketch.merge L0Sketch.estimate L0Sketch.distance",
     lambda key, A: [
         (S := sketches.l0(key, 7, F)).estimate(S.merge(a := S.update(S.zeros(), A.ravel()), a)),
-        S.distance(a, S.remove(a, A[:1].ravel())),
+        S.distance(a, S.remove(a, A.max(0, initial=0))),
     ],
     ELEMENTS,
     lambda results: results[0].value,
@@ -219,7 +219,7 @@ add("subspace_pursuit", lambda key, A: sensing.subspace_pursuit(A, measured(A), 
 
 def counted(key, A):
     empty = sensing.count_table(key, A.size, 1, dtype=A.dtype)
-    table = empty.add(A.ravel()).merge(empty.update([0], A.ravel()[:1]))
+    table = empty.add(A.ravel()).merge(empty.update([0], A.mean()[None]))
     return table.query(np.arange(A.size)), table.top(1)
 
 
@@ -401,7 +401,7 @@ add(
 )
 add(
     "norm_to_minimum NormReduction.norm NormReduction.vector",
-    lambda key, A: [(r := lb.norm_to_minimum(A, 1.5)).norm(r.matrix[0, 0]), r.vector(ones(A))],
+    lambda key, A: [(r := lb.norm_to_minimum(A, 1.5)).norm(abs(r.matrix).mean()), r.vector(ones(A))],
     LOW,
     operator.itemgetter(0),
 )

@@ -4,6 +4,7 @@ import functools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -32,6 +33,10 @@ def robust_fit(key, A):
     return fit.loss, fit.right
 
 
+def function_svd(key, A):
+    return js.svd(key, lambda v: A @ v, 2, like=jnp.zeros(A.shape[1]))[1:]
+
+
 SKETCHES = [
     "gaussian",
     "rademacher",
@@ -47,6 +52,7 @@ CALLS = {
     "logdet": (lambda key, A: js.logdet(key, A, 60).value, KERNEL),
     "shifted logdet": (lambda key, A: js.logdet(key, A, 60, 0.5).value, KERNEL),
     "svd": (lambda key, A: js.svd(key, A, 2)[1:], DIRTY),
+    "svd of a function": (function_svd, DIRTY),
     "lstsq": (lambda key, A, b: js.lstsq(key, A, b).x, TALL, np.cos(TALL[:, 0]) + TALL[:, 1]),
     "lp": (robust_fit, DIRTY),
     "estimate_deck": (estimated_deck, SYMBOLS, LENGTHS),

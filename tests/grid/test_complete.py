@@ -3,7 +3,14 @@
 import inspect
 
 import jaxsketch as js
+from jaxsketch._public import public
 from tests.grid.cases import CASES, ON_THE_HOST
+
+WITHOUT_JAX = """
+    available devices.find devices.use GF combinations product Arithmetic.power
+    io.read_clusters io.read_graph io.read_matrix io.read_sequences FileFormatError.describe
+    gordon_rows jl_rows projection_cost_rows sketches.subspace_rows sketches.stable_quantile guarantee
+"""
 
 
 def public_callables():
@@ -22,6 +29,14 @@ def public_callables():
             elif callable(member):
                 found.setdefault(member, set()).update({name, f"{module.__name__.split('.')[-1]}.{name}"})
     return found
+
+
+def test_every_public_function_that_computes_with_jax_has_the_boundary():
+    boundary = public(len).__code__
+    bare = {
+        min(names) for f, names in public_callables().items() if getattr(f, "__code__", 0) is not boundary
+    }
+    assert bare == set(WITHOUT_JAX.split())
 
 
 def test_every_public_function_is_in_the_grid_or_known_to_run_on_the_host():

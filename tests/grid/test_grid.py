@@ -12,6 +12,7 @@ from tests.helpers import assert_close, assert_portable, compilations, keys
 
 pytestmark = pytest.mark.thorough
 KEY = jax.random.key(0)
+PAIR = jax.make_mesh((2,), ("pair",), devices=jax.devices("cpu")[:2])
 
 
 @pytest.fixture(
@@ -86,11 +87,60 @@ def test_an_empty_or_one_by_one_input_is_refused_in_words_or_has_a_finite_answer
         assert np.isfinite(result).all()
 
 
-def test_a_batch_under_jit_agrees_with_single_calls(case):
-    inputs = np.stack([case.A, case.A[::-1, ::-1] if case.A.ndim == 2 else case.A])
-    batch = jax.jit(jax.vmap(lambda key, A: value(case, A, key)))(keys(2), inputs)
-    for result, key, A in zip(batch, keys(2), inputs, strict=True):
+def two_inputs(case):
+    return keys(2), np.stack([case.A, case.A[::-1, ::-1] if case.A.ndim == 2 else case.A])
+
+
+def assert_agrees_with_single_calls(case, batch):
+    for result, key, A in zip(np.asarray(batch), *two_inputs(case), strict=True):
         assert_close(np.float64(result), np.float64(value(case, A, key)), case.rtol)
+
+
+def with_gradient(case):
+    """Of a key and A. JAX traces custom rules only when it differentiates, after the call has returned."""
+
+    def both(key, A):
+        total = jax.jit(lambda A: jnp.sum(value(case, A, key)))
+        return jax.value_and_grad(total)(A) if case.is_smooth else total(A)
+
+    return both
+
+
+def test_a_batch_under_jit_agrees_with_single_calls(case):
+    batch = jax.jit(jax.vmap(lambda key, A: value(case, A, key)))(*two_inputs(case))
+    assert_agrees_with_single_calls(case, batch)
+
+
+def test_within_shard_map_each_device_gets_its_own_result(case):
+    def each(function):
+        def own(keys, inputs):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(keys[0], inputs[0]))
+
+        return jax.jit(jax.shard_map(own, mesh=PAIR, in_specs=jax.P("pair"), out_specs=jax.P("pair")))
+
+    inputs = jax.device_put(two_inputs(case), jax.NamedSharding(PAIR, jax.P("pair")))
+    assert_agrees_with_single_calls(case, each(lambda key, A: value(case, A, key))(*inputs))
+    if case.is_smooth:
+        assert each(with_gradient(case)).eval_shape(*inputs)[1].shape == inputs[1].shape
+
+
+def test_an_explicit_mesh_gives_the_result_of_one_device(case):
+    spec = jax.P("pair") if case.A.ndim and len(case.A) % 2 == 0 else jax.P()
+    A = jax.device_put(case.A, jax.NamedSharding(PAIR, spec))
+    with jax.set_mesh(PAIR):
+        found = value(case, A)
+        if case.is_smooth:
+            _, gradient = jax.jit(with_gradient(case)).eval_shape(KEY, A)
+            assert gradient.sharding == jax.typeof(A).sharding
+    assert_close(np.float64(found), np.float64(value(case, case.A)), case.rtol)
+    assert not isinstance(found, jax.Array) or found.sharding.mesh == PAIR
+
+
+def test_strict_promotion_changes_nothing(case):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = value(case, case.A)
+        jax.jit(with_gradient(case)).lower(KEY, case.A)
+    np.testing.assert_array_equal(found, value(case, case.A))
 
 
 def test_both_modes_give_one_finite_derivative(case):

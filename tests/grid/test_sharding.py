@@ -8,17 +8,19 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
 
 import jaxsketch as js
-from tests.grid.sharded import CALLS, TALL, assert_agree, sketched, spread
+from tests.grid.sharded import CALLS, SKETCHES, TALL, assert_agree, sketched, spread
 from tests.helpers import keys
 
 pytestmark = pytest.mark.thorough
 CPUS = np.array(jax.devices("cpu"))
 ROWS, TILES = Mesh(CPUS, ("rows",)), Mesh(CPUS.reshape(4, 2), ("rows", "columns"))
+EXPLICIT = jax.make_mesh((len(CPUS),), ("rows",), devices=CPUS.tolist())
 COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 
 
@@ -37,14 +39,46 @@ def assert_stays_in_shards(compiled, big, most_shards):
     assert memory.temp_size_in_bytes < most_shards * shard
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_eight_devices_agree_with_one_and_keep_to_their_shards(key, name):
+@pytest.mark.parametrize("mesh", [ROWS, EXPLICIT], ids=["auto", "explicit"])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CALLS])
+def test_eight_devices_agree_with_one_and_keep_to_their_shards(key, name, mesh):
     call, *arrays = CALLS[name]
-    inputs = [spread(array, ROWS, "rows") for array in arrays]
+    inputs = [spread(array, mesh, "rows") for array in arrays]
     compiled = jax.jit(call).lower(key, *inputs).compile()
     assert_agree(compiled(key, *inputs), call(key, *arrays))
     # A robust fit holds several arrays of A's shape, each in shards.
     assert_stays_in_shards(compiled, arrays[0], 10 if name == "lp" else 4)
+
+
+@pytest.mark.parametrize("name", SKETCHES)
+def test_shares_of_a_sketch_add_up_within_shard_map(key, name):
+    S = getattr(js.sketches, name)(key, 32, len(TALL))
+
+    @jax.shard_map(mesh=EXPLICIT, in_specs=jax.P("rows"), out_specs=jax.P())
+    def sketch(rows):
+        return jax.lax.psum(S.apply_rows(rows, jax.lax.axis_index("rows") * len(rows)), "rows")
+
+    rows = spread(TALL, EXPLICIT, "rows")
+    compiled = jax.jit(sketch).lower(rows).compile()
+    assert_agree(compiled(rows), S @ TALL)
+    assert_stays_in_shards(compiled, TALL, 4)
+
+
+@pytest.mark.parametrize("mesh", [ROWS, EXPLICIT], ids=["auto", "explicit"])
+def test_each_device_computes_its_own_part_of_a_kernel(mesh):
+    def product(length, points, vector):
+        return js.operators.kernel(lambda a, b: jnp.exp(-jnp.sum((a - b) ** 2) / length), points) @ vector
+
+    def loss(*inputs):
+        return jnp.sum(product(*inputs) ** 2)
+
+    arrays = np.array(2, np.float32), TALL[:1024, :3], TALL[:1024, 3]
+    with jax.set_mesh(mesh):
+        inputs = [spread(array, mesh, "rows") for array in arrays]
+        compiled = jax.jit(product).lower(*inputs).compile()
+        found = compiled(*inputs), jax.jit(jax.grad(loss, (0, 1)))(*inputs)
+    assert_agree(found, (product(*arrays), jax.grad(loss, (0, 1))(*arrays)))
+    assert largest(compiled.as_text()) <= 1024**2 / len(CPUS)
 
 
 def test_the_check_sees_a_gather():

@@ -117,7 +117,7 @@ def test_the_rejection_kernel_has_the_stated_laws_and_distance(key, signal):
     P, Q = stats.norm.pdf(x, signal), stats.norm.pdf(x)
     zero = np.maximum(2 * Q - P, 0) / np.trapezoid(np.maximum(2 * Q - P, 0), x)
     cumulative = integrate.cumulative_trapezoid(zero, x, initial=0)
-    assert stats.kstest(values[1::2], "norm", (signal,)).pvalue > 1e-4
+    assert stats.kstest(values[1::2], stats.norm(signal).cdf).pvalue > 1e-4
     assert stats.kstest(values[0::2], lambda at: np.interp(at, x, cumulative)).pvalue > 1e-4
     distance = np.trapezoid(abs((P + zero) / 2 - Q), x) / 2
     assert kernel_distance(signal) == pytest.approx(distance, rel=1e-3, abs=1e-15)

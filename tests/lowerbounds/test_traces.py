@@ -158,7 +158,7 @@ def test_the_shifted_wigner_matrix_leaves_the_stated_error_after_adaptive_querie
     W = dense(hard)
     assert_close(hard.trace, traces(W))
     assert np.linalg.eigvalsh(W).min() > 0
-    assert stats.kstest(traces(W), "norm", (n, spread)).pvalue > 1e-3
+    assert stats.kstest(traces(W), stats.norm(n, spread).cdf).pvalue > 1e-3
     # The best guess after a Krylov sequence: the trace on its span, and 1 for each other direction.
     krylov = np.stack([np.linalg.matrix_power(W - np.eye(n), k)[:, 0] for k in range(m)], axis=2)
     Q = np.linalg.qr(krylov)[0]

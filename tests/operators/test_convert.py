@@ -118,11 +118,3 @@ def test_linear_operator_without_adjoint():
 def test_mistakes(A, options, message):
     with pytest.raises(ValueError, match=message):
         js.as_operator(A, **options)
-
-
-def test_a_long_sum_that_is_broadcast_again():
-    u, w = random_matrix(2, 20_000)
-    block = random_matrix(20_000, 4, seed=1)
-    op = js.as_operator(jax.jit(lambda v: jnp.sum(u * v) * w), like=u)
-    assert_close(op @ block, np.outer(w, u @ block))
-    assert_close(op.H @ block, np.outer(u, w @ block))

@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,13 +72,17 @@ def test_derivatives_and_batches_of_the_values(dtype):
     positions = np.stack([rng.integers(0, size, 14) for size in SHAPE], axis=1)
     values, X = random_matrix(3, 14, dtype), random_matrix(8, 2, dtype)
 
+    def energy(Y):
+        # The second derivative of `jnp.abs` is NaN at a complex 0.
+        return jnp.vdot(Y, Y).real
+
     def sparse_loss(v):
         op = js.as_operator(BCOO((v, positions), shape=SHAPE))
-        return jnp.sum(jnp.abs(op.H @ (op @ X)) ** 2)
+        return energy(op.H @ (op @ X))
 
     def dense_loss(v):
         A = jnp.zeros(SHAPE, dtype).at[tuple(positions.T)].add(v)
-        return jnp.sum(jnp.abs(A.conj().T @ (A @ X)) ** 2)
+        return energy(A.conj().T @ (A @ X))
 
     for transform in (
         jax.vmap,
@@ -90,6 +96,12 @@ def test_accelerator_path_in_several_chunks(monkeypatch):
     monkeypatch.setattr(_sparse_product, "_CHUNK_ENTRIES", 21)
     A, X = sp.random_array((30, 20), density=0.1, format="csr", dtype=np.float32, rng=0), random_matrix(20, 3)
     assert_close(jax.jit(_sparse_product.scatter_product)(A.data, A.indices, A.indptr, X), A @ X)
+
+
+def test_a_jax_without_its_sparse_module_gathers_and_scatters(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.sparse", None)
+    A, X = sp.random_array((17, 13), density=0.2, format="csr", dtype=np.float32, rng=0), random_matrix(13, 3)
+    assert_close(js.as_operator(A) @ X, A @ X)
 
 
 def test_cpu_kernel_serves_adjoint_vmap_and_reverse_mode():

@@ -91,7 +91,7 @@ def test_the_gradient_vanishes_and_the_scale_is_the_median(name):
 
 def test_a_narrow_huber_loss_is_l1_on_sparse_input_with_two_sides(key):
     A, b, _ = data()
-    A = sp.block_diag([A[:20]] * 6, "csr")
+    A = sp.block_diag([sp.coo_array(A[:20])] * 6, "csr")
     sides = np.column_stack([b, -2 * b])
     found = fit(key, A, sides, losses.huber(1e-5))
     least = np.abs(b - A @ linear_program(A, b, np.ones(N), 0.5)).sum()

@@ -143,7 +143,7 @@ def test_xnystrace_refuses_what_is_not_psd(key, matrix):
 
 def test_triangles_of_a_sparse_graph(key):
     # Ten disjoint cliques of 30 nodes.
-    graph = sp.block_diag([np.ones((30, 30)) - np.eye(30)] * 10, format="csr")
+    graph = sp.block_diag([sp.coo_array(np.ones((30, 30)) - np.eye(30))] * 10, format="csr")
     estimate = js.trace(key, js.as_operator(graph) ** 3 / 6, 40)
     assert abs(estimate.value - 10 * 4060) < 4 * estimate.stderr < 40
 
