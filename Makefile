@@ -12,7 +12,7 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile $(ON_DEVICE)
 OLDEST_JAX := $(shell sed -n 's/^dependencies = ."jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 PINS := $(if $(OLDEST),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
-.PHONY: install demo test test-all grid examples notebooks reference package lint bench
+.PHONY: install demo test test-all grid examples notebooks reference package lint bench tpu-compile cuda-compile versions
 
 install: $(VENV)/.installed
 
@@ -49,8 +49,20 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# These need no device. ONLY names some of the calls. The plugin gets an environment of its own, since JAX
+# looks for its device wherever it is installed; and no network, if the system can arrange that.
+tpu-compile cuda-compile: %-compile:
+	$(MAKE) VENV=$(VENV)-$* $(VENV)-$*/.installed-$*
+	$(shell unshare -rn true 2>/dev/null && echo unshare -rn) \
+		$(VENV)-$*/bin/python -m benchmarks.compilers --platform $* $(if $(ONLY),--only $(ONLY))
+
+versions: install
+	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'jax', jax.__version__)"
+
 # DATA is a folder with public graphs and matrices; see docs/benchmarks.md.
+# rpca is pure Python, and works on later Pythons than it declares.
 bench: $(VENV)/.installed-bench $(EXTRA)
+	$(BIN)/python -m pip install --quiet --no-deps --ignore-requires-python rpca==0.1.6
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ON_DEVICE)
 
 $(VENV)/.installed: pyproject.toml
