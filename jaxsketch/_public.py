@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, ValuesView
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -37,7 +37,7 @@ class _Caller:
         return self.converted.get(id(leaf), (leaf, leaf))[1]
 
     def take(self, tree: T) -> T:
-        return jax.tree.map(self._take_leaf, tree) if _has_explicit(tree) else tree
+        return jax.tree.map(self._take_leaf, tree, is_leaf=_is_opaque) if _has_explicit(tree) else tree
 
     def _take_leaf(self, leaf: Any) -> Any:
         if (inside := to_auto(leaf)) is not leaf:
@@ -55,11 +55,17 @@ class _Caller:
 def _has_explicit(tree: Any) -> bool:
     """What JAX cannot flatten, such as a dict whose keys have no order, counts as having no array."""
     try:
-        leaves = jax.tree.leaves(tree)
+        leaves = jax.tree.leaves(tree, _is_opaque)
     except ValueError:
         return False
-    # A long list of numbers or of strings is passed over quickly.
-    return not _PLAIN.issuperset(map(type, leaves)) and any(map(is_explicit, leaves))
+    return any(map(is_explicit, leaves))
+
+
+def _is_opaque(node: Any) -> bool:
+    """A stream, which JAX warns of, or a list of numbers or of strings, which may be long."""
+    if type(node) in (list, tuple):
+        return _PLAIN.issuperset(map(type, node))
+    return isinstance(node, Iterator | ValuesView)
 
 
 _caller: contextvars.ContextVar[_Caller | None] = contextvars.ContextVar("caller", default=None)
@@ -96,7 +102,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         inside = context if caller.mesh is None else automatic(caller.mesh)
         with _settings(caller, "allow", "standard", inside):
             result = function(*inputs, **options)
-        return result if caller.mesh is None else jax.tree.map(caller.give_back, result)
+        return result if caller.mesh is None else jax.tree.map(caller.give_back, result, is_leaf=_is_opaque)
 
     return call
 

@@ -62,7 +62,7 @@ def lowered_for_cpu(function, *arguments):
 
 
 def batched_lapack_calls(module):
-    return re.findall(r"custom_call @(lapack_\w+).*: \(tensor<(?:\d+x){3}", module)
+    return re.findall(r"custom_call @(lapack_\w+).*: \([^)]*tensor<(?:\d+x){3}", module)
 
 
 A = with_spectrum(np.linspace(1, 2, 64))

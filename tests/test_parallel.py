@@ -11,6 +11,7 @@ from jax import P, lax
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxsketch as js
+from jaxsketch._public import public
 from tests.helpers import assert_close, keys, random_matrix, with_spectrum
 
 MESH = jax.make_mesh((2,), ("x",), devices=jax.devices("cpu")[:2])
@@ -241,3 +242,11 @@ def test_host_drivers_work_under_these_settings(key, setting):
         constant = js.sensing.rip_constant(np.diag([1.0, 1.0, 0.5]), 1)
     assert (js.strings.decode(found.strings), exact.loss) == (reads[:1], 1)
     assert_close(constant.constant, 0.75)
+
+
+@pytest.mark.parametrize("stream", [iter, lambda items: dict(enumerate(items)).values()])
+def test_streams_pass_the_boundary_unread_and_without_a_warning(stream, context):
+    with context():
+        items, total = public(lambda tree: (tree[0], tree[1].sum()))([stream([1, 2]), placed(W, "x")])
+    assert list(items) == [1, 2]
+    assert_close(total, W.sum())

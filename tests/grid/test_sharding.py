@@ -131,6 +131,8 @@ def test_bad_values_in_shards_are_refused_as_on_one_device(key, is_closed_over):
             (jax.jit(call) if is_closed_over else call)()
 
 
+# Large groups start first. On its own, this long test would come last and leave a worker idle.
+@pytest.mark.xdist_group("trace")
 def test_two_processes_agree_with_one_device(key, tmp_path):
     names = ["trace", "logdet", "gaussian", "sparse_sign", "svd", "lstsq", "lp", "estimate_deck"]
     with socket.create_server(("127.0.0.1", 0)) as unused:
