@@ -157,8 +157,8 @@ def report(call: Call, devices: list[Any]) -> Report:
     start = time.perf_counter()
     compiled = jax.jit(call.function, keep_unused=True).lower(key, *inputs).compile()
     seconds, module, memory = time.perf_counter() - start, compiled.as_text(), compiled.memory_analysis()
-    # The compiler counts the body of a loop once, and gives a negative time for what it cannot estimate.
-    loops, estimate = module.count(" while("), compiled.cost_analysis().get("optimal_seconds", -1)
+    # The TPU's compiler counts a loop's body once, and gives a negative time for what it cannot estimate.
+    loops, estimate = module.count(" while("), (compiled.cost_analysis() or {}).get("optimal_seconds", -1)
     unsharded = "f32[{},{}]".format(*inputs[0].shape) if call.is_sharded else None
     return Report(
         seconds,
