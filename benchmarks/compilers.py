@@ -95,7 +95,9 @@ CALLS = {
         arrays((40_000, 40_000)),
         is_sharded=True,
     ),
-    "logdet": Call("the same graph, 300 products", lambda key, A: js.logdet(key, A, 300, 1e3), graph),
+    "logdet": Call(
+        "a graph of 200,000 nodes, 300 products", lambda key, A: js.logdet(key, A, 300, 1e3), graph
+    ),
     "likelihood": Call(
         "value and gradient of a Gaussian process, 3,000 points, 600 products",
         jax.value_and_grad(likelihood, 3),
