@@ -14,7 +14,7 @@ from sklearn.linear_model import HuberRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
 import jaxsketch as js
-from benchmarks.harness import Result, race
+from benchmarks.harness import Result, race, time_together
 
 
 def least_squares(arguments: argparse.Namespace) -> Iterator[Result]:
@@ -126,3 +126,18 @@ def basis_pursuit(arguments: argparse.Namespace) -> Iterator[Result]:
     yield Result(
         "relative error", measured, "under 1e-4", bool(solution.converged and error(solution.x) < 1e-4)
     )
+
+
+def narrowing(arguments: argparse.Namespace) -> Iterator[Result]:
+    """What the check of precision adds to a call on float64 data that float32 serves well."""
+    rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
+    for n, d in ((200, 5), (200_000, 20), (2000, 500)):
+        A, b = np.column_stack([np.ones(n), 1000 + 10 * rng.normal(size=(n, d - 1))]), rng.normal(size=n)
+        calls = {
+            "checked": lambda A=A, b=b: js.lstsq(key, A, b),
+            "cast": lambda A=A, b=b: js.lstsq(key, jnp.asarray(A), jnp.asarray(b)),
+        }
+        times = time_together(calls, 21)
+        ratio = float(np.median(np.divide(times["checked"].rounds, times["cast"].rounds)))
+        measured = f"{ratio:.2f}x: {times['checked']} against {times['cast']} after the caller's own cast"
+        yield Result(f"lstsq, {n:,} x {d}", measured, "at most 1.1x the time", ratio <= 1.1, {"ratio": ratio})

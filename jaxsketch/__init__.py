@@ -18,6 +18,7 @@ from jaxsketch import (
     strings,
 )
 from jaxsketch._estimate import Estimate
+from jaxsketch._precision import PrecisionWarning
 from jaxsketch._solution import Solution
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.regression import lstsq
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Estimate",
     "Operator",
+    "PrecisionWarning",
     "Solution",
     "as_operator",
     "devices",

@@ -79,14 +79,6 @@ def check_rank(rank: Any, shape: tuple[int, ...]) -> int:
     return rank
 
 
-def check_indices(name: str, index: Any) -> Any:
-    """Integers of at least 32 bits, as a NumPy array unless they are traced."""
-    index = index if is_traced(index) else np.asarray(index)
-    if index.dtype.kind not in "iu" and index.size:
-        raise ValueError(f"{name} has dtype {index.dtype}; pass integers.")
-    return index if index.size and index.dtype.itemsize >= 4 else index.astype(np.int32)
-
-
 def check_level(level: Any, name: str = "level", example: float = 0.95) -> float:
     if is_traced(level):
         raise ValueError(f"{name} is traced; pass a Python number such as {example}.")
@@ -127,6 +119,11 @@ def check_key(key: Any) -> jax.Array:
     raise ValueError(f"key is {found}; pass one key, such as jax.random.key(0), and jax.vmap over several.")
 
 
+def is_half(dtype: Any) -> bool:
+    """Whether it is a float of under 32 bits."""
+    return bool(jnp.issubdtype(dtype, jnp.floating)) and np.dtype(dtype).itemsize < 4
+
+
 def working_dtype(dtype: Any) -> np.dtype:
     """The dtype to compute in: integers become JAX's default float, and half precision float32."""
     if jnp.issubdtype(dtype, jnp.inexact):
@@ -146,12 +143,3 @@ def check_dtype(dtype: Any, remark: str = "") -> np.dtype:
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype={dtype!r} must be float32 or float64{remark}.")
     return working_dtype(dtype)
-
-
-def as_float_array(values: Any) -> jax.Array:
-    if np.ma.is_masked(values):
-        raise ValueError("The array has masked entries; give them values with .filled().")
-    if not isinstance(values, jax.Array):
-        values = np.asarray(values)
-    dtype = working_dtype(values.dtype)
-    return values if isinstance(values, jax.Array) and values.dtype == dtype else jnp.asarray(values, dtype)

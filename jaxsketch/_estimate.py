@@ -24,7 +24,7 @@ class Estimate:
     Attributes:
         value: The estimate: a scalar, an array or a pytree of arrays. Only this field has a derivative.
         stderr: The estimated root-mean-square error of each entry of `value`, from sampling and rounding.
-            It is 0 where the value was computed exactly, and infinite after a single sample.
+            It is infinite after a single sample, and 0 only for sums of entries that lose no digits.
         num_matvecs: The products spent.
         converged: Whether the value is finite and the tolerance, if one was given, was met.
         degrees_of_freedom: Those of the Student's t distribution behind `interval`.
@@ -46,10 +46,11 @@ class Estimate:
         return _interval(self, check_level(level))
 
 
-def exact_estimate(value: Array, num_matvecs: int) -> Estimate:
-    is_finite = jnp.isfinite(value)
-    stderr = jnp.where(is_finite, jnp.zeros_like(jax.lax.stop_gradient(value).real), jnp.nan)
-    return Estimate(value, stderr, jnp.int32(num_matvecs), jnp.all(is_finite), jnp.int32(MANY_SAMPLES))
+def exact_estimate(value: Array, num_matvecs: int, rounding: Array | float = 0.0) -> Estimate:
+    """For a value from the whole matrix, whose only error is rounding."""
+    stderr = jax.lax.stop_gradient(jnp.where(jnp.isfinite(value), rounding, jnp.nan)).astype(value.real.dtype)
+    converged = jnp.all(jnp.isfinite(stderr))
+    return Estimate(value, stderr, jnp.int32(num_matvecs), converged, jnp.int32(MANY_SAMPLES))
 
 
 @functools.partial(jax.jit, static_argnames="level")

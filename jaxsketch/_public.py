@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Iterator, ValuesView
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +23,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _PLAIN = frozenset({bool, int, float, str, np.ndarray})
+
+
+class RefusedOnHost(ValueError):
+    """A mistake that only a callback can see. JAX passes on just its text, which the boundary raises anew."""
 
 
 @dataclasses.dataclass
@@ -100,8 +105,13 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         inputs: Any = [caller.take(argument) for argument in arguments]
         options: Any = {name: caller.take(option) for name, option in named.items()}
         inside = context if caller.mesh is None else automatic(caller.mesh)
-        with _settings(caller, "allow", "standard", inside):
-            result = function(*inputs, **options)
+        try:
+            with _settings(caller, "allow", "standard", inside):
+                result = function(*inputs, **options)
+        except jax.errors.JaxRuntimeError as error:
+            if refusal := re.search(rf"{RefusedOnHost.__name__}: (.*)", str(error)):
+                raise ValueError(refusal[1]) from None
+            raise
         return result if caller.mesh is None else jax.tree.map(caller.give_back, result, is_leaf=_is_opaque)
 
     return call

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_positive, check_real, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_positive, check_real, is_traced
 from jaxsketch._public import as_caller, public
 
 __all__ = ["Loss", "custom", "fair", "huber", "l1_l2", "lp", "quantile", "tukey"]
@@ -31,7 +32,7 @@ class Loss:
 
     @public
     def __call__(self, residuals: Any) -> Array:
-        r = as_float_array(residuals)
+        r = as_float_array("residuals", residuals)
         if jnp.iscomplexobj(r):
             raise ValueError("The residuals are complex; pass their absolute values.")
         arguments = r, *(jnp.asarray(c, r.dtype) for c in self._constants)
@@ -40,7 +41,7 @@ class Loss:
     @public
     def derivative(self, residuals: Any) -> Array:
         """ρ′ at each entry; for the built-in losses, 0 at 0."""
-        r = as_float_array(residuals)
+        r = as_float_array("residuals", residuals)
         return jax.jvp(self, (r,), (jnp.ones_like(r),))[1]
 
 

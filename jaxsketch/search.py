@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, is_traced
+from jaxsketch._arrays import as_numbers, check_fit, is_array_like
+from jaxsketch._checks import check_count, check_key, is_traced, working_dtype
+from jaxsketch._precision import check_precision
 from jaxsketch._public import as_caller, public
+from jaxsketch._pytree import pytree, static
 from jaxsketch.devices import chosen
 
 __all__ = ["Best", "Space", "combinations", "minimize", "product"]
@@ -151,7 +154,7 @@ def minimize(
         score: A JAX function that gives a real scalar for an int32 vector. It is compiled once, so pass
             arrays as `data` instead of closing over them.
         space: The candidates.
-        *data: Pytrees of arrays, passed on to `score`.
+        *data: Pytrees, passed on to `score`. Leaves that are neither arrays nor numbers must be hashable.
         keep: How many different candidates to return.
         good_enough: Stop after the first batch with a score at or below this.
         num_samples: Score this many uniform draws, with replacement, instead of the whole space.
@@ -176,6 +179,7 @@ def minimize(
     if not isinstance(space, Space):
         raise ValueError(f"space is of type {type(space).__name__}; make one with product or combinations.")
     check_on_host(data, key)
+    data = jax.tree.map(_as_given, data)
     keep, batch_size = check_count("keep", keep), check_count("batch_size", batch_size)
     if num_samples is None:
         stop = space.count if stop is None else _check_position("stop", stop, space.count)
@@ -219,6 +223,23 @@ def check_size(count: int, max_candidates: int, remedy: str = "sample") -> None:
             f"The search has {spelled(count)} candidates, more than max_candidates={max_candidates:,}; "
             f"raise that limit, or {remedy}."
         )
+
+
+@pytree
+class _Constant:
+    value: Any = static()
+
+
+def _as_given(leaf: Any) -> Any:
+    """A leaf of the data, in a form that can be placed on a device unchanged."""
+    if isinstance(leaf, jax.Array | numbers.Number):
+        return leaf
+    if not is_array_like(leaf):
+        return _Constant(leaf)
+    values = as_numbers("data", leaf)
+    if values.dtype.kind in "fc":
+        check_precision("data", values, working_dtype(values.dtype), leaf)
+    return check_fit("data", values) if values.dtype.kind in "iu" else values
 
 
 def _check_position(name: str, value: Any, most: int) -> int:
@@ -278,6 +299,10 @@ def _scored(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _score_batch(score: Callable[..., Array], rows: Array, data: Any) -> Array:
+    def is_constant(node: Any) -> bool:
+        return isinstance(node, _Constant)
+
+    data = jax.tree.map(lambda node: node.value if is_constant(node) else node, data, is_leaf=is_constant)
     values = jax.vmap(lambda row: jnp.asarray(as_caller(score)(row, *data)))(rows)
     if values.ndim != 1 or jnp.iscomplexobj(values):
         raise ValueError(f"score returns {values.dtype} of shape {values.shape[1:]}; return a real scalar.")

@@ -18,6 +18,8 @@ from tests.helpers import assert_portable
 
 LAYERS = [
     "_checks",
+    "_precision",
+    "_arrays",
     "_pytree",
     "_compile",
     "_faults",

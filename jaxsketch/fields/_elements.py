@@ -1,14 +1,13 @@
 """What users pass as elements of a finite algebra, checked and made int32."""
 
 import math
-import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._arrays import as_numbers
 from jaxsketch._checks import MAX_ENTRIES, is_scipy_sparse, is_sparse, is_traced, module_for
 
 # What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
@@ -25,15 +24,11 @@ def as_dense(name: str, values: Any) -> Any:
                 f"{name} is sparse with shape {values.shape}, and would be made dense; "
                 f"pass at most {MAX_ENTRIES:,} entries, or make it dense yourself."
             )
+        if values.dtype.kind in "iu" and values.dtype.itemsize < 4:
+            # Entries at one place add up.
+            values = values.astype(np.int32)
         values = values.toarray() if is_scipy_sparse(values) else values.todense()
-    if not isinstance(values, jax.Array):
-        try:
-            values = np.asarray(values)
-        except TypeError:
-            # A list that holds traced numbers.
-            values = jnp.asarray(values)
-    if values.dtype == object and all(isinstance(x, numbers.Real) for x in values.flat):
-        return values.astype(np.float64)
+    values = as_numbers(name, values.data if np.ma.isMaskedArray(values) else values)
     if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.bool_, jnp.integer, jnp.floating)):
         raise ValueError(f"{name} has dtype {values.dtype}; pass an array of real numbers.")
     return values

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_indices
+from jaxsketch._arrays import check_indices
 from jaxsketch._public import public
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_real, is_traced
+from jaxsketch._arrays import as_data, as_float_array
+from jaxsketch._checks import check_real, is_traced
 from jaxsketch._public import public
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.fields._field import Field, check_exponent
@@ -47,7 +48,9 @@ class Reals(Field):
     def _checked(self, name: str, values: Any) -> Array:
         values = as_dense(name, values)
         # A plain number takes the precision of what it meets.
-        return jnp.asarray(float(values)) if _is_number(values) else as_float_array(values)
+        if _is_number(values):
+            return jnp.asarray(float(values))
+        return (as_data if values.ndim == 2 else as_float_array)(name, values)
 
     def _is_defined(self, a: Array) -> Array:
         return jnp.isfinite(a)

@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import (
-    check_count,
-    check_indices,
-    is_scipy_sparse,
-    is_traced,
-    module_for,
-    working_dtype,
-)
+from jaxsketch._arrays import as_float_array, check_indices
+from jaxsketch._checks import check_count, is_scipy_sparse, is_traced, module_for, working_dtype
 from jaxsketch._compile import compiled
+from jaxsketch._precision import check_precision
 from jaxsketch._public import as_caller
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
@@ -39,6 +34,8 @@ class Source:
         shape = matrix.shape if shape is None else shape
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise ValueError(f"shape={shape!r} must be a pair (n, m), and {name} a matrix or a function.")
+        if not self.field._is_exact and type(matrix) is np.ndarray:
+            check_precision(name, matrix, working_dtype(matrix.dtype))
         self.matrix = matrix
         self.shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
         if not callable(matrix) and matrix.shape != self.shape:
@@ -81,7 +78,8 @@ class Source:
         if not is_traced(index[0]) or callable(matrix):
             return self._elements(self._raw(*index), shape, index)
         if not isinstance(matrix, np.memmap) and not is_scipy_sparse(matrix):
-            matrix = marked(matrix, self.field.order) if self.field._is_exact else matrix
+            is_exact = self.field._is_exact
+            matrix = marked(matrix, self.field.order) if is_exact else as_float_array(self.name, matrix)
             return self._elements(jnp.asarray(matrix)[index], shape, index)
         dtype = np.int32 if self.field._is_exact else working_dtype(matrix.dtype)
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_choice, check_positive, working_dtype
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_choice, check_positive, working_dtype
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields._elements import as_bits, as_dense
@@ -48,7 +49,7 @@ class BicliqueReduction:
         all of it; then the same with the sides exchanged.
         """
         pair = (fit.left, fit.right) if isinstance(fit, Factorization) else fit
-        sides = [as_float_array(as_dense("fit", side)).ravel() for side in pair]
+        sides = [as_float_array("fit", as_dense("fit", side)).ravel() for side in pair]
         if tuple(map(len, sides)) != self.matrix.shape:
             raise ValueError(
                 f"fit must be of rank 1 and of shape {self.matrix.shape}, or be two such vectors."

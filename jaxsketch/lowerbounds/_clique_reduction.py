@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_count, check_dtype, check_key, check_positive
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields._elements import as_bits, as_dense
@@ -128,7 +129,7 @@ def gaussian_clones(key: Array, values: Any, count: int = 2) -> Array:
 
     The clones lie along a new first axis. Their sum is √count times the value.
     """
-    values = as_float_array(as_dense("values", values))
+    values = as_float_array("values", as_dense("values", values))
     return _gaussian_clones(check_key(key), values, check_count("count", count))
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_key, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import MAX_ENTRIES, check_key, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.fields import Field
@@ -124,7 +125,7 @@ def fit_from_normal(
     """
     A, normal, p = (
         real_matrix("A", A, like, max_entries),
-        as_float_array(as_dense("normal", normal)),
+        as_float_array("normal", as_dense("normal", normal)),
         _check_p(p),
     )
     check_columns(A.shape)

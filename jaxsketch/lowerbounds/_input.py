@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, as_float_array, is_traced, module_for
+from jaxsketch._arrays import as_data
+from jaxsketch._checks import MAX_ENTRIES, is_traced, module_for
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.operators import as_operator
@@ -49,7 +50,7 @@ def real_matrix(name: str, A: Any, like: Any = None, max_entries: int = MAX_ENTR
         op = as_operator(A, like)
         check_entries(*op.shape, max_entries)
         A = as_array(op)
-    A = as_float_array(as_dense(name, A))
+    A = as_data(name, as_dense(name, A))
     if A.ndim != 2 or not A.size:
         raise ValueError(
             f"{name} has shape {A.shape}; pass a matrix with entries, and jax.vmap over a stack."

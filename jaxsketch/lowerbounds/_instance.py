@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._arrays import as_float_array
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
@@ -12,7 +13,7 @@ from jaxsketch.operators import Operator
 
 
 def value_of(estimate: Any) -> Array:
-    return jnp.asarray(estimate.value if isinstance(estimate, Estimate) else estimate).real
+    return as_float_array("estimate", estimate.value if isinstance(estimate, Estimate) else estimate).real
 
 
 @pytree

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._checks import MAX_ENTRIES, as_float_array, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import MAX_ENTRIES, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul
@@ -39,12 +40,12 @@ class NormReduction:
     @public
     def norm(self, minimum: Any) -> Array:
         """‖A‖_{2→p*}, from that minimum. It is also the least ℓp distance from B to a lower rank."""
-        return jax.lax.rsqrt(as_float_array(minimum))
+        return jax.lax.rsqrt(as_float_array("minimum", minimum))
 
     @public
     def vector(self, minimizer: Any) -> Array:
         """A z with ‖z‖₂ = 1, from any x. If x attains the minimum, ‖A z‖_p* attains the norm to within ε."""
-        x = as_float_array(minimizer)
+        x = as_float_array("minimizer", minimizer)
         if x.shape != self.matrix.shape[:1] or self.matrix.ndim != 2:
             raise ValueError(f"minimizer has shape {x.shape}, but the matrix has shape {self.matrix.shape}.")
         return _vector(self, x)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, as_float_array, check_indices, is_traced
+from jaxsketch._arrays import as_float_array, check_indices
+from jaxsketch._checks import MAX_ENTRIES, is_traced
 from jaxsketch._public import public
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
-from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
+from jaxsketch.lowrank._nonnegative_input import as_table_or_operator, nonnegative_effort
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._solve import Fitted, check_effort, default_effort, fit_rows
 from jaxsketch.lowrank._table import Factors, Table, entries_of
@@ -97,7 +98,7 @@ class Factorization:
         objective, may_be_whole = self._objective, False
         assert objective is not None
         if objective.is_nonnegative:
-            data, may_be_whole = as_data(A, weights, None, MAX_ENTRIES, allow_negative=True)
+            data, may_be_whole = as_table_or_operator(A, weights, None, MAX_ENTRIES, allow_negative=True)
         else:
             data = as_table(A, weights)
         self._check_rows(data.shape)
@@ -144,4 +145,4 @@ def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
     if start is None:
         return None
     left, right = start_pair(start, data.shape, rank)
-    return as_float_array(left).astype(data.dtype).T, as_float_array(right).astype(data.dtype)
+    return as_float_array("init", left).astype(data.dtype).T, as_float_array("init", right).astype(data.dtype)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search, sketches
-from jaxsketch._checks import as_float_array, check_count
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_count
 from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._guesses import Guesser, Sampled, Sketched, TwoSided, sketch_scales
@@ -81,7 +82,7 @@ def _sketch(key: Array, m: int, n: int, p: float, dtype: np.dtype) -> Array:
 
 
 def _values(name: str, values: Any, dtype: np.dtype) -> Array:
-    array = as_float_array(values)
+    array = as_float_array(name, values)
     if array.ndim != 1 or array.size == 0 or jnp.iscomplexobj(array) or not jnp.isfinite(array).all():
         raise ValueError(f"{name}={values!r} must be a list of finite real numbers.")
     return array.astype(dtype)

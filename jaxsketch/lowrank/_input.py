@@ -8,20 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import (
-    MAX_ENTRIES,
-    as_float_array,
-    check_count,
-    check_indices,
-    is_array,
-    is_sparse,
-    is_traced,
-    readable,
-)
+from jaxsketch._arrays import as_data, as_float_array, check_indices, is_array_like
+from jaxsketch._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators._sparse import make_pattern
 from jaxsketch.operators._sparse_product import Pattern, row_indices
@@ -87,9 +80,9 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
 
 
 def _real(name: str, values: Any) -> Array:
-    if np.ma.isMaskedArray(values):
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "biufc":
         values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
-    values = as_float_array(values)
+    values = as_float_array(name, values) if name == "weights" else as_data(name, values)
     if jnp.iscomplexobj(values):
         raise ValueError(f"{name} is complex, but these factorizations are real; js.svd takes complex input.")
     return values
@@ -102,10 +95,10 @@ def is_implicit(A: Any) -> bool:
 
 def dense_entries(name: str, A: Any, like: Any, max_entries: int) -> Array:
     if not is_implicit(A):
-        if not (is_array(A) or np.isscalar(A) or isinstance(A, list | tuple) or hasattr(A, "__array__")):
+        if not (is_array_like(A) or np.isscalar(A)):
             raise ValueError(f"{name} is of type {type(A).__name__}; pass an array or a sparse matrix.")
         return _real(name, A)
-    op = as_operator(A, like)
+    op = operator_of(name, A, like)
     if op.shape[0] * op.shape[1] > max_entries:
         raise ValueError(
             f"{name} has shape {op.shape}, and this fit visits every entry, but max_entries={max_entries:,}. "

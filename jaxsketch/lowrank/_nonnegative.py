@@ -9,7 +9,7 @@ from jaxsketch._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
-from jaxsketch.lowrank._nonnegative_input import as_data, nonnegative_effort
+from jaxsketch.lowrank._nonnegative_input import as_table_or_operator, nonnegative_effort
 from jaxsketch.lowrank._objective import Objective
 from jaxsketch.lowrank._solve import check_effort
 from jaxsketch.lowrank._table import Table
@@ -75,7 +75,10 @@ def nonnegative(
         nonnegative matrix factorization".
         Erichson, Mendible, Wihlborn and Kutz, "Randomized nonnegative matrix factorization".
     """
-    key, (data, may_be_whole) = check_key(key), as_data(A, weights, like, max_entries, allow_negative)
+    key, (data, may_be_whole) = (
+        check_key(key),
+        as_table_or_operator(A, weights, like, max_entries, allow_negative),
+    )
     rank, size = check_rank(rank, data.shape), 0
     check_choice("method", method, ("full", "sketched"))
     if method == "sketched":

@@ -17,7 +17,7 @@ from jaxsketch.operators._sparse import _Sparse
 _NEGATIVE = "; pass allow_negative=True to fit it by nonnegative factors all the same"
 
 
-def as_data(
+def as_table_or_operator(
     A: Any, weights: Any, like: Any, max_entries: int, allow_negative: bool
 ) -> tuple[Table | Operator, bool]:
     """With whether it is a table of which only the compiled code can tell if entries are missing."""

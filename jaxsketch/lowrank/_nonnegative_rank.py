@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
+from jaxsketch._arrays import as_numbers
 from jaxsketch._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
 from jaxsketch._public import public
 from jaxsketch.lowrank._input import is_implicit
@@ -142,7 +143,7 @@ def _checked(A: Any, max_size: int) -> np.ndarray:
             f"A has shape {shape}, beyond max_size={max_size}; raise that limit, or use `nonnegative`."
         )
     A = A.toarray() if is_scipy_sparse(A) else A.to_dense() if is_implicit(A) else A
-    values = np.ma.filled(A.astype(float), np.nan) if np.ma.is_masked(A) else np.asarray(A)
+    values = np.ma.filled(A.astype(float), np.nan) if np.ma.is_masked(A) else np.asarray(as_numbers("A", A))
     if values.dtype.kind not in "biuf":
         raise ValueError(f"A has dtype {values.dtype}; pass integers or floats.")
     if (is_bad := ~np.isfinite(values) | (values < 0)).any():

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import is_array
+from jaxsketch._arrays import as_data, as_float_array, as_numbers, is_array_like
 from jaxsketch.linalg._dense import norm
-from jaxsketch.operators._core import Operator, _as_operand, _product
+from jaxsketch.operators._core import Operator, _product
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 
@@ -22,29 +22,47 @@ class Columns(NamedTuple):
         return restore(self.layout, block[:, 0]) if self.is_single else block
 
 
-def as_columns(name: str, value: Any, op: Operator, shape: tuple[int, int] | None = None) -> Columns:
-    """Inputs of `op`. If that is the adjoint of the caller's matrix, messages name its `shape`."""
+def as_columns(
+    name: str, value: Any, op: Operator, shape: tuple[int, int] | None = None, *, is_data: bool = False
+) -> Columns:
+    """Inputs of `op`. If that is the adjoint of the caller's matrix, messages name its `shape`.
+
+    `is_data` says that they are observations, whose differences matter.
+    """
     layout, n = op._layouts[1], op.shape[1]
-    is_tree = layout is not None and layout.matches(value)
-    if not is_tree and not is_array(value) and not isinstance(value, list | tuple):
+    leaves = None if layout is None else layout.leaves_of(value)
+    if leaves is None and not is_array_like(value):
         raise ValueError(
             f"{name} is of type {type(value).__name__}; pass an array, or a pytree shaped like A's input."
         )
-    block = _as_operand(flatten(value) if is_tree else value, op.dtype)
+    parts = [
+        (as_data if is_data else as_float_array)(name, part, jnp.finfo(op.dtype).dtype)
+        for part in leaves or [value]
+    ]
+    block = parts[0] if leaves is None else flatten(parts)
     if block.ndim not in (1, 2) or len(block) != n:
         raise ValueError(
             f"{name} has shape {block.shape}; A of shape {shape or op.shape} needs ({n},) or ({n}, k)."
         )
     columns = block if block.ndim == 2 else block[:, None]
     columns = columns.astype(jnp.result_type(block.dtype, op.dtype))
-    return Columns(columns, layout if is_tree else None, block.ndim == 1)
+    return Columns(columns, None if leaves is None else layout, block.ndim == 1)
 
 
-def example_input(value: Any) -> Any:
-    """What a function must accept to be applied to each right-hand side."""
-    return (
-        jax.ShapeDtypeStruct(value.shape[:1], value.dtype) if is_array(value) and value.ndim == 2 else value
-    )
+def example_input(A: Any, name: str, value: Any) -> Any:
+    """What A must accept, if it is a function, to be applied to each right-hand side."""
+
+    if not callable(A):
+        return None
+
+    def example(leaf: Any) -> Any:
+        array = as_numbers(name, leaf)
+        if leaf is value and array.ndim == 2:
+            return jax.ShapeDtypeStruct(array.shape[:1], array.dtype)
+        # Integers are entries here, not constants.
+        return as_float_array(name, array) if array.dtype.kind in "biu" else array
+
+    return jax.tree.map(example, value)
 
 
 def relative_residual(op: Operator, x: Array, b: Array) -> Array:

@@ -14,15 +14,16 @@ from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
 def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operator:
     """Wrap a matrix, or a function that multiplies by one, as an `Operator`.
 
-    Integer and Boolean entries become JAX's default float, half precision becomes float32, and other
-    dtypes are kept as far as JAX allows.
+    Integer and Boolean entries become JAX's default float, half precision becomes float32, and other dtypes
+    are kept as far as JAX allows. If that loses what varies in a column, there is a `PrecisionWarning`.
 
     Args:
-        A: A NumPy or JAX array, a SciPy sparse matrix, a BCOO or BCSR matrix, a SciPy `LinearOperator`,
+        A: An array or a DataFrame, a SciPy sparse matrix, a BCOO or BCSR matrix, a SciPy `LinearOperator`,
             an `Operator`, or a JAX function that is linear in its one argument. The arrays that a
             function closes over become leaves of the operator, and its adjoint is found by transposition.
         like: For a function, an example input: an array, a `jax.ShapeDtypeStruct` or a pytree of them.
-            Only shapes and dtypes are read.
+            The function gets these shapes and dtypes. Beside floats, a leaf that is an integer or no array
+            is passed on as it is, and is no part of the vector.
         structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
             checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
 
@@ -35,24 +36,28 @@ def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operato
         >>> print(op @ jnp.ones(3), op.H @ jnp.ones(3))
         [1. 2. 3.] [3. 2. 1.]
     """
-    return declare(_convert(A, like), structure)
+    return declare(operator_of("A", A, like), structure)
 
 
-def _convert(A: Any, like: Any) -> Operator:
+def operator_of(name: str, A: Any, like: Any = None) -> Operator:
+    """For messages, the argument has this name."""
     if isinstance(A, Operator):
         return A
     if is_array(A) or isinstance(A, list | tuple):
-        return from_dense(A)
+        return from_dense(A, name)
     if is_sparse(A):
-        return from_scipy_sparse(A) if is_scipy_sparse(A) else from_jax_sparse(A)
+        return from_scipy_sparse(name, A) if is_scipy_sparse(A) else from_jax_sparse(A)
     if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         return from_linear_operator(A)
     if callable(A):
         if like is None:
-            raise ValueError("A is a function and like=None; pass an example input, as in like=jnp.zeros(n).")
+            raise ValueError(
+                f"{name} is a function and like=None; pass an example input, as in like=jnp.zeros(n)."
+            )
         return from_function(as_caller(A, like), like)
     if hasattr(A, "__array__"):
-        return from_dense(A)
+        return from_dense(A, name)
     raise ValueError(
-        f"A is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator or a function."
+        f"{name} is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator "
+        "or a function."
     )

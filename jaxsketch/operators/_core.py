@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_choice, check_count, is_array
+from jaxsketch._arrays import as_data, as_float_array, is_array_like
+from jaxsketch._checks import check_choice, check_count, is_array
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._control import with_derivative_of
@@ -41,6 +42,7 @@ class Operator:
 
     # Makes NumPy hand `array @ op` and `scalar * op` over to the reflected methods.
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,6 +56,12 @@ class Operator:
     def _layouts(self) -> tuple[Layout | None, Layout | None]:
         """Of the output and the input, where these are not flat vectors."""
         return None, None
+
+    @property
+    def _coarseness(self) -> float:
+        """The ε of any half precision in which a user's function works, or else 0."""
+        parts = [part for part in vars(self).values() if isinstance(part, Operator)]
+        return max((part._coarseness for part in parts), default=0.0)
 
     def _apply(self, block: Array) -> Array:
         """The product with a two-dimensional block of the operator's own dtype."""
@@ -109,14 +117,14 @@ class Operator:
                 )
             return _Product(self, other)
         domain = self._layouts[1]
-        if domain is not None and domain.matches(other):
-            return _tree_product(self, other)
-        if not is_array(other) and not isinstance(other, list | tuple):
+        if domain is not None and (leaves := domain.leaves_of(other)) is not None:
+            return _tree_product(self, [_as_operand("X", leaf, self.dtype) for leaf in leaves])
+        if not is_array_like(other):
             raise ValueError(
                 f"Cannot apply an operator to this {type(other).__name__}; pass an array or a pytree shaped "
                 "like the example input, or wrap a matrix in as_operator."
             )
-        block = _as_operand(other, self.dtype)
+        block = _as_operand("X", other, self.dtype)
         if block.ndim not in (1, 2) or block.shape[0] != self.shape[1]:
             raise ValueError(
                 f"Cannot apply an operator of shape {self.shape} to an array of shape {block.shape}; "
@@ -126,7 +134,7 @@ class Operator:
 
     @public
     def __rmatmul__(self, other: Any) -> Array:
-        rows = _as_operand(other, self.dtype)
+        rows = _as_operand("X", other, self.dtype)
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.shape[0]:
             raise ValueError(f"Cannot multiply shapes {rows.shape} and {self.shape}: the inner sizes differ.")
         return _product(self.T, rows.T).T
@@ -162,7 +170,11 @@ class Operator:
         if structure == "psd" and (isinstance(factor, jax.Array) or not factor >= 0):
             structure = "hermitian"
         dtype = jnp.result_type(self.dtype, jnp.complex64) if is_complex else jnp.finfo(self.dtype).dtype
-        return _Scaled(jnp.asarray(factor, dtype), self, structure=structure)
+        return _Scaled(
+            jnp.asarray(float(factor) if isinstance(factor, int) else factor, dtype),
+            self,
+            structure=structure,
+        )
 
     __rmul__ = __mul__
 
@@ -201,24 +213,23 @@ def declare(op: Operator, structure: str) -> Operator:
     return dataclasses.replace(op, structure=structure)
 
 
-def from_dense(values: Any) -> Operator:
-    matrix = as_float_array(values)
+def from_dense(values: Any, name: str = "A") -> Operator:
+    matrix = as_data(name, values)
     if matrix.ndim != 2:
-        raise ValueError(f"A has shape {matrix.shape}; pass a matrix, and use jax.vmap for a stack of them.")
+        raise ValueError(
+            f"{name} has shape {matrix.shape}; pass a matrix, and use jax.vmap for a stack of them."
+        )
     return _Dense(matrix)
 
 
-def _as_operand(values: Any, dtype: np.dtype) -> Array:
-    values = values if is_array(values) else np.asarray(values)
-    if np.dtype(values.dtype).kind in "biu":
-        return jnp.asarray(values, jnp.finfo(dtype).dtype)
-    return as_float_array(values)
+def _as_operand(name: str, values: Any, dtype: np.dtype) -> Array:
+    return as_float_array(name, values, jnp.finfo(dtype).dtype)
 
 
 def _as_summand(other: Any) -> Operator:
     if isinstance(other, Operator):
         return other
-    if is_array(other) and other.ndim == 2:
+    if hasattr(other, "__array__") and np.ndim(other) == 2:
         return from_dense(other)
     raise ValueError(f"Cannot add this {type(other).__name__} to an operator; wrap a matrix in as_operator.")
 
@@ -236,8 +247,8 @@ def _product(op: Operator, block: Array) -> Array:
 
 
 @jax.jit
-def _tree_product(op: Operator, tree: Any) -> Any:
-    return restore(op._layouts[0], _product(op, _as_operand(flatten(tree), op.dtype)))
+def _tree_product(op: Operator, leaves: list[Array]) -> Any:
+    return restore(op._layouts[0], _product(op, flatten(leaves)))
 
 
 @pytree

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsketch._checks import as_float_array
+from jaxsketch._arrays import as_float_array, as_numbers
+from jaxsketch._checks import is_half
 from jaxsketch._public import as_caller, public
 from jaxsketch._varying import alike, reached, vary
 from jaxsketch.operators._core import Operator, declare
-from jaxsketch.operators._function import from_function
+from jaxsketch.operators._function import from_split_function
+from jaxsketch.operators._parameters import Constants, split
 
 
 @public
@@ -21,7 +23,7 @@ def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
 
     Args:
         f: A JAX function with real output: an array or a pytree.
-        x: The point, a real array or pytree.
+        x: The point, as for `hessian`.
         *args: Further arguments of `f`, held fixed.
 
     Returns:
@@ -32,8 +34,8 @@ def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print(js.operators.jacobian(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [2. 6.]
     """
-    f = as_caller(f, x, *args)
-    return _derivative(lambda x: f(x, *args), x)
+    point, constants, model = _at(f, x, args)
+    return _derivative(model, point, constants)
 
 
 @public
@@ -42,7 +44,8 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
 
     Args:
         f: A JAX function with a real scalar output.
-        x: The point, a real array or pytree.
+        x: The point, a real array or pytree, which `f` gets in its own dtypes. Beside floats, a leaf that is
+            an integer or no array is a constant; results have None in its place.
         *args: Further arguments of `f`, such as a batch of data, held fixed.
 
     Returns:
@@ -54,10 +57,10 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print((op @ {"w": jnp.ones(2)})["w"])
         [ 6. 12.]
     """
-    f = as_caller(f, x, *args)
+    point, constants, model = _at(f, x, args)
 
     def objective(x: Any) -> Any:
-        value = f(x, *args)
+        value = model(x)
         if isinstance(value, tuple | list | dict) or jnp.shape(value) != () or jnp.iscomplexobj(value):
             found = jax.tree.map(jax.typeof, value)
             raise ValueError(f"f returns {found}, but a Hessian needs one real scalar; sum the output.")
@@ -67,7 +70,7 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         # Within shard_map, JAX would add up the gradients of all the devices that share a point.
         return jax.grad(objective)(vary(x, reached(x, lambda: objective(x))))
 
-    return declare(_derivative(gradient, x), "hermitian")
+    return declare(_derivative(gradient, point, constants, is_square=True), "hermitian")
 
 
 @public
@@ -80,7 +83,7 @@ def gauss_newton(
 
     Args:
         f: The model or the residuals, a JAX function with real output.
-        x: The point, a real array or pytree.
+        x: The point, as for `hessian`.
         *args: Further arguments of `f`, held fixed.
         loss: A scalar function of the output of `f`. The default is half the sum of squares: H = I.
 
@@ -96,28 +99,35 @@ def gauss_newton(
     J = jacobian(f, x, *args)
     if loss is None:
         return declare(J.H @ J, "psd")
+    point, _, model = _at(f, x, args)
     with jax.default_matmul_precision("highest"):
-        output = as_caller(f, x, *args)(_real_point(x), *args)
+        output = model(point)
     return declare(J.H @ hessian(loss, output) @ J, "hermitian")
 
 
-def _derivative(function: Callable[[Any], Any], x: Any) -> Operator:
-    x = _real_point(x)
-
+def _derivative(
+    function: Callable[[Any], Any], x: Any, constants: Constants, is_square: bool = False
+) -> Operator:
     def product(direction: Any) -> Any:
-        direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), direction, x)
+        direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), constants.without(direction), x)
         output, tangent = jax.jvp(function, *alike(((x,), (direction,))))
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
             raise ValueError(
                 "f must return real floats; stack the real and imaginary parts of complex output."
             )
-        return tangent
+        return constants.joined(tangent) if is_square else tangent
 
-    return from_function(product, x)
+    return from_split_function(product, x, constants, may_echo=is_square)
 
 
-def _real_point(x: Any) -> Any:
-    x = jax.tree.map(as_float_array, x)
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-        raise ValueError("x is complex; pass its real and imaginary parts as separate real arrays.")
-    return x
+def _at(f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Any, Constants, Callable[[Any], Any]]:
+    """The parameters in x, its constants, and f as a function of the parameters alone."""
+    f, (point, constants) = as_caller(f, x, *args), split(x)
+
+    def as_real(leaf: Any) -> Any:
+        leaf = as_numbers("x", leaf)
+        if jnp.iscomplexobj(leaf):
+            raise ValueError("x is complex; pass its real and imaginary parts as separate real arrays.")
+        return jnp.asarray(leaf) if is_half(leaf.dtype) else as_float_array("x", leaf)
+
+    return jax.tree.map(as_real, point), constants, lambda point: f(constants.joined(point), *args)

@@ -9,36 +9,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._checks import is_half
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import Axes, vary, varying
+from jaxsketch.linalg._dense import epsilon
 from jaxsketch.operators._core import NoAdjointError, Operator
 from jaxsketch.operators._layout import Layout, flatten
+from jaxsketch.operators._parameters import Constants, split
 from jaxsketch.operators._program import Program, stage
 
 
 def from_function(function: Callable[[Any], Any], like: Any) -> Operator:
-    domain, axes = Layout.of(like), varying(like)
+    return from_split_function(function, *split(like), may_echo=True)
+
+
+def from_split_function(
+    function: Callable[[Any], Any], like: Any, constants: Constants, may_echo: bool
+) -> Operator:
+    """`may_echo` says that an output shaped like the whole input has constants in the same places."""
+    domain, axes = Layout.of(like, constants), varying(like)
     if not domain.shapes:
         raise ValueError(f"like={like!r} holds no array; pass an example input, as in like=jnp.zeros(n).")
-    op = _stage_on(function, domain, axes)
+    op = _stage_on(function, domain, constants, may_echo, axes)
     dtype = jnp.result_type(domain.dtype, op.codomain.dtype)
-    if any(leaf != dtype and (dtype != domain.dtype or dtype.kind == "c") for leaf in domain.dtypes):
+    wider = tuple(leaf if is_half(leaf) and dtype.kind != "c" else dtype for leaf in domain.dtypes)
+    if wider != domain.dtypes and (dtype != domain.dtype or dtype.kind == "c"):
         # A complex or wider matrix, met with a real or narrower example: transposing would drop a part.
-        op = _stage_on(function, dataclasses.replace(domain, dtypes=(dtype,) * len(domain.dtypes)), axes)
+        op = _stage_on(function, dataclasses.replace(domain, dtypes=wider), constants, may_echo, axes)
     if dtype.kind == "c" and any(leaf.kind != "c" for leaf in op.codomain.dtypes):
         raise ValueError("A returns real output for complex input, so it is not linear; pass a real like=.")
     return op
 
 
-def _stage_on(function: Callable[[Any], Any], domain: Layout, axes: Axes) -> "_Function":
+def _stage_on(
+    function: Callable[[Any], Any], domain: Layout, constants: Constants, may_echo: bool, axes: Axes
+) -> "_Function":
     codomains = []
 
     def on_vector(vector: Array) -> Array:
-        output = function(domain.unflatten_typed(vector))
+        output = function(constants.joined(domain.unflatten_typed(vector)))
+        is_like_input = may_echo and domain.skipped and jax.tree.structure(output) == domain.whole
+        is_like_input = is_like_input and domain.leaves_of(output) is not None
+        output = constants.without(output) if is_like_input else output
         if not jax.tree.leaves(output):
             raise ValueError(f"A returned {output!r}; it must return the product, as an array or a pytree.")
-        codomains.append(Layout.of(output))
-        return flatten(output).astype(jnp.result_type(vector.dtype, codomains[0].dtype))
+        codomains.append(Layout.of(output, constants if is_like_input else None))
+        dtype = jnp.result_type(vector.dtype, codomains[0].dtype)
+        return flatten([jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(output)])
 
     program, arrays = stage(on_vector, jax.ShapeDtypeStruct((domain.size,), domain.dtype), axes=axes)
     return _Function(arrays, program, codomains[0], domain)
@@ -68,6 +85,10 @@ class _Function(Operator):
     def _layouts(self) -> tuple[Layout | None, Layout | None]:
         outputs, inputs = (None if side.is_vector else side for side in self._sides)
         return outputs, inputs
+
+    @property
+    def _coarseness(self) -> float:
+        return max(map(epsilon, filter(is_half, self.domain.dtypes + self.codomain.dtypes)), default=0.0)
 
     def _apply(self, block: Array) -> Array:
         def forward(vector: Array) -> Array:

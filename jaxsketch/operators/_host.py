@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsketch._checks import working_dtype
-from jaxsketch._public import public
+from jaxsketch._public import RefusedOnHost, public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._content import Same
 from jaxsketch.operators._core import NoAdjointError, Operator
@@ -69,11 +69,24 @@ def _call_host(block: Array, *, op: _Host) -> Array:
     def multiply(words: Any) -> np.ndarray:
         columns = np.array(words, order="C").view(result.dtype)[..., 0]
         A = op.wrapped.value
-        product = A.rmatmat(columns) if op.is_adjoint else A.matmat(columns)
+        if np.dtype(A.dtype) in (np.float64, np.complex128):
+            columns = columns.astype(A.dtype)
+        product = np.asarray(A.rmatmat(columns) if op.is_adjoint else A.matmat(columns))
+        if product.dtype.kind == "c" and result.dtype.kind != "c":
+            product = _real_part(product, A.dtype)
         return np.ascontiguousarray(product, result.dtype).reshape(*result.shape, 1).view(np.uint32)
 
     words = jax.ShapeDtypeStruct((*result.shape, result.dtype.itemsize // 4), jnp.uint32)
     return jax.pure_callback(multiply, words, block[..., None].view(jnp.uint32)).view(result.dtype)[..., 0]
+
+
+def _real_part(product: np.ndarray, declared: Any) -> np.ndarray:
+    """A product by way of an FFT, say, has an imaginary part that is only rounding."""
+    if np.abs(product.imag).max() > 1e-4 * np.abs(product).max():
+        raise RefusedOnHost(
+            f"The LinearOperator has dtype {declared}, but its product is complex; give it dtype=complex."
+        )
+    return product.real
 
 
 @public

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, working_dtype
+from jaxsketch._checks import check_count, is_half, working_dtype
 from jaxsketch._meshes import map_shards
 from jaxsketch._public import as_caller, callers_sharding, public
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import varying
-from jaxsketch.linalg._dense import matmul
+from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators._points import as_points, check_resolution
 from jaxsketch.operators._program import Program, stage
 from jaxsketch.operators._unroll import unroll_short_sums
 
@@ -36,6 +37,10 @@ def kernel(
 
     Reverse-mode differentiation computes the blocks again, so it does not store the matrix either.
 
+    k gets the points in their own dtype, but for integers that could wrap in it: those are widened, or become
+    floats. Points that JAX's precision would spoil, as float32 does time stamps, are centred first if k uses
+    only `a - b`. If that is not enough, there is a `PrecisionWarning`.
+
     Args:
         k: A JAX function of two points that returns a scalar. The arrays it closes over, such as a length
             scale, become leaves and can be differentiated.
@@ -54,29 +59,29 @@ def kernel(
         [3. 5. 6.]
     """
     shardings = callers_sharding(x), callers_sharding(x if y is None else y)
-    x = _as_points("x", x)
-    y = x if y is None else _as_points("y", y)
+    sources = {"x": x} if y is None else {"x": x, "y": y}
+    points = as_points(as_caller(k), sources)
+    x, y = points.arrays["x"], points.arrays.get("y", points.arrays["x"])
     if block_rows is not None:
         block_rows = check_count("block_rows", block_rows)
+
+    halves: list[Any] = []
 
     def entry(a: Array, b: Array) -> Array:
         value = jnp.asarray(as_caller(k)(a, b))
         if value.size != 1:
             raise ValueError(f"k returns shape {value.shape} for two points; it must return a scalar.")
         is_float = jnp.issubdtype(value.dtype, jnp.inexact)
+        halves.extend(dtype for dtype in (a.dtype, b.dtype, value.dtype) if is_half(dtype))
         return value.reshape(()).astype(working_dtype(value.dtype if is_float else a.dtype))
 
     examples = (jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y))
     program, arrays = stage(entry, *examples, axes=varying(x, y), rewrite=unroll_short_sums)
-    return declare(_Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows), structure)
-
-
-def _as_points(name: str, points: Any) -> Array:
-    points = jnp.asarray(points)
-    if points.ndim == 0:
-        raise ValueError(f"{name} is a scalar; pass an array with one point in each row.")
-    # Integer points stay as they are, since k may index with them.
-    return as_float_array(points) if jnp.issubdtype(points.dtype, jnp.inexact) else points
+    check_resolution(points, sources, program, arrays)
+    coarseness = max(map(epsilon, halves), default=0.0)
+    return declare(
+        _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), structure
+    )
 
 
 @pytree
@@ -88,6 +93,7 @@ class _Kernel(Operator):
     sizes: tuple[int, int] = static()
     shardings: tuple[Any, Any] = static()
     block_rows: int | None = static()
+    coarseness: float = static()
     is_adjoint: bool = static(default=False)
 
     @property
@@ -97,6 +103,10 @@ class _Kernel(Operator):
     @property
     def dtype(self) -> np.dtype:
         return self.program.result.dtype
+
+    @property
+    def _coarseness(self) -> float:
+        return self.coarseness
 
     def _entry(self, row: Array, column: Array) -> Array:
         if self.is_adjoint:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import working_dtype
+from jaxsketch._arrays import as_numbers
+from jaxsketch._checks import is_half, working_dtype
+from jaxsketch.operators._parameters import Constants
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,15 +21,23 @@ class Layout:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    # If the example had constants too: its whole tree, and their places among its leaves.
+    whole: Any = None
+    skipped: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, example: Any) -> Self:
+    def of(cls, example: Any, constants: Constants | None = None) -> Self:
         leaves, tree = jax.tree.flatten(example)
-        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        leaves = [
+            leaf if isinstance(leaf, jax.ShapeDtypeStruct) else as_numbers("like", leaf) for leaf in leaves
+        ]
         return cls(
             tree,
             tuple(tuple(leaf.shape) for leaf in leaves),
-            tuple(working_dtype(leaf.dtype) for leaf in leaves),
+            tuple(
+                np.dtype(leaf.dtype) if is_half(leaf.dtype) else working_dtype(leaf.dtype) for leaf in leaves
+            ),
+            *((constants.tree, tuple(constants.values)) if constants and constants.values else ()),
         )
 
     @property
@@ -36,15 +46,18 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*self.dtypes)
+        return np.result_type(*map(working_dtype, self.dtypes))
 
     @property
     def is_vector(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.tree) and len(self.shapes[0]) == 1
 
-    def matches(self, value: Any) -> bool:
+    def leaves_of(self, value: Any) -> list[Any] | None:
+        """Those of a pytree like the example, with or without its constants. None for anything else."""
         leaves, tree = jax.tree.flatten(value)
-        return tree == self.tree and tuple(map(np.shape, leaves)) == self.shapes
+        if self.skipped and tree == self.whole:
+            leaves, tree = [leaf for i, leaf in enumerate(leaves) if i not in self.skipped], self.tree
+        return leaves if tree == self.tree and tuple(map(np.shape, leaves)) == self.shapes else None
 
     def unflatten(self, vector: Array) -> Any:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])

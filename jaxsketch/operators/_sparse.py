@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, is_scipy_sparse, is_traced, module_for, working_dtype
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import is_scipy_sparse, is_traced, module_for, working_dtype
+from jaxsketch._precision import check_sparse_precision
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._loops import cond
 from jaxsketch.operators._core import Operator, from_dense
@@ -19,10 +21,18 @@ _DENSE_FROM = 0.2
 _ALIGNMENT = 64  # bytes
 
 
-def from_scipy_sparse(A: Any) -> Operator:
-    shape = _checked_shape(A.shape, A.nnz)
+def from_scipy_sparse(name: str, A: Any) -> Operator:
+    shape, entries = _checked_shape(A.shape, A.nnz), _scipy_entries(name, A)
+    return _from_entries(as_float_array(name, entries.data), entries.row, entries.col, shape)
+
+
+def _scipy_entries(name: str, A: Any) -> Any:
     entries = A.tocoo()
-    return _from_entries(as_float_array(entries.data), entries.row, entries.col, shape)
+    if A.dtype == bool and not getattr(A, "has_canonical_format", True):
+        # True and True make True, as in `toarray`.
+        entries = entries.tocsr().tocoo()
+    check_sparse_precision(name, entries, working_dtype(A.dtype))
+    return entries
 
 
 def from_jax_sparse(A: Any) -> Operator:
@@ -43,7 +53,7 @@ def sparse_entries(A: Any) -> Entries:
     """The entries of a SciPy or JAX sparse matrix, without regrouping them."""
     if not is_scipy_sparse(A):
         return Entries(*_jax_entries(A))
-    shape, coo = _checked_shape(A.shape, A.nnz), A.tocoo()
+    shape, coo = _checked_shape(A.shape, A.nnz), _scipy_entries("A", A)
     # Zeros round the count up, so that the blocks of a stream share a few compilations.
     length = coo.nnz + -coo.nnz % 2 ** max(6, coo.nnz.bit_length() - 3)
     rows, columns = (_padded(indices, length, np.int32) for indices in (coo.row, coo.col))
@@ -64,7 +74,9 @@ def _jax_entries(A: Any) -> tuple[Array, Any, Any, tuple[int, int]]:
     # A matrix that a compiled function closes over is regrouped now, once, not on each call.
     with jax.ensure_compile_time_eval():
         values, coordinates = as_coordinates(A)
-        values = as_float_array(values)
+        if values.dtype == bool and not A.unique_indices:
+            values = _only_first(values, coordinates)
+        values = as_float_array("A", values)
     xp = module_for(coordinates)
     rows, columns = xp.asarray(coordinates).astype(np.int32).T
     rows, columns = (
@@ -76,6 +88,13 @@ def _jax_entries(A: Any) -> tuple[Array, Any, Any, tuple[int, int]]:
     if xp is jnp or not is_entry.all():
         values = jnp.where(is_entry, values, 0)
     return values, rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1), shape
+
+
+def _only_first(values: Array, coordinates: Array) -> Array:
+    """Truth values, of which at most one is true at each place."""
+    order = jnp.lexsort((~values, *coordinates.T))
+    is_repeat = jnp.all(coordinates[order[1:]] == coordinates[order[:-1]], axis=1)
+    return values.at[order[1:]].set(values[order[1:]] & ~is_repeat)
 
 
 def _checked_shape(shape: tuple[int, ...], count: int) -> tuple[int, int]:

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsketch._arrays import as_numbers
 from jaxsketch._checks import (
     check_count,
     check_positive,
-    is_array,
     is_scipy_sparse,
     is_sparse,
 )
@@ -102,8 +102,8 @@ def _thinned(A: Any, fit: Any, max_side: int) -> tuple[np.ndarray, np.ndarray, t
     elif isinstance(fit, Factorization):
         fit_shape = (*fit.left.shape[:-1], fit.shape[1])
     else:
-        fit_shape = (fit := np.asarray(fit)).shape
-    A = A if is_sparse(A) or is_array(A) else np.asarray(A)
+        fit_shape = (fit := np.asarray(as_numbers("fit", fit))).shape
+    A = A if is_sparse(A) else as_numbers("A", A)
     if A.ndim != 2 or 0 in A.shape or A.shape != fit_shape:
         raise ValueError(
             f"A has shape {A.shape} and fit {fit_shape}; pass an array or a sparse matrix, and its fit."

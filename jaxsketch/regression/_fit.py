@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_positive, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_choice, check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
@@ -22,6 +23,7 @@ from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import check_adjoint, in_dtype, scale_rows, times
 from jaxsketch.regression._band import solve_by_band
+from jaxsketch.regression._centre import centred, uncentred
 from jaxsketch.regression._derivatives import differentiated
 from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Inverse, Solved, invert, make_problem
@@ -76,6 +78,8 @@ def fit(
     - "m-sketch" reads A only once, through `js.sketches.m_sketch`. For a symmetric loss that grows between
       linearly and quadratically, the loss is within a small factor of the least. It takes no `weights`.
 
+    Columns far from 0, such as time stamps, are centred as in `js.lstsq`.
+
     First derivatives, in A, b, the weights, the scale and the loss's constants, come from the optimality
     condition.
 
@@ -110,12 +114,14 @@ def fit(
         convergence".
         Clarkson and Woodruff, "Sketching for M-estimators: a unified approach to robust regression".
     """
-    key, op, loss = check_key(key), as_operator(A, like), huber() if loss is None else as_loss(loss)
+    key, loss = check_key(key), huber() if loss is None else as_loss(loss)
+    A, b, offsets = centred(A, b, weights)
+    op = as_operator(A, like)
     check_adjoint(op, "A regression")
     check_choice("method", method, METHODS)
     if 0 in op.shape:
         raise ValueError(f"A has shape {op.shape}; pass at least one row and one column.")
-    columns = as_columns("b", b, op.H, shape=op.shape)
+    columns = as_columns("b", b, op.H, shape=op.shape, is_data=True)
     if jnp.iscomplexobj(columns.block):
         raise ValueError(
             "A or b is complex; js.lstsq takes complex input, but a robust loss needs real residuals."
@@ -138,6 +144,7 @@ def fit(
     )
     plan = ("full", 0) if method == "full" or count >= n else (method, count)
     result = _fit(key, op, columns.block, _check_weights(weights, n), loss, options, *plan)
+    result = uncentred(result, offsets)
     if not columns.is_single:
         return result
     singles = {name: getattr(result, name)[0] for name in ("residual", "loss", "scale")}
@@ -147,7 +154,7 @@ def fit(
 def _check_weights(weights: Any, n: int) -> Array | None:
     if weights is None:
         return None
-    weights = as_float_array(weights)
+    weights = as_float_array("weights", weights)
     if weights.shape != (n,) or jnp.iscomplexobj(weights):
         raise ValueError(
             f"weights is {weights.dtype} of shape {weights.shape}; pass {n} real numbers, one a row."

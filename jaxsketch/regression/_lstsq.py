@@ -19,6 +19,7 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
+from jaxsketch.regression._centre import centred, uncentred
 from jaxsketch.sketches import Sketch, sparse_sign
 from jaxsketch.sketches._core import sketch_of
 from jaxsketch.sketches._whiten import Whitener, check_embedding, embed, embedding_rows, whiten
@@ -63,6 +64,10 @@ def lstsq(
     "sketch-and-solve" solves the sketched problem instead. With m rows, its squared residual is about
     1 + d/(m − d) times the least, and x may be far off. `converged` then speaks of the sketched problem.
 
+    Columns of A or b that JAX's precision would spoil, such as time stamps in NumPy's float64, are centred on
+    the host if there is no ridge and A's columns span a constant. x is for the data as given; where float32
+    could not predict from that, it is a NumPy array of float64. Otherwise there is a `PrecisionWarning`.
+
     Derivatives in A, b and the ridge, of any order, come from the normal equations. If A lacks full rank,
     they hold its null space still.
 
@@ -93,14 +98,15 @@ def lstsq(
         Epperly, Meier and Nakatsukasa, "Fast randomized least-squares solvers can be just as accurate and
         stable as classical direct solvers".
     """
-    key, op = check_key(key), as_operator(A, like)
+    key, has_ridge = check_key(key), is_traced(ridge) or check_real("ridge", ridge, 0) > 0
+    A, b, offsets = (A, b, None) if has_ridge else centred(A, b)
+    op = as_operator(A, like)
     check_adjoint(op, "Least squares")
     check_choice("method", method, METHODS)
     if 0 in op.shape:
         raise ValueError(f"A has shape {op.shape}; pass at least one row and one column.")
-    columns = as_columns("b", b, op.H, shape=op.shape)
+    columns = as_columns("b", b, op.H, shape=op.shape, is_data=True)
     op, is_wide = in_dtype(op, columns.block.dtype), op.shape[0] < op.shape[1]
-    has_ridge = is_traced(ridge) or check_real("ridge", ridge, 0) > 0
     options = (
         check_real("ridge", ridge, 0) if has_ridge else None,
         None if rcond is None else check_real("rcond", rcond, 0),
@@ -128,6 +134,7 @@ def lstsq(
         solution = _sketch_and_solve(key, op, columns.block, sketch, *options)
     else:
         solution = _lstsq(key, op, columns.block, sketch, *options, rows)
+    solution = uncentred(solution, offsets)
     if not columns.is_single:
         return solution
     return dataclasses.replace(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_count
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
@@ -56,7 +57,7 @@ def subspace_pursuit(
     op, y = measurements(S, y, like)
     if check_count("sparsity", sparsity) > min(op.shape):
         raise ValueError(f"sparsity={sparsity} is more than S of shape {op.shape} can determine.")
-    norms = None if column_norms is None else as_float_array(column_norms)
+    norms = None if column_norms is None else as_float_array("column_norms", column_norms)
     if norms is not None and norms.shape not in ((), op.shape[1:]):
         raise ValueError(f"column_norms has shape {norms.shape}; pass a scalar, or {op.shape[1]} numbers.")
     return in_layout(op, _pursue(op, y, norms, check_count("max_iterations", max_iterations), int(sparsity)))

@@ -13,6 +13,7 @@ from jaxsketch._public import public
 from jaxsketch.linalg._dense import eigh, inner, matmul
 from jaxsketch.linalg._loops import scan
 from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns
 
 _MOST_ENTRIES = 2**27
@@ -51,7 +52,7 @@ def rip_constant(
         >>> print(f"{found.constant:.1f}", found.support)
         0.8 [1 2]
     """
-    op = as_operator(S, like)
+    op = operator_of("S", S, like)
     space = _supports(op, sparsity)
     search.check_size(space.count, max_candidates)
     best = _search(op, space, max_candidates=max_candidates, progress=progress)
@@ -70,7 +71,7 @@ def rip_lower_bound(
     References:
         Yuan and Zhang, "Truncated power method for sparse eigenvalue problems".
     """
-    key, op, count = check_key(key), as_operator(S, like), check_count("num_samples", num_samples)
+    key, op, count = check_key(key), operator_of("S", S, like), check_count("num_samples", num_samples)
     check_adjoint(op, "The search")
     space = _supports(op, sparsity)
     if space.count <= count:

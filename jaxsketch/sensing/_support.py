@@ -13,8 +13,9 @@ from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._control import with_derivative_of
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul, norm
 from jaxsketch.linalg._loops import fori_loop
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import as_columns
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import check_adjoint, in_dtype
 
@@ -22,7 +23,7 @@ _MOST_ITERATIONS = 2000
 
 
 def measurements(S: Any, y: Any, like: Any) -> tuple[Operator, Array]:
-    op = as_operator(S, like)
+    op = operator_of("S", S, like)
     check_adjoint(op, "Sparse recovery")
     columns = as_columns("y", y, op.H, shape=op.shape)
     if not columns.is_single or 0 in op.shape:

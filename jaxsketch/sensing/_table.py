@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, check_indices, is_sparse, is_traced
+from jaxsketch._arrays import as_float_array, check_indices
+from jaxsketch._checks import check_count, is_sparse, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch._renamed import renamed
@@ -151,7 +152,7 @@ class _Repeated(SparseSign):
 
 
 def _real(values: Any) -> Array:
-    values = as_float_array(values)
+    values = as_float_array("values", values)
     if jnp.iscomplexobj(values):
         raise ValueError("The values are complex; keep a table for each of the real and imaginary parts.")
     return values

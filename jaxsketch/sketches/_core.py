@@ -8,15 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._checks import (
-    as_float_array,
-    check_count,
-    check_dtype,
-    check_key,
-    is_array,
-    is_sparse,
-    is_traced,
-)
+from jaxsketch._arrays import as_data, as_float_array, is_array_like
+from jaxsketch._checks import check_count, check_dtype, check_key, is_sparse, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.linalg._loops import scan
@@ -76,7 +69,7 @@ class Sketch(Operator):
     @public
     def __matmul__(self, other: Any) -> Any:
         if not is_sparse(other):
-            return super().__matmul__(as_float_array(other) if _is_dense(other) else other)
+            return super().__matmul__(as_data("A", other) if is_array_like(other) else other)
         if other.shape[0] != self.shape[1]:
             raise ValueError(
                 f"Cannot multiply shapes {self.shape} and {other.shape}: the inner sizes differ."
@@ -96,7 +89,7 @@ class Sketch(Operator):
             >>> print(jnp.allclose(S.apply_rows(A[:7], 0) + S.apply_rows(A[7:], 7), S @ A))
             True
         """
-        rows = rows if is_sparse(rows) else as_float_array(rows)
+        rows = rows if is_sparse(rows) else as_data("rows", rows)
         if rows.ndim not in (1, 2):
             raise ValueError(f"rows has shape {rows.shape}; pass a vector or a matrix.")
         first = 0 if is_traced(start) else check_count("start", start, 0)
@@ -118,7 +111,7 @@ def checked(key: Any, m: Any, n: Any, dtype: Any) -> tuple[Array, tuple[int, int
 
 
 def sketched_columns(m: int, sketched: Any) -> Array:
-    sketched = as_float_array(sketched)
+    sketched = as_float_array("sketched", sketched)
     if sketched.ndim not in (1, 2) or len(sketched) != m or jnp.iscomplexobj(sketched):
         raise ValueError(
             f"sketched is {sketched.dtype} of shape {sketched.shape}; pass S @ x for a real x, with {m} rows."
@@ -135,10 +128,6 @@ def accumulate(add: Any, total: Array, chunks: tuple[Array, ...]) -> Array:
     """`total = add(total, *chunk)` for each chunk. Reverse mode draws the random entries again."""
     step = jax.checkpoint(lambda total, chunk: (add(total, *chunk), None), prevent_cse=False)
     return scan(step, total, chunks)[0]
-
-
-def _is_dense(value: Any) -> bool:
-    return is_array(value) or isinstance(value, list | tuple) or hasattr(value, "__array__")
 
 
 def _promoted(sketch: Sketch, values: Array) -> Array:
@@ -201,7 +190,7 @@ class _Adjoint(Operator):
 
     @public
     def __rmatmul__(self, other: Any) -> Array:
-        other = other if is_sparse(other) else as_float_array(other)
+        other = other if is_sparse(other) else as_data("A", other)
         if other.ndim not in (1, 2) or other.shape[-1] != self.shape[0]:
             raise ValueError(
                 f"Cannot multiply shapes {other.shape} and {self.shape}: the inner sizes differ."

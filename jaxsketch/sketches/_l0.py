@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._arrays import check_indices
 from jaxsketch._checks import (
     check_count,
-    check_indices,
     check_key,
     check_level,
     is_scipy_sparse,

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import as_float_array, check_count, check_key, check_positive, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_count, check_key, check_positive, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.linalg._random import below
@@ -76,7 +77,7 @@ def row_sample(key: Array, m: int, importance: Any, *, p: float = 2.0) -> RowSam
 
     A row of importance 0 is never drawn. The importance has no derivative.
     """
-    key, m, importance = check_key(key), check_count("m", m), as_float_array(importance)
+    key, m, importance = check_key(key), check_count("m", m), as_float_array("importance", importance)
     if importance.ndim != 1 or not importance.size or jnp.iscomplexobj(importance):
         raise ValueError(f"importance has shape {importance.shape}; pass a real number for each row.")
     sample = _draw(key, importance, check_positive("p", p), m)

@@ -14,8 +14,9 @@ from jaxsketch._estimate import Estimate
 from jaxsketch._public import as_caller, public
 from jaxsketch.linalg._dense import norm
 from jaxsketch.linalg._random import draw_probes
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._program import stage
 
 
@@ -45,7 +46,7 @@ def mean_width(
         if program.result.shape != ():
             raise ValueError(f"The support function returns shape {program.result.shape}; return a scalar.")
         return _mean_width(key, arrays, program, n, count, bool(spherical))
-    op = as_operator(points)
+    op = operator_of("points", points)
     if jnp.issubdtype(op.dtype, jnp.complexfloating) or 0 in op.shape:
         raise ValueError(f"points is {op!r}; pass at least one real point.")
     return _mean_width(key, op, None, op.shape[1], count, bool(spherical))

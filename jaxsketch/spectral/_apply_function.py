@@ -80,7 +80,7 @@ def apply_function(
     References:
         Musco, Musco and Sidford, "Stability of the Lanczos Method for Matrix Function Approximation".
     """
-    op = as_operator(A, example_input(B) if like is None else like)
+    op = as_operator(A, example_input(A, "B", B) if like is None else like)
     check_square(op, "f(A)")
     given = as_columns("B", B, op)
     block, restore = given.block, given.restore

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_choice, check_count, check_key, check_rank
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
@@ -113,7 +114,7 @@ def approximation_error(
         1.500
     """
     check_choice("norm", norm, ("frobenius", "spectral"))
-    parts = [as_float_array(part) for part in factors] if isinstance(factors, tuple | list) else []
+    parts = [as_float_array("factors", part) for part in factors] if isinstance(factors, tuple | list) else []
     if [part.ndim for part in parts] == [1, 2]:
         parts = [parts[1], parts[0], adjoint(parts[1])]
     op, size = as_operator(A, like), parts[1].size if len(parts) == 3 else 0

@@ -9,15 +9,18 @@ from jax import Array, lax
 
 from jaxsketch._estimate import student_quantile
 from jaxsketch.linalg._control import when
+from jaxsketch.linalg._dense import epsilon
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.spectral._blocks import add_samples, exact_diagonal
-from jaxsketch.spectral._tally import Stage, Tally, exact_tally
+from jaxsketch.spectral._tally import Stage, Tally, as_result, exact_tally
 
 # The fewest products on which a decision to stop may rest, and the step once nothing more is stored.
 _STEP = 32
 # Each doubling is compiled ahead, and the dense work of a stage grows with the square of its size.
 _LARGEST_STAGE = 1024
+# A sum may be this many times smaller than its terms, and keep all but its last two digits.
+_SOUND = 256
 
 
 class Method(NamedTuple):
@@ -48,7 +51,14 @@ class Tolerance(NamedTuple):
 
 
 def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
-    return exact_tally(op, jnp.sum(exact_diagonal(op)), spent + op.shape[0])
+    """Its error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
+    entries = as_result(op, exact_diagonal(op))
+    value, fixed, eps = jnp.sum(entries), lax.stop_gradient(entries), epsilon(op.dtype)
+    rounding = eps * jnp.sum(jnp.abs(fixed))
+    is_whole = jnp.all(fixed.real == jnp.round(fixed.real)) & jnp.all(fixed.imag == 0) & (rounding < 1)
+    is_sound = is_whole | (rounding <= _SOUND * eps * jnp.abs(lax.stop_gradient(value)))
+    rounding = jnp.where(is_sound, 0, rounding) + op._coarseness / 4 * jnp.sum(jnp.abs(fixed))
+    return exact_tally(op, value, spent + op.shape[0])._replace(rounding=rounding)
 
 
 def spend(key: Array, op: Operator, method: Method, budget: int) -> Tally:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_key, check_real, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
@@ -20,7 +21,14 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.spectral._division import Division, divide
 from jaxsketch.spectral._measure import Measure, integrate
-from jaxsketch.spectral._rule import Integrand, Rule, at_nodes, eigenvalue_rule, terms
+from jaxsketch.spectral._rule import (
+    Integrand,
+    Rule,
+    at_nodes,
+    exact_rounding,
+    exact_rule,
+    terms,
+)
 from jaxsketch.spectral._scalar_function import ScalarFunction, as_scalar_function
 from jaxsketch.spectral._trace_of import deflate_and_sample
 
@@ -73,10 +81,11 @@ class SpectralDensity:
         """tr f(A), as in `trace_of`, for any number of functions from the same products."""
         return _trace(self, as_scalar_function(f, self.resolution.dtype))
 
-    def _integrate(self, integrand: Integrand) -> Estimate:
+    def _integrate(self, integrand: Integrand, is_count: bool = False) -> Estimate:
         if isinstance(self._source, Measure):
             return integrate(self._source, integrand)
-        return exact_estimate(jnp.sum(terms(self._source, integrand)), self.size)
+        value = jnp.sum(terms(self._source, integrand))
+        return exact_estimate(value, self.size, exact_rounding(self._source, integrand, is_count))
 
     def _integrate_each(self, integrand: Callable[..., Array], most: float, *arguments: Array) -> Estimate:
         """One estimate for each entry of the arguments, which follow the rule in a call of the integrand.
@@ -85,7 +94,9 @@ class SpectralDensity:
         """
         arguments = tuple(jnp.broadcast_arrays(*(x.astype(self.resolution.dtype) for x in arguments)))
         each = jax.lax.map(
-            lambda entries: self._integrate(lambda rule: integrand(rule, *entries)),
+            lambda entries: self._integrate(
+                lambda rule: integrand(rule, *entries), is_count=most == self.size
+            ),
             [x.ravel() for x in arguments],
             batch_size=_POINTS_AT_ONCE,
         )
@@ -152,7 +163,7 @@ def _density(key: Array, op: Operator, division: Division | None) -> SpectralDen
     if division is None:
         matrix = op.to_dense()
         is_valid = is_hermitian(matrix) | (op.structure != "general")
-        source = eigenvalue_rule(eigh(matrix)[0])
+        source = exact_rule(eigh(matrix)[0], op._coarseness)
         source = source._replace(weights=jnp.where(is_valid, source.weights, jnp.nan))
         nodes, bulk, depth = source.nodes, source.nodes, jnp.sqrt(jnp.asarray(8 * n, source.nodes.dtype))
     else:
@@ -167,7 +178,7 @@ def _density(key: Array, op: Operator, division: Division | None) -> SpectralDen
 
 
 def _as_real(name: str, values: Any) -> Array:
-    values = as_float_array(values)
+    values = as_float_array(name, values)
     if jnp.iscomplexobj(values):
         raise ValueError(f"{name} is complex, but the eigenvalues of a Hermitian matrix are real.")
     return values

@@ -15,12 +15,13 @@ from jaxsketch._public import public
 from jaxsketch.linalg._cg import conjugate_gradients
 from jaxsketch.linalg._control import freeze, with_derivative_of
 from jaxsketch.linalg._dense import epsilon, norm
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import as_columns, example_input
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral._division import Division, divide
-from jaxsketch.spectral._logdet import Sampled, dense_factor, dense_logdet, finish_logdet, sample_logdet
+from jaxsketch.spectral._logdet import Sampled, dense_factor, finish_logdet, sample_logdet
 from jaxsketch.spectral._preconditioner import precondition
 from jaxsketch.spectral._quadrature import Directions
 
@@ -50,7 +51,8 @@ def gp_log_likelihood(
     takes up to a quarter of the budget, and leaves to the probes what it does not need.
 
     The standard error is that of `logdet`, with a bound on the error of the solve. `converged` needs both
-    parts to have converged. A budget of n or more gives the exact value, by Cholesky's method.
+    parts to have converged. A budget of n or more gives the exact value, by Cholesky's method, and
+    the standard error is then that of rounding, which a small noise magnifies.
 
     First derivatives, in K, y and the noise, estimate those of the exact value. For K from
     `operators.kernel`, neither mode stores the matrix.
@@ -81,9 +83,9 @@ def gp_log_likelihood(
         Inference with GPU Acceleration".
     """
     key = check_key(key)
-    op = as_operator(K, example_input(y) if like is None else like)
+    op = operator_of("K", K, example_input(K, "y", y) if like is None else like)
     check_square(op, "A covariance")
-    block = as_columns("y", y, op).block
+    block = as_columns("y", y, op, is_data=True).block
     if jnp.iscomplexobj(block):
         raise ValueError("K or y is complex; model the real and imaginary parts as real outputs.")
     noise = check_real("noise", noise, 0)
@@ -108,11 +110,14 @@ def _likelihood(
     n, outputs = y.shape
     constant = n * math.log(2 * math.pi)
     if division is None:
-        scales, factor = dense_factor(op, noise)
-        whitened = solve_triangular(factor, y / scales[:, None], trans="T")
-        return exact_estimate(
-            -(jnp.sum(whitened**2) + outputs * (dense_logdet(scales, factor) + constant)) / 2, n
-        )
+        dense = dense_factor(op, noise)
+        whitened = solve_triangular(dense.factor, y / dense.scales[:, None], trans="T")
+        quadratic = jnp.sum(whitened**2)
+        # An error E in C moves the quadratic term by xᵀ E x, for x = C⁻¹ y.
+        x = solve_triangular(*jax.lax.stop_gradient((dense.factor, whitened)))
+        rounding = dense.noise * jnp.sum(x**2) + 2 * epsilon(y.dtype) * (quadratic + outputs * constant)
+        value = quadratic + outputs * (dense.logdet + constant)
+        return exact_estimate(-value / 2, n, (rounding + outputs * dense.rounding) / 2)
 
     def sample(inputs: Any, is_differentiated: bool) -> tuple[Sampled, Array, Array]:
         key, op, y, noise = inputs

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._checks import check_key, check_real
 from jaxsketch._compile import compiled
@@ -53,7 +54,7 @@ def logdet(
     The standard error holds sampling, rounding and the bias of the quadrature. That bias is judged by its
     trend, which no theorem backs; `converged` is false if the trend shows no limit. The value is NaN if the
     diagonal or the products show that the matrix is not Hermitian and positive definite. A budget of n or
-    more, for an n × n matrix, gives the exact value.
+    more, for an n × n matrix, gives the exact value, with the rounding that the conditioning allows.
 
     First derivatives, in A and in the shift, estimate those of the exact value.
 
@@ -99,8 +100,8 @@ def _logdet(
 ) -> Estimate:
     shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
     if division is None:
-        scales, factor = dense_factor(op, shift)
-        return exact_estimate(dense_logdet(scales, factor), op.shape[0])
+        dense = dense_factor(op, shift)
+        return exact_estimate(dense.logdet, op.shape[0], dense.rounding)
 
     def sample(inputs: Any, is_differentiated: bool) -> Sampled:
         key, op, shift, given = inputs
@@ -167,8 +168,17 @@ def _log(rule: Rule) -> Array:
     return jnp.log(jnp.where(rule.nodes > 0, rule.nodes, jnp.nan))
 
 
-def dense_factor(op: Operator, shift: Array) -> tuple[Array, Array]:
-    """d and upper triangular R with A + shift·I = diag(d) Rᴴ R diag(d); NaN unless positive definite."""
+class Factored(NamedTuple):
+    """A + shift·I = diag(scales) Rᴴ R diag(scales), for upper triangular R. NaN unless positive definite."""
+
+    scales: Array
+    factor: Array
+    logdet: Array
+    noise: Array  # the error of an entry of Rᴴ R
+    rounding: Array  # that of the log-determinant
+
+
+def dense_factor(op: Operator, shift: Array) -> Factored:
     matrix = op.to_dense() + shift * jnp.eye(op.shape[0], dtype=op.dtype)
     scales = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(matrix).real))
     matrix = matrix / scales / scales[:, None]
@@ -176,8 +186,11 @@ def dense_factor(op: Operator, shift: Array) -> tuple[Array, Array]:
     # Rounding may leave a singular matrix a pivot this large.
     is_valid = jnp.all(squared(jnp.diagonal(factor)) > 4 * len(matrix) ** 0.5 * epsilon(op.dtype))
     is_valid &= op.structure != "general" or is_hermitian(matrix)
-    return jnp.where(is_valid, scales, jnp.nan), factor
-
-
-def dense_logdet(scales: Array, factor: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(scales) + jnp.log(jnp.diagonal(factor).real))
+    scales = jnp.where(is_valid, scales, jnp.nan)
+    logs = 2 * (jnp.log(scales) + jnp.log(jnp.diagonal(factor).real))
+    # An error E moves the value by tr C⁻¹ E. Equal entries round alike, so those of the diagonal may add up.
+    inverse = solve_triangular(jax.lax.stop_gradient(factor), jnp.eye(len(factor), dtype=factor.dtype))
+    eps = epsilon(op.dtype)
+    noise = max(eps, op._coarseness / 4) * jnp.max(1 + jnp.maximum(-shift, 0) / scales**2, initial=1)
+    rounding = noise * jnp.sum(squared(inverse)) + 2 * eps * jnp.sum(jnp.abs(logs))
+    return Factored(scales, factor, jnp.sum(logs), noise, rounding)

@@ -25,6 +25,7 @@ from jaxsketch.operators._core import has_adjoint
 from jaxsketch.operators._rows import rough_norm
 from jaxsketch.spectral._division import FEWEST_PRODUCTS, Division, divide, fits_densely
 from jaxsketch.spectral._eigenpairs import Search, check_rtol, find_pairs, plan_search
+from jaxsketch.spectral._rule import at_nodes, exact_rounding, exact_rule
 from jaxsketch.spectral._scalar_function import as_scalar_function
 from jaxsketch.spectral._trace import trace
 from jaxsketch.spectral._trace_of import estimate_trace_of
@@ -98,7 +99,8 @@ def frobenius_norm(key: Array, A: Any, num_matvecs: int, *, like: Any = None) ->
 def _frobenius(key: Array, op: Operator, budget: int, deflates: bool) -> Estimate:
     if budget >= op.shape[1]:
         lengths = map_columns(op, lambda products, _: _length(products))
-        return exact_estimate(_length(lengths[:, None])[0], op.shape[1])
+        value = _length(lengths[:, None])[0]
+        return exact_estimate(value, op.shape[1], op._coarseness / 4 * value)
     scale_key, trace_key = jax.random.split(key)
     scale = _scale(scale_key, op, 1)
     cost = 2 if deflates else 1
@@ -233,12 +235,16 @@ def _exact_schatten(op: Operator, p: float) -> Estimate:
         return exact_estimate(jnp.zeros((), matrix.real.dtype), op.shape[1])
     scale = magnitude(matrix)
     values = jnp.linalg.svd(matrix / scale, compute_uv=False)
+    eps = max(epsilon(op.dtype), op._coarseness / 8)
     if p == math.inf:
-        return exact_estimate(scale * values[0], op.shape[1])
+        return exact_estimate(scale * values[0], op.shape[1], 4 * eps * scale * values[0])
     largest = magnitude(values)
     is_zero = values <= epsilon(op.dtype) * largest
     total = jnp.sum(jnp.where(is_zero, 0, (jnp.where(is_zero, 1, values) / largest) ** p))
-    return _root(exact_estimate(total, 0), p, scale * largest, jnp.int32(op.shape[1]))
+    rounding = exact_rounding(
+        exact_rule(values / largest, op._coarseness), at_nodes(lambda x: jnp.abs(x) ** p)
+    )
+    return _root(exact_estimate(total, 0, rounding), p, scale * largest, jnp.int32(op.shape[1]))
 
 
 def _scale(key: Array, op: Operator, steps: int) -> Array:

@@ -6,13 +6,14 @@ eigenvalues at the shift, on which the Nyström preconditioner relies.
 See Frangella, Tropp and Udell, "Randomized Nyström preconditioning".
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import as_float_array
+from jaxsketch._arrays import as_float_array
 from jaxsketch.linalg._control import select, when
 from jaxsketch.linalg._dense import column_dots, epsilon, inner, magnitude, matmul, norm, squared
 from jaxsketch.linalg._nystrom import nystrom
@@ -73,7 +74,7 @@ def has_low_rank(n: int, rank: int, probes: Array, products: Array) -> Array:
 def check_diagonal(diagonal: Any, op: Operator) -> Array | None:
     if diagonal is None:
         return None
-    values = flatten(jax.tree.map(as_float_array, diagonal))
+    values = flatten(jax.tree.map(functools.partial(as_float_array, "diagonal"), diagonal))
     if values.shape != op.shape[:1]:
         raise ValueError(f"diagonal has {values.size} entries; A of shape {op.shape} needs {op.shape[0]}.")
     return values.real.astype(jnp.finfo(op.dtype).dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.linalg._lanczos import Chains, Ritz
 
 # Nodes within this many rounding errors of 0 count as 0; from further below if the domain of f ends there,
@@ -17,6 +17,10 @@ _EDGE = 64
 _POLE = 2
 # The share of its bound by which rounding moves a typical node.
 _TYPICAL = 0.25
+# The share by which a dense eigensolver moves all nodes one way.
+_SHARED = 0.1
+# Entries rounded to half precision move an eigenvalue by about ε times the largest, over this.
+_COARSE = 8
 
 
 class Rule(NamedTuple):
@@ -87,6 +91,26 @@ def terms(rule: Rule, integrand: Integrand) -> Array:
     spare = rule.nodes.ravel()[jnp.argmax(is_used)]
     safe = rule._replace(nodes=jnp.where(is_used, rule.nodes, spare))
     return jnp.where(is_used, rule.weights * integrand(safe), 0)
+
+
+def exact_rule(values: Array, coarseness: float) -> Rule:
+    """For all eigenvalues of an operator that has this `_coarseness`."""
+    return eigenvalue_rule(values, noise=coarseness / _COARSE * jnp.max(jnp.abs(values), initial=0))
+
+
+def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> Array:
+    """The error of the sum of the terms, for nodes that are all the eigenvalues.
+
+    A node that was taken for 0 may be what it seemed. Rounding may move a cluster of nodes all one way. A
+    count keeps the slack at its ends, and adds up without error.
+    """
+    steps = jnp.array([0, -1, 1], rule.nodes.dtype)[:, None] * rule.rounding
+    found, bare = terms(rule, integrand), rule._replace(rounding=is_count * rule.rounding)
+    moved = jax.vmap(lambda step: terms(bare._replace(nodes=rule.nodes + step), integrand))(steps)
+    changes = jnp.nan_to_num(jnp.abs(moved - found), posinf=jnp.inf)
+    dropped, changes = jnp.sum(changes[0]), changes.max(0)
+    size = (not is_count) * jnp.sum(jnp.abs(found))
+    return dropped + norm(changes) + _SHARED * jnp.sum(changes) + 2 * epsilon(size.dtype) * size
 
 
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:

@@ -73,7 +73,7 @@ def solve(
         Frangella, Tropp and Udell, "Randomized Nyström preconditioning".
     """
     key = check_key(key)
-    op = as_operator(A, example_input(b) if like is None else like)
+    op = as_operator(A, example_input(A, "b", b) if like is None else like)
     check_square(op, "A solve")
     columns = as_columns("b", b, op)
     n, eps = op.shape[0], epsilon(op.dtype)

@@ -89,7 +89,7 @@ def tally_of(
     frozen_mean, samples, size, shared = lax.stop_gradient((mean, samples, size, shared))
     scatter = norm(samples - frozen_mean[..., None], axis=-1)
     units = (_ROUNDING**2 + op.shape[0] / _ROWS_PER_ROUNDING) ** 0.5
-    rounding = units * epsilon(mean.dtype) * jnp.maximum(jnp.abs(frozen_mean), size)
+    rounding = max(units * epsilon(mean.dtype), op._coarseness / 4) * jnp.maximum(jnp.abs(frozen_mean), size)
     shared = jnp.broadcast_to(jnp.asarray(shared, scatter.dtype), scatter.shape)
     return Tally(mean, jnp.int32(count), scatter, shared, rounding, jnp.int32(num_matvecs))
 
@@ -103,6 +103,7 @@ def empty_tally(op: Operator, shape: tuple[int, ...]) -> Tally:
 def exact_tally(op: Operator, value: Array, num_matvecs: Array | int) -> Tally:
     return empty_tally(op, value.shape)._replace(
         mean=as_result(op, value),
+        rounding=op._coarseness / 4 * jnp.abs(lax.stop_gradient(value)),
         num_samples=jnp.int32(np.iinfo(np.int32).max),
         num_matvecs=jnp.asarray(num_matvecs, jnp.int32),
     )

@@ -22,7 +22,7 @@ from jaxsketch.spectral._deflation import deflate
 from jaxsketch.spectral._division import Division, divide
 from jaxsketch.spectral._measure import Measure, integrate
 from jaxsketch.spectral._quadrature import Directions, Problem, sample_spectrum
-from jaxsketch.spectral._rule import Integrand, at_nodes, eigenvalue_rule
+from jaxsketch.spectral._rule import Integrand, at_nodes, exact_rounding, exact_rule
 from jaxsketch.spectral._scalar_function import ScalarFunction, as_scalar_function
 
 
@@ -47,7 +47,7 @@ def trace_of(
     The standard error holds sampling, rounding and the bias of the quadrature. That bias is judged by its
     trend, which no theorem backs; `converged` is false if the trend shows no limit. The value is NaN if the
     products show that A is not Hermitian, or has an eigenvalue outside the domain of f. A budget of n or
-    more, for an n × n matrix, gives the exact value.
+    more, for an n × n matrix, gives the exact value, with the error that rounding of the eigenvalues causes.
 
     First derivatives, in A and in the arrays that f closes over, estimate those of the exact trace.
 
@@ -114,10 +114,11 @@ def deflate_and_sample(
 def _exact(f: ScalarFunction, op: Operator) -> Estimate:
     matrix = op.to_dense()
     values, vectors = freeze(lambda matrix, _: eigh(matrix), matrix)
-    rule = eigenvalue_rule(values)
+    rule = exact_rule(values, op._coarseness)
     value = jnp.sum(at_nodes(f)(rule))
     if op.structure == "general":
         value = jnp.where(is_hermitian(matrix), value, jnp.nan)
     forms = column_dots(vectors, matmul(matrix, vectors)).real
     surrogate = value + jnp.sum(lax.stop_gradient(at_nodes(f.finite_derivative)(rule)) * forms)
-    return exact_estimate(with_derivative_of(surrogate, value), op.shape[0])
+    rounding = exact_rounding(rule, at_nodes(lax.stop_gradient(f)))
+    return exact_estimate(with_derivative_of(surrogate, value), op.shape[0], rounding)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_indices, is_traced, module_for
+from jaxsketch._arrays import as_float_array, check_indices
+from jaxsketch._checks import is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
@@ -50,7 +51,7 @@ def check_population(population: Any, name: str = "population") -> tuple[Strings
             f"{name} is of type {type(population).__name__}; pass a Population(strings, weights)."
         )
     strings, weights = check_strings(population.strings), population.weights
-    weights = as_float_array(weights if module_for(weights) is np else jnp.asarray(weights))
+    weights = as_float_array("weights", weights)
     if weights.ndim != 1 or weights.shape != dimensions(strings)[0] or jnp.iscomplexobj(weights):
         raise ValueError(
             f"{name} has weights of shape {weights.shape} for strings of batch shape "

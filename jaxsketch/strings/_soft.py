@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_float_array, check_indices, is_array, is_traced, module_for, working_dtype
+from jaxsketch._arrays import as_float_array, as_numbers, check_indices
+from jaxsketch._checks import is_array, is_traced, module_for, working_dtype
 from jaxsketch.strings._reads import UNKNOWN, Reads, check_reads, symbol_codes
 
 Strings = Reads | Array
@@ -14,14 +15,15 @@ Strings = Reads | Array
 
 def check_strings(strings: Any, name: str = "strings") -> Strings:
     """`Reads`, or soft strings of shape (..., length, alphabet_size)."""
-    if not is_array(strings):
+    if not is_array(strings) and not hasattr(strings, "columns"):
         return check_reads(strings, name)
+    strings = as_numbers(name, strings)
     if not jnp.issubdtype(strings.dtype, jnp.floating) or strings.ndim < 2 or strings.shape[-1] < 2:
         raise ValueError(
             f"{name} has shape {strings.shape} and dtype {strings.dtype}; pass Reads, or probabilities of "
             "shape (..., length, alphabet_size)."
         )
-    return as_float_array(strings)
+    return as_float_array(name, strings)
 
 
 def dimensions(strings: Strings) -> tuple[tuple[int, ...], int, int]:

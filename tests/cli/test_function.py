@@ -30,7 +30,8 @@ def test_an_estimate_that_has_not_converged_warns(run):
 def test_functions(run, name, f):
     result = parsed(run(MARKET, "--function", name, "--json", name="a.mtx"))
     assert_close(result["value"], f(np.array([1.0, 3, 5])).sum(), 1e-12)
-    assert (result["function"], result["stderr"]) == (name.lower(), 0)
+    assert result["function"] == name.lower()
+    assert 0 < result["stderr"] < 1e-14 * result["value"]
 
 
 def test_estrada_index_of_an_edge_list(run):

@@ -5,8 +5,11 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
+from jaxsketch._checks import is_array
+from jaxsketch._public import _Caller
 from tests.grid.cases import CASES
 from tests.helpers import assert_close, assert_portable, compilations, keys
 
@@ -48,6 +51,20 @@ def test_numpy_and_jax_input_agree_and_a_second_call_compiles_nothing(case):
     assert np.isfinite(expected).all()
     np.testing.assert_array_equal(second, first)
     assert_close(np.float64(first), np.float64(expected), case.rtol)
+
+
+def test_tables_give_the_result_of_their_numbers(case, monkeypatch):
+    """Each vector and matrix that is passed to a public call goes in as pandas holds it."""
+    take, expected = _Caller.take, value(case, case.A)
+
+    def as_table(argument):
+        if not is_array(argument) or argument.ndim not in (1, 2) or argument.dtype.kind not in "biuf":
+            return argument
+        table = pd.DataFrame(np.asarray(argument)).convert_dtypes(convert_integer=argument.dtype.kind != "f")
+        return table if argument.ndim == 2 else table[0]
+
+    monkeypatch.setattr(_Caller, "take", lambda caller, argument: take(caller, as_table(argument)))
+    assert_close(np.float64(value(case, case.A)), np.float64(expected), case.rtol)
 
 
 def test_scaling_the_input_scales_the_answer(case):

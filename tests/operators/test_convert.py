@@ -118,3 +118,20 @@ def test_linear_operator_without_adjoint():
 def test_mistakes(A, options, message):
     with pytest.raises(ValueError, match=message):
         js.as_operator(A, **options)
+
+
+def test_true_twice_at_one_place_is_true():
+    from jax.experimental.sparse import BCOO
+
+    twice = sp.coo_array(([True, False, True], ([0, 0, 0], [0, 0, 0])), shape=(1, 2))
+    listed = BCOO((jnp.asarray(twice.data), jnp.zeros((3, 2), int)), shape=(1, 2))
+    assert [js.as_operator(A).to_dense().tolist() for A in (twice, listed)] == [[[1, 0]]] * 2
+
+
+def test_a_linear_operator_that_declares_a_false_dtype_is_refused():
+    def times(factor):
+        return js.as_operator(LinearOperator((2, 2), lambda v: factor * v, dtype=float))
+
+    assert (times(2 + 1e-9j) @ np.ones(2)).tolist() == [2, 2]
+    with pytest.raises(ValueError, match="its product is complex"):
+        jax.block_until_ready(times(1j) @ np.ones(2))

@@ -1,7 +1,11 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
 import jaxsketch as js
@@ -70,3 +74,54 @@ def test_gradient_of_a_hessian_trace(key):
 def test_mistakes(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@given(
+    constant=st.sampled_from([3, np.int64(3), np.array(3, np.uint8), True]),
+    extra=st.sampled_from(["relu", jnp.tanh, None, jax.random.key(0), np.arange(2)]),
+    weights=st.sampled_from([[1.0, 2.0], [1, 2.0], np.array([1.0, 2.0])]),
+)
+@settings(max_examples=12)
+def test_integers_and_other_leaves_are_constants_and_arrive_as_they_are(constant, extra, weights):
+    def f(p):
+        assert p["n"] is constant and p["extra"] is extra
+        return jnp.sum(jnp.asarray(p["w"]) ** 2) * p["n"] ** 2
+
+    x = {"w": weights, "n": constant, "extra": extra}
+    op = js.operators.hessian(f, x)
+    product = op @ x
+    assert (op.shape, product["n"], product["extra"]) == ((2, 2), None, None)
+    assert_close(np.asarray(product["w"]), 2.0 * constant**2 * np.array([1, 2]))
+    assert js.operators.jacobian(lambda p: {"w": f(p), "n": f(p), "extra": f(p)}, x).shape == (3, 2)
+
+
+def test_which_numbers_are_parameters():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Layer:
+        w: object
+        rate: float
+
+    def size(x):
+        return js.operators.jacobian(lambda x: jnp.ones(()), x).shape[1]
+
+    points = [np.arange(2), 2, (1, 2), {"w": np.ones(2), "b": 0.5}, Layer(1.0, 0.5), Layer(np.ones(2), 0.5)]
+    assert list(map(size, points)) == [2, 1, 2, 3, 2, 2]
+    like = {"w": np.ones(2), "step": 7}
+    assert js.as_operator(lambda v: jax.tree.map(lambda leaf: 2 * leaf, v), like).shape == (2, 2)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_reaches_the_function_and_shows_in_the_error(key, dtype):
+    data, w = jnp.asarray(DATA[None], dtype)[:, None], jnp.ones((1, 1, 2, 2), dtype)
+
+    def f(w):
+        return jnp.sum(jax.lax.conv(data, w, (1, 1), "VALID") ** 2)
+
+    truth, eps = np.trace(np.float64(jax.jit(jax.hessian(f))(w)).reshape(4, 4)), float(jnp.finfo(dtype).eps)
+    estimate = js.trace(key, js.operators.hessian(f, w), 4)
+    assert estimate.value.dtype == np.float32
+    assert abs(estimate.value - truth) <= 2 * estimate.stderr < eps * truth
+    assert js.operators.gauss_newton(f, w, loss=jnp.exp).dtype == np.float32
+    assert js.as_operator(lambda v: jax.lax.mul(v, w), like=w).H.dtype == np.float32
+    assert js.operators.kernel(lambda a, b: jax.lax.mul(a, w.sum()), w.ravel()).dtype == np.float32

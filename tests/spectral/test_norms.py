@@ -70,7 +70,8 @@ def test_frobenius_needs_no_adjoint(key):
 def test_small_matrices_are_exact_with_finite_gradients(key, p):
     estimate = schatten_norm(key, np.array([[1, 1j], [1j, -1]]), 2, p)
     assert_close(estimate.value, 2.0)
-    assert estimate.stderr == 0
+    # A singular value that is 0 up to rounding may add its p-th power.
+    assert estimate.stderr < 16 * np.finfo(np.float32).eps ** min(p, 1)
     gradient = jax.jit(jax.grad(lambda A: schatten_norm(key, A, 3, p).value))
     assert_close(gradient(jnp.diag(jnp.array([2.0, 0, 0]))), np.diag([1.0, 0, 0]))
     assert np.isfinite(gradient(jnp.zeros((3, 3)))).all()
