@@ -1,8 +1,10 @@
 """Consensus of real nanopore reads, population recovery, and mean decks."""
 
 import argparse
+import collections
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from benchmarks.problems import data_file
 from jaxsketch.io import read_clusters, read_sequences
 from jaxsketch.strings import (
     Channel,
+    Consensus,
     Population,
     Reads,
     consensus,
@@ -23,6 +26,7 @@ from jaxsketch.strings import (
 )
 
 _LENGTH = 110
+_WORD, _COMPLEMENTS = 16, str.maketrans("ACGT", "TGCA")
 # By the number of reads used: the target, and the share measured for BBS 0.2.0.
 _EXACT = {4: (0.62, 0.603), 6: (0.855, 0.832), 10: (0.955, 0.950), None: (0.982, 0.976)}
 _SKIPPED = Result("nanopore reads", "skipped: no reads/Clusters.txt and reads/Centers.txt under --data")
@@ -76,6 +80,53 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
     is_right = np.array(decode(found.strings)) == truth
     measured = f"{is_right.mean():.1%}; above 0.99, {is_right[found.confidence > 0.99].mean():.1%}"
     yield Result("all reads, length not given", measured)
+
+
+def _illumina(arguments: argparse.Namespace) -> tuple[list[Reads], np.ndarray] | None:
+    """The reads of a storage pool, turned and sorted by the words that they share with the true strands."""
+    paths = [data_file(arguments.data, f"pool/{name}.gz") for name in ("reads.fastq", "strands.fa")]
+    if paths[0] is None or paths[1] is None:
+        return None
+    reads, strands = (decode(read_sequences(path)) for path in paths)
+    # The first and last 20 bases are primers.
+    owners = {strand[i : i + _WORD]: k for k, strand in enumerate(strands) for i in range(20, 165, 4)}
+    groups = collections.defaultdict(list)
+    for read in reads:
+        votes = collections.Counter(
+            (owners[word], text)
+            for text in (read, read[::-1].translate(_COMPLEMENTS))
+            for i in range(len(text))
+            if (word := text[i : i + _WORD]) in owners
+        )
+        for (owner, text), _ in votes.most_common(1):
+            groups[owner].append(text)
+    return [encode(texts, "ACGT") for texts in groups.values()], np.array(strands)[list(groups)]
+
+
+def confidence(arguments: argparse.Namespace) -> Iterator[Result]:
+    """The mean confidence against the share of strands that are right, by the number of reads."""
+
+    def compared(name: str, found: Consensus, truth: np.ndarray, chosen: Any = slice(None)) -> Result:
+        right, mean = np.mean((decode(found.strings) == truth)[chosen]), found.confidence[chosen].mean()
+        measured, is_met = f"{mean:.1%} against {right:.1%} right", bool(abs(mean - right) <= 0.05)
+        return Result(name, measured, "within 5 points", is_met)
+
+    if (data := _nanopore(arguments)) is None:
+        yield _SKIPPED
+    else:
+        for count in (2, 4, 6, 10):
+            yield compared(
+                f"nanopore, {count}", consensus([own[:count] for own in data[0]], _LENGTH), data[1]
+            )
+    if (data := _illumina(arguments)) is None:
+        yield Result("Illumina reads", "skipped: no pool/reads.fastq.gz and pool/strands.fa.gz under --data")
+        return
+    (reads, truth), length = data, len(data[1][0])
+    whole, sizes = consensus(reads, length), np.array(list(map(len, reads)))
+    for count in (1, 2, 3, 4):
+        yield compared(f"Illumina, {count}, in the file", whole, truth, sizes == count)
+        alone = consensus([own for own in reads if len(own) == count], length)
+        yield compared(f"Illumina, {count}, alone", alone, truth[sizes == count])
 
 
 def pools(arguments: argparse.Namespace) -> Iterator[Result]:

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxsketch.cli._arguments import add_run_arguments, running
 from jaxsketch.cli._output import complain
 from jaxsketch.cli._save import check_output
@@ -21,6 +23,7 @@ from jaxsketch.strings._consensus import consensus_in_parts
 _MOST_UNUSED = 0.25
 # If this share of the strands have one length, the others have probably lost a symbol of a long run.
 _SAME_LENGTH = 0.7
+_DOUBTFUL = 0.9
 
 
 def register_consensus(commands: Any) -> None:
@@ -38,7 +41,7 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         check_output(arguments.output, arguments.file)
     options = reading_options(arguments)
-    num_reads = num_used = 0
+    num_reads = num_used = num_doubtful = 0
     lengths: collections.Counter[int] = collections.Counter()
 
     def clusters() -> Iterator[Reads]:
@@ -54,6 +57,7 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     with running(arguments), _progress(arguments.file, options) as bar, _writer(arguments.output) as write:
         for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), advance):
             num_used += part.num_reads.sum()
+            num_doubtful += np.sum((part.confidence < _DOUBTFUL) & (part.strings.lengths > 0))
             rows = decode(part.strings), part.confidence.round(6).tolist(), part.num_reads.tolist()
             with bar.external_write_mode():
                 for strand, confidence, used in zip(*rows, strict=True):
@@ -63,6 +67,9 @@ def run_consensus(arguments: argparse.Namespace) -> int:
         cause = f"{num_reads - num_used:,} of {num_reads:,} reads do not fit their cluster's strand"
         complain("warning", f"{cause}; check --length and the lines of =, or use jaxsketch recover")
     del lengths[0]
+    if num_doubtful and arguments.output is None:
+        cause = f"{num_doubtful:,} of {lengths.total():,} strands are doubtful"
+        complain("warning", f"{cause}, with a confidence below {_DOUBTFUL}; --output saves that of each")
     for length, count in lengths.most_common(1):
         if _SAME_LENGTH * lengths.total() <= count < lengths.total():
             cause = f"{count:,} of {lengths.total():,} strands have the length {length}"

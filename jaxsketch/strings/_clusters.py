@@ -7,7 +7,7 @@ import numpy as np
 from jaxsketch.strings._channel import Channel, as_channel
 from jaxsketch.strings._draft import most_central_first
 from jaxsketch.strings._events import Events, softened, widened
-from jaxsketch.strings._learn import first_rates, fitted, table_shape
+from jaxsketch.strings._learn import first_rates, fitted, rates_from_lengths, table_shape
 from jaxsketch.strings._polish import Polished, polish
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._scorer import Job, Scorer, band_for, check_length
@@ -19,6 +19,12 @@ _READS_TO_LEARN_FROM = 6
 # What a read differs by from a draft, beyond its own errors.
 _DRAFT_ERROR = 0.02
 _MOST_ROUNDS = 8
+# Tables that are fitted to guessed strands tend to repeat the guesses. So a coarser table counts for a
+# sighting of each rare event if the reads hold this many errors, and for more if they hold fewer.
+_AMPLE_ERRORS = 2000
+# It counts for the most where the guesses are blind: two reads do not show which has the error, nor a few
+# strands that all their reads share one.
+_MOST_SIGHTINGS, _FEWEST_STRANDS = 100.0, 30
 # The band holds this share of a cluster's reads at least.
 _IN_BAND = 0.8
 
@@ -48,7 +54,7 @@ class Clusters:
         ]
         self.strings = [np.maximum(self.scorer.read(reads[0]), 0) for reads in self.members]
 
-    def _job(self, k: int, reads: np.ndarray, rates: np.ndarray) -> Job:
+    def job(self, k: int, reads: np.ndarray, rates: np.ndarray) -> Job:
         band = band_for(self.scorer.lengths[self.members[k]], self.usual[k], min(rates[:2]), _IN_BAND)
         return Job(self.strings[k], reads, self.scorer.unrelated(reads), band)
 
@@ -62,7 +68,7 @@ class Clusters:
         on_done: Callable[[], object] = lambda: None,
     ) -> list[Polished]:
         """Polish these clusters' strings against their `most` central reads."""
-        jobs = [self._job(k, self.members[k][:most], rates) for k in chosen]
+        jobs = [self.job(k, self.members[k][:most], rates) for k in chosen]
         found = polish(self.scorer, events, jobs, self.length, patience, on_done)
         for k, result in zip(chosen, found, strict=True):
             self.strings[k] = result.string
@@ -77,31 +83,48 @@ class Clusters:
         rates = first_rates(float(np.median(self.scorer.lengths)) / self.length if self.length else 1)
         chosen, reads = self._examples()
         if not chosen:
-            return Channel(*rates.tolist()), []
+            guess = rates_from_lengths(self.scorer.lengths, self.length) if self.length else rates
+            return Channel(*guess.tolist()), []
 
         def jobs(rates: np.ndarray) -> list[Job]:
-            return [self._job(k, own, rates) for k, own in zip(chosen, reads, strict=True)]
+            return [self.job(k, own, rates) for k, own in zip(chosen, reads, strict=True)]
+
+        has_pairs = any(len(self.members[k]) == 2 for k in chosen)
+        symbols = self.scorer.lengths[np.concatenate(reads)].sum()
+
+        def sightings(rates: np.ndarray) -> float:
+            if has_pairs or len(chosen) < _FEWEST_STRANDS:
+                return _MOST_SIGHTINGS
+            return min(_MOST_SIGHTINGS, _AMPLE_ERRORS / (symbols * rates.sum()))
 
         self.draft(chosen, rates)
         events = widened(softened(rates + _DRAFT_ERROR, self.size), *self.shape)
         for _ in range(_MOST_ROUNDS):
             before = rates
-            events, rates = fitted(self.scorer, events, rates, jobs, 2)
+            events, rates = fitted(self.scorer, events, rates, jobs, 2, sightings(rates))
             # The strings are good enough if they were made for about these rates.
             if abs(rates - before).sum() < 0.25 * before.sum():
                 break
             self.improve(chosen, events, rates, max(map(len, reads)) + _READS_FOR_DRAFT, 0)
         if is_thorough:
             self.improve(chosen, events, rates, None, PATIENCE)
-            events, rates = fitted(self.scorer, events, rates, jobs)
+            events, rates = fitted(self.scorer, events, rates, jobs, sightings=sightings(rates))
+        if has_pairs and self.length is None:
+            # A pair does not show whether one read gained a symbol or the other lost it.
+            rates = np.array([rates[:2].mean(), rates[:2].mean(), rates[2]])
+            events = widened(softened(rates, self.size), *self.shape)
         return as_channel(events, rates, self.alphabet), chosen
 
     def _examples(self) -> tuple[list[int], list[np.ndarray]]:
-        """Clusters from all over the input, with reads of every quality. A lone read shows no errors."""
-        chosen = [k for k, reads in enumerate(self.members) if len(reads) > 1]
+        """Clusters from all over the input, with reads of every quality.
+
+        A lone read shows no errors, and pairs serve only if they hold most reads.
+        """
+        sizes = np.array(list(map(len, self.members)))
+        chosen = np.flatnonzero(sizes > (2 if sizes[sizes > 2].sum() > sizes[sizes == 2].sum() else 1))
         wanted = _SYMBOLS_TO_LEARN_FROM / max(1.0, float(np.mean(self.usual)))
-        chosen = _spread(np.array(chosen, int), wanted / _READS_TO_LEARN_FROM).tolist()
-        return chosen, [_spread(self.members[k], wanted / len(chosen)) for k in chosen]
+        chosen = _spread(chosen, wanted / _READS_TO_LEARN_FROM)
+        return chosen.tolist(), [_spread(self.members[k], wanted / len(chosen)) for k in chosen]
 
 
 def _spread(items: np.ndarray, most: float) -> np.ndarray:

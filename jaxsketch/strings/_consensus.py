@@ -9,13 +9,12 @@ from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.strings._channel import Channel, ContextChannel, check_channel, rates_of
 from jaxsketch.strings._clusters import PATIENCE, Clusters, usable
+from jaxsketch.strings._confidence import confidences
 from jaxsketch.strings._events import widened
 from jaxsketch.strings._reads import Reads, check_same_alphabet, encode, from_rows, on_host, to_rows
 from jaxsketch.strings._scorer import check_length
 
 _SYMBOLS_AT_ONCE, _CLUSTERS_AT_ONCE = 2**22, 4096
-# Real reads of one strand share errors beyond what a fitted channel explains, so each counts for less.
-_TEMPERATURE = 1.4
 
 
 @pytree
@@ -24,7 +23,8 @@ class Consensus:
 
     Attributes:
         strings: `Reads`. A cluster without a usable read has the empty string.
-        confidence: The probability that each strand is exactly right, and 0 for such a cluster.
+        confidence: The probability that each strand is exactly right, and 0 for such a cluster. It weighs
+            near rivals, that the length is another, and that the reads have no common source.
         num_reads: How many reads of each cluster were taken for copies of its strand.
         channel: The channel, as given or as estimated. It is None if there was nothing to estimate it from.
     """
@@ -137,10 +137,10 @@ def _of_part(
         events = events or check_channel(model, part[0])
         events = events if events.num_states > 1 else widened(events, *clusters.shape)
         found = clusters.improve(every, events, rates, None, PATIENCE, on_done)
-        temperature = _TEMPERATURE if isinstance(model, ContextChannel) else 1.0
-        for k, reads, result in zip(filled, clusters.members, found, strict=True):
-            used[k] = np.sum(result.score.likelihoods > clusters.scorer.unrelated(reads))
-            rows[k], confidence[k] = result.string, result.confidence(length is not None, temperature)
+        is_fitted = isinstance(model, ContextChannel)
+        confidence[filled], used[filled] = confidences(clusters, found, events, rates, is_fitted)
+        for k, result in zip(filled, found, strict=True):
+            rows[k] = result.string
     for _ in range(len(part) - len(filled)):
         on_done()
     return Consensus(from_rows(rows, part[0].alphabet), confidence, used, channel)

@@ -1,6 +1,7 @@
 """Which reads of a cluster are most like the others, from the short words that they share."""
 
 import math
+import zlib
 
 import numpy as np
 
@@ -25,4 +26,6 @@ def most_central_first(reads: Reads, length: int) -> np.ndarray:
     others[0] = 0
     off = abs(reads.lengths - length)
     shared = others[words].sum(1) / (length + off + 1)
-    return np.lexsort((*symbols.T[:_WORDS_PER_POSITION], off, -shared))
+    # Ties must favour no symbol, or a channel fitted to pairs of reads would learn that bias.
+    digest = [zlib.crc32(row[:size].tobytes()) for row, size in zip(symbols, reads.lengths, strict=True)]
+    return np.lexsort((digest, off, -shared))

@@ -34,20 +34,6 @@ class Polished:
     edits: Edits
     shortfalls: np.ndarray
 
-    def confidence(self, is_length_known: bool, temperature: float) -> float:
-        """The posterior probability of the string, with all log-likelihoods divided by the temperature.
-
-        Its rivals are those that were met, or else all edits as if independent, whichever weigh more.
-        """
-        size, odds = self.edits.size, np.exp(np.minimum(self.edits.gains / temperature, 100))
-        if is_length_known:
-            # Insertions and deletions must pair off.
-            pairs = 2 * math.sqrt(odds[size:-1].sum() * odds[-1].sum())
-            apart = np.log1p(odds[:size].sum(0)).sum() + np.log(np.i0(min(pairs, 100)))
-        else:
-            apart = np.log1p(odds.sum(0)).sum()
-        return math.exp(-max(apart, np.logaddexp.reduce(-self.shortfalls / temperature)))
-
 
 def polish(
     scorer: Scorer,

@@ -16,6 +16,9 @@ Alphabet = str | tuple[Hashable, ...]
 UNKNOWN = -1
 _FOREIGN = -2
 USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
+AMBIGUOUS_BASES = "RYKMSWBDHVrykmswbdhv"
+# Text with a smaller share of the alphabet's symbols is not a read.
+LIKE_A_READ = 0.8
 
 
 @pytree
@@ -65,8 +68,8 @@ def encode(
 ) -> Reads:
     """Turn strings into `Reads`, held in NumPy arrays. This runs on the host.
 
-    Letters of the other case count as those of the alphabet. "?", and with DNA or RNA also "N", is a symbol
-    that is not known, unless the alphabet has it.
+    Letters of the other case count as those of the alphabet. "?" is a symbol that is not known, and so with
+    DNA or RNA are "N" and the other IUPAC codes. Line ends are dropped. An alphabet that has them keeps them.
 
     Args:
         strings: Text, or sequences of tokens.
@@ -82,7 +85,13 @@ def encode(
     """
     if isinstance(strings, str | bytes):
         raise ValueError("strings is a single string; pass a list of them, such as [text].")
+    if hasattr(strings, "columns"):
+        # To iterate over a table gives the names of its columns.
+        table = np.asarray(strings)
+        strings = table[:, 0] if table.shape[1:] == (1,) and table.dtype.kind in "OU" else table
+    ends = "".join(end for end in "\r\n" if not isinstance(alphabet, str | Sequence) or end not in alphabet)
     rows = [row.decode("latin-1") if isinstance(row, bytes) else row for row in strings]
+    rows = [row.rstrip(ends) if isinstance(row, str) else row for row in rows]
     if not all(hasattr(row, "__len__") for row in rows):
         raise ValueError("strings must hold text, or sequences of tokens.")
     is_text = all(isinstance(row, str) for row in rows)
@@ -96,8 +105,10 @@ def encode(
         tokens = itertools.chain.from_iterable(np.asarray(r).tolist() if is_array(r) else r for r in rows)
         places = np.array([seen.setdefault(token, len(seen)) for token in tokens], np.int32)
         found = list(seen)
-    alphabet = check_alphabet(guess_alphabet(found, is_text) if alphabet is None else alphabet)
-    codes = symbol_codes(alphabet)
+    if alphabet is None:
+        alphabet = _guess_alphabet(dict(zip(found, np.bincount(places).tolist(), strict=True)), is_text)
+    alphabet = check_alphabet(alphabet)
+    codes = dict.fromkeys(AMBIGUOUS_BASES * is_nucleic(alphabet), UNKNOWN) | symbol_codes(alphabet)
     flat = np.array([codes.get(symbol, _FOREIGN) for symbol in found], np.int32)[places]
 
     lengths = np.array([len(row) for row in rows], np.int32)
@@ -126,12 +137,21 @@ def decode(reads: Reads) -> list[Any]:
     return [join(map(letters.__getitem__, row[:length])) for row, length in rows]
 
 
-def guess_alphabet(found: Iterable[Any], is_text: bool = True) -> Alphabet:
-    found = set(found)
+def _guess_alphabet(counts: dict[Any, int], is_text: bool) -> Alphabet:
+    found = set(counts)
     if not is_text:
         return (0, 1) if found <= {0, 1} else tuple(sorted(found))
-    usual = (alphabet for alphabet in USUAL_ALPHABETS if found <= set(symbol_codes(alphabet)))
-    return next(usual, "".join(sorted(found)))
+    is_near = False
+    for alphabet in USUAL_ALPHABETS:
+        codes = symbol_codes(alphabet)
+        is_most = sum(counts.get(symbol, 0) for symbol in codes) >= LIKE_A_READ * sum(counts.values())
+        if is_most and found <= {*codes, *AMBIGUOUS_BASES * is_nucleic(alphabet)}:
+            return alphabet
+        is_near |= is_most
+    if is_near:
+        # A gap or a modified base is one more symbol, but it does not make the case of the others matter.
+        found = {symbol.upper() if symbol in "acgtu" and found & {*"ACGTU"} else symbol for symbol in found}
+    return "".join(sorted(found))
 
 
 def symbol_codes(alphabet: Alphabet) -> dict[Any, int]:

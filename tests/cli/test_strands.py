@@ -95,3 +95,9 @@ def test_mistakes_are_one_line(run, command, content, flags, phrase):
     status, out, err = run(content, *flags, command=command, name="reads.txt")
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert phrase in err
+
+
+def test_plain_output_says_how_many_strands_are_doubtful(consensus):
+    status, _, err = consensus(CLUSTERS + f"====\n{SOURCES[0]}\n", "--length", "30", *RATES)
+    assert status == 0
+    assert "1 of 3 strands are doubtful" in err

@@ -141,3 +141,32 @@ def test_a_context_channel_learns_that_runs_lose_symbols():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(encode(["ACGT", "ACT"]))
+
+
+@pytest.mark.parametrize("length", [35, 39, 41])
+def test_reads_that_refute_the_length_leave_no_confidence(length):
+    source, *others = random_strings(30, 40)
+    assert consensus([encode([source] * 10)], length).confidence < 0.05
+    among = consensus(
+        [encode([(other * 2)[:length]] * 10) for other in others] + [encode([source] * 10)], length
+    )
+    assert among.confidence[-1] < 0.05 and among.confidence[:-1].min() > 0.95
+
+
+@pytest.mark.parametrize("length", [40, None])
+def test_reads_without_a_common_source_leave_no_confidence(length):
+    first, second, *junk = random_strings(10, 40)
+    texts = [junk, [first] * 2 + junk, [first, second] * 4, [first] * 8 + junk[:2]]
+    noise, few, halves, most = consensus(map(encode, texts), length, CHANNEL).confidence
+    assert noise < 0.01 and few < 0.05 and 0.3 < halves <= 0.5 and most > 0.95
+    assert consensus([encode(junk)], length).confidence < 0.01
+
+
+@pytest.mark.parametrize("sizes", [(1, 2, 5), (2,)])
+def test_confidence_is_calibrated_for_each_depth_under_a_fitted_channel(sizes):
+    sources, rates = random_strings(300 * len(sizes), 40), (0.002, 0.001, 0.006)
+    clusters = [encode(noisy([s] * sizes[k // 300], *rates, seed=k), "ACGT") for k, s in enumerate(sources)]
+    found = consensus(clusters, 40)
+    is_right = np.equal(decode(found.strings), sources).reshape(len(sizes), -1)
+    for right, confidence in zip(is_right, found.confidence.reshape(is_right.shape), strict=True):
+        assert abs((right - confidence).sum()) < 1 + 3.5 * np.sqrt((confidence * (1 - confidence)).sum())

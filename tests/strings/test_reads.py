@@ -84,3 +84,13 @@ def test_total_variation_and_restrictions_match_a_dictionary(first, second):
     assert total_variation(made(first), made(second)) == pytest.approx(expected, abs=1e-6)
     expected = [share(first, lambda text: text[:2] == "10"), share(first, lambda text: text[::2] == "01")]
     np.testing.assert_allclose(restriction(made(first), [[0, 1], [2, 0]], "10"), expected, atol=1e-6)
+
+
+def test_one_odd_letter_or_a_line_end_does_not_change_the_alphabet():
+    reads = encode(["GATTaca\n", "gaRtacaT\r\n"])
+    assert (reads.alphabet, decode(reads)) == ("ACGT", ["GATTACA", "GANTACAT"])
+    assert decode(encode(["AR\n"], "ACGT")) == ["AN"]
+    assert encode(["0110\n", "1\n"]).alphabet == "01"
+    assert encode(["GATTaca", "gat-aca"]).alphabet == "-ACGT"
+    assert encode(["MKVHAD", "mK"]).alphabet == "ADHKMVm"
+    assert encode(["a\n"], "a\n").lengths.tolist() == [2]
