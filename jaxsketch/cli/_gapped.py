@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsketch import io
 from jaxsketch.cli._arguments import file_options
-from jaxsketch.cli._input import check_range
+from jaxsketch.cli._input import check_held, check_range, narrowed
 from jaxsketch.fields._elements import is_element, outside
 from jaxsketch.io._limits import dimensions
 
@@ -29,13 +29,14 @@ def read_gapped(arguments: argparse.Namespace, dtype: str) -> tuple[Any, int]:
     # Elements of a large field need every digit.
     dtype = "float64" if algebra else dtype
     try:
+        check_held(matrix, dtype, arguments.max_bytes)
         _check_entries(matrix, values, arguments)
         check_range(values[~np.isnan(values)], dtype)
         missing = int(np.isnan(values).sum())
         if missing == math.prod(matrix.shape):
             raise io.FileFormatError("every entry is missing", None)
         if is_dense or (arguments.nonnegative and not missing):
-            return matrix.astype(dtype, copy=False), missing
+            return narrowed(matrix, dtype), missing
         if _COPIES * math.prod(matrix.shape) * np.dtype(dtype).itemsize > arguments.max_bytes:
             raise io.FileFormatError(
                 f"this fit visits all {dimensions(matrix.shape)} entries, zeros included, which needs more "

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsketch import io
+from jaxsketch._precision import check_precision
 from jaxsketch.cli._arguments import file_options
 from jaxsketch.io._errors import Remedy
-from jaxsketch.io._limits import dimensions
+from jaxsketch.io._limits import check_bytes, dimensions
 from jaxsketch.operators import Operator, as_operator
 
 # Six printed digits leave mirrored entries this far apart.
@@ -38,6 +39,7 @@ def read_square(
         matrix = io.read_matrix(arguments.file, **options)
     try:
         _check_square(matrix)
+        check_held(matrix, dtype, arguments.max_bytes)
         check_range(matrix if isinstance(matrix, np.ndarray) else matrix.data, dtype)
         if needs_symmetry:
             matrix = _symmetrised(matrix)
@@ -45,10 +47,16 @@ def read_square(
         error.path = arguments.file
         raise
     is_complex = matrix.dtype.kind == "c"
-    matrix = matrix.astype(np.result_type(dtype, np.complex64) if is_complex else dtype, copy=False)
+    matrix = narrowed(matrix, np.result_type(dtype, np.complex64) if is_complex else dtype)
     # For a plain trace it matters only if the matrix is complex: the trace is then real.
     is_hermitian = needs_symmetry or (is_complex and (matrix != matrix.conj().T).sum() == 0)
     return as_operator(matrix, structure="hermitian" if is_hermitian else "general")
+
+
+def narrowed(matrix: Any, dtype: Any) -> Any:
+    """In this dtype, with a warning if that spoils it."""
+    check_precision("the matrix", matrix, dtype)
+    return matrix.astype(dtype, copy=False)
 
 
 def _check_square(matrix: Any) -> None:
@@ -86,6 +94,14 @@ def _symmetrised(matrix: Any) -> Any:
         f"{column} has {entries[at]:g}, and row {column}, column {row} has {mirrored[at].conjugate():g}",
         None,
     )
+
+
+def check_held(matrix: Any, dtype: str, max_bytes: int) -> None:
+    """Against the limit at the size in which it is computed with, which may be eight times the file's."""
+    itemsize = np.dtype(dtype).itemsize * (2 if matrix.dtype.kind == "c" else 1)
+    if isinstance(matrix, np.ndarray):
+        needed = itemsize * matrix.size
+        check_bytes(needed, max_bytes, f"an array of size {dimensions(matrix.shape)} in {dtype}")
 
 
 def check_range(values: np.ndarray, dtype: str) -> None:

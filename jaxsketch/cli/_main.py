@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 import jaxsketch
+from jaxsketch._precision import WIDEN
 from jaxsketch._public import public
 from jaxsketch.cli._arguments import spell_flag
 from jaxsketch.cli._consensus import register_consensus
@@ -57,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parser.parse_args(argv)
         with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:
+            warnings.simplefilter("always", jaxsketch.PrecisionWarning)
             status = public(arguments.run)(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -69,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain("error", _describe(error))
         return _BAD_INPUT
     for warning in caught:
-        complain("warning", str(warning.message))
+        complain("warning", str(warning.message).replace(WIDEN, "or pass --dtype float64"))
     return status
 
 

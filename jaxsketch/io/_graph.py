@@ -14,8 +14,9 @@ class Graph(NamedTuple):
 
     Attributes:
         adjacency: A `scipy.sparse.csr_array`. Entry [i, j] is 1, or the weight, if an edge leads from i to j.
-        nodes: The file's id for each row, in increasing order. Isolated nodes that the file counts but gives
-            no way to name come last, as −1. For a file that holds a matrix, the ids are 0, 1, 2, ...
+        nodes: The file's id or name for each row, in increasing order. Isolated nodes that the file counts
+            but gives no way to name come last, as −1 or "". A bipartite KONECT file gives those of its first
+            side and then those of its second. For a file that holds a matrix, the ids are 0, 1, 2, ...
     """
 
     adjacency: Any
@@ -32,13 +33,19 @@ class Edges(NamedTuple):
     line: Callable[[int], int | None]
 
 
-def edges_of_matrix(matrix: Any, weighted: bool) -> Edges:
+def edges_of_matrix(matrix: Any, weighted: bool, max_bytes: int) -> Edges:
     """An edge for each entry that is not zero."""
     from scipy.sparse import coo_array
 
     if matrix.shape[0] != matrix.shape[1]:
         raise FileFormatError(f"an adjacency matrix must be square, but this is {dimensions(matrix.shape)}")
-    entries = coo_array(matrix.astype(np.result_type(matrix.dtype, np.float32), copy=False))
+    dtype = np.result_type(matrix.dtype, np.float32)
+    if isinstance(matrix, np.ndarray):
+        check_sparse(matrix.shape, int(np.count_nonzero(matrix)), max_bytes)
+        places = np.nonzero(matrix)
+        entries = coo_array((matrix[places].astype(dtype), places), shape=matrix.shape)
+    else:
+        entries = coo_array(matrix.astype(dtype, copy=False))
     entries.sum_duplicates()
     entries.eliminate_zeros()
     weights = entries.data if weighted else None

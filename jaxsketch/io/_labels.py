@@ -1,5 +1,7 @@
 """Telling column names and row labels from data, where they are numbers themselves."""
 
+import itertools
+
 from jaxsketch.io._errors import FileFormatError
 from jaxsketch.io._grid import Grid
 from jaxsketch.io._numbers import Kind, kind_of, whole_number
@@ -62,6 +64,11 @@ def has_row_labels(grid: Grid, outline: Outline) -> bool:
     return not corner or (are_ids and corner.lower() in _CORNERS) or labels == names[: len(labels)]
 
 
+def is_corner(cell: str) -> bool:
+    """Whether it is what stands above a column of row labels."""
+    return not cell or cell.lower() in _CORNERS
+
+
 def _may_be_labels(cells: list[str]) -> bool:
     """Numbers that name rows or columns are all there and all different, and are whole or in order."""
     kinds = set(map(kind_of, cells))
@@ -85,4 +92,5 @@ def _count_start(cells: list[str]) -> int | None:
 
 
 def _height(grid: Grid, outline: Outline) -> int:
-    return sum(1 for _ in grid.rows(outline.body[0].line))
+    """The number of rows, as far as it tells a square table from others."""
+    return sum(1 for _ in itertools.islice(grid.rows(outline.body[0].line), outline.width + 3))

@@ -10,7 +10,7 @@ DEFAULT_MAX_BYTES = 2**32
 # Text is held as bytes, as a string and as numbers at once.
 TEXT_OVERHEAD = 4
 # An empty sparse matrix costs little to store, but nothing can be done with it without a few dozen vectors.
-_BYTES_PER_ROW = 256
+BYTES_PER_ROW = 256
 _BYTES_PER_ENTRY = 16
 _INDEX_LIMIT = 2**31
 
@@ -38,7 +38,7 @@ def check_sparse(shape: tuple[int, int], entries: int, max_bytes: int, line: int
     subject = f"a sparse matrix of size {dimensions(shape)} with {entries:,} stored"
     if max(*shape, entries) >= _INDEX_LIMIT:
         raise FileFormatError(f"{subject} is too large: each of these must be below 2**31", line)
-    check_bytes(_BYTES_PER_ROW * max(shape) + _BYTES_PER_ENTRY * entries, max_bytes, subject, line)
+    check_bytes(BYTES_PER_ROW * max(shape) + _BYTES_PER_ENTRY * entries, max_bytes, subject, line)
 
 
 def dimensions(shape: tuple[int, ...]) -> str:

@@ -15,7 +15,15 @@ from jaxsketch.io._text import Text
 
 _BANNER = re.compile(r'^[ \t"]*%%? ?MatrixMarket\b([^\n"]*)', re.IGNORECASE | re.MULTILINE)
 _BANNER_WITHIN = 4096
-_VALUE_COLUMNS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_VALUE_COLUMNS = {
+    "real": 1,
+    "double": 1,
+    "float": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+    "pattern": 0,
+}
 _CHOICES = (
     ("matrix",),
     ("coordinate", "array"),

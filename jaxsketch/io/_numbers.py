@@ -4,6 +4,7 @@ import cmath
 import decimal
 import enum
 import re
+import string
 from collections.abc import Iterable
 
 from jaxsketch.io._errors import FileFormatError, quote
@@ -14,6 +15,8 @@ LARGEST_SAFE_ID = 10**11
 
 _LONGEST_NUMBER = 400
 _PLAIN = str.maketrans("−–－＋．\u00a0\u202f\u2009’", "---+.   '")
+_SIMPLE = re.compile(r"-?\d++(\.\d*+)?(e[-+]?\d++)?")
+_WORD_STARTS = frozenset(string.ascii_letters) - {"i", "I"}
 _MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?", "-", "--", "."])
 # Meant as a number, and so neither a title nor a label, but without a value that is safe to assume.
 _UNUSABLE = re.compile(
@@ -56,11 +59,17 @@ def _value(cell: str, mark: str) -> float | complex | None:
     return complex(real(match["first"] or "0"), real(match["imaginary"]))
 
 
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
 def kind_of(cell: str) -> Kind:
-    if cell.isdecimal():
+    if cell.isdecimal() or (len(cell) <= _LONGEST_NUMBER and _SIMPLE.fullmatch(cell)):
         return Kind.NUMBER
-    if cell.lower() in _MISSING:
+    if is_missing(cell):
         return Kind.MISSING
+    if cell[0] in _WORD_STARTS:
+        return Kind.WORDS
     plain = cell.translate(_PLAIN)
     patterns = (*_GRAMMARS.values(), _UNUSABLE)
     is_number = len(cell) <= _LONGEST_NUMBER and any(pattern.fullmatch(plain) for pattern in patterns)
@@ -69,9 +78,9 @@ def kind_of(cell: str) -> Kind:
 
 def parse_number(cell: str, mark: str, line: int, column: int) -> float | complex:
     """A finite number, or NaN for a cell that is marked as missing."""
-    if cell.lower() in _MISSING:
+    if is_missing(cell):
         return float("nan")
-    value = _value(cell, mark)
+    value = float(cell) if mark == "." and _SIMPLE.fullmatch(cell) else _value(cell, mark)
     if value is not None and cmath.isfinite(value):
         return value
     if value is not None or "inf" in cell.lower()[:4]:

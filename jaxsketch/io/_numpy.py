@@ -113,6 +113,8 @@ def _checked_dense(matrix: np.ndarray, options: Options) -> np.ndarray:
 
 
 def _check_finite(values: np.ndarray, place: Callable[[int], tuple[int, int]], options: Options) -> None:
+    if values.dtype.kind not in "fc":
+        return
     is_wrong = np.isinf(values) if options.allow_missing else ~np.isfinite(values)
     if is_wrong.any():
         at = int(is_wrong.argmax())

@@ -4,12 +4,10 @@ A row that holds numbers is passed over only on good evidence. If in doubt it co
 mistyped cell is reported and not taken for a title.
 """
 
-from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsketch.io._errors import FileFormatError
-from jaxsketch.io._grid import Grid, Row
+from jaxsketch.io._grid import Grid, Row, usual
 from jaxsketch.io._numbers import Kind, kind_of
 
 
@@ -28,12 +26,6 @@ class Outline(NamedTuple):
         if len(self.body) < 2:
             raise FileFormatError("there is no row of numbers below the header", self.body[0].line)
         return Outline([*self.titles, self.body[0]], self.body[0], self.body[1:])
-
-
-def usual(widths: Sequence[int]) -> int:
-    """The most frequent width; of several, the largest."""
-    counts = Counter(widths)
-    return max(counts, key=lambda width: (counts[width], width))
 
 
 def text_columns(kinds: list[list[Kind]]) -> list[int]:

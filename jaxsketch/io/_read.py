@@ -10,9 +10,10 @@ from jaxsketch.io._detect import is_edge_list, suffix
 from jaxsketch.io._edges import declared_sizes, read_edges
 from jaxsketch.io._errors import FileFormatError, reading
 from jaxsketch.io._graph import Edges, Graph, build_graph, edges_of_matrix
-from jaxsketch.io._grid import make_grid
 from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_sparse
 from jaxsketch.io._market import is_matrix_market, read_matrix_market
+from jaxsketch.io._marks import table_grid
+from jaxsketch.io._names import read_named_edges
 from jaxsketch.io._numbers import with_digits_for_truth
 from jaxsketch.io._numpy import read_npy, read_npz
 from jaxsketch.io._options import Options
@@ -98,8 +99,9 @@ def read_graph(
     """Read a graph from an edge list, or from the nonzero entries of any matrix that `read_matrix` reads.
 
     By default the graph is undirected and simple: an edge may be listed in one direction or both and any
-    number of times, and self-loops are dropped. Node ids are whole numbers, and gaps between them are closed.
-    A comment such as "# Nodes: 1022 Edges: 5075" adds the isolated nodes that it counts.
+    number of times, and self-loops are dropped. Nodes are names, or whole numbers whose gaps are closed.
+    A comment such as "# Nodes: 1022 Edges: 5075", or KONECT's line of sizes, adds the isolated nodes that it
+    counts. The two sides of a bipartite KONECT file have nodes of their own.
 
     Args:
         path: The file.
@@ -110,7 +112,7 @@ def read_graph(
         format, header, row_labels, delimiter, decimal, name, max_bytes: As in `read_matrix`.
 
     Returns:
-        A `Graph`: the adjacency matrix, and the id of each node.
+        A `Graph`: the adjacency matrix, and the id or name of each node.
 
     Raises:
         FileFormatError: The file is broken, ambiguous or too large.
@@ -128,7 +130,7 @@ def read_graph(
     options = Options(format, header, row_labels, delimiter, decimal, name, weighted, max_bytes)
     with reading(path) as file:
         found = _read(file, options, wants_graph=True)
-        edges = found if isinstance(found, Edges) else edges_of_matrix(found, weighted)
+        edges = found if isinstance(found, Edges) else edges_of_matrix(found, weighted, options.max_bytes)
         return build_graph(edges, directed, self_loops, options.max_bytes)
 
 
@@ -143,7 +145,7 @@ def _read(path: str, options: Options, wants_graph: bool) -> Any:
         return read_npy(data, options)
     if options.format == "auto" and suffix(path) in (".npy", ".npz"):
         raise FileFormatError(f"the content is not that of a NumPy {suffix(path)} file")
-    text = decode(path, data)
+    text = decode(path, data, options.max_bytes)
     del data
     if not text.content or text.content.isspace():
         raise FileFormatError("the file is empty")
@@ -152,11 +154,13 @@ def _read(path: str, options: Options, wants_graph: bool) -> Any:
 
     if options.truth_values:
         text = dataclasses.replace(text, content=with_digits_for_truth(text.content))
-    grid = make_grid(text, options.delimiter)
-    if not grid.sample and (declared := declared_sizes(list(text.lines()))) and declared.edges == 0:
-        check_sparse((declared.nodes, declared.nodes), 0, options.max_bytes, declared.line)
+    if edges := read_named_edges(text, options, wants_graph):
+        return edges
+    grid = table_grid(text, options)
+    if not grid.sample and (declared := declared_sizes(text.content)) and declared.edges == 0:
+        check_sparse((count := sum(declared.nodes), count), 0, options.max_bytes, declared.line)
         nowhere = np.zeros(0, int)
-        return Edges(np.full(declared.nodes, -1), nowhere, nowhere, None, lambda edge: None)
+        return Edges(np.full(count, -1), nowhere, nowhere, None, lambda edge: None)
     outline = find_outline(grid, options.header)
     if options.format == "edges" or (options.format == "auto" and is_edge_list(grid, outline, wants_graph)):
         return read_edges(grid, outline, options)

@@ -2,18 +2,27 @@
 
 import contextlib
 import itertools
+import unicodedata
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsketch.io._errors import FileFormatError, counted, quote
 from jaxsketch.io._grid import WHITESPACE, Grid, Row
+from jaxsketch.io._limits import BYTES_PER_ROW, check_bytes
 from jaxsketch.io._numbers import LARGEST_SAFE_ID, parse_number, whole_number
-from jaxsketch.io._text import is_comment
+from jaxsketch.io._text import is_comment, numbered
+
+# A longer line is checked against the limit before it is split.
+_LONGEST_PLAIN = 2**20
 
 
 class Fields(NamedTuple):
-    """The columns to read. If `width` is given, each row must have just so many."""
+    """The columns to read. If `width` is given, each row must have just so many.
+
+    With `names`, the indices are words, which are entered there with a number for each.
+    """
 
     indices: list[int]
     values: list[int]
@@ -21,6 +30,7 @@ class Fields(NamedTuple):
     index_name: str
     mark: str = "."
     allow_missing: bool = False
+    names: dict[str, int] | None = None
 
 
 class Records(NamedTuple):
@@ -40,44 +50,63 @@ class Records(NamedTuple):
 
 
 def read_records(grid: Grid, first_line: int, fields: Fields) -> Records:
-    parts = [_parse_rows([], fields)]
-    for start, lines in grid.text.chunks(first_line):
-        part = _parse_plain(grid, lines, fields)
-        parts.append(part or _parse_rows(list(grid.split(enumerate(lines, start))), fields))
+    parts, count = [_parse_rows([], fields)], 0
+    for start, lines in grid.chunks(first_line):
+        part = _parse_plain(grid, lines, fields) if fields.names is None else None
+        parts.append(part or _parse_rows(grid.split(numbered(lines, start)), fields))
+        count += len(parts[-1][0])
+        needed = 8 * count * max(1, len(fields.indices)) + BYTES_PER_ROW * len(fields.names or ())
+        check_bytes(needed, grid.text.max_bytes, f"holding the first {count:,} entries")
     indices, values = map(np.concatenate, zip(*parts, strict=True))
     return Records(grid, first_line, indices, np.ascontiguousarray(values))
 
 
-def _parse_plain(grid: Grid, lines: list[str], fields: Fields) -> tuple[np.ndarray, np.ndarray] | None:
-    """NumPy's parser, several times as fast, for lines in which nothing is unusual or wrong."""
-    if grid.margin or (fields.values and fields.mark != ".") or not any(map(str.strip, lines)):
+def plain_table(grid: Grid, lines: list[str], columns: list[int] | None = None) -> np.ndarray | None:
+    """By NumPy's parser, several times as fast, if each line that is not empty is a row of numbers."""
+    count = len(lines) - lines.count("")
+    if grid.margin or not count or not any(map(str.strip, lines)) or max(map(len, lines)) > _LONGEST_PLAIN:
         return None
     delimiter = None if grid.delimiter == WHITESPACE else grid.delimiter
-    if delimiter and lines[0].endswith(delimiter):
-        lines = [line.removesuffix(delimiter) or line for line in lines]
-    # Reading every column checks their number. Where that is free, the others may hold text.
-    columns = None if fields.width else fields.indices + fields.values
-    if columns and any(map(is_comment, lines)):
-        return None
     with contextlib.suppress(ValueError):
         table = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', usecols=columns, ndmin=2)
-        indices, values = np.split(table, [len(fields.indices)], axis=1)
-        are_indices = np.all((indices >= 0) & (indices < LARGEST_SAFE_ID) & (indices == np.floor(indices)))
-        is_whole = fields.width in (None, table.shape[1]) and len(table) == len(lines) - lines.count("")
-        if are_indices and is_whole and np.isfinite(values).all():
-            return indices.astype(np.int64), values
+        return table if len(table) == count else None
     return None
 
 
-def _parse_rows(rows: list[Row], fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+def _parse_plain(grid: Grid, lines: list[str], fields: Fields) -> tuple[np.ndarray, np.ndarray] | None:
+    """For lines in which nothing is unusual or wrong."""
+    if not lines or (fields.values and fields.mark != "."):
+        return None
+    if grid.delimiter != WHITESPACE and lines[0].endswith(grid.delimiter):
+        lines = [line.removesuffix(grid.delimiter) or line for line in lines]
+    # Reading every column checks their number. Where that is free, the others may hold text.
+    columns = None if fields.width else fields.indices + fields.values
+    if (columns and any(map(is_comment, lines))) or (table := plain_table(grid, lines, columns)) is None:
+        return None
+    indices, values = np.split(table, [len(fields.indices)], axis=1)
+    are_indices = np.all((indices >= 0) & (indices < LARGEST_SAFE_ID) & (indices == np.floor(indices)))
+    if are_indices and fields.width in (None, table.shape[1]) and np.isfinite(values).all():
+        return indices.astype(np.int64), values.copy()
+    return None
+
+
+def _parse_rows(rows: Iterable[Row], fields: Fields) -> tuple[np.ndarray, np.ndarray]:
     needed = fields.width or max(fields.indices + fields.values) + 1
-    indices, values = [], []
+    indices, values, count = [], [], 0
     for row in rows:
-        cells = row.filled
+        cells, count = row.filled, count + 1
         if len(cells) < needed or (fields.width and len(cells) > needed):
             raise FileFormatError(f"there should be {counted(needed, 'value')}, not {len(cells):,}", row.line)
         for column in fields.indices:
-            if (index := whole_number(cells[column])) is None:
+            if fields.names is not None:
+                if not cells[column]:
+                    raise FileFormatError(f"the name in column {column + 1} is missing", row.line)
+                index: int | None = fields.names.setdefault(
+                    unicodedata.normalize("NFC", cells[column]), len(fields.names)
+                )
+            else:
+                index = whole_number(cells[column])
+            if index is None:
                 cause = f"{quote(cells[column])} is not {fields.index_name}: a whole number, written in full"
                 raise FileFormatError(cause, row.line)
             indices.append(index)
@@ -90,6 +119,6 @@ def _parse_rows(rows: list[Row], fields: Fields) -> tuple[np.ndarray, np.ndarray
     # Some published graphs have ids of more than 64 bits.
     dtype = np.int64 if max(indices, default=0) < 2**63 else object
     return (
-        np.array(indices, dtype).reshape(len(rows), len(fields.indices)),
-        np.array(values, float).reshape(len(rows), len(fields.values)),
+        np.array(indices, dtype).reshape(count, len(fields.indices)),
+        np.array(values, float).reshape(count, len(fields.values)),
     )

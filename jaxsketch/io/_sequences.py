@@ -4,18 +4,27 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
+from typing import IO
 
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading, warn
 from jaxsketch.io._layouts import LONGEST_READ, Item, items
 from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_bytes, check_limit
 from jaxsketch.io._source import opened
 from jaxsketch.io._text import stream_lines
-from jaxsketch.strings._reads import USUAL_ALPHABETS, Reads, check_alphabet, encode, is_nucleic, symbol_codes
+from jaxsketch.strings._reads import (
+    AMBIGUOUS_BASES,
+    LIKE_A_READ,
+    USUAL_ALPHABETS,
+    Reads,
+    check_alphabet,
+    encode,
+    is_nucleic,
+    symbol_codes,
+)
 
-_AMBIGUOUS_BASES = "RYKMSWBDHVrykmswbdhv"
 _SAMPLE_READS, _SAMPLE_SYMBOLS = 1000, 2**20
-# Text with a smaller share of the alphabet's symbols is not a read.
-_LIKE_A_READ = 0.8
+# So much text takes no time, whatever the limit.
+_FREE_BYTES = 2**20
 # Each symbol is held as text, as a code point and as a number at once.
 _BYTES_PER_SYMBOL, _BYTES_PER_READ = 20, 64
 
@@ -57,12 +66,12 @@ def _batches(
     if alphabet is not None and not isinstance(alphabet := check_alphabet(alphabet), str):  # type: ignore[assignment]
         raise ValueError(f"alphabet={alphabet!r} must be made of single characters, to be read from a file.")
     with reading(path) as name, opened(name) as (stream, _):
-        found = items(stream_lines(stream, LONGEST_READ), alphabet or "")
+        found = _bounded(stream, alphabet or "", max_bytes, is_clustered)
         sample = _sample(found)
         alphabet = alphabet or _usual_alphabet(sample)
         found = _checked(itertools.chain(_without_titles(name, sample, alphabet), found), alphabet)
         texts: list[str] = []
-        width, is_opened = 0, None
+        width, is_opened, nothing = 0, None, encode([], alphabet)
         for line, text, _ in found:
             if text is not None:
                 texts.append(text)
@@ -73,13 +82,31 @@ def _batches(
                         needed, max_bytes, f"holding {counted(len(texts), 'read')} of up to {width:,}", line
                     )
             elif is_clustered and is_opened is not None:
-                yield encode(texts, alphabet)
+                yield encode(texts, alphabet) if texts else nothing
                 texts, width = [], 0
             is_opened = text is None if is_opened is None else is_opened
         if is_opened is None or not (texts or is_clustered):
             raise FileFormatError("there are no reads in this file")
         if texts or is_opened:
             yield encode(texts, alphabet)
+
+
+def _bounded(stream: IO[bytes], alphabet: str, max_bytes: int, is_clustered: bool) -> Iterator[Item]:
+    """The text of all items, or of one cluster, must be within the limit, whether or not it holds reads."""
+    spent: int | None = None if is_clustered else 0
+
+    def count(size: int, line: int) -> None:
+        nonlocal spent
+        # A chunk in which a cluster began is not all its own.
+        spent = 0 if spent is None else spent + size
+        if spent > _FREE_BYTES:
+            check_bytes(
+                spent, max_bytes, f"the text of this {'cluster' if is_clustered else 'file'} so far", line
+            )
+
+    for item in items(stream_lines(stream, LONGEST_READ, count), alphabet):
+        spent = None if is_clustered and item.text is None else spent
+        yield item
 
 
 def _sample(found: Iterator[Item]) -> list[Item]:
@@ -101,7 +128,7 @@ def _usual_alphabet(sample: list[Item]) -> str:
     reads = [item for item in sample if item.text]
     shares = {alphabet: [_share(item.text or "", alphabet) for item in reads] for alphabet in USUAL_ALPHABETS}
     best = max(sorted(shares, key=len, reverse=True), key=lambda alphabet: sum(shares[alphabet]))
-    if reads and sum(share >= _LIKE_A_READ for share in shares[best]) < len(reads) / 2:
+    if reads and sum(share >= LIKE_A_READ for share in shares[best]) < len(reads) / 2:
         line, text, _ = reads[len(reads) // 2]
         raise FileFormatError(
             f"{quote(text or '')} is not a read of DNA, RNA or bits", line, ("alphabet", "SYMBOLS")
@@ -111,7 +138,7 @@ def _usual_alphabet(sample: list[Item]) -> str:
 
 def _without_titles(path: str, sample: list[Item], alphabet: str) -> list[Item]:
     for start, (_, text, is_bare) in enumerate(sample):
-        if not is_bare or _share(text or "", alphabet) >= _LIKE_A_READ:
+        if not is_bare or _share(text or "", alphabet) >= LIKE_A_READ:
             if start:
                 warn(
                     path, sample[0].line, f"{quote(sample[0].text or '')} is taken for a title, and left out"
@@ -121,7 +148,7 @@ def _without_titles(path: str, sample: list[Item], alphabet: str) -> list[Item]:
 
 
 def _checked(found: Iterator[Item], alphabet: str) -> Iterator[Item]:
-    ambiguous = _AMBIGUOUS_BASES * is_nucleic(alphabet)
+    ambiguous = AMBIGUOUS_BASES * is_nucleic(alphabet)
     foreign = re.compile(f"[^{re.escape(''.join(symbol_codes(alphabet)))}]")
     unknown = str.maketrans(dict.fromkeys(ambiguous, "?"))
     for item in found:

@@ -39,7 +39,7 @@ def opened(path: str) -> Iterator[tuple[IO[bytes], int]]:
             return
         try:
             with decompress(file) as stream:
-                yield stream, 0
+                yield stream, os.fstat(file.fileno()).st_size
         except DECOMPRESSION_ERRORS as error:
             raise FileFormatError(f"the compressed data is damaged or cut short ({error})") from None
 

@@ -6,13 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsketch.io._errors import FileFormatError, Remedy, counted, quote, warn
-from jaxsketch.io._grid import Grid, Row
-from jaxsketch.io._labels import find_numeric_header, has_row_labels
-from jaxsketch.io._limits import check_dense
-from jaxsketch.io._numbers import Kind, kind_of, parse_number
+from jaxsketch.io._columns import Columns
+from jaxsketch.io._errors import FileFormatError, counted, warn
+from jaxsketch.io._grid import Grid, Row, usual
+from jaxsketch.io._labels import find_numeric_header
+from jaxsketch.io._limits import check_bytes, check_dense
+from jaxsketch.io._marks import report_marked
 from jaxsketch.io._options import Options
-from jaxsketch.io._outline import Outline, text_columns, usual
+from jaxsketch.io._outline import Outline
+from jaxsketch.io._records import plain_table
+from jaxsketch.io._text import numbered
 
 _TOTALS = ("total", "totals", "grand total", "sum", "all")
 
@@ -23,55 +26,107 @@ def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
     if options.allow_missing and _has_units_row(outline):
         warn(grid.text.path, outline.body[0].line, "this row of dashes is taken for units, and is left out")
         outline = Outline([*outline.titles, outline.body[0]], outline.header, outline.body[1:])
-    columns = _Columns(grid, outline, options)
+    columns = Columns(grid, outline, options)
     mark = options.decimal or grid.decimal_mark(map(columns.data, grid.rows(outline.body[0].line)))
 
-    real = array.array("d")
-    imaginary: dict[int, float] = {}
-    lines, lengths, counts = array.array("q"), array.array("q"), array.array("q")
-    for row in grid.rows(outline.body[0].line):
+    cells = _Cells()
+    for part in _parts(grid, outline.body[0].line, columns, mark):
+        if isinstance(part, Row):
+            cells.add_row(part, columns, mark)
+        else:
+            cells.add_block(*part)
+        if cells.nbytes > options.max_bytes:
+            check_bytes(cells.nbytes, options.max_bytes, "the table up to this line", cells.lines[-1])
+    lines, lengths, counts = (np.frombuffer(a, np.intc) for a in (cells.lines, cells.lengths, cells.counts))
+
+    width = max(int(counts.max()), columns.named(int(lengths.min())))
+    if width == 0:
+        raise FileFormatError("there are no numbers beside the row labels", int(lines[0]))
+    if lengths.min() < width:
+        expected = usual(counts.tolist())
+        odd, model = ((counts > expected) | (lengths < expected)).argmax(), (counts == expected).argmax()
+        cause = f"this row has {counted(counts[odd], 'value')}, but line {lines[model]} has {expected:,}"
+        raise FileFormatError(cause, int(lines[odd]))
+
+    dtype = np.dtype(complex if cells.imaginary else float)
+    check_dense((len(lines), width), dtype.itemsize, options.max_bytes)
+    entries = np.frombuffer(cells.real).astype(dtype, copy=False)
+    if cells.imaginary:
+        entries.imag[: len(cells.imaginary)] = cells.imaginary
+    if counts.min() == width:
+        matrix = entries.reshape(-1, width)
+    else:
+        matrix = np.full((len(lines), width), np.nan, dtype)
+        matrix[np.arange(width) < counts[:, None]] = entries
+    if not options.allow_missing and (is_missing := np.isnan(matrix)).any():
+        i, j = divmod(int(is_missing.argmax()), width)
+        raise FileFormatError(
+            f"the value in column {columns.position(j) + 1} is missing or NaN", int(lines[i])
+        )
+    columns.report_left_out()
+    report_marked(grid, outline, columns.has_labels)
+    if outline.header is not None and _is_total(outline.header.filled[-1], matrix.T):
+        warn(grid.text.path, outline.header.line, "the last column holds totals, and is left out")
+        matrix = matrix[:, :-1]
+    if _is_total(cells.last_label, matrix):
+        warn(grid.text.path, int(lines[-1]), "this row holds totals, and is left out")
+        matrix = matrix[:-1]
+    return matrix
+
+
+def _parts(grid: Grid, first: int, columns: Columns, mark: str) -> Iterator[Row | list[np.ndarray]]:
+    """Single rows; or, where NumPy's parser finds nothing unusual, line numbers and a block of rows."""
+    # A quoted cell may run on into the next chunk.
+    if not columns.is_plain or grid.text.content.find('"', len(grid.text.above(first))) >= 0:
+        yield from grid.rows(first)
+        return
+    for start, lines in grid.chunks(first):
+        places = np.flatnonzero(np.fromiter(map(bool, lines), bool))
+        # The last row goes alone, since its label may say that it holds totals.
+        end = int(places[-1]) if places.size else 0
+        plain = columns.without_labels(lines[:end])
+        if mark == "," and plain:
+            joined = "\n".join(plain)
+            plain = [] if "." in joined or grid.delimiter == "," else joined.replace(",", ".").split("\n")
+        block = plain_table(grid, plain)
+        if block is not None and len(block) == len(places) - 1 and np.isfinite(block).all():
+            yield [start + places[:-1], block]
+            lines, start = lines[end:], start + end
+        yield from grid.split(numbered(lines, start))
+
+
+class _Cells:
+    """The values so far; and each row's line, its number of cells, and that up to the last filled one."""
+
+    def __init__(self) -> None:
+        self.real, self.imaginary, self.last_label = array.array("d"), array.array("d"), ""
+        self.lines, self.lengths, self.counts = array.array("i"), array.array("i"), array.array("i")
+
+    @property
+    def nbytes(self) -> int:
+        return max((16 if self.imaginary else 8) * len(self.real), 12 * len(self.lines))
+
+    def add_row(self, row: Row, columns: Columns, mark: str) -> None:
         data = columns.data(row)
         cells = data.filled
         values = _plain_values(cells, mark)
         if values is None:
             parsed = [columns.parse(row.line, column, cell, mark) for column, cell in enumerate(cells)]
-            imaginary.update((len(real) + i, z.imag) for i, z in enumerate(parsed) if isinstance(z, complex))
+            if complex in map(type, parsed):
+                self.imaginary.frombytes(bytes(8 * (len(self.real) - len(self.imaginary))))
+                self.imaginary.extend(z.imag for z in parsed)
             values = [z.real for z in parsed]
-        real.extend(values)
-        lines.append(row.line)
-        lengths.append(len(data.cells))
-        counts.append(len(cells))
+        self.real.extend(values)
+        self.lines.append(row.line)
+        self.lengths.append(len(data.cells))
+        self.counts.append(len(cells))
+        self.last_label = row.cells[0]
 
-    width = max(max(counts), columns.named(min(lengths)))
-    if width == 0:
-        raise FileFormatError("there are no numbers beside the row labels", lines[0])
-    if min(lengths) < width:
-        expected = usual(counts)
-        odd = next(i for i, count in enumerate(counts) if count > expected or lengths[i] < expected)
-        cause = f"this row has {counted(counts[odd], 'value')}, but line {lines[counts.index(expected)]} has"
-        raise FileFormatError(f"{cause} {expected:,}", lines[odd])
-
-    dtype = np.dtype(complex if imaginary else float)
-    check_dense((len(lines), width), dtype.itemsize, options.max_bytes)
-    entries = np.frombuffer(real).astype(dtype, copy=False)
-    if imaginary:
-        entries.imag[list(imaginary)] = list(imaginary.values())
-    if min(counts) == width:
-        matrix = entries.reshape(-1, width)
-    else:
-        matrix = np.full((len(lines), width), np.nan, dtype)
-        matrix[np.arange(width) < np.asarray(counts)[:, None]] = entries
-    if not options.allow_missing and (is_missing := np.isnan(matrix)).any():
-        i, j = divmod(int(is_missing.argmax()), width)
-        raise FileFormatError(f"the value in column {columns.position(j) + 1} is missing or NaN", lines[i])
-    columns.report_left_out()
-    if outline.header is not None and _is_total(outline.header.filled[-1], matrix.T):
-        warn(grid.text.path, outline.header.line, "the last column holds totals, and is left out")
-        matrix = matrix[:, :-1]
-    if _is_total(row.cells[0], matrix):
-        warn(grid.text.path, row.line, "this row holds totals, and is left out")
-        matrix = matrix[:-1]
-    return matrix
+    def add_block(self, lines: np.ndarray, block: np.ndarray) -> None:
+        self.real.frombytes(block.tobytes())
+        self.lines.frombytes(lines.astype(np.intc).tobytes())
+        for widths in (self.lengths, self.counts):
+            widths.frombytes(np.full(len(block), block.shape[1], np.intc).tobytes())
 
 
 def _has_units_row(outline: Outline) -> bool:
@@ -99,68 +154,3 @@ def _plain_values(cells: list[str], mark: str) -> list[float] | None:
     except ValueError:
         return None
     return values if math.isfinite(sum(values)) else None
-
-
-class _Columns:
-    """Which columns hold data, and which hold labels or other text."""
-
-    def __init__(self, grid: Grid, outline: Outline, options: Options) -> None:
-        self._grid, self._outline, self._options = grid, outline, options
-        text = text_columns([[kind_of(cell) for cell in row.cells] for row in outline.body])
-        self._has_labels = has_row_labels(grid, outline) if options.row_labels is None else options.row_labels
-        # Further in, words that begin with a digit are numbers with a unit, and are reported as such.
-        self._text = [j for j in text if j == 0 or not any(c[:1].isdigit() for _, c in self._cells(j))]
-        if options.row_labels is not None or self._has_labels:
-            self._text = [j for j in self._text if j > 0]
-        self._skipped = [0] * self._has_labels + self._text
-
-    def _cells(self, column: int) -> Iterator[tuple[int, str]]:
-        return ((row.line, row.cells[column]) for row in self._outline.body if column < len(row.cells))
-
-    def data(self, row: Row) -> Row:
-        """The row without its labels and text."""
-        if not self._skipped:
-            return row
-        for j in self._text:
-            if j < len(row.cells) and kind_of(row.cells[j]) is Kind.NUMBER:
-                cause = f"{quote(row.cells[j])} is a number, but column {self._in_file(j) + 1} began as text"
-                raise FileFormatError(cause, row.line, *[("row_labels", True)] * (j == 0))
-        cells = row.cells.copy()
-        for j in reversed(self._skipped):
-            del cells[j : j + 1]
-        return Row(row.line, cells)
-
-    def named(self, length: int) -> int:
-        """How many data columns the header names, unless it has more cells than the rows."""
-        names = self._outline.header.filled if self._outline.header else []
-        count = sum(j not in self._skipped for j in range(len(names)))
-        return count if count <= length else 0
-
-    def position(self, column: int) -> int:
-        """The place of a data column in the file."""
-        for j in self._skipped:
-            column += j <= column
-        return self._in_file(column)
-
-    def _in_file(self, column: int) -> int:
-        return column + self._grid.margin
-
-    def parse(self, line: int, column: int, cell: str, mark: str) -> float | complex:
-        try:
-            return parse_number(cell, mark, line, self.position(column))
-        except FileFormatError as error:
-            remedies: list[Remedy] = []
-            if kind_of(cell) is Kind.WORDS:
-                if line == self._outline.body[0].line and self._outline.header is None:
-                    remedies.append(("header", True))
-                if column == 0 and not self._skipped and self._options.row_labels is None:
-                    remedies.append(("row_labels", True))
-            cause = error.cause + (", but may be a label" if remedies else "")
-            raise FileFormatError(cause, line, *remedies) from None
-
-    def report_left_out(self) -> None:
-        for index, j in enumerate(self._skipped):
-            if j > index:
-                line, cell = next((line, cell) for line, cell in self._cells(j) if cell)
-                cause = f"column {self._in_file(j) + 1} holds text such as {quote(cell)}, and is left out"
-                warn(self._grid.text.path, line, cause)

@@ -148,3 +148,16 @@ def test_as_a_process(tmp_path):
     done = subprocess.run([sys.executable, "-m", "jaxsketch", "trace", path], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr == f"jaxsketch: error: {path}, line 2: this row has 1 value, but line 1 has 2\n"
+
+
+@pytest.mark.parametrize("command", [["trace"], ["logdet"], ["lowrank", "--rank", "1"]])
+def test_the_limit_counts_the_size_that_is_computed_with(run, command):
+    status, _, err = run(np.eye(1000, dtype=bool), *command[1:], "--max-bytes", "2M", command=command[0])
+    assert status == 2
+    assert "1,000 x 1,000 in float64 needs 7.629 MiB" in err
+
+
+def test_a_precision_that_spoils_the_file_is_pointed_out(run):
+    status, _, err = run("1700000001,2\n1700000002,3\n", "--dtype", "float32")
+    assert status == 0
+    assert "Column 0 of the matrix loses precision" in err and "--dtype float64" in err

@@ -130,3 +130,73 @@ def test_two_columns_in_a_csv_file_are_a_table_unless_said_otherwise(write):
     path = write(listing("{},{}"))
     assert_array_equal(js.io.read_matrix(path), PAIRS)
     assert_array_equal(js.io.read_matrix(path, format="edges").toarray(), ADJACENCY)
+
+
+def test_the_sides_of_a_bipartite_file_have_nodes_of_their_own(write):
+    adjacency, nodes = js.io.read_graph(write("% bip unweighted\n1 2\n2 3\n3 1\n", "out.crime"))
+    assert nodes.tolist() == [1, 2, 3, 1, 2, 3]
+    assert np.argwhere(np.triu(adjacency.toarray())).tolist() == [[0, 4], [1, 5], [2, 3]]
+    sized = write("% bip unweighted\n% 2 3 2\n1 1 \n2 1 \n", "out.crime")
+    assert js.io.read_graph(sized).nodes.tolist() == [1, 2, 3, 1, 2]
+    assert np.argwhere(np.triu(js.io.read_matrix(sized).toarray())).tolist() == [[0, 3], [1, 3]]
+
+
+@pytest.mark.parametrize(("kind", "size"), [("sym", 50), ("asym", 50), ("bip", 100)])
+def test_a_line_of_sizes_shows_a_file_that_is_cut_short(write, kind, size):
+    with pytest.warns(js.io.FileWarning, match="line 2: 100 edges declared, but only 3 listed"):
+        graph = js.io.read_graph(write(f"% {kind} unweighted\r\n% 100 50 50\r\n1 2\r\n2 3\r\n3 1\r\n"))
+    assert graph.adjacency.shape == (size, size)
+
+
+NAMES = [("Ann", "bob"), ("Çy", "bob"), ("Ann", "Çy"), ("Çy", "ünal")]
+NAMED = {
+    "bare.txt": listing("{} {}", NAMES),
+    "bare.csv": listing("{}, {}", NAMES).encode("cp1252"),
+    "header.csv": "Who knows whom\nSource;Target;Type\n" + listing("{};{};friend", NAMES),
+    "weights.tsv": "# made in 2024\nperson\tfriend\tyears\n" + listing("{}\t{}\t1.5", NAMES),
+    "pandas.csv": ",a,b\n" + listing('0,"{}","{}"', NAMES),
+    "networkx.txt": listing("{} {} {{'weight': 1, 'kind': 'x'}}", NAMES),
+}
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_nodes_may_have_names(write, name):
+    adjacency, nodes = js.io.read_graph(write(NAMED[name], name))
+    assert nodes.tolist() == ["Ann", "bob", "Çy", "ünal"]
+    assert_array_equal(adjacency.toarray(), ADJACENCY)
+
+
+def test_named_edges_have_directions_and_weights(write):
+    path = write("from,to,weight\nNew York,Boston,2.5\nBoston,7,4\nBoston,New York,1\n")
+    adjacency, nodes = js.io.read_graph(path, directed=True, weighted=True)
+    assert nodes.tolist() == ["7", "Boston", "New York"]
+    assert_array_equal(adjacency.toarray(), [[0, 0, 0], [4, 0, 1], [0, 2.5, 0]])
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "phrase"),
+    [
+        ("1 2\n2 NaN\n3 1\n", 2, "'NaN' is not a node id"),
+        ("1 2\n2 3\nn/a 1\n", 3, "'n/a' is not a node id"),
+        ("1 2\n2 3\nann bob\n", 3, "'ann' is not a node id"),
+        ("a,b\n,c\nc,a\n", 2, "name in column 1 is missing"),
+        ("a b\nNew York c\nc a\nb c\n", 2, "2 values, not 3"),
+        ("a likes b\nb likes c\n", 2, "not clear which cells are the ends"),
+    ],
+)
+def test_what_is_no_name_is_refused(write, refusal, content, line, phrase):
+    refusal(write(content), line, phrase, read=js.io.read_graph)
+
+
+@pytest.mark.parametrize(
+    ("content", "phrase"),
+    [
+        ("who,whom\na,b\nb,c\n", "names the columns"),
+        ("a,b\nb,NA\n", "missing"),
+        ("a,b\n#c,a\n", "comment"),
+        ("a,b\nB,a\n", "may be one"),
+    ],
+)
+def test_doubtful_names_come_with_a_warning(write, content, phrase):
+    with pytest.warns(js.io.FileWarning, match=phrase):
+        js.io.read_graph(write(content))

@@ -120,10 +120,10 @@ def test_any_bytes_give_reads_or_a_clean_error(write, content):
 @given(st.text("aé\r\n", max_size=20), st.sampled_from(["utf-8", "utf-16"]), st.integers(4, 7))
 def test_lines_do_not_depend_on_where_a_stream_is_cut(text, encoding, chunk):
     data = text.encode(encoding)
-    expected = list(_text.decode("", bytearray(data)).lines())
+    expected = list(_text.decode("", bytearray(data), 99).lines())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_text, "_CHUNK_CHARACTERS", chunk)
-        assert [item for item in _text.stream_lines(io.BytesIO(data), 99) if item[1]] == expected
+        assert list(_text.stream_lines(io.BytesIO(data), 99, lambda *_: None)) == expected
 
 
 def test_clusters_stream_in_bounded_memory(write):
