@@ -25,7 +25,7 @@ from jax.experimental.topologies import get_topology_desc
 
 import jaxsketch as js
 from benchmarks import problems
-from jaxsketch.strings._band import Lanes, sweep
+from jaxsketch.strings.alignment._band import Lanes, sweep
 
 # CountSketch may take this many times the estimate for one pass over its input.
 MOST_PASSES = 4

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsketch as js
-from jaxsketch.strings._band import Lanes, sweep
+from jaxsketch.strings.alignment._band import Lanes, sweep
 from tests.helpers import assert_portable
 
 LAYERS = [
@@ -27,6 +27,7 @@ LAYERS = [
     "_varying",
     "_public",
     "_renamed",
+    "_moved",
     "devices",
     "_estimate",
     "_solution",

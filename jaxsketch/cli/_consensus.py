@@ -17,7 +17,7 @@ from jaxsketch.cli._save import check_output
 from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
 from jaxsketch.strings import Reads, decode
-from jaxsketch.strings._consensus import consensus_in_parts
+from jaxsketch.strings.strands._consensus import consensus_in_parts
 
 # If more reads than this go unused, the clusters or the length are probably wrong.
 _MOST_UNUSED = 0.25

@@ -12,8 +12,8 @@ from jaxsketch.cli._save import check_output
 from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
 from jaxsketch.io import read_sequences
 from jaxsketch.strings import decode, recover
-from jaxsketch.strings._channel import RATES
-from jaxsketch.strings._recover import METHODS
+from jaxsketch.strings.channels._channel import RATES
+from jaxsketch.strings.populations._recover import METHODS
 
 
 def register_recover(commands: Any) -> None:

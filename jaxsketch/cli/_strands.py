@@ -10,8 +10,8 @@ from typing import Any
 from jaxsketch.cli._arguments import add_limit_argument, bounded
 from jaxsketch.cli._save import replacing
 from jaxsketch.strings import Channel
-from jaxsketch.strings._channel import RATES
-from jaxsketch.strings._scorer import MAX_LENGTH
+from jaxsketch.strings.alignment._scorer import MAX_LENGTH
+from jaxsketch.strings.channels._channel import RATES
 
 _FASTA, _CSV = (".fasta", ".fa", ".fna", ".fas"), (".csv",)
 

@@ -12,7 +12,7 @@ from jaxsketch.cli._input import add_graph_arguments, is_special_graph, read_squ
 from jaxsketch.cli._report import add_estimate_arguments, numbers_of, report, setting_of
 from jaxsketch.linalg._random import PROBES
 from jaxsketch.spectral import trace
-from jaxsketch.spectral._trace import DEFAULT_CAP, METHODS
+from jaxsketch.spectral.traces._trace import DEFAULT_CAP, METHODS
 
 _DEFAULT_MATVECS = 120
 _LARGEST_POWER = 1000

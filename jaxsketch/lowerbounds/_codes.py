@@ -15,8 +15,8 @@ from jaxsketch.fields import GF, FiniteField
 from jaxsketch.lowerbounds._hyperplane import check_columns, check_normal
 from jaxsketch.lowerbounds._input import check_entries
 from jaxsketch.lowrank import DiscreteFactorization
-from jaxsketch.lowrank._discrete_input import Symbols
-from jaxsketch.lowrank._discrete_result import as_result
+from jaxsketch.lowrank.finite._input import Symbols
+from jaxsketch.lowrank.finite._result import as_result
 
 _MOST_BASES = 16
 _BATCH_ENTRIES = 2**20

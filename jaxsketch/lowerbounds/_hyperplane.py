@@ -22,12 +22,12 @@ from jaxsketch.lowerbounds._input import check_between, real_matrix
 from jaxsketch.lowerbounds._minimum import check_steepness, minimize, null_vector
 from jaxsketch.lowerbounds._norm import MAX_ITERATIONS, NUM_STARTS, check_effort
 from jaxsketch.lowrank import DiscreteFactorization, Factorization
-from jaxsketch.lowrank._alternate import Run
 from jaxsketch.lowrank._factorization import as_factorization
 from jaxsketch.lowrank._input import as_table
-from jaxsketch.lowrank._objective import Objective, as_objective
-from jaxsketch.lowrank._solve import Fitted, solve
 from jaxsketch.lowrank._table import Table
+from jaxsketch.lowrank.continuous._alternate import Run
+from jaxsketch.lowrank.continuous._objective import Objective, as_objective
+from jaxsketch.lowrank.continuous._solve import Fitted, solve
 
 
 def check_columns(shape: tuple[int, ...]) -> None:

@@ -1,16 +1,17 @@
 """Low-rank approximation where the SVD fails: outliers, weights, gaps, nonnegativity and finite fields."""
 
-from jaxsketch.lowrank._discrete import discrete
-from jaxsketch.lowrank._discrete_exact import discrete_exact
-from jaxsketch.lowrank._discrete_guess import discrete_guess_sketch
-from jaxsketch.lowrank._discrete_result import DiscreteFactorization
+from jaxsketch._moved import keep_former_names
 from jaxsketch.lowrank._factorization import Factorization
-from jaxsketch.lowrank._guess_sketch import bicriteria, guess_sketch
 from jaxsketch.lowrank._input import Observed, observed
-from jaxsketch.lowrank._lp import lp
-from jaxsketch.lowrank._nonnegative import nonnegative
-from jaxsketch.lowrank._nonnegative_rank import NonnegativeRank, nonnegative_rank
-from jaxsketch.lowrank._weighted import weighted
+from jaxsketch.lowrank.continuous._lp import lp
+from jaxsketch.lowrank.continuous._weighted import weighted
+from jaxsketch.lowrank.finite._discrete import discrete
+from jaxsketch.lowrank.finite._exact import discrete_exact
+from jaxsketch.lowrank.finite._result import DiscreteFactorization
+from jaxsketch.lowrank.nmf._nonnegative import nonnegative
+from jaxsketch.lowrank.nmf._rank import NonnegativeRank, nonnegative_rank
+from jaxsketch.lowrank.schemes._discrete_guess import discrete_guess_sketch
+from jaxsketch.lowrank.schemes._guess_sketch import bicriteria, guess_sketch
 
 __all__ = [
     "DiscreteFactorization",
@@ -28,3 +29,5 @@ __all__ = [
     "observed",
     "weighted",
 ]
+
+keep_former_names(__name__)

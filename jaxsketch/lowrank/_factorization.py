@@ -13,11 +13,11 @@ from jaxsketch._checks import MAX_ENTRIES, is_traced
 from jaxsketch._public import public
 from jaxsketch.linalg._dense import matmul
 from jaxsketch.lowrank._input import as_table
-from jaxsketch.lowrank._nonnegative_fit import fit_nonnegative
-from jaxsketch.lowrank._nonnegative_input import as_table_or_operator, nonnegative_effort
-from jaxsketch.lowrank._objective import Objective
-from jaxsketch.lowrank._solve import Fitted, check_effort, default_effort, fit_rows
 from jaxsketch.lowrank._table import Factors, Table, entries_of
+from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._solve import Fitted, check_effort, default_effort, fit_rows
+from jaxsketch.lowrank.nmf._fit import fit_nonnegative
+from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
 from jaxsketch.operators import Operator
 
 

@@ -1,21 +1,22 @@
 """What matrix-vector products can tell about a matrix."""
 
-from jaxsketch.spectral._apply_function import apply_function
-from jaxsketch.spectral._approximation import Eigendecomposition, approximation_error, nystrom
-from jaxsketch.spectral._binary_tree import binary_tree
-from jaxsketch.spectral._delta_shift import delta_shift, delta_shift_plus_plus
-from jaxsketch.spectral._density import SpectralDensity, density
-from jaxsketch.spectral._diagonal import diagonal
-from jaxsketch.spectral._eigenpairs import Eigenpairs, eigenpairs
-from jaxsketch.spectral._gaussian_process import gp_log_likelihood
-from jaxsketch.spectral._largest_entry import LargestEntry, largest_entry
-from jaxsketch.spectral._logdet import logdet
-from jaxsketch.spectral._norms import frobenius_norm, schatten_norm, spectral_norm
+from jaxsketch._moved import keep_former_names
 from jaxsketch.spectral._solve import solve
-from jaxsketch.spectral._svd import SVD, svd
-from jaxsketch.spectral._trace import trace
-from jaxsketch.spectral._trace_of import trace_of
-from jaxsketch.spectral._tracker import Tracker, TrackerState
+from jaxsketch.spectral.eigen._approximation import Eigendecomposition, approximation_error, nystrom
+from jaxsketch.spectral.eigen._eigenpairs import Eigenpairs, eigenpairs
+from jaxsketch.spectral.eigen._largest_entry import LargestEntry, largest_entry
+from jaxsketch.spectral.eigen._norms import frobenius_norm, schatten_norm, spectral_norm
+from jaxsketch.spectral.eigen._svd import SVD, svd
+from jaxsketch.spectral.gp._likelihood import gp_log_likelihood
+from jaxsketch.spectral.quadrature._apply_function import apply_function
+from jaxsketch.spectral.quadrature._density import SpectralDensity, density
+from jaxsketch.spectral.quadrature._logdet import logdet
+from jaxsketch.spectral.quadrature._trace_of import trace_of
+from jaxsketch.spectral.traces._diagonal import diagonal
+from jaxsketch.spectral.traces._trace import trace
+from jaxsketch.spectral.tracking._binary_tree import binary_tree
+from jaxsketch.spectral.tracking._delta_shift import delta_shift, delta_shift_plus_plus
+from jaxsketch.spectral.tracking._tracker import Tracker, TrackerState
 
 __all__ = [
     "SVD",
@@ -45,3 +46,5 @@ __all__ = [
     "trace",
     "trace_of",
 ]
+
+keep_former_names(__name__)

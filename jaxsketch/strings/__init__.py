@@ -1,14 +1,15 @@
 """Strings from noisy reads: channels, k-decks, population recovery and consensus."""
 
-from jaxsketch.strings._channel import Channel, ContextChannel
-from jaxsketch.strings._consensus import Consensus, consensus
-from jaxsketch.strings._count import count, summed_deck
-from jaxsketch.strings._deck import deck
-from jaxsketch.strings._estimate_deck import estimate_deck
-from jaxsketch.strings._fit_channel import fit_channel
+from jaxsketch._moved import keep_former_names
 from jaxsketch.strings._population import Population, restriction, total_variation
 from jaxsketch.strings._reads import Reads, decode, encode
-from jaxsketch.strings._recover import recover
+from jaxsketch.strings.channels._channel import Channel, ContextChannel
+from jaxsketch.strings.decks._count import count, summed_deck
+from jaxsketch.strings.decks._deck import deck
+from jaxsketch.strings.decks._estimate_deck import estimate_deck
+from jaxsketch.strings.populations._recover import recover
+from jaxsketch.strings.strands._consensus import Consensus, consensus
+from jaxsketch.strings.strands._fit_channel import fit_channel
 
 __all__ = [
     "Channel",
@@ -28,3 +29,5 @@ __all__ = [
     "summed_deck",
     "total_variation",
 ]
+
+keep_former_names(__name__)

@@ -1,0 +1,1 @@
+"""Robust and weighted fits with real factors."""

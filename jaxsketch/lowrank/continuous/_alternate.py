@@ -1,0 +1,102 @@
+"""Alternating reweighted regressions, with momentum, while the smoothing narrows.
+
+The width follows the movement of the fit. Were it narrowed faster, residuals that happen to be small would
+get such weights that they pin the factors, and plain alternation would stall at a point that is no minimum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg._dense import epsilon
+from jaxsketch.linalg._loops import while_loop
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank.continuous._gauge import balancing, transformed, typical
+from jaxsketch.lowrank.continuous._irls_step import step
+from jaxsketch.lowrank.continuous._objective import Objective
+
+# The width keeps at least this share of itself in a round.
+_FASTEST = 0.1
+# The fall still to come is taken as this many times the last.
+_AHEAD = 10
+# Residuals beyond this many medians count as outliers, which must not loosen the tolerance.
+_ORDINARY = 8
+
+
+class Run(NamedTuple):
+    factors: Factors
+    width: Array
+    iterations: Array
+    converged: Array
+
+
+def begin(factors: Factors, width: Array) -> Run:
+    return Run(factors, width, jnp.int32(0), jnp.bool_(False))
+
+
+def alternate(
+    table: Table,
+    sample: Table,
+    objective: Objective,
+    start: Run,
+    rtol: Array,
+    limit: Array,
+    sides: tuple[int, ...] = (0, 1),
+) -> Run:
+    """Go on from `start`, for a problem of unit scale, until it has `limit` iterations in all."""
+    dtype = start.width.dtype
+    eps, tiny = epsilon(dtype), jnp.finfo(dtype).tiny
+    count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
+    multiple, mean_square = (
+        jnp.sum(table.is_seen, dtype=dtype) / count,
+        jnp.sum(sample.weigh(1.0) ** 2) / count,
+    )
+    # The width is this many times the last movement. More patience gives a more accurate minimum.
+    lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 1000).astype(dtype)
+
+    def advance(state: tuple[Run, Factors, Array]) -> tuple[Run, Factors, Array]:
+        (old, width, iterations, _), velocity, streak = state
+        new = jax.tree.map(lambda x, v: x + streak / (streak + 3) * v, old, velocity)
+        gain = mass = agreement = peak = jnp.zeros_like(width)
+        for side in sides:
+            new, descent, side_gain, side_mass, peak = step(table, objective, new, side, width)
+            gain, mass = gain + side_gain, mass + side_mass
+            agreement += jnp.sum(descent * (new[side] - old[side]))
+        velocity = jax.tree.map(jnp.subtract, new, old)
+        if len(sides) == 2:
+            matrices = balancing(new)
+            new, velocity = transformed(matrices, new), transformed(matrices, velocity)
+
+        r = sample.residuals(new)
+        fit = jnp.abs(sample.weigh(sample.values) - r)
+        usual, size = jax.vmap(typical)(jnp.stack([jnp.abs(r), fit]))
+        noise = 12 * eps * jnp.maximum(size if (objective.p or 1) < 2 else jnp.max(fit), eps)
+        movement = jnp.sqrt(jnp.maximum(gain, 0) / jnp.maximum(mass, tiny) * mean_square)
+        if objective.is_steep:
+            q = objective.exponent_at(peak, width)
+            is_close = (
+                jnp.where(q < (objective.p or 0), width / peak, 0) + _AHEAD * q * (movement / peak) ** 2
+                <= rtol
+            )
+        elif objective.p == 2:
+            is_close = _AHEAD * gain <= rtol * (multiple * jnp.sum(r * r) + objective.penalty(new))
+        else:
+            gap = jnp.sum(jnp.where(sample.is_seen, objective.smoothed(r, width) - objective.each(r), 0))
+            ordinary = jnp.sum(objective.each(jnp.clip(r, -_ORDINARY * usual, _ORDINARY * usual)))
+            is_close = jnp.abs(gap) + _AHEAD * gain / multiple <= rtol * ordinary
+        is_still = (movement <= noise) & ((width <= 10 * noise) | (objective.p == 2))
+        narrower = jnp.maximum(jnp.clip(lead * (movement - noise), _FASTEST * width, width), noise)
+        # Momentum ends when it opposes the gradient, and where the iteration is fast without it.
+        keeps_momentum = (agreement > 0) & ((narrower > 0.7 * width) | (objective.p == 2))
+        run = Run(new, narrower, iterations + 1, is_close | is_still)
+        return run, velocity, jnp.where(keeps_momentum, streak + 1, 0)
+
+    def goes_on(state: tuple[Run, Factors, Array]) -> Array:
+        return ~state[0].converged & (state[0].iterations < limit) & jnp.isfinite(state[0].width)
+
+    still = jax.tree.map(jnp.zeros_like, start.factors)
+    return while_loop(
+        goes_on, advance, (start._replace(converged=jnp.bool_(False)), still, jnp.zeros((), dtype))
+    )[0]

@@ -1,0 +1,103 @@
+"""Choosing among the factors with one product, and bringing a problem to unit scale."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._batched import gram_times, solve_grams
+from jaxsketch.linalg._control import when
+from jaxsketch.linalg._dense import cholesky, dense_svd, epsilon, magnitude, matmul, norm
+from jaxsketch.linalg._loops import fori_loop
+from jaxsketch.linalg._median import rough_median
+from jaxsketch.lowrank._table import Factors, Table, with_side
+from jaxsketch.lowrank.continuous._objective import Objective
+
+
+def row_lengths(factor: Array) -> Array:
+    """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
+    lengths = norm(factor, axis=1)
+    # A ridge can drive all rows toward 0, and is divided by their squares.
+    least = jnp.maximum(
+        epsilon(factor.dtype) * magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
+    )
+    return jnp.maximum(lengths, least)[:, None]
+
+
+def _root(factor: Array) -> Array:
+    """An invertible R with RᵀR near F Fᵀ."""
+    lengths, k = row_lengths(factor), len(factor)
+    gram = matmul(factor / lengths, (factor / lengths).T)
+    return cholesky(jnp.where(jnp.eye(k, dtype=bool), 1 + 16 * k * epsilon(factor.dtype), gram)) * lengths.T
+
+
+def balancing(factors: Factors) -> Factors:
+    """The two matrices that, applied from the left, turn the factors into √s uᵀ and √s vᵀ of their SVD."""
+    left, right = map(_root, factors)
+    a, s, b = dense_svd(matmul(left, right.T))
+    roots = jnp.sqrt(jnp.maximum(s, epsilon(s.dtype) * s[0]))[:, None]
+    return matmul(b, right) / roots, matmul(a.T, left) / roots
+
+
+def transformed(matrices: Factors, factors: Factors) -> Factors:
+    return matmul(matrices[0], factors[0]), matmul(matrices[1], factors[1])
+
+
+def balanced(factors: Factors) -> Factors:
+    """With the largest entry of each left vector positive, and 0 for both vectors if one is."""
+    left, right = transformed(balancing(factors), factors)
+    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1) * (
+        left.any(axis=1) & right.any(axis=1)
+    )
+    return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
+
+
+def least_norm(table: Table, factors: Factors, side: int) -> Factors:
+    """Where a row or column has fewer entries than the rank, the shortest coefficients of its fit."""
+    x, seen = factors[side], table.is_seen.astype(table.dtype)
+    is_free = table.sums(seen, side) < len(x)
+
+    def shortest() -> Array:
+        grams, shift = table.grams(seen, factors[1 - side], side), epsilon(x.dtype) ** (2 / 3)
+        return fori_loop(0, 3, lambda _, y: y + solve_grams(grams, gram_times(grams, x - y), shift), 0 * x)
+
+    return with_side(factors, side, jnp.where(is_free, when(jnp.any(is_free), shortest, x), x))
+
+
+class Scaled(NamedTuple):
+    """An equivalent problem of unit scale, whose factors are the original's over `root`."""
+
+    table: Table
+    objective: Objective
+    root: Array
+
+
+def typical(sizes: Array) -> Array:
+    """Within a factor of 2 of the median of the sizes above 0, or 0."""
+    return rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
+
+
+def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
+    """Divisors are powers of 4, so nothing is rounded. Outliers do not set the scale of a robust loss."""
+
+    def divisor(x: Array) -> Array:
+        return jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(x)[1] // 2)
+
+    size = magnitude(table.filled)
+    if (objective.p or 1) < 2:
+        usual = typical(jnp.abs(sample.filled))
+        size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
+    root = divisor(size)
+    weight = 1.0 if table.weights is None else divisor(magnitude(table.weigh(1.0))) ** 2
+    unit = root * root * weight
+    ridge = None if objective.ridge is None else objective.ridge / unit / weight
+    problem = Scaled(table, dataclasses.replace(objective, ridge=ridge, unit=unit), root)
+    return problem._replace(table=rescaled(table, problem))
+
+
+def rescaled(table: Table, problem: Scaled) -> Table:
+    """Entries of the original problem, in the units of the scaled one."""
+    size = problem.root * problem.root
+    weights = None if table.weights is None else table.weights / (problem.objective.unit / size)
+    return table.replace(table.values / size, weights)

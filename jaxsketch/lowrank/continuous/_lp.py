@@ -1,0 +1,115 @@
+"""Low rank under an entrywise loss: the public call."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxsketch import losses
+from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
+from jaxsketch._compile import compiled
+from jaxsketch._public import public
+from jaxsketch.linalg._control import select
+from jaxsketch.linalg._seeds import branches
+from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
+from jaxsketch.lowrank._input import as_table
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank.continuous._alternate import Run
+from jaxsketch.lowrank.continuous._objective import Objective, as_objective
+from jaxsketch.lowrank.continuous._solve import (
+    Effort,
+    Fitted,
+    check_effort,
+    default_effort,
+    needs_robust_start,
+    refine,
+    solve,
+)
+from jaxsketch.lowrank.continuous._starts import best_run, truncated_svd
+from jaxsketch.lowrank.continuous._weighted import weighted
+
+
+@public
+def lp(
+    key: Array,
+    A: Any,
+    rank: int,
+    p: float = 1.0,
+    weights: Any = None,
+    *,
+    loss: Any = None,
+    start: Any = None,
+    num_starts: int | None = None,
+    rtol: float | None = None,
+    max_iterations: int | None = None,
+    like: Any = None,
+    max_entries: int = MAX_ENTRIES,
+) -> Factorization:
+    """Minimise Σ |r|^p, or max |r| for p = ∞, over the known entries of r = weights ∘ (A − left right).
+
+    Reweighted regressions alternate between the factors, at O(entries · rank²) a round, while the loss is
+    smoothed less and less. The first start is the SVD of A with its largest entries cut down, and the others
+    are Cauchy sketches or a few rows of that matrix. A start that fits most entries exactly ends the search.
+    For p = 2 this is `weighted`.
+
+    The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
+    without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD
+    is exact up to 2¹⁷ entries, and is `js.svd`'s beyond.
+
+    For p ≥ 1, a few outliers that outweigh a whole component are cheaper to fit than to ignore. Against
+    those, take a p below 1 or a bounded loss.
+
+    Args:
+        key: A JAX random key.
+        A: A real matrix in which NaN marks a missing entry, or the result of `observed`. A sparse matrix or
+            an operator is made dense.
+        rank: The inner size of the factors.
+        p: A Python number above 0, or infinity.
+        weights: 0 or more for each entry, or of shape (n, 1) or (1, d), or one number. They act inside the
+            loss, so pass 1/σ. An entry of weight 0 is missing.
+        loss: Instead of p, one from `js.losses`. One that is not convex starts from the ℓ1 fit.
+        start: A `Factorization` or a pair (left, right), as the only start. The result is no worse.
+        num_starts: By default from 2 to 32, more for a smaller problem.
+        rtol: The accepted further fall of the loss, as a share of what the ordinary residuals add to it. By
+            default 1e-6 in float32 and 1e-8 in float64; from 2¹¹ entries on 1e-5, or 1e-4 for p > 2; and from
+            2¹⁷ on 5e-4. The fall is extrapolated, and near a kink the true one can be 1e-5 whatever is asked.
+        max_iterations: The most rounds from a start.
+        like: An example input, if A is a function.
+        max_entries: A sparse matrix or an operator with more entries, zeros included, is refused.
+
+    Returns:
+        A `Factorization`, whose `loss` is the sum above, with no p-th root taken.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> A = jnp.outer(jnp.arange(1.0, 9), jnp.arange(1.0, 7)).at[2, 3].set(-20)
+        >>> fit = js.lowrank.lp(jax.random.key(0), A, 1)
+        >>> print(f"{fit.entries(2, 3):.2f} {fit.loss:.2f}")
+        12.00 32.00
+    """
+    key, objective = check_key(key), as_objective(p, loss)
+    if objective.p == 2:
+        options: dict[str, Any] = {"num_starts": num_starts, "rtol": rtol, "max_iterations": max_iterations}
+        return weighted(key, A, rank, weights, start=start, like=like, max_entries=max_entries, **options)
+    table = as_table(A, weights, like, max_entries)
+    rank = check_rank(rank, table.shape)
+    effort = check_effort(default_effort(table, objective, rank), num_starts, rtol, max_iterations)
+    return as_factorization(_lp(key, table, objective, as_start(start, table, rank), effort, rank), objective)
+
+
+@compiled("rank")
+def _lp(
+    key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
+) -> Fitted:
+    sample_key, key = branches(key, 2)
+
+    def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
+        if start is not None:
+            return refine(table, sample, objective, start, effort)
+        if not needs_robust_start(objective):
+            return best_run(key, table, sample, objective, rank, *effort)
+        robust = best_run(key, table, sample, Objective(losses.lp(1)), rank, *effort).factors
+        plain = truncated_svd(key, table, table.filled, rank)
+        is_plain = objective.score(table, plain) < objective.score(table, robust)
+        return refine(table, sample, objective, select(is_plain, plain, robust), effort)
+
+    return solve(sample_key, table, objective, solver, start)

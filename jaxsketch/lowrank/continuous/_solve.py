@@ -1,0 +1,148 @@
+"""What every fit of a table shares: scaling before the solver, and tidying and derivatives after it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._checks import check_count, check_positive
+from jaxsketch._compile import compiled
+from jaxsketch.linalg._control import select, with_derivatives
+from jaxsketch.linalg._dense import epsilon
+from jaxsketch.losses import lp
+from jaxsketch.lowrank._input import prepared
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank.continuous._alternate import Run, alternate, begin
+from jaxsketch.lowrank.continuous._derivatives import linearized
+from jaxsketch.lowrank.continuous._gauge import Scaled, balanced, least_norm, rescaled, scaled, typical
+from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._starts import first_width
+
+# From these numbers of entries on, rounds are dear enough for looser defaults.
+_SMALL, _LARGE = 2**11, 2**17
+
+
+class Effort(NamedTuple):
+    num_starts: Any
+    rtol: Any
+    limit: Any
+
+
+def check_effort(default: Effort, num_starts: Any, rtol: Any, max_iterations: Any) -> Effort:
+    return Effort(
+        default.num_starts if num_starts is None else check_count("num_starts", num_starts),
+        default.rtol if rtol is None else check_positive("rtol", rtol),
+        default.limit if max_iterations is None else check_count("max_iterations", max_iterations),
+    )
+
+
+def default_effort(table: Table, objective: Objective, rank: int) -> Effort:
+    size, eps = table.values.size, epsilon(table.dtype)
+    num_starts = min(max(2**22 // (size * (rank + 4)), 2), 32)
+    if size >= _LARGE:
+        return Effort(num_starts, 1e-6 if objective.p == 2 else 5e-4, 500)
+    if objective.p == 2:
+        return Effort(num_starts, max(eps / 10, 1e-10), 3000)
+    if size >= _SMALL:
+        return Effort(num_starts, 1e-4 if objective.is_steep else 1e-5, 5000)
+    return Effort(num_starts, max(8 * eps, 1e-8), 5000)
+
+
+class Fitted(NamedTuple):
+    factors: Factors
+    loss: Array
+    converged: Array
+    iterations: Array
+
+
+def flagged(fitted: Fitted, is_valid: Array) -> Fitted:
+    """All NaN unless the input was valid."""
+    factors, loss = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), (fitted.factors, fitted.loss))
+    is_finite = jnp.isfinite(jnp.sum(0 * factors[0]) + jnp.sum(0 * factors[1]))
+    return Fitted(factors, loss, fitted.converged & is_finite, fitted.iterations)
+
+
+def _resolves_weights(problem: Scaled, sample: Table) -> Array | bool:
+    """Whether an entry of the median weight still counts beside one of the largest, which is near 1."""
+    if sample.weights is None or problem.objective.is_steep:
+        return True
+    usual = typical(sample.weigh(1.0))
+    return (usual == 0) | (usual ** (problem.objective.p or 2) > epsilon(sample.dtype))
+
+
+def solve(
+    key: Array,
+    table: Table,
+    objective: Objective,
+    solver: Callable[[Table, Table, Objective, Factors | None], Run],
+    given: Factors | None = None,
+    sides: tuple[int, ...] = (0, 1),
+) -> Fitted:
+    """Run `solver(table, sample, objective, given)` at unit scale. It fits the factors in `sides`."""
+    table = prepared(table)
+    is_valid = ~jnp.any(jnp.isinf(table.values))
+    sample = lax.stop_gradient(table).sample(key)
+    problem = scaled(table, sample, objective)
+    given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
+    fixed = lax.stop_gradient(problem)
+    sample = rescaled(sample, fixed)
+    run = solver(fixed.table, sample, fixed.objective, lax.stop_gradient(given))
+    factors = run.factors
+    if objective.ridge is None:
+        for side in sides:
+            factors = least_norm(fixed.table, factors, side)
+    if len(sides) == 2:
+        factors = balanced(factors)
+    elif given is not None:
+        factors = factors[0], given[1]
+    result = problem.root * factors[0], problem.root * factors[1]
+    inputs = table, objective, problem, factors, run.width
+    result, loss = with_derivatives(
+        functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
+    )
+    converged = run.converged & _resolves_weights(fixed, sample)
+    return flagged(Fitted(result, loss, converged, run.iterations), is_valid)
+
+
+def needs_robust_start(objective: Objective) -> bool:
+    """Smoothing makes a power convex near 0, but not a loss that levels off."""
+    return objective.loss is not None and not objective.loss.is_convex and objective.p is None
+
+
+def refine(
+    table: Table,
+    sample: Table,
+    objective: Objective,
+    factors: Factors,
+    effort: Effort,
+    sides: tuple[int, ...] = (0, 1),
+) -> Run:
+    """From factors that are near a minimum, to a fit that is no worse."""
+    start = begin(
+        factors, first_width(objective, sample, factors) / (1000 if needs_robust_start(objective) else 10)
+    )
+    run = alternate(table, sample, objective, start, effort.rtol, effort.limit, sides)
+    is_better = objective.score(table, run.factors) <= objective.score(table, factors)
+    return run._replace(factors=select(is_better, run.factors, factors))
+
+
+def regress_rows(table: Table, sample: Table, objective: Objective, right: Array, effort: Effort) -> Run:
+    """The left factor that goes with `right`, at unit scale."""
+    first = Objective(lp(1)) if needs_robust_start(objective) else objective
+    factors = jnp.zeros((len(right), table.shape[0]), right.dtype), right
+    start = begin(factors, first_width(first, sample, factors))
+    run = alternate(table, sample, first, start, effort.rtol, effort.limit, (0,))
+    return run if first is objective else refine(table, sample, objective, run.factors, effort, (0,))
+
+
+@compiled()
+def fit_rows(table: Table, objective: Objective, right: Array, effort: Effort) -> Fitted:
+    def solver(table: Table, sample: Table, objective: Objective, given: Any) -> Run:
+        return regress_rows(table, sample, objective, given[1], effort)
+
+    # The key only picks the entries whose median sets scales and tolerances.
+    given = jnp.zeros((len(right), table.shape[0]), right.dtype), right
+    return solve(jax.random.key(0), table, objective, solver, given, (0,))

@@ -1,0 +1,1 @@
+"""Factors over a finite field or the Boolean semiring."""

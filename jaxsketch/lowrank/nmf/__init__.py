@@ -1,0 +1,1 @@
+"""Nonnegative factors, and the nonnegative rank."""

@@ -1,0 +1,162 @@
+"""A nonnegative fit from end to end: the model, the starts and the derivatives."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._compile import compiled
+from jaxsketch.linalg._control import select, with_derivatives
+from jaxsketch.linalg._dense import epsilon, norm
+from jaxsketch.linalg._loops import cond, fori_loop
+from jaxsketch.linalg._seeds import branches, derive, fractions, seed_of
+from jaxsketch.losses import lp
+from jaxsketch.lowrank._input import prepared
+from jaxsketch.lowrank._table import Factors, Listed, Table
+from jaxsketch.lowrank.continuous._alternate import Run, begin
+from jaxsketch.lowrank.continuous._derivatives import moved, newton_step
+from jaxsketch.lowrank.continuous._gauge import scaled
+from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
+from jaxsketch.lowrank.nmf._hals import descend, equalised
+from jaxsketch.lowrank.nmf._quadratic import Model, Weighted, apply_gram, compressed, whole
+from jaxsketch.operators import Operator
+from jaxsketch.operators._core import from_dense
+from jaxsketch.spectral import svd
+
+# Starts are compared after at most so many rounds.
+_SCREEN_ROUNDS = 200
+
+
+def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
+    """Of each singular pair, the positive or the negative parts, whichever have the larger product.
+
+    See Boutsidis and Gallopoulos, "SVD based initialization: a head start for nonnegative matrix
+    factorization".
+    """
+    ups, downs = ([jnp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
+    up, down = (norm(left, axis=1) * norm(right, axis=1) for left, right in (ups, downs))
+    left, right = select((up >= down)[:, None], ups, downs)
+    # A component of size 0 could never grow.
+    roots = jnp.sqrt(jnp.maximum(s, epsilon(s.dtype) * s[0]))[:, None]
+    return roots * left, roots * right
+
+
+def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: int) -> Run:
+    svd_key, key = branches(key, 2)
+    u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
+    first = _double_svd(u[:, :rank], s[:rank], vh[:rank])
+    model = compressed(u, s, vh) if sketch_rows else model
+
+    def work(job: Array, state: tuple[Run, Array]) -> tuple[Run, Array]:
+        best, lowest = state
+        # Random starts have the leading component's profile, so that rows and columns of 0 stay so.
+        left, right = (
+            fractions(seed, *f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
+            for seed, f in zip(
+                derive(seed_of(key), 2 * job + jnp.arange(2, dtype=job.dtype)), first, strict=True
+            )
+        )
+        is_last = (job == effort.num_starts) | (effort.num_starts == 1)
+        start = select(
+            job == effort.num_starts, best, begin(select(job == 0, first, (left, right)), best.width)
+        )
+        limit = jnp.where(is_last, effort.limit - start.iterations, jnp.minimum(effort.limit, _SCREEN_ROUNDS))
+        run, loss = descend(model, start.factors, effort.rtol, limit)
+        run = run._replace(
+            iterations=start.iterations + run.iterations, converged=run.converged | start.converged
+        )
+        return select((job == 0) | (job == effort.num_starts) | (loss < lowest), (run, loss), state)
+
+    zero = jnp.zeros((), s.dtype)
+    jobs = jnp.asarray(effort.num_starts + (effort.num_starts > 1), jnp.int32)
+    return fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
+
+
+def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
+    model, live = inputs
+    fixed, factors = lax.stop_gradient(inputs)
+
+    def descent(model: Model, at: Factors) -> Factors:
+        (left_gram, left), (right_gram, right) = (model.quadratic(at[1 - side], side) for side in (0, 1))
+        return left - apply_gram(left_gram, at[0]), right - apply_gram(right_gram, at[1])
+
+    def hessian(x: Factors) -> Factors:
+        left, right = jax.jvp(functools.partial(descent, fixed), (factors,), (x,))[1]
+        return -left, -right
+
+    def grams(basis: Array, side: int) -> Array:
+        # Zeros couple the rest differently in each column, so only the diagonal preconditions.
+        gram = (
+            jnp.atleast_3d(fixed.quadratic(basis, side)[0])
+            * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None]
+        )
+        return jnp.broadcast_to(gram, (len(basis), *factors[side].shape))
+
+    at = moved(live, factors, sides)
+    steps = newton_step(hessian, descent(model, at), factors, grams, sides, is_nonnegative=True)
+    return moved(live, steps, sides), model.loss(at)
+
+
+def _fit(
+    key: Array,
+    data: Table | Operator,
+    given: Factors | None,
+    effort: Effort,
+    rank: int,
+    sketch_rows: int,
+    sides: tuple[int, ...],
+) -> Fitted:
+    model: Model
+    if isinstance(data, Table):
+        table, objective, root = scaled(data, data, Objective(lp(2)))
+        model, unit = Weighted(table), objective.unit
+    else:
+        model = whole(key, data)
+        root, unit = jnp.sqrt(model.divisor), model.divisor
+    fixed = lax.stop_gradient(model)
+    if given is None:
+        run = _best_run(key, fixed, rank, effort, sketch_rows)
+    else:
+        given = given[0] / root, given[1] / root
+        start = lax.stop_gradient((jnp.maximum(given[0], 0), jnp.maximum(given[1], 0)))
+        run = descend(fixed, start, effort.rtol, effort.limit, sides)[0]
+    factors: Any = list(run.factors)
+    if isinstance(data, Table):
+        for side in sides:
+            factors[side] *= data.sums(data.is_seen.astype(root.dtype), side) > 0
+    if len(sides) == 2:
+        left, right = equalised(factors)
+        order = jnp.argsort(-jnp.sum(left * left, axis=1))
+        factors = left[order], right[order]
+    elif given is not None:
+        factors = factors[0], given[1]
+    linearized = functools.partial(_linearized, sides=sides)
+    (left, right), loss = with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
+    fitted = Fitted((root * left, root * right), loss * unit * unit, run.converged, run.iterations)
+    return flagged(fitted, jnp.isfinite(model.energy()))
+
+
+@compiled("rank", "sketch_rows", "sides", "may_be_whole")
+def fit_nonnegative(
+    key: Array,
+    data: Table | Operator,
+    given: Factors | None,
+    effort: Effort,
+    rank: int,
+    sketch_rows: int,
+    sides: tuple[int, ...],
+    may_be_whole: bool,
+) -> Fitted:
+    """With `may_be_whole`, a table without missing entries takes the far cheaper way of an operator."""
+    fit = functools.partial(
+        _fit, key, given=given, effort=effort, rank=rank, sketch_rows=sketch_rows, sides=sides
+    )
+    if not isinstance(data, Table):
+        return fit(data)
+    table = prepared(data)
+    if not may_be_whole or isinstance(table, Listed):
+        return fit(table)
+    return cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))

@@ -1,0 +1,108 @@
+"""The squared loss as a quadratic in one factor, for a table with weights or for any operator."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._pytree import pytree, static
+from jaxsketch.linalg._batched import gram_times
+from jaxsketch.linalg._dense import magnitude, matmul
+from jaxsketch.linalg._random import draw_probes
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank.continuous._starts import tempered
+from jaxsketch.operators import Operator
+from jaxsketch.operators._blocks import map_columns
+from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._rows import dense_matrix
+from jaxsketch.operators._sparse import _Sparse
+
+# A stored entry of a sparse matrix costs as much as so many of a dense one.
+_GATHER_COST = 16
+
+
+def apply_gram(gram: Array, x: Array) -> Array:
+    """For one Gram matrix, or for one in each column."""
+    return matmul(gram, x) if gram.ndim == 2 else gram_times(gram, x)
+
+
+@pytree
+class Weighted:
+    table: Table
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.shape
+
+    def cost(self, rank: int) -> int:
+        """Of `quadratic`, in multiplications for each component."""
+        return self.table.values.size * (rank + 8)
+
+    def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
+        """G and b for which the loss is Σ xᵀ G x − 2 bᵀ x over the columns x of a side, plus a constant."""
+        squares = self.table.weigh(self.table.weigh(1.0))
+        return self.table.grams(squares, basis, side), self.table.times(
+            squares * self.table.filled, basis, side
+        )
+
+    def energy(self) -> Array:
+        return jnp.sum(self.table.weigh(self.table.values) ** 2)
+
+    def loss(self, factors: Factors) -> Array:
+        return jnp.sum(self.table.residuals(factors) ** 2)
+
+    def guide(self) -> Operator:
+        """A full matrix from which to take a start."""
+        return self.table.operator(tempered(self.table, self.table.filled))
+
+
+@pytree
+class Whole:
+    """The matrix `op` / `divisor`, all of whose entries count alike. `squares` is the square of its norm."""
+
+    op: Operator
+    divisor: Array
+    squares: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.op.shape
+
+    def cost(self, rank: int) -> int:
+        return self.size
+
+    def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
+        return matmul(basis, basis.T), (self.op.H if side else self.op)._matmat(basis.T).T / self.divisor
+
+    def energy(self) -> Array:
+        return self.squares
+
+    def loss(self, factors: Factors) -> Array:
+        matrix = dense_matrix(self.op)
+        if matrix is not None:
+            return jnp.sum((matrix / self.divisor - matmul(factors[0].T, factors[1])) ** 2)
+        gram, b = self.quadratic(factors[1], 0)
+        return jnp.maximum(self.squares + jnp.sum(factors[0] * (matmul(gram, factors[0]) - 2 * b)), 0)
+
+    def guide(self) -> Operator:
+        return self.op / self.divisor
+
+
+Model = Weighted | Whole
+
+
+def whole(key: Array, op: Operator) -> Whole:
+    """At unit scale. An operator that stores no entries is read once, for its norm."""
+    values, size = dense_matrix(op), op.shape[0] * op.shape[1]
+    if isinstance(op, _Sparse):
+        values, size = op.merged_values, _GATHER_COST * op.values.size
+    if values is not None:
+        divisor = magnitude(values)
+        return Whole(op, divisor, jnp.sum((values / divisor) ** 2), size)
+    divisor = magnitude(op._matmat(draw_probes(key, "gaussian", op.shape[1], 1, op.dtype)))
+    squares = map_columns(op, lambda columns, _: jnp.sum((columns / divisor) ** 2, axis=0))
+    return Whole(op, divisor, jnp.sum(squares), size)
+
+
+def compressed(u: Array, s: Array, vh: Array) -> Whole:
+    """From a truncated SVD of unit scale."""
+    return Whole(from_dense(u * s) @ from_dense(vh), jnp.ones((), s.dtype), jnp.sum(s * s), u.size + vh.size)

@@ -1,0 +1,1 @@
+"""Approximation schemes that guess a sketch of the best factor."""

@@ -1,0 +1,1 @@
+"""The ends of a spectrum: SVDs, eigenpairs and norms."""

@@ -1,0 +1,211 @@
+"""Eigenpairs at an end of the spectrum, by block Lanczos with thick restarts."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._checks import check_choice, check_count, check_key, check_real
+from jaxsketch._compile import compiled
+from jaxsketch._public import public
+from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
+from jaxsketch.linalg._control import freeze, with_derivative_of
+from jaxsketch.linalg._dense import column_dots, eigh, epsilon, fixing_signs, inner, matmul, norm, pivots
+from jaxsketch.linalg._lanczos import extend_krylov, restart_krylov, start_krylov
+from jaxsketch.linalg._loops import while_loop
+from jaxsketch.linalg._random import draw_probes
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._blocks import storage_limit
+from jaxsketch.operators._core import check_square
+from jaxsketch.spectral.quadrature._product_plan import fits_densely
+
+# The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
+_BASIS = 96
+_BASIS_PER_PAIR = 10
+# Eigenvalues within this many rounding errors of each other are one multiple eigenvalue.
+_SAME = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """Eigenvalues from an end of the spectrum inwards, with their vectors. It is a pytree.
+
+    Attributes:
+        values: The eigenvalues λ.
+        vectors: Orthonormal columns v, each with its largest entry real and positive.
+        residuals: ‖A v − λ v‖ for each pair, computed afresh. A has an eigenvalue at most this far from λ.
+        converged: Whether all residuals are at most rtol·‖A‖.
+        num_matvecs: The products spent.
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    converged: Array
+    num_matvecs: Array
+
+
+class Search(NamedTuple):
+    pairs: int
+    which: str  # "largest", "smallest" or "magnitude"
+    budget: int
+    width: int
+    capacity: int | None  # None for a dense computation
+
+
+@public
+def eigenpairs(
+    key: Array,
+    A: Any,
+    num_matvecs: int,
+    count: int = 1,
+    which: str = "largest",
+    *,
+    rtol: float | Array | None = None,
+    block_size: int | None = None,
+    max_stored_matvecs: int | None = None,
+    like: Any = None,
+) -> Eigenpairs:
+    """The `count` largest or smallest eigenvalues of a Hermitian A, with their eigenvectors.
+
+    Block Lanczos restarts until the residuals meet the tolerance or the budget is spent. The values lie
+    inside the true ones: the k-th largest found is at most the k-th largest of A. A budget of n or more, for
+    an n × n matrix, gives the exact pairs.
+
+    Values and vectors have first derivatives, from A v = λ v; those of the vectors cost a solve. Within a
+    multiple eigenvalue the vectors are held still.
+
+    Args:
+        key: A JAX random key.
+        A: A Hermitian matrix: anything that `as_operator` takes.
+        num_matvecs: The number of products, never exceeded: at least three times `count`.
+        count: How many pairs.
+        which: "largest" or "smallest", with their signs.
+        rtol: The accepted residual as a share of ‖A‖. By default ε^(2/3): 2e-5 in float32, 4e-11 in float64.
+        block_size: Vectors in a block; `count` by default. Fewer converge sooner, but may miss copies of an
+            eigenvalue whose multiplicity is above that number.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        like: An example input, if A is a function.
+
+    Returns:
+        The `Eigenpairs`. For an operator on pytrees the vectors are flat, in the order of the leaves.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> pairs = js.spectral.eigenpairs(jax.random.key(0), jnp.diag(6 / jnp.arange(1, 1001)), 100, 3)
+        >>> print(*(f"{value:.3f}" for value in pairs.values), pairs.converged)
+        6.000 3.000 2.000 True
+
+    References:
+        Wu and Simon, "Thick-restart Lanczos method for large symmetric eigenvalue problems".
+    """
+    key = check_key(key)
+    op = as_operator(A, like)
+    check_square(op, "An eigenvalue")
+    check_choice("which", which, ("largest", "smallest"))
+    search = plan_search(
+        op, check_count("num_matvecs", num_matvecs), count, which, block_size, max_stored_matvecs
+    )
+    return _eigenpairs(key, op, check_rtol(rtol, op), search)
+
+
+def check_rtol(rtol: Any, op: Operator) -> Any:
+    return epsilon(op.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0)
+
+
+def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, max_stored: Any) -> Search:
+    n, count = op.shape[0], check_count("count", count)
+    if count > n:
+        raise ValueError(f"count={count} is more than the {n} eigenvalues of A, of shape {op.shape}.")
+    width = count if width is None else check_count("block_size", width)
+    if fits_densely(op, budget, max_stored):
+        return Search(count, which, budget, width, None)
+    least = width * (-(-count // width) + 1)
+    if budget < least + count:
+        raise ValueError(
+            f"num_matvecs={budget} is too few for count={count}; give at least {min(n, least + count)}."
+        )
+    if n < least + width:
+        raise ValueError(
+            f"count={count} is too large a part of {n} eigenvalues; give num_matvecs={n} or more."
+        )
+    wanted = min(max(_BASIS, _BASIS_PER_PAIR * max(count, width)), storage_limit(op, max_stored))
+    capacity = min(max(wanted, least), budget - count, n - width) // width * width
+    return Search(count, which, budget, width, capacity)
+
+
+def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[Eigenpairs, Array]:
+    """The pairs, without a derivative, and an estimate of ‖A‖."""
+    count, which, budget, width, capacity = search
+
+    def ordered(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = eigh(matrix)
+        order = jnp.argsort({"largest": -values, "smallest": values, "magnitude": -jnp.abs(values)}[which])
+        return values[order], vectors[:, order]
+
+    if capacity is None:
+        matrix = op.to_dense()
+        values, vectors = ordered(matrix)
+        size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
+        vectors = (vectors * fixing_signs(vectors))[:, :count]
+        products = matmul(matrix, vectors)
+    else:
+        probe_key, start_key, step_key = jax.random.split(key, 3)
+        kept = max(-(-count // width), capacity // width // 2) * width
+
+        def cycle(state: Any) -> Any:
+            space, size, spent, _ = state
+            fresh = capacity - space.size
+            space = extend_krylov(jax.random.fold_in(step_key, spent), space, op._matmat)
+            values, vectors = ordered(space.matrix[:capacity])
+            size, spent = jnp.maximum(size, jnp.max(jnp.abs(values))), spent + fresh
+            residuals = norm(matmul(space.matrix[capacity:], vectors[:, :count]), axis=0)
+            goes_on = jnp.any(residuals > rtol * size / 2) & (spent + capacity - kept + count <= budget)
+            return restart_krylov(space, values[:kept], vectors[:, :kept]), size, spent, goes_on
+
+        space = start_krylov(
+            start_key, draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype), capacity
+        )
+        start = space, jnp.zeros((), jnp.finfo(op.dtype).dtype), jnp.int32(0), jnp.bool_(True)
+        space, size, spent, _ = while_loop(lambda state: state[-1], cycle, start)
+        vectors, spent = space.basis[:, :count], spent + count
+        vectors = vectors * fixing_signs(vectors) / norm(vectors, axis=0)
+        products = op._matmat(vectors)
+    values = column_dots(vectors, products).real
+    residuals = norm(products - values * vectors, axis=0)
+    return Eigenpairs(values, vectors, residuals, jnp.all(residuals <= rtol * size), spent), size
+
+
+@compiled("search")
+def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenpairs:
+    pairs, size = freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
+    values, vectors, fixed_op = pairs.values, pairs.vectors, lax.stop_gradient(op)
+    products = op._matmat(vectors)
+    core = inner(vectors, products)
+
+    # dv = Σ u uᴴ dA v / (λ − μ) over the other eigenpairs (μ, u): term by term for those found, and by
+    # a solve for the rest, on which ±(λ − A) is positive definite.
+    gaps = values - values[:, None]
+    is_apart = jnp.abs(gaps) > _SAME * epsilon(op.dtype) * size
+    inside = matmul(vectors, core * jnp.where(is_apart, 1 / gaps, 0))
+    sign = 1 if search.which == "largest" else -1
+
+    def project(block: Array) -> Array:
+        return block - matmul(vectors, inner(vectors, block))
+
+    def multiply(block: Array) -> Array:
+        return sign * project(values * block - fixed_op._matmat(block))
+
+    def solve(b: Array) -> tuple[Array, None]:
+        aim = epsilon(op.dtype) ** (2 / 3)
+        return conjugate_gradients(multiply, project(b), project, aim, 10 * search.budget).x, None
+
+    moved = vectors + inside + sign * implicit_solve(multiply, project(products), solve)[0]
+    # The largest entry stays real.
+    phases = pivots(moved, vectors).imag / pivots(vectors, vectors).real
+    moved = moved - 1j * phases * vectors if jnp.iscomplexobj(vectors) else moved
+    values, vectors = with_derivative_of(jnp.diagonal(core).real, values), with_derivative_of(moved, vectors)
+    return dataclasses.replace(pairs, values=values, vectors=vectors)

@@ -1,0 +1,196 @@
+"""The log-determinant of a positive definite matrix."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._checks import check_key, check_real
+from jaxsketch._compile import compiled
+from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
+from jaxsketch.linalg._control import freeze, with_derivative_of
+from jaxsketch.linalg._dense import cholesky, epsilon, inner, is_hermitian, matmul, squared
+from jaxsketch.linalg._seeds import branches
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._core import check_square
+from jaxsketch.operators._entries import real_diagonal
+from jaxsketch.spectral._preconditioner import Preconditioner, check_diagonal, has_low_rank, precondition
+from jaxsketch.spectral.quadrature._deflation import deflate
+from jaxsketch.spectral.quadrature._gauss_rules import Rule
+from jaxsketch.spectral.quadrature._measure import Measure, integrate
+from jaxsketch.spectral.quadrature._product_plan import Division, divide
+from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
+from jaxsketch.spectral.traces._blocks import summed_forms
+
+
+@public
+def logdet(
+    key: Array,
+    A: Any,
+    num_matvecs: int,
+    shift: float | Array = 0.0,
+    *,
+    diagonal: Any = None,
+    rank: int | None = None,
+    depth: int | None = None,
+    max_stored_matvecs: int | None = None,
+    like: Any = None,
+) -> Estimate:
+    """Estimate log det(A + shift·I), where that matrix is Hermitian and positive definite.
+
+    For any S, the value is log det(Sᴴ (A + shift·I) S) − 2 log |det S|. Lanczos quadrature estimates the
+    first term, as in `trace_of`, and S makes it small:
+
+    - If the diagonal of A is at hand, S scales it to 1.
+    - If a few products show that the spectrum decays, half of the budget goes to its top: to a Nyström
+      preconditioner if there is a shift, and else to deflation. The first is far more accurate and faster,
+      so pass a kernel matrix and its noise apart.
+
+    The standard error holds sampling, rounding and the bias of the quadrature. That bias is judged by its
+    trend, which no theorem backs; `converged` is false if the trend shows no limit. The value is NaN if the
+    diagonal or the products show that the matrix is not Hermitian and positive definite. A budget of n or
+    more, for an n × n matrix, gives the exact value, with the rounding that the conditioning allows.
+
+    First derivatives, in A and in the shift, estimate those of the exact value.
+
+    Args:
+        key: A JAX random key.
+        A: A Hermitian matrix: anything that `as_operator` takes.
+        num_matvecs: The number of products, never exceeded: at least 8.
+        shift: A real number.
+        diagonal: The diagonal of A or an approximation, for scaling. It is known already for arrays, sparse
+            and kernel matrices, and their sums and multiples.
+        rank: How many products go to the top of the spectrum, whether or not it decays.
+        depth: The most Lanczos steps for a probe. By default about twice the root of the budget.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        like: An example input, if A is a function.
+
+    Returns:
+        An `Estimate` of a real scalar.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> x = jnp.linspace(0, 1, 1000)
+        >>> K = jnp.exp(-20 * (x - x[:, None]) ** 2)
+        >>> estimate = js.logdet(jax.random.key(0), K, 100, shift=0.1)
+        >>> print(f"{estimate.value:.0f} {jnp.linalg.slogdet(K + 0.1 * jnp.eye(1000))[1]:.0f}")
+        -2250 -2250
+
+    References:
+        Wenger, Pleiss, Hennig, Cunningham and Gardner, "Preconditioning for Scalable Gaussian Process
+        Hyperparameter Optimization".
+    """
+    key = check_key(key)
+    op = as_operator(A, like)
+    check_square(op, "A determinant")
+    # A JAX scalar counts as a shift even if it is 0, so that jit does not change the method.
+    has_shift = isinstance(shift, jax.Array) or check_real("shift", shift) != 0
+    division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=True)
+    return _logdet(key, op, check_real("shift", shift), check_diagonal(diagonal, op), division, has_shift)
+
+
+@compiled("division", "has_shift")
+def _logdet(
+    key: Array, op: Operator, shift: Array, diagonal: Array | None, division: Division | None, has_shift: bool
+) -> Estimate:
+    shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
+    if division is None:
+        dense = dense_factor(op, shift)
+        return exact_estimate(dense.logdet, op.shape[0], dense.rounding)
+
+    def sample(inputs: Any, is_differentiated: bool) -> Sampled:
+        key, op, shift, given = inputs
+        first_key, second_key = branches(key, 2)
+        diagonal = real_diagonal(op) if given is None else given
+        ranks = (division.rank, 0) if has_shift else (0, division.rank)
+        S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
+        is_exact = given is None and diagonal is not None
+        rest = division._replace(rank=ranks[1])
+        return sample_logdet(second_key, op, shift, S, rest, S.num_matvecs, is_exact, is_differentiated)
+
+    return finish_logdet(op, shift, freeze(sample, (key, op, shift, diagonal)))
+
+
+class Sampled(NamedTuple):
+    measure: Measure
+    offset: Array
+    directions: Directions
+
+
+def sample_logdet(
+    key: Array,
+    op: Operator,
+    shift: Array,
+    S: Preconditioner,
+    division: Division,
+    spent: Array,
+    is_diagonal_exact: bool,
+    is_differentiated: bool,
+) -> Sampled:
+    """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
+    n = op.shape[0]
+    deflation_key, probe_key = branches(key, 2)
+
+    def multiply(block: Array) -> Array:
+        block = S.apply(block)
+        return S.apply_adjoint(op._matmat(block) + shift * block)
+
+    slope = (lambda rule: 1 / rule.nodes) if is_differentiated else None
+    is_worthwhile = functools.partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
+    deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
+    trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
+    problem = Problem(multiply, deflation, _log, slope, trace, S.noise, op.structure != "general", True)
+    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
+
+    # M⁻¹ is near a multiple of I on the basis, so the derivative there need not be sampled.
+    along = inner(S.basis, right)
+    weight = jnp.nan_to_num(jnp.sum(inner(S.basis, left).conj() * along).real / jnp.sum(squared(along)))
+    left = left - matmul(S.basis, weight * along)
+    left = jnp.hstack([weight * jnp.sum(squared(right)) / n * S.basis, deflation.left, left])
+    right = jnp.hstack([S.basis, deflation.right, right])
+    measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
+    return Sampled(measure, S.logdet, Directions(S.apply(left), S.apply(right)))
+
+
+def finish_logdet(op: Operator, shift: Array, sampled: Sampled) -> Estimate:
+    estimate = integrate(sampled.measure, _log, sampled.offset)
+    left, right = sampled.directions
+    surrogate = summed_forms(op, left, right) + shift * jnp.sum(left.conj() * right).real
+    return dataclasses.replace(estimate, value=with_derivative_of(surrogate, estimate.value))
+
+
+def _log(rule: Rule) -> Array:
+    return jnp.log(jnp.where(rule.nodes > 0, rule.nodes, jnp.nan))
+
+
+class Factored(NamedTuple):
+    """A + shift·I = diag(scales) Rᴴ R diag(scales), for upper triangular R. NaN unless positive definite."""
+
+    scales: Array
+    factor: Array
+    logdet: Array
+    noise: Array  # the error of an entry of Rᴴ R
+    rounding: Array  # that of the log-determinant
+
+
+def dense_factor(op: Operator, shift: Array) -> Factored:
+    matrix = op.to_dense() + shift * jnp.eye(op.shape[0], dtype=op.dtype)
+    scales = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(matrix).real))
+    matrix = matrix / scales / scales[:, None]
+    factor = cholesky(matrix)
+    # Rounding may leave a singular matrix a pivot this large.
+    is_valid = jnp.all(squared(jnp.diagonal(factor)) > 4 * len(matrix) ** 0.5 * epsilon(op.dtype))
+    is_valid &= op.structure != "general" or is_hermitian(matrix)
+    scales = jnp.where(is_valid, scales, jnp.nan)
+    logs = 2 * (jnp.log(scales) + jnp.log(jnp.diagonal(factor).real))
+    # An error E moves the value by tr C⁻¹ E. Equal entries round alike, so those of the diagonal may add up.
+    inverse = solve_triangular(jax.lax.stop_gradient(factor), jnp.eye(len(factor), dtype=factor.dtype))
+    eps = epsilon(op.dtype)
+    noise = max(eps, op._coarseness / 4) * jnp.max(1 + jnp.maximum(-shift, 0) / scales**2, initial=1)
+    rounding = noise * jnp.sum(squared(inverse)) + 2 * eps * jnp.sum(jnp.abs(logs))
+    return Factored(scales, factor, jnp.sum(logs), noise, rounding)

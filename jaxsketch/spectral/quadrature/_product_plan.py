@@ -1,0 +1,82 @@
+"""How a budget is divided between a stored basis, the depth of a quadrature and its probes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxsketch._checks import check_count
+from jaxsketch.operators import Operator
+from jaxsketch.operators._blocks import block_width, storage_limit
+from jaxsketch.spectral.quadrature._measure import JUDGE_FROM
+
+FEWEST_PRODUCTS = 2 * JUDGE_FROM
+# The dense work grows with the square of a basis, and with the cube of the depth.
+_LARGEST_RANK = 1024
+_DEEPEST = 512
+
+
+class Plan(NamedTuple):
+    width: int  # probes in a block
+    capacity: int  # the greatest depth
+    steps: int  # the most block products
+    kept_blocks: int  # the most blocks that serve a derivative
+
+
+def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: int) -> Plan:
+    """For a budget in this range. By default there is room for a depth of about twice its root."""
+    if depth is None:
+        width = min(block_width(op), max(4, 2 ** round(math.log2(most) / 2 - 1)), least // JUDGE_FROM)
+        # A derivative stores the basis of one block.
+        while width > 4 and width * min(_DEEPEST, most // width) > max_stored:
+            width //= 2
+    else:
+        width = min(block_width(op), least // depth)
+    width = max(2, width)
+    steps = most // width
+    return Plan(width, min(depth or _DEEPEST, steps), steps, max(1, min(steps // 2, max_stored // width)))
+
+
+class Division(NamedTuple):
+    budget: int
+    rank: int  # products for deflation or a preconditioner
+    is_optional: bool  # whether they go to the probes instead where they cannot pay
+    plan: Plan
+
+
+def fits_densely(op: Operator, budget: int, max_stored_matvecs: Any) -> bool:
+    """Whether the budget and the memory allow a product for each column, and so an exact answer."""
+    return op.shape[1] <= min(budget, storage_limit(op, max_stored_matvecs))
+
+
+def divide(
+    op: Operator,
+    num_matvecs: Any,
+    rank: Any,
+    depth: Any,
+    max_stored_matvecs: Any,
+    may_skip: bool,
+    reserve: Callable[[int], int] = lambda budget: 0,
+) -> Division | None:
+    """Half of the budget goes to the basis, unless `rank` says otherwise. None if the answer is exact.
+
+    The caller may spend `reserve(budget)` products on something else.
+    """
+    budget = check_count("num_matvecs", num_matvecs)
+    rank = None if rank is None else check_count("rank", rank, minimum=0)
+    depth = None if depth is None else check_count("depth", depth)
+    if fits_densely(op, budget, max_stored_matvecs):
+        return None
+    needed = max(FEWEST_PRODUCTS, 2 * (depth or 0)) + reserve(budget)
+    if budget < needed + (rank or 0):
+        given = "".join(
+            f" with {name}={value}" for name, value in (("rank", rank), ("depth", depth)) if value
+        )
+        raise ValueError(f"num_matvecs={budget} is too few{given}; give at least {needed + (rank or 0)}.")
+    max_stored, is_optional = storage_limit(op, max_stored_matvecs), may_skip and rank is None
+    if rank is None:
+        rank = min(budget // 2, budget - needed, max_stored, _LARGEST_RANK)
+    rank = min(rank, op.shape[0] // 2)
+    plan = _plan(
+        op, budget - rank - reserve(budget), budget if is_optional else budget - rank, depth, max_stored
+    )
+    return Division(budget, rank, is_optional, plan)

@@ -1,0 +1,124 @@
+"""The trace of a function of a Hermitian matrix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._checks import check_key
+from jaxsketch._compile import compiled
+from jaxsketch._estimate import Estimate, exact_estimate
+from jaxsketch._public import public
+from jaxsketch.linalg._control import freeze, with_derivative_of
+from jaxsketch.linalg._dense import column_dots, eigh, is_hermitian, matmul
+from jaxsketch.linalg._seeds import branches
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._core import check_square
+from jaxsketch.operators._entries import real_diagonal
+from jaxsketch.spectral.quadrature._deflation import deflate
+from jaxsketch.spectral.quadrature._gauss_rules import Integrand, at_nodes, exact_rounding, exact_rule
+from jaxsketch.spectral.quadrature._measure import Measure, integrate
+from jaxsketch.spectral.quadrature._product_plan import Division, divide
+from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
+from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
+from jaxsketch.spectral.traces._blocks import summed_forms
+
+
+@public
+def trace_of(
+    key: Array,
+    f: Callable[[Array], Any],
+    A: Any,
+    num_matvecs: int,
+    *,
+    rank: int | None = None,
+    depth: int | None = None,
+    max_stored_matvecs: int | None = None,
+    like: Any = None,
+) -> Estimate:
+    """Estimate tr f(A) = Σ f(λᵢ) over the eigenvalues λᵢ of a Hermitian A.
+
+    Half of the products build a Krylov space, which takes both ends of the spectrum out of the problem. The
+    rest go to Lanczos quadrature of ωᴴ f(A) ω for random probes ω, at a depth that the first probes choose.
+    If the diagonal of A is at hand, tr A serves as a control variate.
+
+    The standard error holds sampling, rounding and the bias of the quadrature. That bias is judged by its
+    trend, which no theorem backs; `converged` is false if the trend shows no limit. The value is NaN if the
+    products show that A is not Hermitian, or has an eigenvalue outside the domain of f. A budget of n or
+    more, for an n × n matrix, gives the exact value, with the error that rounding of the eigenvalues causes.
+
+    First derivatives, in A and in the arrays that f closes over, estimate those of the exact trace.
+
+    Args:
+        key: A JAX random key.
+        f: A real JAX function of one real number, such as `jnp.exp`. It should be smooth on an interval that
+            holds the spectrum; `density(...).count` serves for steps.
+        A: A Hermitian matrix: anything that `as_operator` takes.
+        num_matvecs: The number of products, never exceeded: at least 8.
+        rank: How many of them go to deflation; 0 for none, which suits a flat spectrum.
+        depth: The most Lanczos steps for a probe. By default about twice the root of the probes' budget.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        like: An example input, if A is a function.
+
+    Returns:
+        An `Estimate` of a real scalar.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> A = jnp.diag(10 / jnp.arange(1, 1001))
+        >>> estimate = js.trace_of(jax.random.key(0), jnp.exp, A, 100)
+        >>> print(f"{estimate.value:.3g} {jnp.sum(jnp.exp(jnp.diag(A))):.3g}")
+        2.33e+04 2.33e+04
+
+    References:
+        Ubaru, Chen and Saad, "Fast estimation of tr(f(A)) via stochastic Lanczos quadrature".
+        Chen and Hallman, "Krylov-aware stochastic trace estimation".
+    """
+    key = check_key(key)
+    op = as_operator(A, like)
+    check_square(op, "tr f(A)")
+    division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False)
+    return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
+
+
+@compiled("division")
+def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Division | None) -> Estimate:
+    if division is None:
+        return _exact(f, op)
+
+    def sample(inputs: Any, is_differentiated: bool) -> tuple[Measure, Directions]:
+        key, f, op = inputs
+        slope = at_nodes(f.finite_derivative) if is_differentiated else None
+        return deflate_and_sample(key, op, division, at_nodes(f), slope)
+
+    measure, directions = freeze(sample, (key, f, op))
+    estimate = integrate(measure, at_nodes(f))
+    value = with_derivative_of(estimate.value + summed_forms(op, *directions), estimate.value)
+    return dataclasses.replace(estimate, value=value)
+
+
+def deflate_and_sample(
+    key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
+) -> tuple[Measure, Directions]:
+    deflation_key, probe_key = branches(key, 2)
+    deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
+    diagonal = real_diagonal(op)
+    trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
+    problem = Problem(op._matmat, deflation, integrand, slope, trace, is_declared=op.structure != "general")
+    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
+    return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
+
+
+def _exact(f: ScalarFunction, op: Operator) -> Estimate:
+    matrix = op.to_dense()
+    values, vectors = freeze(lambda matrix, _: eigh(matrix), matrix)
+    rule = exact_rule(values, op._coarseness)
+    value = jnp.sum(at_nodes(f)(rule))
+    if op.structure == "general":
+        value = jnp.where(is_hermitian(matrix), value, jnp.nan)
+    forms = column_dots(vectors, matmul(matrix, vectors)).real
+    surrogate = value + jnp.sum(lax.stop_gradient(at_nodes(f.finite_derivative)(rule)) * forms)
+    rounding = exact_rounding(rule, at_nodes(lax.stop_gradient(f)))
+    return exact_estimate(with_derivative_of(surrogate, value), op.shape[0], rounding)

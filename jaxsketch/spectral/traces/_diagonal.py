@@ -1,0 +1,110 @@
+"""The public diagonal estimator: its options, and the choice of method."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._compile import compiled
+from jaxsketch._estimate import Estimate
+from jaxsketch._public import public
+from jaxsketch.linalg._random import PROBES
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._blocks import storage_limit
+from jaxsketch.operators._core import check_square, has_adjoint
+from jaxsketch.operators._layout import restore
+from jaxsketch.spectral.traces._blocks import exact_diagonal
+from jaxsketch.spectral.traces._running_mean import Stage, Tally, empty_tally, exact_tally
+from jaxsketch.spectral.traces._spending import Method, spend
+from jaxsketch.spectral.traces._xdiag import entrywise_sampler, xdiag, xdiag_if_worthwhile
+
+_METHODS = ("auto", "hutchinson", "xdiag")
+_XDIAG_MINIMUM = 4
+
+
+@public
+def diagonal(
+    key: Array,
+    A: Any,
+    num_matvecs: int,
+    method: str = "auto",
+    *,
+    probes: str = "rademacher",
+    max_stored_matvecs: int | None = None,
+    like: Any = None,
+) -> Estimate:
+    """Estimate the diagonal of A from products with A.
+
+    - "hutchinson": the mean of ω̄ ∘ Aω over m probes ω. With sign probes, the variance of entry i is the
+      squared norm of the rest of row i, divided by m.
+    - "xdiag": each probe tests a low-rank approximation made from all the others. Half of the products are
+      with the adjoint. It is far better when the singular values decay.
+    - "auto": spends half of the budget on probes, and the rest on whichever method they favour. If A has no
+      adjoint, Hutchinson's.
+
+    The named methods are unbiased, and so are their derivatives; "auto" chooses by the data, and carries no
+    such guarantee. A budget of n or more, for an n × n matrix, gives the exact diagonal.
+
+    Args:
+        key: A JAX random key.
+        A: A square matrix: anything that `as_operator` takes.
+        num_matvecs: The number of products, with A and its adjoint together. It is never exceeded.
+        method: One of the above.
+        probes: "rademacher", "gaussian" or "sphere".
+        max_stored_matvecs: As in `trace`.
+        like: An example input, if A is a function.
+
+    Returns:
+        An `Estimate` of a vector. If A acts on pytrees, value and stderr are shaped like its input.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> v = jnp.arange(1.0, 101.0)
+        >>> estimate = js.diagonal(jax.random.key(0), jnp.outer(v, v), 10)
+        >>> print(estimate.value[:4].round(1))
+        [ 1.  4.  9. 16.]
+
+    References:
+        Bekas, Kokiopoulou and Saad, "An estimator for the diagonal of a matrix".
+        Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation".
+    """
+    key = check_key(key)
+    op = as_operator(A, like)
+    check_square(op, "A diagonal")
+    check_choice("method", method, _METHODS)
+    check_choice("probes", probes, PROBES)
+    budget = check_count("num_matvecs", num_matvecs)
+    if method == "xdiag" and budget < min(_XDIAG_MINIMUM, op.shape[0]):
+        raise ValueError(
+            f"num_matvecs={budget} is too few for method='xdiag'; give at least {_XDIAG_MINIMUM}, "
+            "or use method='hutchinson'."
+        )
+    return _diagonal(key, op, budget, method, probes, storage_limit(op, max_stored_matvecs))
+
+
+@compiled("budget", "method", "kind", "max_stored")
+def _diagonal(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Estimate:
+    estimate = _tally(key, op, budget, method, kind, max_stored).estimate()
+    layout = op._layouts[1]
+    return dataclasses.replace(
+        estimate, value=restore(layout, estimate.value), stderr=restore(layout, estimate.stderr)
+    )
+
+
+def _tally(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Tally:
+    n = op.shape[0]
+    if budget >= n:
+        return exact_tally(op, exact_diagonal(op), n)
+    adjoint = _adjoint_for(op, method) if budget >= _XDIAG_MINIMUM else None
+    if adjoint is None:
+        stage = Stage(None, empty_tally(op, (n,)), entrywise_sampler(op, kind), 0)
+        return spend(key, op, Method(lambda *_: stage, minimum=1, max_stored=0), budget)
+    if method == "auto" and budget <= max_stored:
+        return xdiag_if_worthwhile(key, op, adjoint, budget, kind)
+    deflating = Method(lambda key, size, _: xdiag(key, op, adjoint, size, kind), _XDIAG_MINIMUM, max_stored)
+    return spend(key, op, deflating, budget)
+
+
+def _adjoint_for(op: Operator, method: str) -> Operator | None:
+    return None if method == "hutchinson" or (method == "auto" and not has_adjoint(op)) else op.H

@@ -1,0 +1,58 @@
+"""Hutchinson's estimator of a trace: of all of A, or of what an approximation of A leaves over.
+
+Whatever is derived from earlier products is frozen. A sample is then linear in A and unbiased for every A,
+and so its derivative is unbiased too.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._dense import Forms, column_dots, inner, matmul
+from jaxsketch.linalg._random import draw_probes
+from jaxsketch.operators import Operator
+from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
+
+
+def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
+    return draw_probes(key, kind, op.shape[0], count, op.dtype)
+
+
+def plain_tally(op: Operator, forms: Forms) -> Tally:
+    return tally_of(op, forms.values, len(forms.values), forms.size)
+
+
+def plain_sampler(op: Operator, kind: str) -> Sampler:
+    return lambda key, count: plain_tally(op, op._forms(probe(key, op, kind, count)))
+
+
+def deflated_sampler(op: Operator, kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
+    """Samples of tr A, given `captured` = tr(Qᴴ A Q) for the orthonormal `basis` Q."""
+    dimension = basis.shape[0] - basis.shape[1]
+    # A projected probe's length is random. Charging its excess at the mean remaining eigenvalue takes that
+    # noise out, and adds no bias because the charge is fixed beforehand.
+    eigenvalue = lax.stop_gradient(so_far.mean - captured) / dimension
+
+    def sample(key: Array, count: int) -> Tally:
+        probes = probe(key, op, kind, count)
+        probes = probes - matmul(basis, inner(basis, probes))
+        excess = column_dots(probes, probes) - dimension
+        samples = captured + column_dots(probes, op._matmat(probes)) - eigenvalue * excess
+        return tally_of(op, samples, count, jnp.abs(captured))
+
+    return sample
+
+
+def corrected_tally(op: Operator, left: Array, right: Array, probes: Array, products: Array) -> Tally:
+    """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
+    captured = column_dots(right, left)
+    explained = column_dots(inner(left, probes), inner(right, probes))
+    samples = jnp.sum(captured) + (column_dots(probes, products) - explained)
+    return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)))
+
+
+def corrected_sampler(op: Operator, kind: str, left: Array, right: Array) -> Sampler:
+    def sample(key: Array, count: int) -> Tally:
+        probes = probe(key, op, kind, count)
+        return corrected_tally(op, left, right, probes, op._matmat(probes))
+
+    return sample

@@ -1,0 +1,47 @@
+"""Hutch++: Meyer, Musco, Musco and Woodruff, "Hutch++: Optimal Stochastic Trace Estimation"."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg._dense import column_dots, inner, matmul, norm
+from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch.operators import Operator
+from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
+from jaxsketch.spectral.traces._running_mean import Stage, tally_of
+
+
+class _Stored(NamedTuple):
+    basis: Array
+    basis_products: Array
+    probes: Array
+    probe_products: Array
+
+
+def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
+    """A third of the budget finds a basis Q, a third gives tr(Qᴴ A Q), and the rest samples the remainder."""
+    kind = kind or "rademacher"
+    stored = stored or _Stored(*[jnp.zeros((op.shape[0], 0), op.dtype)] * 4)
+    sketch_key, basis_key, probe_key = jax.random.split(key, 3)
+    rank = budget // 3
+    new_rank = rank - stored.basis.shape[1]
+
+    sketch = op._matmat(probe(sketch_key, op, kind, new_rank))
+    basis = orthonormalize(basis_key, sketch, stored.basis).q
+    probes = probe(probe_key, op, kind, budget - 2 * rank - stored.probes.shape[1])
+    basis_products, probe_products = jnp.split(op._matmat(jnp.hstack([basis, probes])), [new_rank], axis=1)
+    new = basis, basis_products, probes, probe_products
+    stored = _Stored(*map(jnp.hstack, zip(stored, new, strict=True)))
+
+    # Probes are projected after the product, so that they still serve when the basis has grown.
+    along = inner(stored.basis, stored.probes)
+    remainders = column_dots(
+        stored.probes - matmul(stored.basis, along),
+        stored.probe_products - matmul(stored.basis_products, along),
+    )
+    core = inner(stored.basis, stored.basis_products)
+    captured = jnp.trace(core)
+    tally = tally_of(op, captured + remainders, budget, norm(core))
+    return Stage(stored, tally, deflated_sampler(op, kind, stored.basis, captured, tally), budget)

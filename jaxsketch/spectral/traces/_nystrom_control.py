@@ -1,0 +1,92 @@
+"""A control variate that sharpens XTrace on positive semidefinite matrices, at no further product.
+
+XTrace knows Z = A Q for its basis Q, but uses only the core C = Qᴴ Z. The Nyström approximation Z C⁻¹ Zᴴ
+also predicts a part of the remainder, which each probe tests. Made without probe i, that part has a known
+trace, so the probe's test of it, less that trace, has mean zero and moves with the probe's error. It is
+subtracted with the weight that a regression over the probes gives.
+
+With C = Rᴴ R and w = R⁻ᴴ Zᴴ u, the approximation gives a vector u the form ‖w‖². Leaving the direction sᵢ
+out of the basis takes the direction dᵢ ∝ R⁻ᴴ sᵢ out of w.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg._control import select, when
+from jaxsketch.linalg._dense import (
+    adjoint,
+    cholesky,
+    column_dots,
+    inner,
+    invert_upper,
+    magnitude,
+    matmul,
+    norm,
+    squared,
+)
+from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, deviation
+
+# The weight is fitted to the samples that it corrects, so there must be many more of them than one.
+_FEWEST_PROBES = 16
+# Asymmetry of C beside its eigenvalues, from A or from rounding. It biases the control in proportion.
+_ASYMMETRY = 0.02
+# The best weight is 1 if the approximation predicts the remainder, and about 2 if it predicts only its shape.
+_LARGEST_WEIGHT = 3
+
+
+def nystrom_control(
+    remainder: Remainder, basis: Array, products: Array, samples: Array, strength: Array | float
+) -> LeftOut:
+    """What to subtract from XTrace's `samples`: 0 unless A looks positive semidefinite. No derivative."""
+    k = len(samples)
+    nothing = LeftOut(jnp.zeros_like(samples), jnp.zeros((k, k), samples.dtype))
+    if k < _FEWEST_PROBES:
+        return nothing
+    remainder, basis, products, samples = lax.stop_gradient((remainder, basis, products, samples))
+    scale = magnitude(remainder.core)
+    remainder = remainder._replace(core=remainder.core / scale, backward=remainder.backward / scale)
+    factor = cholesky(remainder.core)
+
+    def weighted() -> LeftOut:
+        inverse = invert_upper(factor)
+        asymmetry = norm(inner(inverse, matmul(remainder.core - adjoint(remainder.core), inverse)))
+        # Subtracting Cᴴ C from Zᴴ Z instead would cancel all that is small.
+        outside = products / scale - matmul(basis, remainder.core)
+        gram = inner(inverse, matmul(inner(outside, outside), inverse))
+        # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
+        is_plausible = jnp.trace(gram).real <= (jnp.mean(samples).real + 2 * deviation(samples)) / scale
+        control = _control(remainder, inverse, gram)
+        centred = (control.singly - jnp.mean(control.singly)).real
+        errors = (samples - jnp.mean(samples)).real / scale
+        weight = jnp.clip(jnp.sum(centred * errors) / jnp.sum(centred**2), 0, _LARGEST_WEIGHT)
+        weight = strength * scale * weight
+        result = LeftOut(weight * control.singly, weight * control.paired)
+        return select((asymmetry < _ASYMMETRY) & is_plausible & jnp.isfinite(weight), result, nothing)
+
+    return when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
+
+
+def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
+    """Each probe's test of the predicted remainder, less its trace. `gram` is R⁻ᴴ Zᴴ (I − Q Qᴴ) Z R⁻¹."""
+    pairs = Pairs(remainder.directions)
+    directions = inner(inverse, remainder.directions)
+    lengths = norm(directions, axis=0)
+    whitened = Pairs(directions / lengths)
+
+    # The probe is p + Q v, so w = R⁻ᴴ Zᴴ p + R v. Here dⱼᴴ R v = sⱼᴴ v / lengths[j], and sⱼᴴ v = sⱼᴴ Qᴴ ω.
+    w = inner(inverse, remainder.backward)
+    lost = inner(directions, w) + inner(remainder.directions, remainder.along)
+    lost = lost / lengths[:, None]
+    forms = remainder._replace(forward=remainder.backward, outside=column_dots(w, w)).forms()
+    tests = remainder.rescale(
+        LeftOut(forms.singly - squared(jnp.diagonal(lost)), forms.paired - whitened.projected_squared(lost))
+    )
+
+    # The trace has a part outside Q, and a part on the directions left out; each loses its share along d.
+    cosines = inner(remainder.directions, remainder.directions)
+    on_d = whitened.compress(gram) + cosines / lengths / lengths[:, None]
+    on_s = pairs.compress(remainder.core)
+    return LeftOut(
+        tests.singly - (jnp.trace(gram) + jnp.diagonal(on_s) - jnp.diagonal(on_d)),
+        tests.paired - (jnp.trace(gram) + pairs.trace(on_s) - whitened.trace(on_d)),
+    )

@@ -1,0 +1,110 @@
+"""Spending products on a trace: a fixed number, or as many as a tolerance needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._estimate import student_quantile
+from jaxsketch.linalg._control import when
+from jaxsketch.linalg._dense import epsilon
+from jaxsketch.operators import Operator
+from jaxsketch.operators._blocks import block_width
+from jaxsketch.spectral.traces._blocks import add_samples, exact_diagonal
+from jaxsketch.spectral.traces._running_mean import Stage, Tally, as_result, exact_tally
+
+# The fewest products on which a decision to stop may rest, and the step once nothing more is stored.
+_STEP = 32
+# Each doubling is compiled ahead, and the dense work of a stage grows with the square of its size.
+_LARGEST_STAGE = 1024
+# A sum may be this many times smaller than its terms, and keep all but its last two digits.
+_SOUND = 256
+
+
+class Method(NamedTuple):
+    """`grow(key, budget, stored)` extends the stored products, or None, to `budget` products in all."""
+
+    grow: Callable[[Array, int, Any], Stage]
+    minimum: int
+    max_stored: int
+
+
+class Tolerance(NamedTuple):
+    rtol: Array
+    atol: Array
+    level: float
+
+    def shortfall(self, tally: Tally, error: Array) -> Array:
+        """The half-width for this standard error, as a multiple of the widest that is accepted."""
+        half_width = student_quantile(self.level, tally.num_samples - 1) * error
+        accepted = jnp.maximum(self.atol, self.rtol * jnp.abs(lax.stop_gradient(tally.mean)))
+        return jnp.where(half_width == 0, 0, half_width / accepted)
+
+    def is_met(self, tally: Tally) -> Array:
+        return self.shortfall(tally, tally.stderr) <= 1
+
+    def needs_samples(self, tally: Tally) -> Array:
+        is_hopeless = (self.shortfall(tally, tally.rounding) > 1) & (tally.sampling_error <= tally.rounding)
+        return jnp.isfinite(tally.mean) & ~self.is_met(tally) & ~is_hopeless
+
+
+def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
+    """Its error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
+    entries = as_result(op, exact_diagonal(op))
+    value, fixed, eps = jnp.sum(entries), lax.stop_gradient(entries), epsilon(op.dtype)
+    rounding = eps * jnp.sum(jnp.abs(fixed))
+    is_whole = jnp.all(fixed.real == jnp.round(fixed.real)) & jnp.all(fixed.imag == 0) & (rounding < 1)
+    is_sound = is_whole | (rounding <= _SOUND * eps * jnp.abs(lax.stop_gradient(value)))
+    rounding = jnp.where(is_sound, 0, rounding) + op._coarseness / 4 * jnp.sum(jnp.abs(fixed))
+    return exact_tally(op, value, spent + op.shape[0])._replace(rounding=rounding)
+
+
+def spend(key: Array, op: Operator, method: Method, budget: int) -> Tally:
+    """Store as many products as memory allows, and sample with the rest."""
+    stage_key, sample_key = jax.random.split(key)
+    stage = method.grow(stage_key, min(budget, method.max_stored), None)
+    rest = budget - stage.num_matvecs if budget > method.max_stored else 0
+    return add_samples(sample_key, stage.tally, stage.sampler, rest, block_width(op))
+
+
+def spend_until(key: Array, op: Operator, method: Method, cap: int, tolerance: Tolerance) -> Tally:
+    """Double the stored products, then sample in steps, until the tolerance is met or the cap is reached.
+
+    If the cap has room for it, sampling gives way to the exact trace once it would cost more.
+    """
+    n = op.shape[0]
+    if n <= min(cap, max(2 * _STEP, 2 * method.minimum)):
+        return exact_trace(op)
+    # Setting n products aside guarantees success, but only a generous cap leaves enough to sample with.
+    limit = min(cap - n, n) if cap - n >= n // 2 else cap
+    budgets = [min(limit, n - 1, method.max_stored, max(_LARGEST_STAGE, method.minimum))]
+    while budgets[0] // 2 >= max(_STEP, method.minimum):
+        budgets.insert(0, budgets[0] // 2)
+
+    def can_be_exact(tally: Tally) -> Array:
+        return tally.num_matvecs <= cap - n
+
+    def is_worth_sampling(tally: Tally) -> Array:
+        remaining = tally.num_samples * (tolerance.shortfall(tally, tally.stderr) ** 2 - 1)
+        is_exact_cheaper = can_be_exact(tally) & (tally.num_samples > 1) & (remaining > n)
+        return tolerance.needs_samples(tally) & ~is_exact_cheaper
+
+    def continue_from(index: int, stored: Any) -> Tally:
+        stage_key, sample_key = jax.random.split(jax.random.fold_in(key, index))
+        stage = method.grow(stage_key, budgets[index], stored)
+
+        def go_on() -> Tally:
+            if index + 1 < len(budgets):
+                return continue_from(index + 1, stage.stored)
+            rest, width = limit - stage.num_matvecs, min(_STEP, block_width(op))
+            return add_samples(sample_key, stage.tally, stage.sampler, rest, width, is_worth_sampling)
+
+        return when(tolerance.needs_samples(stage.tally), go_on, stage.tally)
+
+    tally = continue_from(0, None)
+    if cap <= n:
+        return tally
+    is_short = jnp.isfinite(tally.mean) & ~tolerance.is_met(tally)
+    return when(is_short & can_be_exact(tally), lambda: exact_trace(op, tally.num_matvecs), tally)

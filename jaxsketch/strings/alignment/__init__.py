@@ -1,0 +1,1 @@
+"""The alignment recursion, and the searches and fits that rest on it."""

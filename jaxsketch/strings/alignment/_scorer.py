@@ -1,0 +1,203 @@
+"""Many strings against their reads, packed by the host into a few shapes of the banded kernel."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsketch._checks import check_count
+from jaxsketch.strings._events import Events
+from jaxsketch.strings._reads import Reads, is_inside
+from jaxsketch.strings._threads import in_threads
+from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
+
+MAX_LENGTH = 30_000
+_MOST_SYMBOLS = 256
+_FEWEST_PLACES, _NARROWEST = 64, 16
+_MOST_LANES, _FEWEST_LANES = 256, 8
+_CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
+# From so many symbols on, running takes longer than compiling, and the full optimiser saves a third of it.
+_LONG_JOB = 2**19
+# Beforehand, one read in a hundred is taken to be unrelated.
+UNRELATED = math.log(0.01)
+
+
+class Job(NamedTuple):
+    """A string, hard (n,) or soft (n, q), with the numbers of its reads.
+
+    `rivals` has for each read the log-likelihood of all other explanations, less the string's log-weight.
+    """
+
+    string: np.ndarray
+    reads: np.ndarray
+    rivals: np.ndarray
+    band: int
+
+
+@dataclasses.dataclass
+class Score:
+    """The edits are laid out as (2q + 1, n + 1): replacements, insertions and the deletion, by position.
+
+    Attributes:
+        likelihoods: Of each read given the string, as logarithms.
+        total: The log-likelihood of the reads, each explained by the string or by its rival.
+        gains: What each edit adds to `total`.
+    """
+
+    likelihoods: np.ndarray
+    total: float
+    gains: np.ndarray
+
+
+def band_for(read_lengths: np.ndarray, length: int, rate: float, share: float) -> int:
+    """A band for this share of the reads, if insertions and deletions that cancel each have this rate."""
+    gap = min(np.sort(abs(read_lengths - length))[int(share * (len(read_lengths) - 1))], length + 16)
+    band = _power_of_two(gap + 4 * math.sqrt(2 * length * rate) + 2, _NARROWEST)
+    return min(band, _MOST_CELLS // _power_of_two(length + 1, 1))
+
+
+def check_length(length: Any, name: str = "length") -> int:
+    if check_count(name, length) > MAX_LENGTH:
+        raise ValueError(f"{name}={length} is above the limit of {MAX_LENGTH:,}; cut the reads into pieces.")
+    return int(length)
+
+
+def length_cost(length: Any) -> Any:
+    """An unrelated read has the length m with the chance 1 / ((m + 1)(m + 2)), which favours no scale."""
+    return np.log((length + 1.0) * (length + 2.0))
+
+
+def _power_of_two(size: float, least: int) -> int:
+    return max(least, 1 << (math.ceil(size) - 1).bit_length())
+
+
+class Scorer:
+    """Holds reads end to end, numbered through all the batches that it is given."""
+
+    def __init__(self, batches: Sequence[Reads], size: int) -> None:
+        if size > _MOST_SYMBOLS:
+            raise ValueError(f"The alphabet has {size:,} symbols; the limit for a search is {_MOST_SYMBOLS}.")
+        used = [reads.symbols[is_inside(reads)] for reads in batches]
+        self.size = size
+        self.symbols = np.concatenate([*used, np.zeros(1, np.int32)])
+        self.lengths = np.concatenate([reads.lengths for reads in batches])
+        self.starts = np.cumsum(self.lengths, dtype=np.int64) - self.lengths
+        is_known = np.concatenate([[0], np.cumsum(self.symbols >= 0)])
+        self._known = is_known[self.starts + self.lengths] - is_known[self.starts]
+
+    def read(self, number: int) -> np.ndarray:
+        return self.symbols[self.starts[number] :][: self.lengths[number]]
+
+    def unrelated(self, reads: np.ndarray) -> np.ndarray:
+        """The log-likelihood of these reads as uniform strings of any length, times the chance of that."""
+        return UNRELATED - self._known[reads] * math.log(self.size) - length_cost(self.lengths[reads])
+
+    def likelihoods(self, events: Events, jobs: Sequence[Job]) -> list[np.ndarray]:
+        return self._run(events, jobs, LIKELIHOODS)[0]
+
+    def scores(self, events: Events, jobs: Sequence[Job]) -> list[Score]:
+        likelihoods, gains, _ = self._run(events, jobs, EDITS, _gains, np.add)
+        return [
+            Score(own, float(np.logaddexp(own, job.rivals).sum()), table)
+            for job, own, table in zip(jobs, likelihoods, gains, strict=True)
+        ]
+
+    def replacements(self, events: Events, jobs: Sequence[Job]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The log-likelihoods, and their derivatives in each soft string, as (q, n, reads)."""
+
+        def split(ratios: np.ndarray, _: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+            return np.split(np.fmin(ratios[: self.size], 1e30), ends[1:-1], 2)
+
+        likelihoods, slopes, _ = self._run(events, jobs, EDITS, split, lambda a, b: np.dstack([a, b]))
+        return likelihoods, [
+            np.zeros((self.size, len(job.string), 0)) if part is None else part[:, :-1]
+            for job, part in zip(jobs, slopes, strict=True)
+        ]
+
+    def counts(self, events: Events, jobs: Sequence[Job]) -> Events:
+        """The expected events in the reads that the strings explain."""
+        return self._run(events, jobs, COUNTS)[2]
+
+    def _run(
+        self, events: Events, jobs: Sequence[Job], task: int, divide: Any = None, join: Any = None
+    ) -> tuple[list[np.ndarray], list[Any], Events]:
+        """`divide` makes a block's ratios into a result for each job, and `join` combines two of one job."""
+        counts = jax.tree.map(lambda part: np.zeros(part.shape), events)
+        events = jax.device_put(jax.tree.map(lambda part: np.asarray(part, np.float32), events))
+        pieces, results = [[np.zeros(0)] for _ in jobs], [None] * len(jobs)
+
+        is_long = len(self.symbols) >= _LONG_JOB
+
+        def work(block: tuple[int, list[int], list[Job]]) -> Any:
+            places, numbers, parts = block
+            lanes, ends = self._lanes(parts, places), np.cumsum([0, *(len(part.reads) for part in parts)])
+            logs, padded, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
+            likelihoods, divided = np.asarray(logs), None
+            if divide:
+                ratios = np.asarray(padded)[:, : lanes.lengths.max() + 1, : ends[-1]]
+                divided = divide(ratios, (likelihoods - lanes.rivals)[: ends[-1]], ends)
+                divided = [part[:, : len(job.string) + 1] for job, part in zip(parts, divided, strict=True)]
+            return numbers, np.split(likelihoods, ends[1:]), divided, counts
+
+        for numbers, likelihoods, divided, more in in_threads(work, self._blocks(jobs)):
+            if task == COUNTS:
+                counts = jax.tree.map(np.add, counts, more)
+            for k, number in enumerate(numbers):
+                pieces[number].append(likelihoods[k])
+                if divide:
+                    results[number] = (
+                        divided[k] if results[number] is None else join(results[number], divided[k])
+                    )
+        return list(map(np.concatenate, pieces)), results, counts
+
+    def _num_lanes(self, places: int, band: int) -> int:
+        most = _MOST_LANES if len(self.lengths) > _MOST_LANES // 4 else _MOST_LANES // 8
+        return max(_FEWEST_LANES, min(most, _CELLS_IN_BLOCK // (places * band)))
+
+    def _blocks(self, jobs: Sequence[Job]) -> Iterator[tuple[int, list[int], list[Job]]]:
+        """Jobs of one shape fill a block in turn, and one that does not fit goes on in the next."""
+        shapes = collections.defaultdict(list)
+        for number, job in enumerate(jobs):
+            shapes[_power_of_two(len(job.string) + 1, _FEWEST_PLACES), job.band].append(number)
+        for (places, band), members in shapes.items():
+            room = capacity = self._num_lanes(places, band)
+            numbers, parts = [], []
+            for number in members:
+                string, reads, rivals, _ = jobs[number]
+                while taken := min(room, len(reads)):
+                    numbers.append(number)
+                    parts.append(Job(string, reads[:taken], rivals[:taken], band))
+                    reads, rivals, room = reads[taken:], rivals[taken:], room - taken
+                    if not room:
+                        yield places, numbers, parts
+                        numbers, parts, room = [], [], capacity
+            if parts:
+                yield places, numbers, parts
+
+    def _lanes(self, parts: list[Job], places: int) -> Lanes:
+        count, band = self._num_lanes(places, parts[0].band), parts[0].band
+        strings = np.zeros((self.size, places, len(parts)), np.float32)
+        for k, (string, *_) in enumerate(parts):
+            strings[:, : len(string), k] = string.T if string.ndim == 2 else string == np.c_[: self.size]
+
+        def filled(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.resize(np.concatenate(arrays), count)
+
+        reads = filled([part.reads for part in parts])
+        owners = filled([np.full(len(part.reads), k) for k, part in enumerate(parts)])
+        rivals = filled([part.rivals for part in parts]).astype(np.float32)
+        rivals[sum(len(part.reads) for part in parts) :] = np.inf
+        symbols = self.symbols.take(self.starts[reads] + np.c_[: places + band], mode="clip")
+        lengths = np.array([len(part.string) for part in parts], np.int32)
+        return Lanes(symbols, self.lengths[reads], strings.take(owners, 2), lengths[owners], rivals)
+
+
+def _gains(ratios: np.ndarray, odds: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+    """Each job's gains, from the ratios of its lanes and their log-odds against the rivals."""
+    odds = np.clip(odds, -80, 80)
+    gains = np.log(np.fmin(ratios, 1e30) / (1 + np.exp(-odds)) + 1 / (1 + np.exp(odds)))
+    return list(np.moveaxis(np.add.reduceat(gains, ends[:-1], axis=2), 2, 0).astype(np.float64, order="C"))

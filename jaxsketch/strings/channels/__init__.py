@@ -1,0 +1,1 @@
+"""The random edits that turn a string into a read."""

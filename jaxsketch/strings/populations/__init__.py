@@ -1,0 +1,1 @@
+"""Mixtures of strings, from pooled reads."""

@@ -1,0 +1,68 @@
+"""Maximum likelihood for a mixture of strings: rounds of adding, polishing and pruning."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsketch.strings.alignment._edits import as_key
+from jaxsketch.strings.populations._mixture import Mixture
+from jaxsketch.strings.populations._soft_em import new_strings
+
+_PATIENCE = 4
+_MOST_SWEEPS = 6
+_LAST_STEPS = 6
+# A string that is not yet polished may stay if it gains this much of its price.
+_LENIENCE = 0.25
+_VARIANT_SHARE = 0.05
+
+
+def likeliest(
+    empty: Mixture, size: int, rng: np.random.Generator, num_restarts: int, num_search_reads: int
+) -> tuple[Mixture, bool]:
+    """The best mixture found, and whether the search came to rest."""
+    chosen = np.sort(rng.permutation(len(empty.reads))[:num_search_reads])
+    best = dataclasses.replace(empty, reads=empty.reads[chosen], table=empty.table[:, chosen])
+    spare, merit, failures = max(2, size // 3), -np.inf, 0
+    for _ in range(size + 4 * num_restarts + 1):
+        count = size + spare - len(best.strings) if not failures else spare
+        trial = best.adding(new_strings(best, count, rng), 1 / count)
+        trial = _settled(trial, best, size + spare)
+        if not failures or _keys(trial) != _keys(best):
+            variants = trial.variants(_VARIANT_SHARE, _PATIENCE)
+            trial = _settled(trial.adding(variants, _VARIANT_SHARE), trial, size + spare)
+        trial = _settled(trial.pruned(size), trial, size)
+        is_better = _keys(trial) != _keys(best) and trial.merit() > merit
+        best, merit, failures = (trial, trial.merit(), 0) if is_better else (best, merit, failures + 1)
+        if failures >= num_restarts:
+            break
+    best = best.with_fitted_channel(_LAST_STEPS).with_bursts_if_seen()
+    if len(best.reads) < len(empty.reads):
+        best = dataclasses.replace(best, reads=empty.reads).rescored().reweighted()
+    return _settled(best, empty, size).with_deletions_alone_if_enough(), failures >= num_restarts
+
+
+def _keys(mixture: Mixture) -> set[bytes]:
+    return set(map(as_key, mixture.strings))
+
+
+def _settled(mixture: Mixture, earlier: Mixture, size: int) -> Mixture:
+    """Polish what `earlier` lacks, the heaviest first, and then all strings until none changes."""
+    done = _keys(earlier)
+    if _keys(mixture) == done:
+        return mixture
+    for _ in range(_MOST_SWEEPS):
+        before, is_whole = _keys(mixture), not done
+        while True:
+            mixture = mixture.pruned(len(mixture.strings), _LENIENCE)
+            waiting = [k for k, string in enumerate(mixture.strings) if as_key(string) not in done]
+            if not waiting:
+                break
+            mixture = mixture.polished(chosen := mixture.independent(waiting), _PATIENCE)
+            done |= {as_key(mixture.strings[k]) for k in chosen}
+        mixture = mixture.pruned(size)
+        if _keys(mixture) == _keys(earlier):
+            break
+        mixture, done = mixture.with_fitted_channel(1), set()
+        if is_whole and _keys(mixture) == before:
+            break
+    return mixture
