@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxsketch import linalg as la
 from jaxsketch.cli._arguments import add_file_arguments, add_run_arguments, bounded, running
 from jaxsketch.cli._function import DEFAULT_MATVECS, FUNCTIONS, add_depth_argument, run_function
 from jaxsketch.cli._input import add_graph_arguments, is_special_graph, read_square
 from jaxsketch.cli._report import add_estimate_arguments, numbers_of, report, setting_of
-from jaxsketch.linalg._random import PROBES
 from jaxsketch.spectral import trace
 from jaxsketch.spectral.traces._trace import DEFAULT_CAP, METHODS
 
@@ -48,7 +48,7 @@ def register_trace(commands: Any) -> None:
     add("--rtol", type=tolerance, help="go on until the interval's half-width is this share of the value")
     add("--atol", type=tolerance, help="go on until the interval's half-width is this small")
     add("--method", choices=METHODS, default="auto", type=str.lower, help="the estimator (default: auto)")
-    add("--probes", choices=PROBES, type=str.lower, help="the random vectors (default: the method's own)")
+    add("--probes", choices=la.PROBES, type=str.lower, help="the random vectors (default: the method's own)")
     add_depth_argument(add)
     add_file_arguments(parser)
     add_run_arguments(parser)

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._public import public
 from jaxsketch.fields._elements import UNDEFINED, as_elements
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._random import uniform_below
 
 
 class Algebra:
@@ -87,7 +86,7 @@ class Algebra:
         return jnp.where(is_defined, a, UNDEFINED)
 
     def _random(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return uniform_below(key, shape, self.order)
+        return la.uniform_below(key, shape, self.order)
 
     def _add(self, a: Array, b: Array) -> Array:
         raise NotImplementedError
@@ -113,7 +112,7 @@ class Algebra:
             return self._add(total, self._multiply(*pair)), None
 
         zeros = jnp.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), jnp.result_type(a, b))
-        return scan(add, zeros, (a, b))[0]
+        return la.scan(add, zeros, (a, b))[0]
 
 
 class Arithmetic(Algebra):

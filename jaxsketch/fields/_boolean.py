@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch.fields._algebra import Algebra
-from jaxsketch.linalg._dense import matmul
 
 
 @jax.tree_util.register_static
@@ -30,7 +30,7 @@ class Boolean(Algebra):
         return a.max(axes, initial=0)
 
     def _product(self, A: Array, B: Array) -> Array:
-        return (matmul(A.astype(jnp.float32), B.astype(jnp.float32)) > 0).astype(jnp.int32)
+        return (la.matmul(A.astype(jnp.float32), B.astype(jnp.float32)) > 0).astype(jnp.int32)
 
 
 BOOLEAN: Algebra = Boolean()

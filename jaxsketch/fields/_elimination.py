@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch.fields._algebra import Arithmetic
-from jaxsketch.linalg._loops import fori_loop, while_loop
 
 _PANEL = 32
 
@@ -83,7 +83,7 @@ def eliminate(
     def step(_: Array, state: Reduced) -> Reduced:
         return _pivot(field, state, *_choose(field, state, width, floor, is_ordered))
 
-    return fori_loop(0, min(most, steps or most), step, start)
+    return la.fori_loop(0, min(most, steps or most), step, start)
 
 
 def _choose(
@@ -115,13 +115,13 @@ def _by_panels(field: Arithmetic, start: Reduced, width: int) -> Reduced:
         (M, pivots), first, _ = carry
         first = jnp.minimum(first, width - _PANEL)
         block = jnp.pad(lax.dynamic_slice_in_dim(M, first, _PANEL, 1), ((0, 0), (0, _PANEL)))
-        done, rows = fori_loop(0, _PANEL, step, (Reduced(block, pivots), jnp.zeros(_PANEL, jnp.int32)))
+        done, rows = la.fori_loop(0, _PANEL, step, (Reduced(block, pivots), jnp.zeros(_PANEL, jnp.int32)))
         is_new = done.pivots != pivots
         M = field._add(jnp.where(is_new[:, None], 0, M), field._product(done.matrix[:, _PANEL:], M[rows]))
         state = Reduced(M, jnp.where(is_new, first + done.pivots, pivots))
         return state, *_choose(field, state, width)[1:]
 
-    return while_loop(lambda carry: carry[2], panel, (start, *_choose(field, start, width)[1:]))[0]
+    return la.while_loop(lambda carry: carry[2], panel, (start, *_choose(field, start, width)[1:]))[0]
 
 
 def rank(field: Arithmetic, A: Array) -> Array:

@@ -11,14 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import is_array, is_traced, module_for
 from jaxsketch._public import public
 from jaxsketch.fields._conway import conway_polynomial, factorize, power_tables
 from jaxsketch.fields._field import Field, check_exponent
-from jaxsketch.linalg._chunks import in_chunks
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import fori_loop, scan
-from jaxsketch.linalg._random import high_word
 
 _MOST_TABULATED = 2**16
 # float32 holds every whole number up to here.
@@ -61,7 +58,9 @@ class FiniteField(Field):
             bit = jnp.asarray(exponent, jnp.int32) >> (length - 1 - done).astype(jnp.int32) & 1
             return self._multiply(result, jnp.where(bit == 1, a, 1))
 
-        return fori_loop(0, length, step, jnp.ones(np.broadcast_shapes(a.shape, np.shape(exponent)), a.dtype))
+        return la.fori_loop(
+            0, length, step, jnp.ones(np.broadcast_shapes(a.shape, np.shape(exponent)), a.dtype)
+        )
 
     def _divide(self, a: Array, b: Array) -> Array:
         if self.order > _MOST_TABULATED:
@@ -112,7 +111,7 @@ class FiniteField(Field):
             shifted = self._multiply(jnp.asarray(self._places[:, None, None]), B) if m > 1 else B[None]
             left = self._digits(A).transpose(1, 0, 2).reshape(n, -1).astype(jnp.float32)
             right = self._digits(shifted).reshape(m, -1, d).astype(jnp.float32)
-            return self._from_sums(matmul(left, right).astype(jnp.int32))
+            return self._from_sums(la.matmul(left, right).astype(jnp.int32))
 
         most = min(_EXACT_SUM // (self._radix - 1) ** 2, _MOST_INNER) // m
         if k <= most:
@@ -121,7 +120,7 @@ class FiniteField(Field):
         def add(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
             return self._add(total, part(pair[0].T, pair[1])), None
 
-        return scan(add, jnp.zeros((n, d), jnp.int32), in_chunks(most, A.T, B))[0]
+        return la.scan(add, jnp.zeros((n, d), jnp.int32), la.in_chunks(most, A.T, B))[0]
 
 
 @jax.tree_util.register_static
@@ -142,8 +141,8 @@ class PrimeField(FiniteField):
         if p < 2**16:
             return low
         # The high word counts 2³² mod p times. Shoup's method estimates that product's quotient to within 1.
-        high, weight = high_word(a, b), 2**32 % p
-        quotient = high_word(high, jnp.uint32(weight * 2**32 // p))
+        high, weight = la.high_word(a, b), 2**32 % p
+        quotient = la.high_word(high, jnp.uint32(weight * 2**32 // p))
         rest = high * jnp.uint32(weight) - quotient * jnp.uint32(p)
         return self._add(low, jnp.where(rest >= p, rest - p, rest).astype(jnp.int32))
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array
 from jaxsketch._checks import check_real, is_traced
 from jaxsketch._public import public
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.fields._field import Field, check_exponent
-from jaxsketch.linalg._dense import matmul
 
 
 @jax.tree_util.register_static
@@ -77,7 +77,7 @@ class Reals(Field):
         return a.sum(axes)
 
     def _product(self, A: Array, B: Array) -> Array:
-        return matmul(A, B)
+        return la.matmul(A, B)
 
     def _is_near(self, a: Array, b: Array, scale: Any = 0) -> Array:
         sizes = jnp.maximum(jnp.maximum(self._size(a), self._size(b)), scale)

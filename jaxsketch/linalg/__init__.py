@@ -1,3 +1,75 @@
-"""Numerical kernels shared by all problem families. Nothing here is public."""
+"""Numerical kernels shared by all problem families, which import this as `la`. Nothing here is public."""
 
-__all__: list[str] = []
+# ruff: noqa: F401
+from jaxsketch.linalg._batched import from_pairs, gram_times, outer_pairs, solve_grams
+from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
+from jaxsketch.linalg._chunks import in_chunks, largest_divisor
+from jaxsketch.linalg._control import (
+    freeze,
+    select,
+    when,
+    with_derivative_of,
+    with_derivatives,
+    with_transpose,
+    without_derivative,
+)
+from jaxsketch.linalg._dense import (
+    Forms,
+    adjoint,
+    cholesky,
+    column_dots,
+    dense_svd,
+    eigh,
+    epsilon,
+    fixing_signs,
+    forms_of,
+    inner,
+    invert_upper,
+    is_hermitian,
+    magnitude,
+    matmul,
+    norm,
+    norms,
+    pivots,
+    squared,
+)
+from jaxsketch.linalg._lanczos import (
+    Chains,
+    Krylov,
+    Multiply,
+    Ritz,
+    check_depths,
+    extend_chains,
+    extend_krylov,
+    restart_krylov,
+    ritz_pairs,
+    start_chains,
+    start_krylov,
+)
+from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
+from jaxsketch.linalg._median import rough_median, weighted_median
+from jaxsketch.linalg._nystrom import nystrom, smallest_shift
+from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch.linalg._random import (
+    PROBES,
+    below,
+    draw_probes,
+    high_word,
+    normals_from,
+    signs_from,
+    threefry,
+    uniform_below,
+    uniform_from,
+)
+from jaxsketch.linalg._seeds import (
+    branch,
+    branches,
+    derive,
+    fractions,
+    integers,
+    permutation,
+    random_place,
+    seed_of,
+    words,
+)
+from jaxsketch.linalg._shards import mesh_of, on_shards

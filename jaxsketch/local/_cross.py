@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch.fields import Field, Reals
 from jaxsketch.fields._elimination import inverse
-from jaxsketch.linalg._median import rough_median
 
 
 class Cross(NamedTuple):
@@ -57,7 +57,7 @@ def typical_size(field: Field, entries: Array) -> Array:
     if field._is_exact:
         return jnp.zeros((), jnp.int32)
     sizes = field._size(entries).ravel()
-    return jnp.where(sizes.any(), rough_median(sizes, (sizes > 0).astype(sizes.dtype)), 0)
+    return jnp.where(sizes.any(), la.rough_median(sizes, (sizes > 0).astype(sizes.dtype)), 0)
 
 
 def misfit(field: Field, residual: Array, entries: Array, scale: Array) -> tuple[Array, Array]:

@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._compile import compiled
 from jaxsketch.fields import Field
 from jaxsketch.fields._elimination import schur
-from jaxsketch.linalg._chunks import largest_divisor
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._seeds import derive, fractions, random_place, seed_of
 from jaxsketch.local._cross import misfit
 
 NUM_STARTS = 64
@@ -27,7 +25,7 @@ def grow(
     key: Array, field: Field, sample: Array, scale: Array, rank: int, trials: int
 ) -> tuple[Array, Array, Array]:
     """Rows and columns of the sample, of which the first so many make the core."""
-    sample, seed = lax.stop_gradient(sample), seed_of(key)
+    sample, seed = lax.stop_gradient(sample), la.seed_of(key)
     num_draws = 1 if field._is_exact else _MOST_DRAWS
 
     def trial(number: Array) -> tuple[Array, Array, Array]:
@@ -35,18 +33,18 @@ def grow(
 
         def step(residual: Array, draws: Array) -> tuple[Array, tuple[Array, ...]]:
             is_wrong, score = misfit(field, residual, sample, scale)
-            rows, columns = jax.vmap(random_place, (None, 0))(is_wrong, draws)
+            rows, columns = jax.vmap(la.random_place, (None, 0))(is_wrong, draws)
             best = (field._size(residual[rows, columns]) * is_drawn).argmax()
             i, j = rows[best], columns[best]
             return schur(field, residual, i, j, is_wrong[i, j])[0], (i, j, score, is_wrong[i, j])
 
-        draws = fractions(derive(seed, number), rank + 1, num_draws, 2)
-        rows, columns, scores, has_errors = scan(step, sample, draws)[1]
+        draws = la.fractions(la.derive(seed, number), rank + 1, num_draws, 2)
+        rows, columns, scores, has_errors = la.scan(step, sample, draws)[1]
         # Any pivot clears its own row and column of the sample, which says nothing about the matrix.
         cleared = jnp.arange(rank + 1) * has_errors * float(sum(sample.shape))
         return rows[:rank], columns[:rank], scores + cleared
 
-    batch = largest_divisor(trials, _BATCH_ENTRIES // sample.size)
+    batch = la.largest_divisor(trials, _BATCH_ENTRIES // sample.size)
     rows, columns, scores = lax.map(trial, jnp.arange(trials, dtype=jnp.int32), batch_size=batch)
     size, best = jnp.divmod(scores.T.argmin(), trials)
     return rows[best], columns[best], size.astype(jnp.int32)

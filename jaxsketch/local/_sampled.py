@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import (
     check_choice,
     check_count,
@@ -21,9 +22,6 @@ from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields import REALS
-from jaxsketch.linalg._dense import dense_svd, magnitude, matmul, norm
-from jaxsketch.linalg._dense import epsilon as rounding
-from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.local._sizes import MAX_READS, check_reads
 from jaxsketch.local._source import Source, draw_places, joined
 from jaxsketch.local._subspace import check_vectors, mean_and_stderr
@@ -135,18 +133,18 @@ def sample_subspace(
 
 @jax.jit
 def _project(basis: Array, w: Array) -> Array:
-    return matmul(matmul(w, basis.T), basis)
+    return la.matmul(la.matmul(w, basis.T), basis)
 
 
 def _distances(basis: Array, X: Array) -> Array:
-    return norm(X - _project(basis, X), axis=1)
+    return la.norm(X - _project(basis, X), axis=1)
 
 
 @functools.partial(jax.jit, static_argnames=("distance", "rank"))
 def _losses(basis: Array, X: Array, radius: Array, distance: str, rank: int) -> tuple[Array, Array, Array]:
     """For each vector its distance, that from the first `rank` directions, and its length."""
     X, loss = lax.stop_gradient(X / radius), _DISTANCES[distance][0]
-    return loss(_distances(basis, X)), loss(_distances(basis[:rank], X)), norm(X, axis=1)
+    return loss(_distances(basis, X)), loss(_distances(basis[:rank], X)), la.norm(X, axis=1)
 
 
 @compiled("distance", "dimension")
@@ -154,19 +152,19 @@ def _fit(sample: Array, radius: Array, distance: str, dimension: int) -> Array:
     X = lax.stop_gradient(sample / radius)
     if distance == "squared" or dimension == min(X.shape):
         return _directions(X)[:dimension]
-    lengths = jnp.maximum(norm(X, axis=1), jnp.finfo(X.dtype).tiny)
+    lengths = jnp.maximum(la.norm(X, axis=1), jnp.finfo(X.dtype).tiny)
     # In the coordinates of the sample's span, a round no longer depends on the length of the vectors.
-    span = dense_svd(X / lengths[:, None])[2]
-    units = matmul(X / lengths[:, None], span.T)
+    span = la.dense_svd(X / lengths[:, None])[2]
+    units = la.matmul(X / lengths[:, None], span.T)
     basis = _reweighted(units, lengths, distance, dimension)
     # Its directions are put in order of weight, with each vector counted alike.
-    return matmul(matmul(_directions(matmul(units, basis.T)), basis), span)
+    return la.matmul(la.matmul(_directions(la.matmul(units, basis.T)), basis), span)
 
 
 def _directions(X: Array) -> Array:
     """The right singular vectors, or zeros for those of rounding."""
-    _, values, directions = dense_svd(X)
-    return jnp.where((values > 8 * rounding(X.dtype) * values[0])[:, None], directions, 0)
+    _, values, directions = la.dense_svd(X)
+    return jnp.where((values > 8 * la.epsilon(X.dtype) * values[0])[:, None], directions, 0)
 
 
 def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> Array:
@@ -178,16 +176,16 @@ def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> 
         sines = _distances(basis, units)
         total = loss(sines * lengths).mean()
         best, least = jnp.where(total < least, basis, best), jnp.minimum(total, least)
-        sines = jnp.maximum(sines, 100 * rounding(dtype))
+        sines = jnp.maximum(sines, 100 * la.epsilon(dtype))
         r = sines * lengths
         # A bounded distance is flat far away, so the first rounds use its secant from 0 instead of its slope.
         weights = jnp.where(number < _ROUNDS // 2, loss(r), slope(r) * r) / (sines * sines)
-        moved = matmul((matmul(units, basis.T) * (weights / magnitude(weights))[:, None]).T, units)
+        moved = la.matmul((la.matmul(units, basis.T) * (weights / la.magnitude(weights))[:, None]).T, units)
         return jnp.linalg.qr(moved.T)[0].T, best, least
 
     def descend(start: Array) -> tuple[Array, Array, Array]:
         basis = jnp.linalg.qr(start.T)[0].T
-        return fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, dtype)))
+        return la.fori_loop(0, _ROUNDS + 1, step, (basis, basis, jnp.array(jnp.inf, dtype)))
 
     # The sample is in random order, so consecutive vectors make a random start.
     starts = jnp.resize(units, (_STARTS, dimension, units.shape[1]))
@@ -212,7 +210,7 @@ def _result(
     capacity = 2 * math.sqrt(2 * rank**2 * math.log(math.e * k / rank**2) / k)
     bound = own[0].mean() + noise + capacity + math.sqrt(math.log(2 / risk) / (2 * k))
     if distance == "squared":
-        is_inside = jnp.maximum(own[2].max(), new[2].max()) <= 1 + 100 * rounding(jnp.float32)
+        is_inside = jnp.maximum(own[2].max(), new[2].max()) <= 1 + 100 * la.epsilon(jnp.float32)
         bound = jnp.where(is_inside, bound, jnp.inf)
     error, stderr = mean_and_stderr(new[0])
     return SampledSubspace(basis, own[0].mean(), error, stderr, bound.astype(basis.dtype), jnp.int32(2 * k))

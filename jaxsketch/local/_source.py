@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array, check_indices
 from jaxsketch._checks import check_count, is_scipy_sparse, is_traced, module_for, working_dtype
 from jaxsketch._compile import compiled
@@ -15,7 +16,6 @@ from jaxsketch._precision import check_precision
 from jaxsketch._public import as_caller
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
-from jaxsketch.linalg._random import uniform_below
 
 _BLOCK_ENTRIES = 2**22
 
@@ -129,7 +129,7 @@ def draw_places(
     key: Array, stream: int, shape: tuple[int, int], count: int, is_covering: bool = False
 ) -> tuple[Array, Array]:
     """Independent uniform rows and columns. With `is_covering`, a short side is taken whole."""
-    drawn = uniform_below(jax.random.fold_in(key, stream), (2, count), np.array(shape, np.int32)[:, None])
+    drawn = la.uniform_below(jax.random.fold_in(key, stream), (2, count), np.array(shape, np.int32)[:, None])
     rows, columns = (
         jnp.arange(count, dtype=jnp.int32) % size if is_covering and size <= count else side
         for side, size in zip(drawn, shape, strict=True)

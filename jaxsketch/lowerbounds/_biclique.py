@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_choice, check_positive, working_dtype
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.fields._elements import as_bits, as_dense
-from jaxsketch.linalg._control import select
 from jaxsketch.lowrank import Factorization
 
 
@@ -67,7 +67,7 @@ def _rounded(edges: Array, left: Array, right: Array) -> Biclique:
         return Biclique(rows, columns, rows.sum(dtype=jnp.int32) * columns.sum(dtype=jnp.int32))
 
     by_rows, (columns, rows, count) = sweep(edges, left), sweep(edges.T, right)
-    return select(by_rows.num_edges >= count, by_rows, Biclique(rows, columns, count))
+    return la.select(by_rows.num_edges >= count, by_rows, Biclique(rows, columns, count))
 
 
 @public

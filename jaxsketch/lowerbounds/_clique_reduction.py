@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields._elements import as_bits, as_dense
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowerbounds._detection import as_graph
 from jaxsketch.lowerbounds._input import (
     as_mask,
@@ -98,7 +97,7 @@ def rejection_kernel(key: Array, bits: Any, signal: float | Array, *, dtype: Any
 
 @functools.partial(jax.jit, static_argnums=3)
 def _rejection_kernel(key: Array, bits: Array, signal: Array, dtype: np.dtype) -> Array:
-    signal = without_derivative(jnp.asarray(signal, dtype), "The rejection kernel has no derivative.")
+    signal = la.without_derivative(jnp.asarray(signal, dtype), "The rejection kernel has no derivative.")
     # With w = P / Q, the target is Q (2 − w). Proposals from Q pass half of the time. Those from N(−λ, 1)
     # pass with chance w (2 − w), which for a small signal is nearly always.
     is_shifted = signal**2 < math.log(2)
@@ -114,7 +113,7 @@ def _rejection_kernel(key: Array, bits: Array, signal: Array, dtype: np.dtype) -
         )
         return key, jnp.where(is_open, z, values), is_open & is_rejected & ~bits
 
-    return while_loop(lambda state: state[2].any(), draw, (key, means, jnp.ones(bits.shape, bool)))[1]
+    return la.while_loop(lambda state: state[2].any(), draw, (key, means, jnp.ones(bits.shape, bool)))[1]
 
 
 def kernel_distance(signal: float) -> float:

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import magnitude
+from jaxsketch import linalg as la
 
 
 def conjugate(p: float) -> float:
@@ -20,7 +20,7 @@ def power(sizes: Array, exponent: float) -> Array:
 
 def p_norms(block: Array, p: float) -> Array:
     """Along the first axis."""
-    scale = magnitude(block, axis=0)
+    scale = la.magnitude(block, axis=0)
     sizes = jnp.abs(block) / scale
     return scale[0] * (sizes.max(axis=0) if p == math.inf else power(power(sizes, p).sum(axis=0), 1 / p))
 
@@ -33,7 +33,7 @@ def normalized(block: Array, p: float) -> Array:
 
 def duals(block: Array, p: float) -> Array:
     """For each column x, a y with ‖y‖_p* = 1 and yᴴ x = ‖x‖_p. That of 0 is 0."""
-    sizes = jnp.abs(block) / magnitude(block, axis=0)
+    sizes = jnp.abs(block) / la.magnitude(block, axis=0)
     if p == math.inf:
         places = jnp.expand_dims(jnp.arange(len(block), dtype=jnp.int32), range(1, block.ndim))
         return jnp.where(places == jnp.argmax(sizes, axis=0), jnp.sign(block), 0)

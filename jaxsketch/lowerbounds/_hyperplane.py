@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import MAX_ENTRIES, check_key, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, power
 from jaxsketch.lowerbounds._input import check_between, real_matrix
 from jaxsketch.lowerbounds._minimum import check_steepness, minimize, null_vector
@@ -96,7 +95,7 @@ def _lp_hyperplane(
         normal, converged, iterations = minimize(conjugate(p), p, count, key, table.values, limits)
         left, right = _projected(table.values, normal, p)
         return Run(
-            (left.T, right), jnp.asarray(epsilon(table.dtype) ** 0.75, table.dtype), iterations, converged
+            (left.T, right), jnp.asarray(la.epsilon(table.dtype) ** 0.75, table.dtype), iterations, converged
         )
 
     return solve(key, table, objective, solver)
@@ -136,7 +135,7 @@ def fit_from_normal(
 @functools.partial(jax.jit, static_argnums=2)
 def _fit_from_normal(A: Array, normal: Array, p: float) -> Fitted:
     left, right = _projected(A, jnp.where(normal.any(), normal, jnp.nan).astype(A.dtype), p)
-    loss = power(jnp.abs(A - matmul(left, right)), p).sum()
+    loss = power(jnp.abs(A - la.matmul(left, right)), p).sum()
     return Fitted((left.T, right), loss, jnp.isfinite(left).all(), jnp.int32(0))
 
 
@@ -145,7 +144,7 @@ def _projected(A: Array, normal: Array, p: float) -> tuple[Array, Array]:
     # The other rows of the reflection that takes the normal to the first axis.
     mirror = normalized(unit.at[0].add(jnp.where(unit[0] < 0, -1, 1)), 2)
     right = jnp.eye(len(x), dtype=A.dtype)[1:] - 2 * jnp.outer(mirror[1:], mirror)
-    return matmul(A - jnp.outer(matmul(A, x), duals(x, conjugate(p))), right.T), right
+    return la.matmul(A - jnp.outer(la.matmul(A, x), duals(x, conjugate(p))), right.T), right
 
 
 @public
@@ -163,7 +162,7 @@ def normal_from_fit(fit: Factorization) -> Array:
             f"fit has rank {fit.rank} and {fit.shape[1]} columns; only a lower rank has a normal."
         )
     if not isinstance(fit, DiscreteFactorization):
-        return null_vector(without_derivative(fit.right, "The normal of a fit has no derivative."))
+        return null_vector(la.without_derivative(fit.right, "The normal of a fit has no derivative."))
     if not isinstance(fit.algebra, Field):
         raise ValueError(f"fit is over {fit.algebra}, which has no hyperplanes; fit over js.fields.GF(q).")
     return fit.algebra.null_space(fit.right).basis[0]

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch._public import public
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._dense import dense_svd, epsilon, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import real_matrix
 
 # Singular values within this many rounding errors of 0 count as 0.
@@ -59,9 +58,9 @@ def kernel_vector(S: Any, *, like: Any = None, max_entries: int = MAX_ENTRIES) -
 
 @jax.jit
 def _kernel_vector(S: Array) -> KernelVector:
-    S = without_derivative(S, "A kernel vector has no derivative.")
-    basis, s, _ = dense_svd((S / magnitude(S, axis=1)).T)
-    basis = basis * (s > _ROUNDING * epsilon(S.dtype) * s[0])
+    S = la.without_derivative(S, "A kernel vector has no derivative.")
+    basis, s, _ = la.dense_svd((S / la.magnitude(S, axis=1)).T)
+    basis = basis * (s > _ROUNDING * la.epsilon(S.dtype) * s[0])
     place = jnp.argmin(jnp.sum(basis * basis, axis=1)).astype(jnp.int32)
-    x = (-matmul(basis, basis[place])).at[place].add(1)
-    return KernelVector(x, place, norm(x) / norm(x.at[place].set(0)))
+    x = (-la.matmul(basis, basis[place])).at[place].add(1)
+    return KernelVector(x, place, la.norm(x) / la.norm(x.at[place].set(0)))

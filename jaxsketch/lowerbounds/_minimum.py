@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import MAX_ENTRIES, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._batched import solve_grams
-from jaxsketch.linalg._chunks import largest_divisor
-from jaxsketch.linalg._control import freeze, without_derivative
-from jaxsketch.linalg._dense import dense_svd, epsilon, inner, magnitude, matmul
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.lowerbounds._duality import duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._norm import (
@@ -93,9 +89,9 @@ def check_steepness(name: str, q: float, shape: tuple[int, ...]) -> None:
 def _p_to_q_minimum(
     key: Array, A: Array, limits: tuple[Array, Array], p: float, q: float, count: int
 ) -> Extremum:
-    found = freeze(lambda inputs, _: minimize(p, q, count, *inputs), (key, A, limits))
+    found = la.freeze(lambda inputs, _: minimize(p, q, count, *inputs), (key, A, limits))
     if q in (1, math.inf):
-        A = without_derivative(
+        A = la.without_derivative(
             A, f"The minimum has no derivative for q={q:g}; take a q between 1 and infinity."
         )
     return extremum(from_dense(A), *found, p, q)
@@ -105,23 +101,23 @@ def minimize(
     p: float, q: float, count: int, key: Array, A: Array, limits: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
     """The best vector, whether it is at rest, and its steps."""
-    (n, d), eps = A.shape, epsilon(A.dtype)
+    (n, d), eps = A.shape, la.epsilon(A.dtype)
     if n < d:
         return null_vector(A), jnp.bool_(True), jnp.int32(0)
     # Columns of one length keep the SVD accurate, however unequal their scales were.
-    scales = magnitude(A, axis=0)
-    u, s, vh = dense_svd(A / scales)
+    scales = la.magnitude(A, axis=0)
+    u, s, vh = la.dense_svd(A / scales)
     # With x = inverse @ y, A x is a multiple of u @ y, so the steps see nothing of A's condition.
-    inverse = (jnp.min(scales) / scales.T) * vh.T / jnp.maximum(s / magnitude(s), eps**2)
-    inverse = inverse / magnitude(inverse)
+    inverse = (jnp.min(scales) / scales.T) * vh.T / jnp.maximum(s / la.magnitude(s), eps**2)
+    inverse = inverse / la.magnitude(inverse)
     if n == d:
-        square = matmul(inverse, u.T)
+        square = la.matmul(inverse, u.T)
         image, converged, iterations = maximize(q, p, count, key, from_dense(square), limits)
-        return matmul(square, image), converged, iterations
+        return la.matmul(square, image), converged, iterations
     # The starts are those for the norm of the pseudoinverse, and the answer for p = q = 2.
-    starts = inner(u, starting_vectors(key, from_dense(inverse) @ from_dense(u.T), q, count))
-    starts = starts.at[:, 0].set(dense_svd(inverse)[2][0])
-    batch = largest_divisor(count, _BATCH_ENTRIES // (n * max(d, len(_STEPS))))
+    starts = la.inner(u, starting_vectors(key, from_dense(inverse) @ from_dense(u.T), q, count))
+    starts = starts.at[:, 0].set(la.dense_svd(inverse)[2][0])
+    batch = la.largest_divisor(count, _BATCH_ENTRIES // (n * max(d, len(_STEPS))))
     runs = lax.map(lambda y: _descend(u, inverse, y, p, q, *limits), starts.T, batch_size=batch)
     return runs._replace(vectors=runs.vectors.T).best()
 
@@ -131,34 +127,34 @@ def null_vector(wide: Array) -> Array:
     """A unit vector that a matrix with fewer rows than columns takes to 0."""
     n, d = wide.shape
     # So many columns are dependent already. Rows of one scale are all met to the same relative error.
-    square = jnp.pad((wide / magnitude(wide, axis=1))[:, : n + 1], ((0, 1), (0, 0)))
-    return jnp.where(jnp.isfinite(wide).all(), jnp.pad(dense_svd(square)[2][-1], (0, d - n - 1)), jnp.nan)
+    square = jnp.pad((wide / la.magnitude(wide, axis=1))[:, : n + 1], ((0, 1), (0, 0)))
+    return jnp.where(jnp.isfinite(wide).all(), jnp.pad(la.dense_svd(square)[2][-1], (0, d - n - 1)), jnp.nan)
 
 
 def _descend(u: Array, inverse: Array, y: Array, p: float, q: float, rtol: Array, limit: Array) -> Runs:
     """Minimise ‖u y‖_q / ‖inverse y‖_p. For q < 2, each |r| is smoothed to √(r² + width² · mean r²)."""
     dtype = u.dtype
-    steps, least_width = jnp.array((0, *_STEPS), dtype), epsilon(dtype) ** 0.75 if q < 2 else 0.0
+    steps, least_width = jnp.array((0, *_STEPS), dtype), la.epsilon(dtype) ** 0.75 if q < 2 else 0.0
 
     def smoothed(r: Array, width: Array) -> Array:
         return jnp.sqrt(r * r + width**2 * jnp.mean(r * r, axis=0))
 
     def ratios(ys: Array, width: Array) -> Array:
-        return p_norms(smoothed(matmul(u, ys), width), q) / p_norms(matmul(inverse, ys), p)
+        return p_norms(smoothed(la.matmul(u, ys), width), q) / p_norms(la.matmul(inverse, ys), p)
 
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         y, width, _, iterations = state
-        r, plane = matmul(u, y), inner(inverse, duals(matmul(inverse, y), p))
+        r, plane = la.matmul(u, y), la.inner(inverse, duals(la.matmul(inverse, y), p))
         sizes = jnp.maximum(smoothed(r, width), jnp.finfo(dtype).tiny ** 0.25)
         secants = (sizes / sizes.max()) ** (q - 2)
-        slope = inner(u, secants * r) + width**2 * secants.mean() * y
+        slope = la.inner(u, secants * r) + width**2 * secants.mean() * y
         # Near a kink the true curvature vanishes. A little of the secant keeps the step within reach.
         curvatures = secants * jnp.maximum(1 + (q - 2) * (r / sizes) ** 2, 1e-3)
-        hessian = inner(u, curvatures[:, None] * u)
+        hessian = la.inner(u, curvatures[:, None] * u)
         # Less its multiple of the plane, the slope vanishes at a minimum. So a shift costs no accuracy.
-        sides = jnp.stack([slope - plane * (inner(slope, y) / inner(plane, y)), plane], axis=1)
-        along, across = solve_grams(jnp.stack([hessian] * 2, axis=2), sides).T
-        direction = across * (inner(plane, along) / inner(plane, across)) - along
+        sides = jnp.stack([slope - plane * (la.inner(slope, y) / la.inner(plane, y)), plane], axis=1)
+        along, across = la.solve_grams(jnp.stack([hessian] * 2, axis=2), sides).T
+        direction = across * (la.inner(plane, along) / la.inner(plane, across)) - along
         candidates = normalized(y[:, None] + jnp.nan_to_num(direction)[:, None] * steps, 2)
         values = ratios(candidates, width)
         best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
@@ -168,5 +164,5 @@ def _descend(u: Array, inverse: Array, y: Array, p: float, q: float, rtol: Array
         return candidates[:, best], width, is_done, iterations + 1
 
     start = normalized(y, 2), jnp.asarray(_FIRST_WIDTH if q < 2 else 0, dtype), jnp.bool_(False), jnp.int32(0)
-    y, _, is_done, iterations = while_loop(lambda state: ~state[2] & (state[3] < limit), step, start)
-    return Runs(matmul(inverse, y), -ratios(y, jnp.zeros((), dtype)), is_done, iterations)
+    y, _, is_done, iterations = la.while_loop(lambda state: ~state[2] & (state[3] < limit), step, start)
+    return Runs(la.matmul(inverse, y), -ratios(y, jnp.zeros((), dtype)), is_done, iterations)

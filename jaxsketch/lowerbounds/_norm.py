@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key, check_positive
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import epsilon, fixing_signs
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import check_between
 from jaxsketch.operators import Operator, as_operator
@@ -56,7 +53,7 @@ class Runs(NamedTuple):
 
     def best(self) -> tuple[Array, Array, Array]:
         """Of those within rounding of the highest score, one that has come to rest is preferred."""
-        slack = 8 * epsilon(self.scores.dtype) * jnp.abs(self.scores)
+        slack = 8 * la.epsilon(self.scores.dtype) * jnp.abs(self.scores)
         winner = jnp.argmax(jnp.nan_to_num(self.scores + self.is_done * slack, nan=-jnp.inf))
         return self.vectors[:, winner], self.is_done[winner], self.iterations[winner]
 
@@ -66,7 +63,7 @@ def check_exponent(name: str, value: Any) -> float:
 
 
 def check_effort(num_starts: Any, rtol: Any, max_iterations: Any, dtype: Any) -> Effort:
-    rtol = max(epsilon(dtype), 1e-13) if rtol is None else check_positive("rtol", rtol)
+    rtol = max(la.epsilon(dtype), 1e-13) if rtol is None else check_positive("rtol", rtol)
     return Effort(check_count("num_starts", num_starts), rtol, check_count("max_iterations", max_iterations))
 
 
@@ -123,17 +120,17 @@ def p_to_q_norm(
 def _p_to_q_norm(
     key: Array, op: Operator, limits: tuple[Array, Array], p: float, q: float, count: int
 ) -> Extremum:
-    found = freeze(lambda inputs, _: maximize(p, q, count, *inputs), (key, op, limits))
+    found = la.freeze(lambda inputs, _: maximize(p, q, count, *inputs), (key, op, limits))
     return extremum(op, *found, p, q)
 
 
 def extremum(op: Operator, x: Array, converged: Array, iterations: Array, p: float, q: float) -> Extremum:
     x = normalized(x, p)
-    x = x * fixing_signs(x)
+    x = x * la.fixing_signs(x)
     image = op._matvec(x)
     fixed = lax.stop_gradient(image)
     # At an extremum the vector may be held still.
-    value = with_derivative_of(jnp.sum(duals(fixed, q).conj() * image).real, p_norms(fixed, q))
+    value = la.with_derivative_of(jnp.sum(duals(fixed, q).conj() * image).real, p_norms(fixed, q))
     return Extremum(value, x, converged & jnp.isfinite(value), iterations)
 
 
@@ -167,7 +164,7 @@ def _longest_column(op: Operator, p: float) -> Array:
 def starting_vectors(key: Array, op: Operator, p: float, count: int, block: Array | int = 0) -> Array:
     """Up to a quarter each come from rows and from columns; a later block takes the next longest."""
     n, d = op.shape
-    random = draw_probes(key, "gaussian", d, count, op.dtype).at[:, 0].set(1)
+    random = la.draw_probes(key, "gaussian", d, count, op.dtype).at[:, 0].set(1)
     rows, columns = min(count // 4, n), min(count // 4, d)
     # Products with the random vectors show the lengths of all rows and columns, roughly.
     images = normalized(op._matmat(random), math.inf)
@@ -198,4 +195,4 @@ def _ascend(op: Operator, starts: Array, p: float, q: float, rtol: Array, limit:
         jnp.zeros(count, bool),
         jnp.zeros(count, jnp.int32),
     )
-    return while_loop(lambda runs: ~runs.is_done.all() & (runs.iterations.max() < limit), step, first)
+    return la.while_loop(lambda runs: ~runs.is_done.all() & (runs.iterations.max() < limit), step, first)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import MAX_ENTRIES, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import check_between, check_entries, real_matrix
 
@@ -53,7 +53,7 @@ class NormReduction:
 
 @jax.jit
 def _vector(reduction: NormReduction, x: Array) -> Array:
-    return normalized(inner(reduction._original, duals(x, conjugate(reduction.p))), 2)
+    return normalized(la.inner(reduction._original, duals(x, conjugate(reduction.p))), 2)
 
 
 @public
@@ -89,12 +89,12 @@ def norm_to_minimum(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _norm_to_minimum(A: Array, tolerance: Array, p: float) -> NormReduction:
-    n, scale, dual = len(A), magnitude(A), conjugate(p)
-    gram = matmul(A / scale, (A / scale).T)
+    n, scale, dual = len(A), la.magnitude(A), conjugate(p)
+    gram = la.matmul(A / scale, (A / scale).T)
     # The duals of the rows give lower bounds on the norm. The shift's own p→p* norm is ε times their square.
     lengths = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
     shift = tolerance * jnp.max(p_norms(gram, dual) / lengths) ** 2 / n ** max(0, 1 / dual - 1 / p)
     identity = jnp.eye(n, dtype=A.dtype)
-    half = solve_triangular(cholesky(gram + shift * identity), identity) / scale
+    half = solve_triangular(la.cholesky(gram + shift * identity), identity) / scale
     condition = 1 + jnp.max(jnp.sum(jnp.abs(gram), axis=0)) / shift
-    return NormReduction(matmul(half, half.T), tolerance + epsilon(A.dtype) * condition, A, p)
+    return NormReduction(la.matmul(half, half.T), tolerance + la.epsilon(A.dtype) * condition, A, p)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._dense import norm
 from jaxsketch.lowerbounds._input import check_entries, check_flag
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
 from jaxsketch.operators import Operator
@@ -121,7 +121,7 @@ def spiked_wigner(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _spiked_wigner(key: Array, is_spiked: Array, strength: Array, n: int, dtype: np.dtype) -> TraceInstance:
     normals, strength = jax.random.normal(key, (n + 1, n), dtype), jnp.asarray(strength, dtype)
-    z, G = normals[0] / norm(normals[0]), normals[1:]
+    z, G = normals[0] / la.norm(normals[0]), normals[1:]
     spike = jnp.where(is_spiked, strength * n**1.5, 0) * jnp.outer(z, z)
     matrix = G + G.T + _SHIFT * math.sqrt(n) * jnp.eye(n, dtype=dtype) + spike
     threshold = 2 * n**1.5 / (1 / _SHIFT + 1 / (_SHIFT + strength))

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import inner, magnitude, matmul, norm
 from jaxsketch.lowerbounds._input import (
     check_between,
     check_entries,
@@ -78,9 +78,9 @@ def spiked_wishart(
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _spiked_wishart(key: Array, spike: Array, n: int, count: int, dtype: np.dtype) -> WishartSamples:
     normals = jax.random.normal(key, (n, count + 1), dtype)
-    z, samples = normals[:, 0] / norm(normals[:, 0]), normals[:, 1:]
+    z, samples = normals[:, 0] / la.norm(normals[:, 0]), normals[:, 1:]
     stretch = jnp.sqrt(1 + jnp.asarray(spike, dtype)) - 1
-    return WishartSamples(samples + stretch * jnp.outer(z, matmul(z, samples)), z)
+    return WishartSamples(samples + stretch * jnp.outer(z, la.matmul(z, samples)), z)
 
 
 @public
@@ -190,8 +190,8 @@ def _wishart_reduction(key: Array, samples: Array, queries: Array) -> Simulation
     (n, _), size, dtype = samples.shape, len(queries), jnp.result_type(samples, queries)
     # In a basis that begins with the queries, the samples are the first columns of G. The other columns
     # matter only along the samples, where they are standard normal with or without the spike.
-    basis = jnp.linalg.qr(jax.lax.stop_gradient(queries / magnitude(queries)).astype(dtype))[0]
+    basis = jnp.linalg.qr(jax.lax.stop_gradient(queries / la.magnitude(queries)).astype(dtype))[0]
     others = jax.random.normal(key, (size, n), dtype)
-    transposed = others + matmul(basis, samples.T - inner(basis, others))
-    products = matmul(transposed, matmul(samples, inner(basis, queries.astype(dtype))))
+    transposed = others + la.matmul(basis, samples.T - la.inner(basis, others))
+    products = la.matmul(transposed, la.matmul(samples, la.inner(basis, queries.astype(dtype))))
     return Simulation(products, jnp.asarray(_threshold(n, size), dtype))

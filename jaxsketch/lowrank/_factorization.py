@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array, check_indices
 from jaxsketch._checks import MAX_ENTRIES, is_traced
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import matmul
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table, entries_of
 from jaxsketch.lowrank.continuous._objective import Objective
@@ -57,7 +57,7 @@ class Factorization:
     @public
     def to_dense(self) -> Array:
         """The whole product."""
-        return matmul(self.left, self.right)
+        return la.matmul(self.left, self.right)
 
     @public
     def entries(self, rows: Any, columns: Any) -> Array:

@@ -12,12 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._batched import from_pairs, outer_pairs
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import inner, matmul
-from jaxsketch.linalg._loops import fori_loop, scan
-from jaxsketch.linalg._seeds import fractions, integers, seed_of
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import from_dense
 from jaxsketch.operators._sparse import from_pattern
@@ -67,18 +63,18 @@ class Table:
     def fitted(self, factors: Factors) -> Array:
         left, right = factors
         if len(left) > _MOST_UNROLLED:
-            return inner(left, right)
+            return la.inner(left, right)
         return sum(
             (u[:, None] * v for u, v in zip(left[1:], right[1:], strict=True)), left[0][:, None] * right[0]
         )
 
     def times(self, x: Array, basis: Array, side: int) -> Array:
         """basis Xᵀ for side 0 and basis X for side 1, where X has the entries x."""
-        return matmul(x, basis.T).T if side == 0 else matmul(basis, x)
+        return la.matmul(x, basis.T).T if side == 0 else la.matmul(basis, x)
 
     def grams(self, x: Array, basis: Array, side: int) -> Array:
         """For each row or column, the Gram matrix of the basis with its entries of x as weights."""
-        return from_pairs(self.times(x, outer_pairs(basis), side), len(basis))
+        return la.from_pairs(self.times(x, la.outer_pairs(basis), side), len(basis))
 
     def sums(self, x: Array, side: int) -> Array:
         return jnp.sum(x, axis=1 - side)
@@ -101,7 +97,7 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        shares = fractions(seed_of(key), 2, _SAMPLE_SIZE)
+        shares = la.fractions(la.seed_of(key), 2, _SAMPLE_SIZE)
         rows, columns = (
             jnp.minimum((share * size).astype(jnp.int32), size - 1)
             for share, size in zip(shares, self.shape, strict=True)
@@ -122,10 +118,10 @@ class Table:
                 further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
                 return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
 
-            return rows, fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
+            return rows, la.fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
 
         is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
-        rows, columns = when(is_thin, among_known, (rows, columns))
+        rows, columns = la.when(is_thin, among_known, (rows, columns))
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
         return _Points(self.values[rows, columns], weights, rows, columns)
 
@@ -142,7 +138,7 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
 
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
     # For a few entries, unrolling gains less than it takes to compile.
-    return scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
+    return la.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
 
 
 @pytree
@@ -191,6 +187,6 @@ class Listed(_Points):
     def sample(self, key: Array) -> Table:
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        at = integers(seed_of(key), self.values.size, _SAMPLE_SIZE)
+        at = la.integers(la.seed_of(key), self.values.size, _SAMPLE_SIZE)
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.values.shape)[at]
         return _Points(self.values[at], weights, self.rows[at], self.columns[at])

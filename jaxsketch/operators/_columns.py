@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, as_numbers, is_array_like
-from jaxsketch.linalg._dense import norm
 from jaxsketch.operators._core import Operator, _product
 from jaxsketch.operators._layout import Layout, flatten, restore
 
@@ -68,5 +68,5 @@ def example_input(A: Any, name: str, value: Any) -> Any:
 def relative_residual(op: Operator, x: Array, b: Array) -> Array:
     """‖b − A x‖ / ‖b‖ for a vector or for each column, without a derivative."""
     op, x, b = jax.lax.stop_gradient((op, x, b))
-    lengths = norm(b, axis=0)
-    return norm(b - _product(op, x), axis=0) / jnp.where(lengths == 0, 1, lengths)
+    lengths = la.norm(b, axis=0)
+    return la.norm(b - _product(op, x), axis=0) / jnp.where(lengths == 0, 1, lengths)

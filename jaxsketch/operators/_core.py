@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, is_array_like
 from jaxsketch._checks import check_choice, check_count, is_array
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import Forms, adjoint, forms_of, inner, matmul
-from jaxsketch.linalg._loops import cond, fori_loop
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 # Each implies those before it.
@@ -83,9 +81,9 @@ class Operator:
     def _matvec(self, vector: Array) -> Array:
         return self._matmat(vector[:, None])[:, 0]
 
-    def _forms(self, block: Array) -> Forms:
+    def _forms(self, block: Array) -> la.Forms:
         """xᴴ A x for each column x of a block of the operator's own dtype."""
-        return forms_of(block, self._matmat(block))
+        return la.forms_of(block, self._matmat(block))
 
     def _equals_adjoint(self) -> Array | None:
         """Whether the entries happen to be Hermitian, where that is cheap to see."""
@@ -267,10 +265,10 @@ class _Dense(Operator):
 
     def _apply(self, block: Array) -> Array:
         if not self.is_adjoint:
-            return matmul(self.matrix, block)
+            return la.matmul(self.matrix, block)
         # (Xᴴ A)ᴴ reads A in the order it is stored. Without the barrier XLA makes Aᴴ X of it, which does not.
-        rows = inner(block, self.matrix)
-        return adjoint(jax.lax.optimization_barrier(rows) if len(rows) > 1 else rows)
+        rows = la.inner(block, self.matrix)
+        return la.adjoint(jax.lax.optimization_barrier(rows) if len(rows) > 1 else rows)
 
     def _adjoint(self) -> Operator:
         return _Dense(self.matrix, not self.is_adjoint)
@@ -345,11 +343,11 @@ class _Scaled(_Unary):
     def _apply(self, block: Array) -> Array:
         return self.factor * self.base._matmat(block)
 
-    def _forms(self, block: Array) -> Forms:
+    def _forms(self, block: Array) -> la.Forms:
         if self.dtype != self.base.dtype:
             return super()._forms(block)
         values, size = self.base._forms(block)
-        return Forms(self.factor * values, jnp.abs(self.factor) * size)
+        return la.Forms(self.factor * values, jnp.abs(self.factor) * size)
 
     def _adjoint(self) -> Operator:
         return _Scaled(self.factor.conj(), self.base.H)
@@ -362,25 +360,25 @@ class _Power(_Unary):
 
     def _apply(self, block: Array) -> Array:
         # A rolled loop copies the block on each turn, so short powers are written out.
-        return fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
+        return la.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
 
-    def _forms(self, block: Array) -> Forms:
-        def whole() -> Forms:
-            return forms_of(block, self._matmat(block))
+    def _forms(self, block: Array) -> la.Forms:
+        def whole() -> la.Forms:
+            return la.forms_of(block, self._matmat(block))
 
-        def halved() -> Forms:
+        def halved() -> la.Forms:
             """For Hermitian A, xᴴ A³ x = (A x)ᴴ A (A x), and likewise for other powers."""
             half = _Power(self.base, self.exponent // 2)._matmat(block)
-            return forms_of(half, self.base._matmat(half) if self.exponent % 2 else half)
+            return la.forms_of(half, self.base._matmat(half) if self.exponent % 2 else half)
 
         if self.base.structure != "general":
             return halved()
         is_hermitian = self.base._equals_adjoint() if self.exponent > 1 else None
         if is_hermitian is None:
             return whole()
-        values, size = lax.stop_gradient(cond(is_hermitian, halved, whole))
+        values, size = lax.stop_gradient(la.cond(is_hermitian, halved, whole))
         # Nothing promises that a perturbation is Hermitian too. Without one, the compiler drops this call.
-        return Forms(with_derivative_of(whole().values, values), size)
+        return la.Forms(la.with_derivative_of(whole().values, values), size)
 
     def _adjoint(self) -> Operator:
         return _Power(self.base.H, self.exponent)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import is_half
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import Axes, vary, varying
-from jaxsketch.linalg._dense import epsilon
 from jaxsketch.operators._core import NoAdjointError, Operator
 from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators._parameters import Constants, split
@@ -88,7 +88,7 @@ class _Function(Operator):
 
     @property
     def _coarseness(self) -> float:
-        return max(map(epsilon, filter(is_half, self.domain.dtypes + self.codomain.dtypes)), default=0.0)
+        return max(map(la.epsilon, filter(is_half, self.domain.dtypes + self.codomain.dtypes)), default=0.0)
 
     def _apply(self, block: Array) -> Array:
         def forward(vector: Array) -> Array:

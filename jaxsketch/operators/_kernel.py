@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, is_half, working_dtype
 from jaxsketch._meshes import map_shards
 from jaxsketch._public import as_caller, callers_sharding, public
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import varying
-from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._points import as_points, check_resolution
 from jaxsketch.operators._program import Program, stage
@@ -78,7 +78,7 @@ def kernel(
     examples = (jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y))
     program, arrays = stage(entry, *examples, axes=varying(x, y), rewrite=unroll_short_sums)
     check_resolution(points, sources, program, arrays)
-    coarseness = max(map(epsilon, halves), default=0.0)
+    coarseness = max(map(la.epsilon, halves), default=0.0)
     return declare(
         _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), structure
     )
@@ -117,7 +117,7 @@ class _Kernel(Operator):
         @jax.checkpoint
         def row_product(row: Array) -> Array:
             entries = map_shards(functools.partial(self._entry, row), self.columns, self.shardings[1])
-            return matmul(entries, block)
+            return la.matmul(entries, block)
 
         block_rows = self.block_rows or max(1, _BLOCK_ENTRIES // self.shape[1])
         return lax.map(row_product, self.rows, batch_size=min(block_rows, self.shape[0]))

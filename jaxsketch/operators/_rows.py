@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._dense import inner, matmul, norm, squared
-from jaxsketch.linalg._loops import fori_loop, scan
-from jaxsketch.linalg._shards import mesh_of
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint
 from jaxsketch.operators._sparse import _Sparse
@@ -47,7 +45,7 @@ def as_array(op: Operator) -> Array:
 def times(op: Operator, square: Array) -> Operator:
     """A @ square, multiplied out if A is an array."""
     matrix = dense_matrix(op)
-    return op @ from_dense(square) if matrix is None else from_dense(matmul(matrix, square))
+    return op @ from_dense(square) if matrix is None else from_dense(la.matmul(matrix, square))
 
 
 def scale_rows(op: Operator, factors: Array) -> Operator:
@@ -91,13 +89,13 @@ def _sum_over_rows(term: Callable[..., Array], matrix: Array, *others: Array) ->
     size = max(1, _CHUNK_BYTES // (matrix.shape[1] * matrix.dtype.itemsize), matrix.shape[1] // 2)
     count, arrays = len(matrix) // size, (matrix, *others)
     # Slices of a sharded array would gather it.
-    if count < 2 or mesh_of(matrix) is not None:
+    if count < 2 or la.mesh_of(matrix) is not None:
         return term(*arrays)
 
     def add(i: Array, total: Array) -> Array:
         return total + term(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in arrays))
 
-    return fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
+    return la.fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
 
 
 def adjoint_product(op: Operator, block: Array) -> Array:
@@ -110,7 +108,7 @@ def adjoint_product(op: Operator, block: Array) -> Array:
 def normal_product(op: Operator, block: Array) -> Array:
     """Aᴴ A block, in one pass over an array."""
     if isinstance(op, _Dense) and not op.is_adjoint:
-        return _sum_over_rows(lambda rows: from_dense(rows).H._matmat(matmul(rows, block)), op.matrix)
+        return _sum_over_rows(lambda rows: from_dense(rows).H._matmat(la.matmul(rows, block)), op.matrix)
     return op.H._matmat(op._matmat(block))
 
 
@@ -118,7 +116,7 @@ def weighted_gram(op: Operator, weights: Array) -> Array:
     """Aᴴ diag(weights) A."""
     matrix = dense_matrix(op)
     if matrix is not None:
-        return _sum_over_rows(lambda rows, weights: inner(rows, weights[:, None] * rows), matrix, weights)
+        return _sum_over_rows(lambda rows, weights: la.inner(rows, weights[:, None] * rows), matrix, weights)
     return map_columns(op, lambda columns, _: op.H._matmat(weights[:, None] * columns).T).T
 
 
@@ -126,21 +124,21 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
     """`is_scaled` says that the entries can be squared safely, which saves a pass over an array."""
     matrix = dense_matrix(op)
     if matrix is not None:
-        return jnp.sqrt(jnp.sum(squared(matrix), axis=1)) if is_scaled else norm(matrix, axis=1)
+        return jnp.sqrt(jnp.sum(la.squared(matrix), axis=1)) if is_scaled else la.norm(matrix, axis=1)
     if isinstance(op, _Sparse):
         values, rows = op.entries.values, op.entries.rows
         scales = jax.ops.segment_max(jnp.abs(values), rows, op.shape[0])
         scales = jnp.where(scales > 0, scales, 1)
-        return scales * jnp.sqrt(jax.ops.segment_sum(squared(values / scales[rows]), rows, op.shape[0]))
+        return scales * jnp.sqrt(jax.ops.segment_sum(la.squared(values / scales[rows]), rows, op.shape[0]))
     width = min(block_width(op), op.shape[1])
 
     def add(total: Array, start: Array) -> tuple[Array, None]:
         return jnp.hypot(
-            total, norm(take_columns(op, start + jnp.arange(width, dtype=jnp.int32)), axis=1)
+            total, la.norm(take_columns(op, start + jnp.arange(width, dtype=jnp.int32)), axis=1)
         ), None
 
     starts = jnp.arange(0, op.shape[1], width, dtype=jnp.int32)
-    return scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
+    return la.scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
 
 
 def rough_norm(op: Operator, start: Array, steps: int) -> Array:
@@ -148,11 +146,11 @@ def rough_norm(op: Operator, start: Array, steps: int) -> Array:
 
     def through(op: Operator, vector: Array) -> tuple[Array, Array]:
         image = op._matmat(vector)
-        length = norm(image)
+        length = la.norm(image)
         length = jnp.where(length == 0, 1, length)
         return image / length, length
 
     op, state = lax.stop_gradient(op), (start, jnp.ones((), start.real.dtype))
     if steps > 1:
-        state = fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
+        state = la.fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
     return (through(op, state[0]) if steps % 2 else state)[1]

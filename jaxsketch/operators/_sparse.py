@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import is_scipy_sparse, is_traced, module_for, working_dtype
 from jaxsketch._precision import check_sparse_precision
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._loops import cond
 from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse_product import Pattern, as_coordinates, row_indices, sparse_product
 
@@ -135,7 +135,7 @@ def group(labels: Any, count: int) -> tuple[Any, Any]:
     """The order that sorts `labels` (None if they are known to be sorted), and where each group starts."""
     size = len(labels)
     if is_traced(labels):
-        order = cond(
+        order = la.cond(
             jnp.all(labels[1:] >= labels[:-1]),
             lambda: jnp.arange(size, dtype=jnp.int32),
             lambda: jnp.argsort(labels).astype(jnp.int32),

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsketch import linalg as la
 from jaxsketch._public import public
 from jaxsketch._varying import alike
-from jaxsketch.linalg._loops import scan
 
 # Bounds the (entries × columns) intermediate of the gathers.
 _CHUNK_ENTRIES = 2**24
@@ -72,7 +72,7 @@ def scatter_product(values: Array, indices: Array, starts: Array, block: Array) 
             values[:, None] * block[columns], indices_are_sorted=True, mode="drop"
         ), None
 
-    return scan(add, jnp.zeros((len(starts) - 1, block.shape[1]), block.dtype), chunks)[0]
+    return la.scan(add, jnp.zeros((len(starts) - 1, block.shape[1]), block.dtype), chunks)[0]
 
 
 def _chunk_size(block: Array) -> int:

@@ -8,10 +8,7 @@ and the Laplacian tortoise".
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import magnitude, norm
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._median import rough_median
+from jaxsketch import linalg as la
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import dense_matrix
@@ -39,17 +36,17 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
     size = max(n // _BAND_SHARE, _ROWS_PER_UNKNOWN * d)
     if matrix is None or n < max(_FEWEST_ROWS, 4 * size):
         return solve_quantile(problem, z, q, rtol, limit)
-    weights = problem.weights / magnitude(problem.weights)
+    weights = problem.weights / la.magnitude(problem.weights)
 
     def attempt(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
         last, attempts = state
-        r, noise = problem.b - problem.times(last.z), rough_median(problem.noise(last.z), weights)
+        r, noise = problem.b - problem.times(last.z), la.rough_median(problem.noise(last.z), weights)
         distances = jnp.where(
             (weights > 0) & (problem.row_norms > 0), jnp.abs(r) / problem.row_norms, jnp.inf
         )
         band = lax.top_k(-distances, size)[1]
         # A row that keeps its side may as well be nearer, which spares the tolerance from far outliers.
-        reach = jnp.maximum(8 * rough_median(jnp.abs(r), weights), noise)
+        reach = jnp.maximum(8 * la.rough_median(jnp.abs(r), weights), noise)
         near = jnp.clip(r, -reach, reach)
         sides = (weights * jnp.stack([r >= 0, r < 0])).at[:, band].set(0)
         totals = jnp.sum(sides, axis=1)
@@ -59,7 +56,7 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
             jnp.hstack([near[band], jnp.sum(shares * near, axis=1)]),
             jnp.hstack([weights[band], totals]),
         )
-        small = Problem(as_operator(rows), b, kept, kept, norm(rows, axis=1), noise)
+        small = Problem(as_operator(rows), b, kept, kept, la.norm(rows, axis=1), noise)
         solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
 
         moved = near - problem.times(solved.z)
@@ -74,10 +71,10 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
     loss, steps = Loss((q,), _rounded, is_symmetric=False), jnp.minimum(limit // 4, _ROUGH_STEPS)
     rough = solve_smooth(problem, z, loss, None, _ROUGH_RTOL, steps)
     start = rough._replace(converged=jnp.bool_(False)), jnp.int32(0)
-    banded = while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
+    banded = la.while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
 
     def in_full() -> Solved:
         solved = solve_quantile(problem, rough.z, q, rtol, limit - banded.iterations)
         return solved._replace(iterations=solved.iterations + banded.iterations)
 
-    return when(~banded.converged, in_full, banded)
+    return la.when(~banded.converged, in_full, banded)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_numbers, is_array_like
 from jaxsketch._checks import is_sharded, is_traced, module_for, working_dtype
 from jaxsketch._precision import CENTRE, LOST, is_narrowed, offset_columns, shifted, warn
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._dense import matmul
 
 S = TypeVar("S", bound=Solution)
 
@@ -125,7 +125,7 @@ def uncentred(solution: S, offsets: Offsets | None) -> S:
     if offsets is None:
         return solution
     dtype, xp = solution.x.dtype, module_for(solution.x)
-    product: Any = np.matmul if xp is np else matmul
+    product: Any = np.matmul if xp is np else la.matmul
     x = np.asarray(solution.x).astype(np.result_type(dtype, float)) if xp is np else solution.x
     x = x + offsets.constant[:, None] * (offsets.of_b - product(offsets.of_columns, x))
     x = x - product(offsets.null, product(offsets.null.T, x))

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import inner, matmul
+from jaxsketch import linalg as la
 from jaxsketch.losses import Loss, exponent, is_piecewise_linear
 from jaxsketch.operators import Operator
 from jaxsketch.regression._newton import least_width, smoothed_slope
@@ -22,7 +21,7 @@ def differentiated(
     inverse: Inverse,
 ) -> tuple[Array, Array]:
     """x and the scale, with the derivative of one Newton step from the constant solution."""
-    x, width = matmul(P, solved.z), lax.stop_gradient(least_width(problem, solved.z))
+    x, width = la.matmul(P, solved.z), lax.stop_gradient(least_width(problem, solved.z))
     has_scale = exponent(loss) is None and not is_piecewise_linear(loss)
 
     def residual(x: Array) -> Array:
@@ -38,8 +37,8 @@ def differentiated(
                 * problem.weights
                 * smoothed_slope(loss, r / (scale if has_scale else fixed), width / fixed)
             )
-        step = matmul(P, inverse(inner(P, op.H._matvec(pulls))))
-        return with_derivative_of(step, x)
+        step = la.matmul(P, inverse(la.inner(P, op.H._matvec(pulls))))
+        return la.with_derivative_of(step, x)
 
     def estimated(scale: Array) -> Array:
         return estimate_scale(problem, jnp.hypot(residual(stepped(scale)), width))
@@ -52,5 +51,5 @@ def differentiated(
                 jax.jvp(estimated, (solved.scale,), (jnp.ones_like(solved.scale),))[1]
             )
         value = estimated(solved.scale)
-        scale = with_derivative_of(value / (1 - feedback), solved.scale if has_scale else value)
+        scale = la.with_derivative_of(value / (1 - feedback), solved.scale if has_scale else value)
     return stepped(scale), scale

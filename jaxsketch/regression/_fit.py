@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_choice, check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._control import freeze
-from jaxsketch.linalg._dense import epsilon, magnitude
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import Loss, as_loss, exponent, huber, is_piecewise_linear
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
@@ -191,12 +189,12 @@ def _fit(
         weights = jnp.where(weights >= 0, weights, jnp.nan).astype(dtype)
         op, b = scale_rows(op, (weights != 0).astype(op.dtype)), jnp.where(weights[:, None] == 0, 0, b)
     options = options._replace(scale=None if options.scale is None else jnp.asarray(options.scale, dtype))
-    reduce_key, key = branches(key, 2)
+    reduce_key, key = la.branches(key, 2)
     rows = Rows(op, b, weights, weights)
     rows = rows if method == "full" else reduce_rows(reduce_key, rows, loss, method, count)
 
     fixed = lax.stop_gradient(rows)
-    roots = jnp.sqrt(fixed.weights / magnitude(fixed.weights))
+    roots = jnp.sqrt(fixed.weights / la.magnitude(fixed.weights))
     weighted = scale_rows(fixed.op, roots) if has_weights or method != "full" else fixed.op
     P = whiten(*embed(key, weighted, roots[:, None] * fixed.b, embedding_rows(weighted, 0)))
     basis = times(fixed.op, P.matrix)
@@ -205,7 +203,7 @@ def _fit(
         b, start = column
         problem = make_problem(basis, b, rows.weights, rows.scale_weights)
         # The basis is constant, so A itself must be an input for a derivative in it to be noticed.
-        solved, inverse = freeze(_solve, (problem, start, loss, options, rows.op))
+        solved, inverse = la.freeze(_solve, (problem, start, loss, options, rows.op))
         x, scale = differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
         return x, scale, solved.iterations, solved.converged
 
@@ -220,7 +218,7 @@ def _fit(
 
 def _solve(inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     problem, z, loss, (scale, rtol, limit), _ = inputs
-    eps, half = epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
+    eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
     if is_piecewise_linear(loss):
         q = loss(2 * half) if exponent(loss) is None else half
         solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit)

@@ -9,10 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import magnitude
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._median import rough_median
+from jaxsketch import linalg as la
 from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.
@@ -42,7 +39,7 @@ class _State(NamedTuple):
 
 def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array) -> Solved:
     """Minimise Σ w · max(q r, (q − 1) r), from the start z."""
-    weights = problem.weights / magnitude(problem.weights)
+    weights = problem.weights / la.magnitude(problem.weights)
     total = jnp.sum(weights)
 
     def mean(values: Array) -> Array:
@@ -87,17 +84,17 @@ def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, li
 
         # Rows far from the fit add a constant to the loss, and so must not loosen the tolerance.
         accepted = rtol * jnp.minimum(q, 1 - q) * (new.above + new.below) + noise / _NOISE
-        error = gap(new) / rough_median(accepted, weights)
+        error = gap(new) / la.rough_median(accepted, weights)
         is_sound = jnp.isfinite(error) & jnp.all(jnp.isfinite(new.z))
         stalled = jnp.where(is_sound, jnp.where(error < 0.9 * s.best, 0, s.stalled + 1), _PATIENCE)
-        kept = select(is_sound, (new, weights * slopes, error), (p, s.curvatures, s.error))
+        kept = la.select(is_sound, (new, weights * slopes, error), (p, s.curvatures, s.error))
         return _State(*kept, jnp.fmin(error, s.best), stalled, s.iterations + 1)
 
     r = problem.b - problem.times(z)
     margin, ones = mean(jnp.abs(r) + problem.noise(z)) / 2, jnp.ones_like(r)
     point = _Point(z, jnp.maximum(r, 0) + margin, jnp.maximum(-r, 0) + margin, (1 - q) * ones, q * ones)
     infinity = jnp.asarray(jnp.inf, r.dtype)
-    end = while_loop(
+    end = la.while_loop(
         lambda s: (s.error > 1) & (s.stalled < _PATIENCE) & (s.iterations < limit),
         advance,
         _State(point, weights, infinity, infinity, jnp.int32(0), jnp.int32(0)),

@@ -8,13 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import epsilon, inner, magnitude, matmul, norm
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
@@ -167,10 +164,10 @@ class _Round(NamedTuple):
 def _lstsq(
     key: Array, op: Operator, b: Array, sketch: Sketch | None, ridge: Any, rcond: Any, limit: Array, rows: int
 ) -> LeastSquares:
-    is_wide, eps = op.shape[0] < op.shape[1], epsilon(b.dtype)
+    is_wide, eps = op.shape[0] < op.shape[1], la.epsilon(b.dtype)
     ridge = None if ridge is None else jnp.asarray(ridge, jnp.finfo(b.dtype).dtype)
     # With b near 1, the products of two residuals stay in range.
-    unit = magnitude(b, axis=0)
+    unit = la.magnitude(b, axis=0)
     b = b / unit
     fixed, fixed_b, fixed_ridge = lax.stop_gradient((op, b, ridge))
     tall = fixed.H if is_wide else fixed
@@ -184,26 +181,26 @@ def _lstsq(
         return 0 if ridge is None else ridge * block
 
     def multiply(op: Operator, ridge: Array | None, block: Array) -> Array:
-        block = matmul(P.matrix, block)
-        return inner(P.matrix, normal_product(op.H if is_wide else op, block) + penalty(ridge, block))
+        block = la.matmul(P.matrix, block)
+        return la.inner(P.matrix, normal_product(op.H if is_wide else op, block) + penalty(ridge, block))
 
     def solve(gradient: Array, rtol: Array | float, most: Array) -> Any:
         product = functools.partial(multiply, fixed, fixed_ridge)
-        return conjugate_gradients(product, gradient, lambda block: block, rtol, most)
+        return la.conjugate_gradients(product, gradient, lambda block: block, rtol, most)
 
     def residuals(op: Operator, b: Array, ridge: Array | None, x: Array, y: Array) -> tuple[Array, Array]:
         r = b - op._matmat(x)
-        return inner(
+        return la.inner(
             P.matrix, r - penalty(ridge, y) if is_wide else adjoint_product(op, r) - penalty(ridge, x)
         ), r
 
     def moved(op: Operator, x: Array, y: Array, step: Array) -> tuple[Array, Array]:
-        step = matmul(P.matrix, step)
+        step = la.matmul(P.matrix, step)
         return (x + op.H._matmat(step), y + step) if is_wide else (x + step, y)
 
     def judged(x: Array, y: Array, earlier: _Round | None, iterations: Array) -> _Round:
         gradient, r = residuals(fixed, fixed_b, fixed_ridge, x, y)
-        length = norm(r, axis=0)
+        length = la.norm(r, axis=0)
         error = _backward_error(P, gradient, x, y, r, fixed_ridge, is_wide) / eps
         if earlier is None:
             return _Round(
@@ -213,9 +210,9 @@ def _lstsq(
 
     def refine(s: _Round) -> _Round:
         # Rounding errors in the residual are spread over all rows, so little of them lies in A's range.
-        size = norm(s.x, axis=0) if is_wide else norm(P.scales[:, None] * s.x, axis=0) + s.length
+        size = la.norm(s.x, axis=0) if is_wide else la.norm(P.scales[:, None] * s.x, axis=0) + s.length
         floor = eps * size * (tall.shape[1] / tall.shape[0]) ** 0.5
-        rtol = jnp.clip(jnp.nan_to_num(floor / norm(s.gradient, axis=0), nan=1), eps**0.5, 0.25)
+        rtol = jnp.clip(jnp.nan_to_num(floor / la.norm(s.gradient, axis=0), nan=1), eps**0.5, 0.25)
         step = solve(s.gradient, rtol, limit - s.iterations)
         return judged(*moved(fixed, s.x, s.y, step.x), s, s.iterations + step.iterations)
 
@@ -225,19 +222,19 @@ def _lstsq(
         fewest = jnp.where(jnp.any(s.error > _ACCEPTED), 4, 2)
         return ((s.rounds < fewest) | is_gaining) & (s.rounds < _MOST_ROUNDS) & (s.iterations < limit)
 
-    x = jnp.zeros((op.shape[1], b.shape[1]), b.dtype) if is_wide else matmul(P.matrix, P.start)
+    x = jnp.zeros((op.shape[1], b.shape[1]), b.dtype) if is_wide else la.matmul(P.matrix, P.start)
     y = jnp.zeros((op.shape[0] if is_wide else 0, b.shape[1]), b.dtype)
-    end = while_loop(goes_on, refine, judged(x, y, None, jnp.int32(0)))
+    end = la.while_loop(goes_on, refine, judged(x, y, None, jnp.int32(0)))
 
     # One more exact step from the constant solution is the solution itself, as a function of the inputs.
-    x = with_derivative_of(op.H._matmat(end.y), end.x) if is_wide else end.x
-    step = implicit_solve(
+    x = la.with_derivative_of(op.H._matmat(end.y), end.x) if is_wide else end.x
+    step = la.implicit_solve(
         functools.partial(multiply, op, ridge),
         residuals(op, b, ridge, x, end.y)[0],
         lambda gradient: (solve(gradient, eps ** (7 / 8), limit).x, None),
     )[0]
-    x = with_derivative_of(moved(op, x, end.y, step)[0], end.x) * unit
-    lengths = norm(fixed_b, axis=0)
+    x = la.with_derivative_of(moved(op, x, end.y, step)[0], end.x) * unit
+    lengths = la.norm(fixed_b, axis=0)
     spent = tall.shape[1] + (2 * (end.iterations + end.rounds + 1) - is_wide) * b.shape[1]
     residual = end.length / jnp.where(lengths == 0, 1, lengths)
     return LeastSquares(x, jnp.all(end.error <= _ACCEPTED), residual, end.iterations, spent, P.rank)
@@ -253,10 +250,10 @@ def _backward_error(
     """
     values = P.values[:, None]
     if is_wide:
-        sizes = norm(x, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * norm(y, axis=0))
-        sizes = jnp.hypot(sizes, norm(r / P.scales[:, None], axis=0))
+        sizes = la.norm(x, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * la.norm(y, axis=0))
+        sizes = jnp.hypot(sizes, la.norm(r / P.scales[:, None], axis=0))
     else:
-        length = norm(r, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * norm(x, axis=0))
-        sizes = jnp.hypot(values * norm(P.scales[:, None] * x, axis=0), length)
+        length = la.norm(r, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * la.norm(x, axis=0))
+        sizes = jnp.hypot(values * la.norm(P.scales[:, None] * x, axis=0), length)
     errors = values * gradient / jnp.where(sizes == 0, 1, sizes)
-    return norm(errors, axis=0) / len(values) ** 0.5
+    return la.norm(errors, axis=0) / len(values) ** 0.5

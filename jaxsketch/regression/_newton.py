@@ -10,10 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import epsilon, magnitude, norm
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._median import rough_median
+from jaxsketch import linalg as la
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
 
@@ -59,7 +56,7 @@ def _slope_and_curvature(loss: Loss, t: Array, width: Array) -> tuple[Array, Arr
 def least_width(problem: Problem, z: Array) -> Array:
     """The rounding error of each residual, or less than any other's where that is 0."""
     noise = problem.noise(z)
-    return jnp.where(noise > 0, noise, epsilon(z.dtype) * magnitude(noise))
+    return jnp.where(noise > 0, noise, la.epsilon(z.dtype) * la.magnitude(noise))
 
 
 class _State(NamedTuple):
@@ -79,8 +76,8 @@ def solve_smooth(
 ) -> Solved:
     """A local minimum, from the start z. Without a scale, it is estimated at each step."""
     weights, eps, is_power = (
-        problem.weights / magnitude(problem.weights),
-        epsilon(z.dtype),
+        problem.weights / la.magnitude(problem.weights),
+        la.epsilon(z.dtype),
         exponent(loss) is not None,
     )
 
@@ -90,7 +87,7 @@ def solve_smooth(
         r, noise = jnp.where(weights > 0, problem.b - problem.times(z), 0), least_width(problem, z)
         if is_power:
             # Every scale gives the same fit, and this one keeps the powers in range.
-            return r, noise, magnitude(jnp.where(weights > 0, jnp.hypot(r, noise), 0))
+            return r, noise, la.magnitude(jnp.where(weights > 0, jnp.hypot(r, noise), 0))
         if scale is None:
             return r, noise, estimate_scale(problem, jnp.hypot(r, noise))
         return r, noise, scale
@@ -106,24 +103,24 @@ def solve_smooth(
         gradient = problem.back(weights * slopes)
         # The last Hessian serves for as long as the gradient falls fast.
         is_stale = (s.width > 0) | ~(s.inverse.length(gradient) < _FAST * s.descent)
-        inverse = when(is_stale, lambda: invert(problem, curvatures), s.inverse)
+        inverse = la.when(is_stale, lambda: invert(problem, curvatures), s.inverse)
         dz = inverse(gradient)
         move = problem.times(dz)
         length, best_length = _line_search(loss, t, width, move, weights, slopes)
 
-        level = rough_median(noise, weights)
+        level = la.rough_median(noise, weights)
         # An estimated scale has already put the median between 1/2 and 1.
-        typical = jnp.minimum(jnp.abs(t), 0.5 if is_estimated else rough_median(jnp.abs(t), weights))
+        typical = jnp.minimum(jnp.abs(t), 0.5 if is_estimated else la.rough_median(jnp.abs(t), weights))
         roots, allowed = (
-            jnp.sqrt(curvatures / magnitude(curvatures)),
+            jnp.sqrt(curvatures / la.magnitude(curvatures)),
             rtol * typical + jnp.minimum(noise, 16 * level),
         )
-        is_level = norm(gradient) <= 4 * eps * norm(weights * slopes * problem.row_norms)
-        moved = norm(roots * move)
-        is_still = is_level | (moved <= norm(roots * allowed))
+        is_level = la.norm(gradient) <= 4 * eps * la.norm(weights * slopes * problem.row_norms)
+        moved = la.norm(roots * move)
+        is_still = is_level | (moved <= la.norm(roots * allowed))
         if not is_power:
             is_still &= jnp.abs(scale - s.earlier_scale) <= 4 * scale * (rtol + level)
-        progress = moved / norm(roots * width)
+        progress = moved / la.norm(roots * width)
         narrower = s.width * jnp.where(
             is_still | (progress < 0.25), jnp.clip(jnp.nan_to_num(progress), 0.01, 0.2), 1
         )
@@ -146,12 +143,14 @@ def solve_smooth(
         )
 
     r, noise, first_scale = first = measured(z)
-    width = rough_median(jnp.hypot(r, noise), weights)
+    width = la.rough_median(jnp.hypot(r, noise), weights)
     is_smoothed = (loss.is_convex or is_power) & (sharpness(width / first_scale) > _SHARP)
     zero, width = jnp.zeros_like(width), jnp.where(is_smoothed, width, 0)
     inverse = Inverse(jnp.eye(len(z), dtype=z.dtype), zero + 1)
     start = _State(z, first, first_scale, width, zero + 0.1, inverse, zero, jnp.int32(0), jnp.bool_(False))
-    end = while_loop(lambda s: ~s.converged & (s.iterations < limit) & jnp.isfinite(s.z[0]), advance, start)
+    end = la.while_loop(
+        lambda s: ~s.converged & (s.iterations < limit) & jnp.isfinite(s.z[0]), advance, start
+    )
 
     r, noise, last_scale = end.measured
     curvatures = problem.weights * _slope_and_curvature(loss, r / last_scale, noise / last_scale)[1]
@@ -165,7 +164,7 @@ def _line_search(
 
     Slopes decide: outliers drown the values.
     """
-    pulls = weights * move / magnitude(move)
+    pulls = weights * move / la.magnitude(move)
     first = jnp.sum(pulls * slopes)
     values = _smoothed(loss, t, width)
 
@@ -175,7 +174,7 @@ def _line_search(
         left = jnp.sum(pulls * smoothed_slope(loss, moved, width)) / first
         if not loss.is_convex:
             rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values))
-            left = jnp.where(rise <= 4 * epsilon(t.dtype) * norm(weights * values), left, -jnp.inf)
+            left = jnp.where(rise <= 4 * la.epsilon(t.dtype) * la.norm(weights * values), left, -jnp.inf)
         low, high = jnp.where(left > 0, length, low), jnp.where(left > 0, high, length)
         is_done = jnp.abs(left) <= _FLAT
         guess = jnp.where(jnp.isinf(high), 4 * length, jnp.where(low > 0, (low + high) / 2, high / 4))
@@ -185,7 +184,7 @@ def _line_search(
 
     one = jnp.ones((), t.dtype)
     start: tuple[Array, ...] = 0 * one, jnp.inf * one, one, jnp.int32(0), ~(first > 0), one
-    low, _, length, _, is_done, secant = while_loop(
+    low, _, length, _, is_done, secant = la.while_loop(
         lambda s: ~s[4] & (s[3] < _MOST_TRIALS), try_length, start
     )
     return jnp.where(is_done, length, low), jnp.where(is_done, secant, 1)

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, magnitude, matmul, norm
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._median import weighted_median
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import adjoint_product, row_norms, weighted_gram
 
@@ -33,12 +31,14 @@ class Problem(NamedTuple):
 
     def noise(self, z: Array) -> Array:
         """The rounding error of each residual."""
-        return epsilon(z.dtype) * (jnp.abs(self.b) + self.row_norms * jnp.max(jnp.abs(z))) + self.least_noise
+        return (
+            la.epsilon(z.dtype) * (jnp.abs(self.b) + self.row_norms * jnp.max(jnp.abs(z))) + self.least_noise
+        )
 
 
 def make_problem(basis: Operator, b: Array, weights: Array, scale_weights: Array) -> Problem:
     is_mostly_zero = jnp.sum(jnp.where(b == 0, weights, 0)) >= jnp.sum(weights) / 2
-    least = jnp.where(is_mostly_zero, epsilon(b.dtype) ** 2 * magnitude(b), 0)
+    least = jnp.where(is_mostly_zero, la.epsilon(b.dtype) ** 2 * la.magnitude(b), 0)
     return Problem(basis, b, weights, scale_weights, row_norms(basis, is_scaled=True), least)
 
 
@@ -57,27 +57,27 @@ class Inverse(NamedTuple):
     size: Array
 
     def __call__(self, vector: Array) -> Array:
-        return matmul(self.root, inner(self.root, vector / self.size))
+        return la.matmul(self.root, la.inner(self.root, vector / self.size))
 
     def length(self, vector: Array) -> Array:
-        return norm(inner(self.root, vector)) / jnp.sqrt(self.size)
+        return la.norm(la.inner(self.root, vector)) / jnp.sqrt(self.size)
 
 
 def invert(problem: Problem, curvatures: Array) -> Inverse:
-    size = magnitude(curvatures)
+    size = la.magnitude(curvatures)
     gram = weighted_gram(problem.basis, curvatures / size)
     diagonal = jnp.abs(jnp.diagonal(gram))
-    lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, magnitude(diagonal)))
+    lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, la.magnitude(diagonal)))
     gram = gram / lengths / lengths[:, None] + jnp.diag(diagonal == 0)
 
     def factor(shift: Array) -> tuple[Array, Array]:
-        return cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype)), 16 * shift
+        return la.cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype)), 16 * shift
 
-    start = jnp.full_like(gram, jnp.nan), jnp.asarray(4 * epsilon(gram.dtype), gram.dtype)
-    root = while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1e4), lambda s: factor(s[1]), start)[0]
-    return Inverse(invert_upper(root) / lengths[:, None], size)
+    start = jnp.full_like(gram, jnp.nan), jnp.asarray(4 * la.epsilon(gram.dtype), gram.dtype)
+    root = la.while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1e4), lambda s: factor(s[1]), start)[0]
+    return Inverse(la.invert_upper(root) / lengths[:, None], size)
 
 
 def estimate_scale(problem: Problem, residuals: Array) -> Array:
     """The median absolute residual, made consistent for normal noise."""
-    return weighted_median(jnp.abs(residuals), problem.scale_weights) / _NORMAL_MEDIAN
+    return la.weighted_median(jnp.abs(residuals), problem.scale_weights) / _NORMAL_MEDIAN

@@ -5,13 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_positive, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._control import freeze, select, when, without_derivative
-from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, magnitude, matmul, norm
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
@@ -77,7 +75,7 @@ def basis_pursuit(
     """
     op, y = measurements(S, y, like)
     noise = check_real("noise", noise, 0)
-    rtol = (1e-5 if epsilon(y.dtype) > 1e-9 else 1e-9) if rtol is None else check_positive("rtol", rtol)
+    rtol = (1e-5 if la.epsilon(y.dtype) > 1e-9 else 1e-9) if rtol is None else check_positive("rtol", rtol)
     limit = check_count("max_iterations", max_iterations)
     return in_layout(op, _basis_pursuit(op, y, noise, rtol, limit, is_traced(noise) or noise > 0))
 
@@ -88,19 +86,19 @@ def _basis_pursuit(
 ) -> Solution:
     noise = jnp.asarray(noise, y.real.dtype)
     if jnp.iscomplexobj(y):
-        op, y, noise = without_derivative((op, y, noise), "Complex basis pursuit has no derivative.")
-    x, run, spent = freeze(lambda inputs, _: _solve(*inputs), (op, y, noise, rtol, limit))
+        op, y, noise = la.without_derivative((op, y, noise), "Complex basis pursuit has no derivative.")
+    x, run, spent = la.freeze(lambda inputs, _: _solve(*inputs), (op, y, noise, rtol, limit))
     x = x if jnp.iscomplexobj(y) else differentiated(op, y, x, noise if has_noise else None)
     return Solution(x, run.is_solved, relative_residual(op, x, y), run.iterations, spent)
 
 
 def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> tuple[Array, Run, Array]:
-    (m, n), unit = op.shape, magnitude(y)
+    (m, n), unit = op.shape, la.magnitude(y)
     may_turn = m <= _MOST_ROWS and not isinstance(op, Sketch)
     op = held(op, y.real.dtype)
     y, noise = y / unit, noise / unit
     correlations = op.H._matvec(y)
-    length, pull = norm(y), norm(correlations)
+    length, pull = la.norm(y), la.norm(correlations)
     # The iteration raises this if it is too low.
     size = 1.1 * rough_norm(op, (correlations / pull)[:, None], 6)
     weight = length**2 * (jnp.max(jnp.abs(correlations)) / pull) / pull * size
@@ -118,20 +116,24 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
             if dense_matrix(problem.op) is None:
                 return run, state[1]
             jumps = ~run.is_solved & (noise == 0)
-            pair, rounds = when(jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0)))
+            pair, rounds = la.when(
+                jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0))
+            )
             landed = run._replace(answer=pair, is_solved=jnp.bool_(True))
-            return select(jumps & problem.is_solved(pair), landed, run), state[1] + rounds
+            return la.select(jumps & problem.is_solved(pair), landed, run), state[1] + rounds
 
         def goes_on(state: tuple[Run, Array]) -> Array:
             return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
 
-        return while_loop(goes_on, stage, (run, rounds))
+        return la.while_loop(goes_on, stage, (run, rounds))
 
     def in_eigenbasis() -> tuple[Run, Array]:
-        values, vectors = eigh(weighted_gram(op.H, jnp.full(n, 1 / run.size)) / run.size)
-        metric = jnp.maximum(values, 0) + 16 * epsilon(y.dtype) * values[-1]
-        turned = Pursuit(as_operator(adjoint(vectors)) @ op, inner(vectors, y), noise, metric, rtol, length)
-        pair = turned.pair(run.answer.x, inner(vectors, run.answer.dual))
+        values, vectors = la.eigh(weighted_gram(op.H, jnp.full(n, 1 / run.size)) / run.size)
+        metric = jnp.maximum(values, 0) + 16 * la.epsilon(y.dtype) * values[-1]
+        turned = Pursuit(
+            as_operator(la.adjoint(vectors)) @ op, la.inner(vectors, y), noise, metric, rtol, length
+        )
+        pair = turned.pair(run.answer.x, la.inner(vectors, run.answer.dual))
         return stages(turned, start_run(pair, run.weight, 1.02 * run.size, run.iterations), rounds, limit)
 
     run, rounds = stages(
@@ -139,7 +141,7 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
     )
     is_turned = may_turn & ~run.is_solved & (run.iterations < limit) & jnp.isfinite(weight)
     if may_turn:
-        run, rounds = when(is_turned, in_eigenbasis, (run, rounds))
+        run, rounds = la.when(is_turned, in_eigenbasis, (run, rounds))
     is_finite = jnp.all(jnp.isfinite(correlations))
     spent = 8 + 2 * run.iterations + (width + 2) * rounds + is_turned * 2 * (m + 1)
     return (
@@ -152,24 +154,24 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
 def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
     """Guess an exactly sparse solution and a dual vector for it, with `width` columns at a time."""
     op, y = problem.op, problem.y
-    least = 4 * epsilon(y.dtype)
+    least = 4 * la.epsilon(y.dtype)
 
     def refit(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, scores, _, rounds = state
         support = lax.top_k(scores, width)[1]
         columns = take_columns(op, support)
         values = fit_columns(columns, y)
-        lengths = norm(columns, axis=0)
+        lengths = la.norm(columns, axis=0)
         values = jnp.where(jnp.abs(values) * lengths > least * problem.length, values, 0)
-        residual = y - matmul(columns, values)
+        residual = y - la.matmul(columns, values)
         x = jnp.zeros_like(x).at[support].set(values)
         # A missing entry shows in the residual, less the share of its column that the others explain.
         scores = jnp.abs(x + op.H._matvec(residual) / jnp.mean(lengths) * (2 / jnp.mean(lengths)))
-        return x, scores, norm(residual) <= problem.rtol * problem.length, rounds + 1
+        return x, scores, la.norm(residual) <= problem.rtol * problem.length, rounds + 1
 
-    scores = jnp.abs(pair.x) + least * magnitude(pair.x) * jnp.abs(pair.correlations)
+    scores = jnp.abs(pair.x) + least * la.magnitude(pair.x) * jnp.abs(pair.correlations)
     start = pair.x, scores, jnp.bool_(False), jnp.int32(0)
-    x, _, is_exact, rounds = while_loop(lambda s: ~s[2] & (s[3] < _JUMP_ROUNDS), refit, start)
+    x, _, is_exact, rounds = la.while_loop(lambda s: ~s[2] & (s[3] < _JUMP_ROUNDS), refit, start)
 
     def certify(state: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
         p, is_held, rounds = state
@@ -179,11 +181,11 @@ def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
         # Off the support, aiming inside the bound leaves room for the next round's changes.
         aim = jnp.where(x != 0, jnp.sign(x), jnp.sign(p.correlations) * jnp.minimum(sizes, 0.9))
         columns = take_columns(op, chosen) * is_held[chosen]
-        dual = p.dual + matmul(columns, gram_solver(columns)(((aim - p.correlations) * is_held)[chosen]))
+        dual = p.dual + la.matmul(columns, gram_solver(columns)(((aim - p.correlations) * is_held)[chosen]))
         return p._replace(dual=dual, correlations=op.H._matvec(dual)), is_held, rounds + 1
 
     def is_open(state: tuple[Pair, Array, Array]) -> Array:
         return is_exact & ~problem.is_solved(state[0]) & (state[2] < rounds + _JUMP_ROUNDS)
 
-    end = while_loop(is_open, certify, (pair._replace(x=x, image=op._matvec(x)), x != 0, rounds))
+    end = la.while_loop(is_open, certify, (pair._replace(x=x, image=op._matvec(x)), x != 0, rounds))
     return end[0], end[2]

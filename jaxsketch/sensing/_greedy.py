@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_count
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._control import freeze, select
-from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import row_norms, take_columns
@@ -72,14 +70,14 @@ class _Guess(NamedTuple):
 
 @compiled("k")
 def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -> Solution:
-    (m, n), eps = op.shape, epsilon(y.dtype)
+    (m, n), eps = op.shape, la.epsilon(y.dtype)
     # More columns than rows would fit anything.
     extra = min(k, n - k, max(1, m - k))
 
     def compute(inputs: Any, _: bool) -> tuple[Array, Array, Array]:
         op, y, norms, limit = inputs
         op = held(op, y.real.dtype)
-        unit, norms = magnitude(y), row_norms(op.H) if norms is None else jnp.abs(norms)
+        unit, norms = la.magnitude(y), row_norms(op.H) if norms is None else jnp.abs(norms)
         y, norms = y / unit, jnp.broadcast_to(jnp.where(norms == 0, 1, norms), n)
 
         def matches(residual: Array) -> Array:
@@ -87,7 +85,7 @@ def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -
 
         def fitted(support: Array, columns: Array) -> _Guess:
             values = fit_columns(columns, y)
-            return _Guess(support, columns, values, y - matmul(columns, values))
+            return _Guess(support, columns, values, y - la.matmul(columns, values))
 
         def step(state: tuple[_Guess, Array, Array]) -> tuple[_Guess, Array, Array]:
             old, iterations, _ = state
@@ -98,18 +96,18 @@ def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -
             )
             kept = lax.top_k(jnp.abs(fit_columns(columns, y)) * norms[support], k)[1]
             new = fitted(support[kept], columns[:, kept])
-            is_better = norm(new.residual) < norm(old.residual) - 4 * eps * norm(y)
-            return select(is_better, new, old), iterations + 1, ~is_better
+            is_better = la.norm(new.residual) < la.norm(old.residual) - 4 * eps * la.norm(y)
+            return la.select(is_better, new, old), iterations + 1, ~is_better
 
         support = lax.top_k(matches(y), k)[1]
         state = fitted(support, take_columns(op, support)), jnp.int32(0), jnp.bool_(extra == 0)
         best, iterations, is_done = (
-            while_loop(lambda s: ~s[2] & (s[1] < limit), step, state) if extra else state
+            la.while_loop(lambda s: ~s[2] & (s[1] < limit), step, state) if extra else state
         )
         is_finite = jnp.all(jnp.isfinite(norms)) & jnp.all(jnp.isfinite(best.residual))
         x = jnp.zeros(n, y.dtype).at[best.support].set(best.values * unit)
         return jnp.where(is_finite, x, jnp.nan), iterations, is_done & is_finite
 
-    x, iterations, converged = freeze(compute, (op, y, norms, limit))
+    x, iterations, converged = la.freeze(compute, (op, y, norms, limit))
     spent = 2 + k + iterations * (1 + extra)
     return Solution(differentiated(op, y, x), converged, relative_residual(op, x, y), iterations, spent)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import eigh, inner, matmul
-from jaxsketch.linalg._loops import scan
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns
@@ -109,7 +108,7 @@ def _search(op: Operator, space: search.Space, **options: Any) -> search.Best:
 
 @jax.jit
 def _gram(op: Operator) -> Array:
-    return inner(*[as_array(op)] * 2)
+    return la.inner(*[as_array(op)] * 2)
 
 
 def _score(gram: Array) -> Array:
@@ -123,7 +122,7 @@ def _from_gram(support: Array, gram: Array) -> Array:
 
 
 def _from_columns(support: Array, op: Operator) -> Array:
-    return _score(inner(*[take_columns(op, support)] * 2))
+    return _score(la.inner(*[take_columns(op, support)] * 2))
 
 
 @jax.jit
@@ -133,14 +132,14 @@ def _climb(op: Operator, starts: Array) -> tuple[Array, Array]:
 
         def step(support: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             columns = take_columns(op, support)
-            gram = inner(columns, columns)
-            values, vectors = eigh(gram)
-            pulls = op.H._matvec(matmul(columns, vectors[:, end]))
+            gram = la.inner(columns, columns)
+            values, vectors = la.eigh(gram)
+            pulls = op.H._matvec(la.matmul(columns, vectors[:, end]))
             # Beside the support's own entries, those that a step of the power method on SᴴS − I would give.
             sizes = jnp.abs(pulls).at[support].set(jnp.abs((values[end] - 1) * vectors[:, end]))
             return lax.top_k(sizes, len(support))[1], (-_score(gram), support)
 
-        constants, supports = scan(step, support, length=_MOST_STEPS)[1]
+        constants, supports = la.scan(step, support, length=_MOST_STEPS)[1]
         return jnp.max(constants), supports[jnp.argmax(constants)]
 
     ends = jnp.repeat(jnp.array([0, -1]), len(starts))

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import epsilon, matmul, norm, norms
-from jaxsketch.linalg._loops import fori_loop, while_loop
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 
 # A restart comes when the step has shrunk to this share, or the run is this share of all iterations.
@@ -57,17 +55,17 @@ class Pursuit(NamedTuple):
     @property
     def gap_rtol(self) -> Array:
         """Under noise the dual follows the residual's direction, which rounding blurs if that is short."""
-        eps = epsilon(self.y.dtype)
+        eps = la.epsilon(self.y.dtype)
         blur = jnp.minimum(_BLUR * eps * self.length / self.noise, eps**0.5)
         return self.rtol + jnp.where(self.noise > 0, blur, 0)
 
     def judge(self, p: Pair) -> tuple[Array, Array]:
         """Whether x is feasible; and whether, besides, the dual proves it optimal."""
         total, residual = jnp.sum(jnp.abs(p.x)), self.y - p.image
-        misfit, size = norms(residual, p.dual)
-        with_y, with_residual = matmul(jnp.stack([self.y, residual]), p.dual.conj()).real
+        misfit, size = la.norms(residual, p.dual)
+        with_y, with_residual = la.matmul(jnp.stack([self.y, residual]), p.dual.conj()).real
         bound = (with_y - self.noise * size) / jnp.maximum(jnp.max(jnp.abs(p.correlations)), 1)
-        rounding = 4 * epsilon(total.dtype) * size * self.length
+        rounding = 4 * la.epsilon(total.dtype) * size * self.length
         # This part of the gap is not blurred: the residual has the full length, and the dual's direction.
         is_aligned = self.noise * size - with_residual <= self.rtol * total + rounding
         is_tight = jnp.abs(total - bound) <= self.gap_rtol * total + rounding
@@ -94,16 +92,16 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
         multiplier = _shrink(pulled, problem.metric, dual * problem.noise)
         new = Pair(x, multiplier, image, problem.op.H._matvec(multiplier))
 
-        x_size, dx, moved, d_correlations = norms(
+        x_size, dx, moved, d_correlations = la.norms(
             x, x - p.x, x - s.anchor.x, new.correlations - p.correlations
         )
         duals = (root * change for change in (multiplier, multiplier - p.dual, multiplier - s.anchor.dual))
-        dual_size, dl, turned, d_image = norms(*duals, (image - p.image) / root)
+        dual_size, dl, turned, d_image = la.norms(*duals, (image - p.image) / root)
         is_feasible, is_solved = problem.judge(new)
         length = jnp.hypot(dx, s.weight * dl)
         first = jnp.where(s.age == 0, length, s.first_step)
         # A step that A stretches more than was thought corrects the norm, unless it is mere rounding.
-        is_clear = 1000 * epsilon(x.dtype)
+        is_clear = 1000 * la.epsilon(x.dtype)
         stretch = jnp.maximum(
             jnp.where(dx > is_clear * x_size, d_image / dx, 0),
             jnp.where(dl > is_clear * dual_size, d_correlations / dl, 0),
@@ -116,7 +114,7 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
         balance = jnp.sqrt(moved / turned / s.weight)
         weight = s.weight * jnp.where((moved == 0) & (turned == 0), 1, jnp.clip(balance, 0.25, 4))
         # A small weight finds tiny entries, but then the dual's last corrections are lost in rounding x.
-        least = 2 * epsilon(x.dtype) * jnp.max(jnp.abs(x)) * size / problem.gap_rtol
+        least = 2 * la.epsilon(x.dtype) * jnp.max(jnp.abs(x)) * size / problem.gap_rtol
         least *= jnp.where(is_feasible, 1, _SEARCHING)
         natural = x_size / dual_size
         weight = jnp.where(
@@ -126,11 +124,11 @@ def iterate(problem: Pursuit, run: Run, until: Array) -> Run:
         restarts = (going.age >= _SHORTEST) & (
             (length < _SHRUNK * first) | (going.age > _LONG * s.iterations)
         )
-        return select(
+        return la.select(
             restarts, going._replace(current=new, anchor=new, weight=weight, age=jnp.int32(0)), going
         )
 
-    return while_loop(
+    return la.while_loop(
         lambda s: ~s.is_solved & (s.iterations < until) & jnp.isfinite(s.answer.dual[0]), step, run
     )
 
@@ -141,9 +139,9 @@ def _shrink(pulled: Array, metric: Array, radius: Array) -> Array:
     def improve(_: Array, length: Array) -> Array:
         denominators = metric * length + radius
         direction = jnp.abs(pulled) / denominators
-        size = norm(direction)
+        size = la.norm(direction)
         return length + (size - 1) / jnp.sum((direction / size) ** 2 * metric / denominators)
 
-    least = (norm(pulled) - radius) / jnp.max(metric)
-    length = fori_loop(0, jnp.where((radius > 0) & (least > 0), _SECULAR_STEPS, 0), improve, least)
+    least = (la.norm(pulled) - radius) / jnp.max(metric)
+    length = la.fori_loop(0, jnp.where((radius > 0) & (least > 0), _SECULAR_STEPS, 0), improve, least)
     return jnp.where(least <= 0, 0, pulled / (metric + radius / length))

@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxsketch import linalg as la
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, magnitude, matmul, norm
-from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import as_columns
 from jaxsketch.operators._convert import operator_of
@@ -39,11 +36,11 @@ def in_layout(op: Operator, solution: Solution) -> Solution:
 
 def gram_solver(columns: Array) -> Callable[[Array], Array]:
     """c ↦ (Cᴴ C)⁻¹ c, with a shift at the level of rounding for columns that are dependent."""
-    lengths = norm(columns, axis=0)
+    lengths = la.norm(columns, axis=0)
     lengths = jnp.where(lengths == 0, 1, lengths)
-    gram = inner(columns / lengths, columns / lengths)
-    shift = 2 * epsilon(gram.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=0)), 1)
-    factor = cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
+    gram = la.inner(columns / lengths, columns / lengths)
+    shift = 2 * la.epsilon(gram.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=0)), 1)
+    factor = la.cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
     return lambda c: cho_solve((factor, False), c / lengths) / lengths
 
 
@@ -51,7 +48,7 @@ def fit_columns(columns: Array, y: Array) -> Array:
     """Least squares. Refinement wins back what the normal equations lose."""
     solve = gram_solver(columns)
     start = jnp.zeros(columns.shape[1], y.dtype)
-    return fori_loop(0, 3, lambda _, x: x + solve(inner(columns, y - matmul(columns, x))), start)
+    return la.fori_loop(0, 3, lambda _, x: x + solve(la.inner(columns, y - la.matmul(columns, x))), start)
 
 
 def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None) -> Array:
@@ -61,19 +58,21 @@ def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None)
     """
     is_active, fixed = (x != 0)[:, None], lax.stop_gradient(op)
     # At this size, products with Sᴴ S stay in range.
-    unit = lax.stop_gradient(magnitude(fixed._matvec(x / magnitude(x))))
+    unit = lax.stop_gradient(la.magnitude(fixed._matvec(x / la.magnitude(x))))
 
     def multiply(op: Operator, block: Array) -> Array:
         return is_active * op.H._matmat(op._matmat(is_active * block / unit) / unit)
 
     def solve(c: Array) -> tuple[Array, None]:
-        rtol = epsilon(x.dtype) ** 0.75
-        return conjugate_gradients(
+        rtol = la.epsilon(x.dtype) ** 0.75
+        return la.conjugate_gradients(
             lambda b: multiply(fixed, b), is_active * c, lambda b: b, rtol, _MOST_ITERATIONS
         ).x, None
 
     sides = [op.H._matvec((y - op._matvec(x)) / unit) / unit] + ([] if noise is None else [jnp.sign(x)])
-    steps = implicit_solve(lambda block: multiply(op, block), is_active * jnp.stack(sides, axis=1), solve)[0]
+    steps = la.implicit_solve(lambda block: multiply(op, block), is_active * jnp.stack(sides, axis=1), solve)[
+        0
+    ]
     moved = x + steps[:, 0]
     if noise is not None:
         level = jnp.where(noise > 0, noise, 1)
@@ -82,4 +81,4 @@ def differentiated(op: Operator, y: Array, x: Array, noise: Array | None = None)
         is_shrunk = (noise > 0) & (room > 0) & (cost > 0)
         share = jnp.sqrt(jnp.where(is_shrunk, room, 1) / jnp.where(is_shrunk, cost, 1))
         moved -= jnp.where(is_shrunk, level / unit * share, 0) * steps[:, 1]
-    return with_derivative_of(moved, x)
+    return la.with_derivative_of(moved, x)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array, check_indices
 from jaxsketch._checks import check_count, is_sparse, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch._renamed import renamed
-from jaxsketch.linalg._loops import scan
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
@@ -202,5 +202,5 @@ def _top(table: CountTable, k: int) -> tuple[Array, Array]:
         return (sizes, jnp.concatenate([best[1], indices])[places]), None
 
     nothing = jnp.full(k, -1, table.counts.dtype), jnp.zeros(k, jnp.int32)
-    indices = scan(keep_largest, nothing, jnp.arange(0, n, size, dtype=jnp.int32))[0][1]
+    indices = la.scan(keep_largest, nothing, jnp.arange(0, n, size, dtype=jnp.int32))[0][1]
     return indices, _query(table, indices)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, is_array_like
 from jaxsketch._checks import check_count, check_dtype, check_key, is_sparse, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._rows import dense_matrix
@@ -54,7 +53,7 @@ class Sketch(Operator):
         return self._apply_rows(block, jnp.int32(0))
 
     def _matmat(self, block: Array) -> Array:
-        if mesh_of(block) is not None:
+        if la.mesh_of(block) is not None:
             return _rows_share(self, block, jnp.int32(0))
         return _by_parts(self._apply, _promoted(self, block), self.shape[0])
 
@@ -127,7 +126,7 @@ def draw_seeds(key: Array, *shape: int) -> Array:
 def accumulate(add: Any, total: Array, chunks: tuple[Array, ...]) -> Array:
     """`total = add(total, *chunk)` for each chunk. Reverse mode draws the random entries again."""
     step = jax.checkpoint(lambda total, chunk: (add(total, *chunk), None), prevent_cse=False)
-    return scan(step, total, chunks)[0]
+    return la.scan(step, total, chunks)[0]
 
 
 def _promoted(sketch: Sketch, values: Array) -> Array:
@@ -147,8 +146,8 @@ def _rows_share(sketch: Sketch, rows: Array, start: Array) -> Array:
         block = _promoted(sketch, rows)
         return _by_parts(lambda part: sketch._apply_rows(part, start + first), block, sketch.shape[0])
 
-    mesh = mesh_of(rows)
-    return on_shards(own, mesh, rows, sketch, start) if mesh and rows.size else own(rows, 0, sketch, start)
+    mesh = la.mesh_of(rows)
+    return la.on_shards(own, mesh, rows, sketch, start) if mesh and rows.size else own(rows, 0, sketch, start)
 
 
 @jax.jit

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._chunks import in_chunks
-from jaxsketch.linalg._dense import inner, matmul
-from jaxsketch.linalg._random import normals_from, signs_from, threefry
 from jaxsketch.operators._core import Operator, from_dense
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
@@ -31,7 +29,9 @@ class DenseSketch(Sketch):
         raise NotImplementedError
 
     def _bits(self, positions: Array, count: int) -> tuple[Array, Array]:
-        return threefry(self.seed, positions.astype(jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32))
+        return la.threefry(
+            self.seed, positions.astype(jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
+        )
 
     @property
     def _chunk(self) -> int:
@@ -46,7 +46,7 @@ class DenseSketch(Sketch):
             at = jnp.minimum(first, len(block) - size)
             positions = at + jnp.arange(size, dtype=jnp.int32)
             rows = jnp.where(positions[:, None] >= first, lax.dynamic_slice_in_dim(block, at, size), 0)
-            return total + inner(self._columns(start + positions, block.dtype), rows)
+            return total + la.inner(self._columns(start + positions, block.dtype), rows)
 
         zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
         return accumulate(add, zeros, (jnp.arange(count, dtype=jnp.int32) * size,))
@@ -56,11 +56,13 @@ class DenseSketch(Sketch):
             return total.at[columns].add(values[:, None] * self._columns(rows, values.dtype))
 
         zeros = jnp.zeros((entries.shape[1], self.shape[0]), entries.values.dtype)
-        return accumulate(add, zeros, in_chunks(self._chunk, entries.values, entries.rows, entries.columns)).T
+        return accumulate(
+            add, zeros, la.in_chunks(self._chunk, entries.values, entries.rows, entries.columns)
+        ).T
 
     def _apply_adjoint(self, block: Array) -> Array:
-        rows = jax.checkpoint(lambda at: matmul(self._columns(at, block.dtype), block), prevent_cse=False)
-        (positions,) = in_chunks(self._chunk, jnp.arange(self.shape[1], dtype=jnp.int32))
+        rows = jax.checkpoint(lambda at: la.matmul(self._columns(at, block.dtype), block), prevent_cse=False)
+        (positions,) = la.in_chunks(self._chunk, jnp.arange(self.shape[1], dtype=jnp.int32))
         return lax.map(rows, positions).reshape(-1, block.shape[1])[: self.shape[1]]
 
 
@@ -76,7 +78,7 @@ def held(op: Operator, dtype: Any) -> Operator:
 @pytree
 class _Gaussian(DenseSketch):
     def _columns(self, positions: Array, dtype: Any) -> Array:
-        normals = normals_from(*self._bits(positions, self.shape[0]), jnp.float32)
+        normals = la.normals_from(*self._bits(positions, self.shape[0]), jnp.float32)
         return normals.astype(dtype) * self.shape[0] ** -0.5
 
 
@@ -106,7 +108,7 @@ def gaussian(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
 class _Rademacher(DenseSketch):
     def _columns(self, positions: Array, dtype: Any) -> Array:
         m = self.shape[0]
-        return signs_from(self._bits(positions, -(-m // 32))[0], dtype)[:, :m] * m**-0.5
+        return la.signs_from(self._bits(positions, -(-m // 32))[0], dtype)[:, :m] * m**-0.5
 
 
 @public

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._public import public
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._dense import dense_svd, epsilon, norm
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array
 from jaxsketch.sketches._whiten import RANK_TOLERANCE
@@ -44,12 +43,12 @@ def distortion(S: Any, A: Any) -> Distortion:
 
 @jax.jit
 def _distortion(sketch: Operator, op: Operator) -> Distortion:
-    sketch, op = without_derivative((sketch, op), "A distortion has no derivative; use stop_gradient.")
+    sketch, op = la.without_derivative((sketch, op), "A distortion has no derivative; use stop_gradient.")
     matrix = as_array(op)
-    lengths = norm(matrix, axis=0)
-    basis, values, _ = dense_svd(matrix / jnp.where(lengths == 0, 1, lengths))
-    is_kept = values > RANK_TOLERANCE * epsilon(op.dtype) * values[0]
+    lengths = la.norm(matrix, axis=0)
+    basis, values, _ = la.dense_svd(matrix / jnp.where(lengths == 0, 1, lengths))
+    is_kept = values > RANK_TOLERANCE * la.epsilon(op.dtype) * values[0]
     image = sketch._matmat(basis * is_kept)
-    stretches = jnp.pad(dense_svd(image)[1], (0, len(values)))
+    stretches = jnp.pad(la.dense_svd(image)[1], (0, len(values)))
     low, high = jnp.where(values[0] == 0, 1, stretches[jnp.array([jnp.sum(is_kept) - 1, 0])] ** 2)
     return Distortion(jnp.maximum(high - 1, 1 - low), low, high)

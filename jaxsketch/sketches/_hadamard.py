@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._random import threefry
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._dense import DenseSketch
 
@@ -49,11 +47,11 @@ def _draw(key: Array, m: int, bits: int) -> tuple[Array, Array]:
 
     def swap_or_not(rows: Array, seeds: Array) -> tuple[Array, None]:
         partners = rows ^ (seeds[1, 0] & jnp.uint32(2**bits - 1))
-        coins = threefry(seeds[0], jnp.maximum(rows, partners), jnp.uint32(0))[0] & 1
+        coins = la.threefry(seeds[0], jnp.maximum(rows, partners), jnp.uint32(0))[0] & 1
         return jnp.where(coins == 1, partners, rows), None
 
     seeds = draw_seeds(key, _ROUNDS_PER_BIT * (bits + 4), 2)
-    return seeds[0, 0], scan(swap_or_not, jnp.arange(m, dtype=jnp.uint32), seeds[1:])[0]
+    return seeds[0, 0], la.scan(swap_or_not, jnp.arange(m, dtype=jnp.uint32), seeds[1:])[0]
 
 
 def _parity_signs(bits: Array, dtype: Any) -> Array:
@@ -66,7 +64,7 @@ def _transform(block: Array) -> Array:
     for part in np.array_split(np.arange(bits), max(1, -(-bits // _FACTOR_BITS))):
         index = jnp.arange(2 ** len(part), dtype=jnp.uint32)
         factor = _parity_signs(index & index[:, None], block.dtype)
-        block = matmul(factor, block.reshape(before, len(index), -1))
+        block = la.matmul(factor, block.reshape(before, len(index), -1))
         before *= len(index)
     return block.reshape(-1, width)
 

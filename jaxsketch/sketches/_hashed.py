@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, module_for
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._chunks import in_chunks
-from jaxsketch.linalg._loops import by_platform
-from jaxsketch.linalg._random import below, threefry
 from jaxsketch.operators._sparse import Entries, group
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
@@ -44,7 +42,7 @@ class HashedSketch(Sketch):
 
     def _bits(self, positions: Array) -> tuple[Array, Array]:
         slots = jnp.arange(self.nonzeros, dtype=jnp.uint32)
-        return threefry(self.seed, positions.astype(jnp.uint32)[:, None], slots)
+        return la.threefry(self.seed, positions.astype(jnp.uint32)[:, None], slots)
 
     def _stored_or(self, direct: Callable[[Array], Array], block: Array, transpose: bool) -> Array:
         """Only a CPU has a kernel for the stored entries. Elsewhere, under jit, they are not even sorted."""
@@ -57,7 +55,7 @@ class HashedSketch(Sketch):
                 signs.astype(block.dtype) * self._scale, block, pattern, transpose=transpose
             )
 
-        return by_platform(block, cpu=stored, default=direct)
+        return la.by_platform(block, cpu=stored, default=direct)
 
     def _apply(self, block: Array) -> Array:
         return self._stored_or(super()._apply, block, transpose=True)
@@ -72,7 +70,7 @@ class HashedSketch(Sketch):
 
         if (width := block.shape[1]) < _TPU_LANES // 2 or width % _TPU_LANES == 0:
             return plain(block)
-        return by_platform(block, tpu=in_whole_tiles, default=plain)
+        return la.by_platform(block, tpu=in_whole_tiles, default=plain)
 
     def _scatter(self, block: Array, start: Array) -> Array:
         rows, signs = self._places(start + jnp.arange(len(block), dtype=jnp.int32))
@@ -90,7 +88,7 @@ class HashedSketch(Sketch):
 
         zeros = jnp.zeros((self.shape[0], entries.shape[1]), entries.values.dtype)
         size = _CHUNK_ENTRIES // self.nonzeros
-        return accumulate(add, zeros, in_chunks(size, entries.values, entries.rows, entries.columns))
+        return accumulate(add, zeros, la.in_chunks(size, entries.values, entries.rows, entries.columns))
 
     def _apply_adjoint(self, block: Array) -> Array:
         return self._stored_or(self._gather, block, transpose=False)
@@ -135,7 +133,7 @@ class SparseSign(HashedSketch):
     def _places(self, positions: Array) -> tuple[Array, Array]:
         edges = np.arange(self.nonzeros + 1, dtype=np.int64) * self.shape[0] // self.nonzeros
         first, second = self._bits(positions)
-        return jnp.asarray(edges[:-1], jnp.int32) + below(first, second, np.diff(edges)), signs_of(second)
+        return jnp.asarray(edges[:-1], jnp.int32) + la.below(first, second, np.diff(edges)), signs_of(second)
 
 
 @public

@@ -6,12 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key, check_positive, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._dense import cholesky, epsilon, invert_upper
-from jaxsketch.linalg._loops import while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint, row_norms, times, weighted_gram
 from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
@@ -63,7 +61,7 @@ def lewis_weights(key: Array, A: Any, p: float = 1.0, *, rtol: float = 1e-3, lik
 
 @compiled("p", "rows")
 def _lewis(key: Array, op: Operator, rtol: Array, p: float, rows: int) -> Array:
-    op = without_derivative(op, "Leverage scores and Lewis weights have no derivative; use stop_gradient.")
+    op = la.without_derivative(op, "Leverage scores and Lewis weights have no derivative; use stop_gradient.")
     n, real = op.shape[0], jnp.finfo(op.dtype).dtype
     P = whiten(*embed(key, op, jnp.zeros((n, 0), op.dtype), rows))
     basis, dropped = times(op, P.matrix), jnp.diag(P.values == 0)
@@ -74,7 +72,7 @@ def _lewis(key: Array, op: Operator, rtol: Array, p: float, rows: int) -> Array:
     def forms(weights: Array) -> Array:
         """aᴴ (Aᴴ W^(1 − 2/p) A)⁻¹ a for each row a."""
         gram = weighted_gram(basis, jnp.where(weights > 0, weights ** (1 - 2 / p), 0))
-        return row_norms(times(basis, invert_upper(cholesky(gram + dropped))))
+        return row_norms(times(basis, la.invert_upper(la.cholesky(gram + dropped))))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, _, count = state
@@ -88,7 +86,7 @@ def _lewis(key: Array, op: Operator, rtol: Array, p: float, rows: int) -> Array:
 
     if p == 2:
         return forms(jnp.ones(n, real)) ** 2
-    aim = jnp.maximum(rtol * min(1, (1 - rate) / rate), math.sqrt(epsilon(real)) / 16)
+    aim = jnp.maximum(rtol * min(1, (1 - rate) / rate), math.sqrt(la.epsilon(real)) / 16)
     start = jnp.ones(n, real), jnp.asarray(jnp.inf, real), jnp.int32(0)
-    weights = while_loop(lambda s: (s[1] > aim) & (s[2] < _MOST_ITERATIONS), step, start)[0]
+    weights = la.while_loop(lambda s: (s[1] > aim) & (s[2] < _MOST_ITERATIONS), step, start)[0]
     return weights * (P.rank / n).astype(real)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import check_indices
 from jaxsketch._checks import (
     check_count,
@@ -25,9 +26,6 @@ from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._algebra import elementwise
 from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.fields._finite import check_finite
-from jaxsketch.linalg._chunks import in_chunks
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._random import below, threefry
 from jaxsketch.sketches._core import draw_seeds
 from jaxsketch.sketches._occupancy import (
     default_buckets,
@@ -154,14 +152,14 @@ class L0Sketch:
     def _places(self, indices: Array) -> tuple[Array, Array]:
         """For each repetition and index, its row at the deepest level that keeps it, and its multiplier."""
         numbers = jnp.arange(self.repetitions, dtype=jnp.uint32)[:, None]
-        first, second = threefry(self._seed, indices.astype(jnp.uint32), 2 * numbers)
+        first, second = la.threefry(self._seed, indices.astype(jnp.uint32), 2 * numbers)
         depths = jnp.minimum(lax.clz(second).astype(jnp.int32), self.levels - 1)
         rows = (numbers.astype(jnp.int32) * self.levels + depths) * self.buckets
-        rows += below(first, jnp.zeros_like(first), self.buckets)
+        rows += la.below(first, jnp.zeros_like(first), self.buckets)
         if self.field.order == 2:
             return rows, jnp.ones_like(rows)
-        first, second = threefry(self._seed, indices.astype(jnp.uint32), 2 * numbers + 1)
-        return rows, 1 + below(first, second, self.field.order - 1)
+        first, second = la.threefry(self._seed, indices.astype(jnp.uint32), 2 * numbers + 1)
+        return rows, 1 + la.below(first, second, self.field.order - 1)
 
     def _counts(self, sketched: Array) -> Array:
         """By repetition and level, the buckets that differ from the next level's."""
@@ -261,8 +259,8 @@ def _sketch(
 
     # A chunk costs a pass over the sketch, so it should not be much smaller.
     size = max(_CHUNK_ENTRIES // block.shape[1], min(S.shape[0], _CHUNK_ENTRIES)) // S.repetitions
-    chunks = in_chunks(size, indices, block, *(() if columns is None else (columns,)))
-    apart = scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
+    chunks = la.in_chunks(size, indices, block, *(() if columns is None else (columns,)))
+    apart = la.scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
     # A level also holds all that the deeper ones hold.
     by_level = apart.reshape(S.repetitions, S.levels, S.buckets * width)
     nested = field._from_sums(lax.cumsum(field._digits(by_level), 2, reverse=True)).reshape(apart.shape)

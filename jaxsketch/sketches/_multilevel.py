@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import norm
-from jaxsketch.linalg._random import below, threefry
 from jaxsketch.losses import Loss, as_loss
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._hashed import HashedSketch, signs_of, with_stored
@@ -57,14 +56,14 @@ class MSketch(HashedSketch):
     def _places(self, positions: Array) -> tuple[Array, Array]:
         levels, buckets = self.nonzeros - 1, self._buckets
         first, second = self._bits(positions)
-        rows = jnp.arange(levels, dtype=jnp.int32) * buckets + below(first, second, buckets)[:, :levels]
+        rows = jnp.arange(levels, dtype=jnp.int32) * buckets + la.below(first, second, buckets)[:, :levels]
         # One draw makes the samples nested.
         bounds = np.array([(2**32 - 1) // self.branching**level for level in range(levels)], np.uint32)
         signs = jnp.where(first[:, levels:] <= bounds, signs_of(second[:, :levels]), 0)
         # The last level takes one coordinate from each run of `stride`, so that none collide.
         run, place = jnp.divmod(positions[:, None], self._stride)
-        words = threefry(self.seed, run.astype(jnp.uint32), jnp.uint32(self.nonzeros))
-        chosen = below(words[0], words[1], self._stride)
+        words = la.threefry(self.seed, run.astype(jnp.uint32), jnp.uint32(self.nonzeros))
+        chosen = la.below(words[0], words[1], self._stride)
         return jnp.hstack([rows, levels * buckets + run]), jnp.hstack(
             [signs, (place == chosen).astype(jnp.int8)]
         )
@@ -149,5 +148,5 @@ def _estimate_loss(S: MSketch, sketched: Array, loss: Loss) -> Estimate:
     sampling = jnp.sum(terms, axis=1) * jnp.sqrt(1 - 1 / S.weights.astype(sizes.dtype))
     collisions = jnp.sum(weights * (loss(sizes + noise[level]) - loss(sizes - noise[level])) / 2, axis=1)
     value = jnp.where(jnp.all(jnp.isfinite(sizes)), jnp.sum(terms), jnp.nan)
-    stderr = lax.stop_gradient(jnp.hypot(norm(sampling), norm(collisions)) + 0 * value)
+    stderr = lax.stop_gradient(jnp.hypot(la.norm(sampling), la.norm(collisions)) + 0 * value)
     return Estimate(value, stderr, jnp.int32(0), jnp.isfinite(value), jnp.int32(MANY_SAMPLES))

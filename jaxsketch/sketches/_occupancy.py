@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch.linalg._loops import fori_loop
+from jaxsketch import linalg as la
 
 # Of a median's precision, relative to a mean's, this is about the least for the repetitions in use.
 _MEDIAN_EFFICIENCY = 2 / math.pi
@@ -49,7 +49,7 @@ def most_likely(counts: Array, order: int, buckets: int, n: int) -> tuple[Array,
     grid = jnp.asarray(np.geomspace(1, n, 3 * n.bit_length()), jnp.float32)
     full, empty, _ = chances(grid[:, None])
     likelihoods = (counts * jnp.log(full) + (buckets - counts) * jnp.log(empty)).sum(1)
-    size = fori_loop(0, 6, improve, grid[likelihoods.argmax()])
+    size = la.fori_loop(0, 6, improve, grid[likelihoods.argmax()])
     # Taking the buckets as independent makes N itself a Poisson count, whose variance is not ours.
     variance = jnp.maximum(size * size / information(size) - size, 0)
     return jnp.where(counts.any(), size, 0), jnp.where(counts.any(), jnp.minimum(jnp.sqrt(variance), n), 0)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_count, check_key, check_positive, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._random import below
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._sparse import Entries
 from jaxsketch.sketches._core import Sketch, checked
@@ -68,7 +68,7 @@ def uniform_sample(key: Array, m: int, n: int, *, p: float = 2.0, dtype: Any = j
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _draw_uniform(key: Array, m: int, n: int) -> Array:
     first, second = jax.random.bits(key, (2, m), jnp.uint32)
-    return jnp.sort(below(first, second, n))
+    return jnp.sort(la.below(first, second, n))
 
 
 @public

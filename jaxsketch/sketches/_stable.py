@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_level
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import norm
-from jaxsketch.linalg._random import uniform_from
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._dense import DenseSketch
 from jaxsketch.sketches._stable_law import check_exponent, log_quantile
@@ -41,11 +40,11 @@ class StableSketch(DenseSketch):
         p, (first, second) = self.p, self._bits(positions, self.shape[0])
 
         # Small numbers keep their digits, so θ and π/2 − θ are each made from the bits.
-        theta, rest = (math.pi / 2 * uniform_from(bits, self.dtype) for bits in (first, ~first))
+        theta, rest = (math.pi / 2 * la.uniform_from(bits, self.dtype) for bits in (first, ~first))
         logs = jnp.log(jnp.sin(jnp.minimum(p * theta, math.pi * (1 - p / 2) + p * rest)))
         logs -= jnp.log(jnp.sin(rest)) / p
         if p != 1:
-            exponential = -jnp.log1p(-jnp.minimum(uniform_from(second, self.dtype), 1 - 2.0**-24))
+            exponential = -jnp.log1p(-jnp.minimum(la.uniform_from(second, self.dtype), 1 - 2.0**-24))
             cosine = jnp.sin(math.pi / 2 * (1 - abs(1 - p)) + abs(1 - p) * rest)
             logs += (1 - p) / p * jnp.log(cosine / exponential)
         sizes = jnp.exp(jnp.minimum(logs + self.log_scale, self._log_largest))
@@ -125,7 +124,7 @@ def _estimate_norm(sketched: Array, p: float, log_scale: float, q: float, power:
     slope, curvature = (high - low) / (2 * step), (high + low - 2) / step**2
     influence = jnp.sum(parts / total * (q - (sizes <= middles)), axis=1)
     bias = q * (1 - q) / (2 * (m + 2)) * curvature
-    stderr = lax.stop_gradient(value * exponent * jnp.hypot(slope * norm(influence) / m, bias))
+    stderr = lax.stop_gradient(value * exponent * jnp.hypot(slope * la.norm(influence) / m, bias))
 
     is_empty = jnp.all(sizes == 0, axis=0) & (log_scale > math.log(tiny) / 2)
     converged = jnp.isfinite(value) & jnp.all(is_empty | (middles > 1024 * tiny))

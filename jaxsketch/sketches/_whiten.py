@@ -5,10 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import adjoint, dense_svd, epsilon, inner, matmul, norm
-from jaxsketch.linalg._random import threefry
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators._sparse import _Sparse
@@ -33,7 +31,7 @@ class _Rotations(HashedSketch):
 
     def _shifts(self, runs: Array) -> Array:
         bands = self.nonzeros + jnp.arange(self.nonzeros, dtype=jnp.uint32)
-        bits = threefry(self.seed, runs.astype(jnp.uint32)[:, None], bands)[0]
+        bits = la.threefry(self.seed, runs.astype(jnp.uint32)[:, None], bands)[0]
         return (bits % (self.shape[0] // self.nonzeros)).astype(jnp.int32)
 
     def _places(self, positions: Array) -> tuple[Array, Array]:
@@ -47,7 +45,7 @@ class _Rotations(HashedSketch):
         shifts = lax.optimization_barrier(self._shifts(runs)).T[:, None, :]
         positions = runs * length + (jnp.arange(length, dtype=jnp.int32)[:, None] - shifts) % length
         bands = jnp.arange(self.nonzeros, dtype=jnp.uint32)[:, None, None]
-        signs = signs_of(threefry(self.seed, positions.astype(jnp.uint32), bands)[0])
+        signs = signs_of(la.threefry(self.seed, positions.astype(jnp.uint32), bands)[0])
         values = jnp.where(positions < n, signs, 0).astype(block.dtype) * self._scale
         starts = jnp.arange(m + 1, dtype=jnp.int32) * len(runs)
         return row_product(values.ravel(), jnp.minimum(positions, n - 1).ravel(), starts, block)
@@ -100,18 +98,18 @@ def whiten(A: Array, b: Array, ridge: Array | None = None, rcond: Array | float 
         both = jnp.vstack([both, jnp.sqrt(ridge) * jnp.eye(d, both.shape[1], dtype=both.dtype)])
     both = jnp.linalg.qr(jnp.pad(both, ((0, max(0, d - len(both))), (0, 0))), mode="r")[:d]
     factor, rotated = both[:, :d], both[:, d:]
-    scales = norm(factor, axis=0)
+    scales = la.norm(factor, axis=0)
     scales = jnp.where(scales == 0, 1, scales)
-    left, values, right = dense_svd(factor / scales)
-    is_kept = values > (RANK_TOLERANCE * epsilon(A.dtype) if rcond is None else rcond) * values[0]
-    vectors = adjoint(right) / scales[:, None]
+    left, values, right = la.dense_svd(factor / scales)
+    is_kept = values > (RANK_TOLERANCE * la.epsilon(A.dtype) if rcond is None else rcond) * values[0]
+    vectors = la.adjoint(right) / scales[:, None]
     matrix = vectors * jnp.where(is_kept, 1 / values, 0)
 
     def without_null_space() -> Array:
         # Entries that are only rounding error would be magnified where a column is short.
-        null = jnp.where(jnp.abs(adjoint(right)) > RANK_TOLERANCE * epsilon(A.dtype), vectors, 0)
+        null = jnp.where(jnp.abs(la.adjoint(right)) > RANK_TOLERANCE * la.epsilon(A.dtype), vectors, 0)
         basis = jnp.linalg.qr(null[:, ::-1])[0] * ~is_kept[::-1]
-        return matrix - matmul(basis, inner(basis, matrix))
+        return matrix - la.matmul(basis, la.inner(basis, matrix))
 
-    matrix = when(~is_kept[-1], without_null_space, matrix)
-    return Whitener(matrix, jnp.where(is_kept, values, 0), scales, is_kept[:, None] * inner(left, rotated))
+    matrix = la.when(~is_kept[-1], without_null_space, matrix)
+    return Whitener(matrix, jnp.where(is_kept, values, 0), scales, is_kept[:, None] * la.inner(left, rotated))

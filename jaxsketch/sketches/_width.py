@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import as_caller, public
-from jaxsketch.linalg._dense import norm
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._convert import operator_of
@@ -57,7 +56,7 @@ def _mean_width(
     key: Array, data: Any, support: Callable[..., Array] | None, n: int, count: int, spherical: bool
 ) -> Estimate:
     def width(key: Array) -> Array:
-        g = draw_probes(key, "sphere" if spherical else "gaussian", n, 1, jnp.float32)
+        g = la.draw_probes(key, "sphere" if spherical else "gaussian", n, 1, jnp.float32)
         g = g / n**0.5 if spherical else g
         return (
             jnp.ptp(data._matmat(g)) if support is None else support(data, g[:, 0]) + support(data, -g[:, 0])
@@ -66,5 +65,5 @@ def _mean_width(
     batch = min(count, block_width(data) if support is None else max(1, min(128, 2**24 // n)))
     widths = lax.map(width, jax.random.split(key, count), batch_size=batch)
     value = jnp.mean(widths)
-    stderr = lax.stop_gradient(norm(widths - value)) / math.sqrt(count * (count - 1))
+    stderr = lax.stop_gradient(la.norm(widths - value)) / math.sqrt(count * (count - 1))
     return Estimate(value, stderr, jnp.int32(count), jnp.isfinite(value), jnp.int32(count - 1))

@@ -13,13 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
-from jaxsketch.linalg._control import select, when
-from jaxsketch.linalg._dense import column_dots, epsilon, inner, magnitude, matmul, norm, squared
-from jaxsketch.linalg._nystrom import nystrom
-from jaxsketch.linalg._orthonormal import orthonormalize
-from jaxsketch.linalg._random import draw_probes
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator
 from jaxsketch.operators._layout import flatten
 
@@ -56,17 +51,17 @@ class Preconditioner(NamedTuple):
 
     def _stretch(self, block: Array, factors: Array) -> Array:
         def stretched() -> Array:
-            return block + matmul(self.basis, (factors - 1)[:, None] * inner(self.basis, block))
+            return block + la.matmul(self.basis, (factors - 1)[:, None] * la.inner(self.basis, block))
 
-        return when(self.has_basis, stretched, block) if self.basis.size else block
+        return la.when(self.has_basis, stretched, block) if self.basis.size else block
 
 
 def has_low_rank(n: int, rank: int, probes: Array, products: Array) -> Array:
     """Whether (tr A)² / ‖A‖²_F is small beside `rank`, judging by isotropic probes of unit length."""
-    products = products / magnitude(products)
+    products = products / la.magnitude(products)
     mean, mean_square = (
-        jnp.mean(column_dots(probes, products).real),
-        jnp.sum(squared(products)) / probes.shape[1],
+        jnp.mean(la.column_dots(probes, products).real),
+        jnp.sum(la.squared(products)) / probes.shape[1],
     )
     return n * mean**2 < _WORTHWHILE * rank * mean_square
 
@@ -88,7 +83,7 @@ def precondition(
     An entry of diagonal + shift that is not positive gives NaN. If only A itself is indefinite, the Nyström
     approximation is left out.
     """
-    n, eps = op.shape[0], epsilon(op.dtype)
+    n, eps = op.shape[0], la.epsilon(op.dtype)
     ones = jnp.ones(n, shift.dtype)
     scales = (
         ones if diagonal is None else jnp.where(diagonal + shift > 0, (diagonal + shift) ** -0.5, jnp.nan)
@@ -98,38 +93,38 @@ def precondition(
     )
     if rank == 0:
         return plain
-    probe_key, basis_key = branches(key, 2)
-    probes = draw_probes(probe_key, "gaussian", n, rank, op.dtype) / n**0.5
+    probe_key, basis_key = la.branches(key, 2)
+    probes = la.draw_probes(probe_key, "gaussian", n, rank, op.dtype) / n**0.5
 
     def multiply(block: Array) -> Array:
         return scales[:, None] * op._matmat(scales[:, None] * block)
 
     def build(products: Array) -> Preconditioner:
-        factor, remainder = nystrom(probes, products)
-        noise = eps * norm(products) / rank**0.5
+        factor, remainder = la.nystrom(probes, products)
+        noise = eps * la.norm(products) / rank**0.5
         if diagonal is not None:
-            remainder = jnp.maximum(diagonal * scales**2 - jnp.sum(squared(factor), axis=1), 0)
+            remainder = jnp.maximum(diagonal * scales**2 - jnp.sum(la.squared(factor), axis=1), 0)
         shifts = shift * scales**2
         levels = jnp.maximum(remainder + shifts, noise)
-        whitened = orthonormalize(basis_key, factor / jnp.sqrt(levels)[:, None])
+        whitened = la.orthonormalize(basis_key, factor / jnp.sqrt(levels)[:, None])
         rotation, lengths, _ = jnp.linalg.svd(whitened.r * whitened.scales)
         eigenvalues = jnp.maximum(lengths**2 + jnp.mean(shifts / levels), 1)
         built = Preconditioner(
             scales=scales / jnp.sqrt(levels),
-            basis=matmul(whitened.q, rotation),
+            basis=la.matmul(whitened.q, rotation),
             factors=eigenvalues**-0.5,
             has_basis=jnp.bool_(True),
             noise=noise * jnp.mean(1 / levels),
             num_matvecs=plain.num_matvecs,
         )
         is_sound = jnp.isfinite(built.logdet) & jnp.isfinite(jnp.sum(built.basis[0]))
-        return select(is_sound, built, plain)._replace(num_matvecs=jnp.int32(rank))
+        return la.select(is_sound, built, plain)._replace(num_matvecs=jnp.int32(rank))
 
     if not is_optional or rank <= _TRIAL_PROBES:
         return build(multiply(probes))
     trial, rest = jnp.split(probes, [_TRIAL_PROBES], axis=1)
     products = multiply(trial)
-    return when(
+    return la.when(
         has_low_rank(n, rank, trial, products),
         lambda: build(jnp.hstack([products, multiply(rest)])),
         plain._replace(num_matvecs=jnp.int32(_TRIAL_PROBES)),

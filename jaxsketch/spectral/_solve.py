@@ -6,12 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
@@ -76,7 +75,7 @@ def solve(
     op = as_operator(A, example_input(A, "b", b) if like is None else like)
     check_square(op, "A solve")
     columns = as_columns("b", b, op)
-    n, eps = op.shape[0], epsilon(op.dtype)
+    n, eps = op.shape[0], la.epsilon(op.dtype)
     # The updated residual runs ahead of the true one.
     tolerances = (eps**0.75, eps**0.5) if rtol is None else (check_real("rtol", rtol, 0) / 2, rtol)
     limit = (
@@ -114,12 +113,12 @@ def _solve(
         return fixed_op._matmat(block) + fixed_shift * block
 
     def iterate(b: Array) -> tuple[Array, Array]:
-        x, iterations, is_definite = conjugate_gradients(multiply, b, S.solve, aim, limit)
+        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, limit)
         return jnp.where(is_definite, x, jnp.nan), iterations
 
-    x, iterations = implicit_solve(lambda block: op._matmat(block) + shift * block, b, iterate)
+    x, iterations = la.implicit_solve(lambda block: op._matmat(block) + shift * block, b, iterate)
     fixed_x, b = lax.stop_gradient((x, b))
-    lengths = norm(b, axis=0)
-    residual = norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
+    lengths = la.norm(b, axis=0)
+    residual = la.norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
     spent = S.num_matvecs + (iterations + 1) * b.shape[1]
     return Solution(x, jnp.all(residual <= accepted), residual, iterations, spent)

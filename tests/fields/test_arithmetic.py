@@ -127,7 +127,7 @@ def test_the_reals_compare_relatively_and_keep_their_precision(x64):
         ([-1], "singular"),
         (np.array([2**32 + 1]), "is 4294967297"),
         ([1, 10**30], r"values\[1\] is 1e\+30"),
-        (["1"], "dtype"),
+        (["1"], "not numeric: it holds text"),
         ([1j], "dtype"),
         (np.ma.array([1, 2], mask=[0, 1]), "masked"),
         (sp.eye_array(10**6), "made dense"),

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import epsilon
-from jaxsketch.linalg._loops import while_loop
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._gauge import balancing, transformed, typical
 from jaxsketch.lowrank.continuous._irls_step import step
@@ -47,7 +46,7 @@ def alternate(
 ) -> Run:
     """Go on from `start`, for a problem of unit scale, until it has `limit` iterations in all."""
     dtype = start.width.dtype
-    eps, tiny = epsilon(dtype), jnp.finfo(dtype).tiny
+    eps, tiny = la.epsilon(dtype), jnp.finfo(dtype).tiny
     count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
     multiple, mean_square = (
         jnp.sum(table.is_seen, dtype=dtype) / count,
@@ -97,6 +96,6 @@ def alternate(
         return ~state[0].converged & (state[0].iterations < limit) & jnp.isfinite(state[0].width)
 
     still = jax.tree.map(jnp.zeros_like, start.factors)
-    return while_loop(
+    return la.while_loop(
         goes_on, advance, (start._replace(converged=jnp.bool_(False)), still, jnp.zeros((), dtype))
     )[0]

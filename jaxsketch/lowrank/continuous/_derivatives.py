@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._batched import solve_grams
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._dense import epsilon, magnitude, matmul
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._gauge import Scaled, row_lengths, typical
 from jaxsketch.lowrank.continuous._objective import Objective, Terms, relative_power, steep_terms
@@ -31,7 +29,7 @@ def newton_step(
     `grams(basis, side)` approximates H's diagonal blocks. The factors not in `sides`, and the zeros of
     nonnegative ones, are held still. So is the choice among factors with one product, on which H is singular.
     """
-    n, k, eps = factors[0].shape[1], len(factors[0]), epsilon(factors[0].dtype)
+    n, k, eps = factors[0].shape[1], len(factors[0]), la.epsilon(factors[0].dtype)
     is_free = jnp.hstack(
         [((f > 0) | (not is_nonnegative)) & (side in sides) for side, f in enumerate(factors)]
     )
@@ -50,18 +48,18 @@ def newton_step(
         change = split(column)
         if len(sides) == 1:
             return join(multiply(change))
-        turn = hold * (matmul(factors[0], change[0].T) - matmul(change[1], factors[1].T))
+        turn = hold * (la.matmul(factors[0], change[0].T) - la.matmul(change[1], factors[1].T))
         turn = jnp.diag(jnp.diagonal(turn)) if is_nonnegative else turn
-        return join(multiply(change)) + join((matmul(turn.T, factors[0]), -matmul(turn, factors[1])))
+        return join(multiply(change)) + join((la.matmul(turn.T, factors[0]), -la.matmul(turn, factors[1])))
 
     def precondition(column: Array) -> Array:
         parts = zip(blocks, split(column), lengths, strict=True)
-        return join([solve_grams(block, x / length, eps**0.5) / length for block, x, length in parts])
+        return join([la.solve_grams(block, x / length, eps**0.5) / length for block, x, length in parts])
 
     def solve(b: Array) -> tuple[Array, None]:
-        return conjugate_gradients(held, b, precondition, eps ** (2 / 3), _MOST_ITERATIONS).x, None
+        return la.conjugate_gradients(held, b, precondition, eps ** (2 / 3), _MOST_ITERATIONS).x, None
 
-    return split(implicit_solve(held, join(descent), solve)[0])
+    return split(la.implicit_solve(held, join(descent), solve)[0])
 
 
 def moved(factors: Factors, steps: Factors, sides: tuple[int, ...]) -> Factors:
@@ -75,11 +73,11 @@ def _terms(
     """With the factor by which each entry's terms fall short of a common scale."""
     if not objective.is_steep:
         return objective.terms(r, width), jnp.ones((), r.dtype)
-    sizes, peak = jnp.abs(lax.stop_gradient(r)), magnitude(r)
+    sizes, peak = jnp.abs(lax.stop_gradient(r)), la.magnitude(r)
     peaks = (
         peak
         if len(sides) == 2
-        else jnp.maximum(table.spread(table.maxima(sizes, 0), 0), epsilon(r.dtype) * peak)
+        else jnp.maximum(table.spread(table.maxima(sizes, 0), 0), la.epsilon(r.dtype) * peak)
     )
     q = objective.exponent_at(peak, width)
     return steep_terms(r, peaks, q), relative_power(peaks, peak, q - 2)
@@ -93,7 +91,7 @@ def linearized(
     fixed_table, fixed_objective, factors = lax.stop_gradient((table, objective, live))
     at = moved(live, factors, sides)
     r = fixed_table.residuals(factors)
-    eps = epsilon(r.dtype)
+    eps = la.epsilon(r.dtype)
     if not objective.is_steep:
         # Residuals this small count as held at a kink. They need be only so stiff as to dwarf the rest.
         usual = typical(jnp.where(jnp.abs(r) > 100 * width, jnp.abs(r), 0))
@@ -137,7 +135,7 @@ def linearized(
     if objective.p is not None and 2 <= objective.p < jnp.inf:
         return (root * steps[0], root * steps[1]), original_objective(original, at)
     if objective.loss is None:
-        slopes = slopes * shares / magnitude(jnp.sum(jnp.abs(slopes * shares)))
+        slopes = slopes * shares / la.magnitude(jnp.sum(jnp.abs(slopes * shares)))
     else:
         slopes = slopes * fixed_objective.unit ** ((objective.p or 2) - 1)
     residuals = original.residuals(at)

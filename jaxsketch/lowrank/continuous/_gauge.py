@@ -6,21 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._batched import gram_times, solve_grams
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import cholesky, dense_svd, epsilon, magnitude, matmul, norm
-from jaxsketch.linalg._loops import fori_loop
-from jaxsketch.linalg._median import rough_median
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._objective import Objective
 
 
 def row_lengths(factor: Array) -> Array:
     """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
-    lengths = norm(factor, axis=1)
+    lengths = la.norm(factor, axis=1)
     # A ridge can drive all rows toward 0, and is divided by their squares.
     least = jnp.maximum(
-        epsilon(factor.dtype) * magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
+        la.epsilon(factor.dtype) * la.magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
     )
     return jnp.maximum(lengths, least)[:, None]
 
@@ -28,20 +24,23 @@ def row_lengths(factor: Array) -> Array:
 def _root(factor: Array) -> Array:
     """An invertible R with RᵀR near F Fᵀ."""
     lengths, k = row_lengths(factor), len(factor)
-    gram = matmul(factor / lengths, (factor / lengths).T)
-    return cholesky(jnp.where(jnp.eye(k, dtype=bool), 1 + 16 * k * epsilon(factor.dtype), gram)) * lengths.T
+    gram = la.matmul(factor / lengths, (factor / lengths).T)
+    return (
+        la.cholesky(jnp.where(jnp.eye(k, dtype=bool), 1 + 16 * k * la.epsilon(factor.dtype), gram))
+        * lengths.T
+    )
 
 
 def balancing(factors: Factors) -> Factors:
     """The two matrices that, applied from the left, turn the factors into √s uᵀ and √s vᵀ of their SVD."""
     left, right = map(_root, factors)
-    a, s, b = dense_svd(matmul(left, right.T))
-    roots = jnp.sqrt(jnp.maximum(s, epsilon(s.dtype) * s[0]))[:, None]
-    return matmul(b, right) / roots, matmul(a.T, left) / roots
+    a, s, b = la.dense_svd(la.matmul(left, right.T))
+    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
+    return la.matmul(b, right) / roots, la.matmul(a.T, left) / roots
 
 
 def transformed(matrices: Factors, factors: Factors) -> Factors:
-    return matmul(matrices[0], factors[0]), matmul(matrices[1], factors[1])
+    return la.matmul(matrices[0], factors[0]), la.matmul(matrices[1], factors[1])
 
 
 def balanced(factors: Factors) -> Factors:
@@ -59,10 +58,12 @@ def least_norm(table: Table, factors: Factors, side: int) -> Factors:
     is_free = table.sums(seen, side) < len(x)
 
     def shortest() -> Array:
-        grams, shift = table.grams(seen, factors[1 - side], side), epsilon(x.dtype) ** (2 / 3)
-        return fori_loop(0, 3, lambda _, y: y + solve_grams(grams, gram_times(grams, x - y), shift), 0 * x)
+        grams, shift = table.grams(seen, factors[1 - side], side), la.epsilon(x.dtype) ** (2 / 3)
+        return la.fori_loop(
+            0, 3, lambda _, y: y + la.solve_grams(grams, la.gram_times(grams, x - y), shift), 0 * x
+        )
 
-    return with_side(factors, side, jnp.where(is_free, when(jnp.any(is_free), shortest, x), x))
+    return with_side(factors, side, jnp.where(is_free, la.when(jnp.any(is_free), shortest, x), x))
 
 
 class Scaled(NamedTuple):
@@ -75,7 +76,7 @@ class Scaled(NamedTuple):
 
 def typical(sizes: Array) -> Array:
     """Within a factor of 2 of the median of the sizes above 0, or 0."""
-    return rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
+    return la.rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
 
 
 def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
@@ -84,12 +85,12 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
     def divisor(x: Array) -> Array:
         return jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(x)[1] // 2)
 
-    size = magnitude(table.filled)
+    size = la.magnitude(table.filled)
     if (objective.p or 1) < 2:
         usual = typical(jnp.abs(sample.filled))
         size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
     root = divisor(size)
-    weight = 1.0 if table.weights is None else divisor(magnitude(table.weigh(1.0))) ** 2
+    weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weigh(1.0))) ** 2
     unit = root * root * weight
     ridge = None if objective.ridge is None else objective.ridge / unit / weight
     problem = Scaled(table, dataclasses.replace(objective, ridge=ridge, unit=unit), root)

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._batched import solve_grams
-from jaxsketch.linalg._dense import epsilon
-from jaxsketch.linalg._loops import while_loop
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._gauge import row_lengths
 from jaxsketch.lowrank.continuous._objective import Objective, relative_power, steep_terms
@@ -45,7 +43,7 @@ def step(table: Table, objective: Objective, factors: Factors, side: int, width:
     if objective.ridge is not None:
         grams += jnp.diag(2 * objective.ridge / lengths[:, 0] ** 2)[:, :, None]
         b -= 2 * objective.ridge * x / lengths
-    change, descent = solve_grams(grams, b) / lengths, b * lengths
+    change, descent = la.solve_grams(grams, b) / lengths, b * lengths
 
     if not objective.is_majorised:
 
@@ -54,7 +52,7 @@ def step(table: Table, objective: Objective, factors: Factors, side: int, width:
             return table.sums(jnp.where(table.is_seen, each, 0), side)
 
         moves = table.weigh(table.fitted(with_side(factors, side, change)))
-        allowed = losses(r) * (1 + 8 * epsilon(r.dtype) * (q if objective.is_steep else 1))
+        allowed = losses(r) * (1 + 8 * la.epsilon(r.dtype) * (q if objective.is_steep else 1))
 
         def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             sizes, _, count = state
@@ -62,7 +60,7 @@ def step(table: Table, objective: Objective, factors: Factors, side: int, width:
             return jnp.where(is_good, sizes, sizes / 4), is_good, count + 1
 
         start = jnp.ones_like(x[0]), jnp.zeros(x.shape[1], bool), jnp.int32(0)
-        sizes, is_good, _ = while_loop(lambda s: ~jnp.all(s[1]) & (s[2] < _MOST_HALVINGS), halve, start)
+        sizes, is_good, _ = la.while_loop(lambda s: ~jnp.all(s[1]) & (s[2] < _MOST_HALVINGS), halve, start)
         change = jnp.where(is_good, sizes * change, 0)
 
     descent *= shares
@@ -81,7 +79,7 @@ def hop(key: Array, table: Table, objective: Objective, factors: Factors, side: 
     is_chosen = jax.random.uniform(key, r.shape, r.dtype) * counts < len(lengths)
     weights, basis = jnp.where(is_chosen, table.weigh(1.0), 0), factors[1 - side] / lengths
     change = (
-        solve_grams(table.grams(weights**2, basis, side), table.times(weights * r, basis, side)) / lengths
+        la.solve_grams(table.grams(weights**2, basis, side), table.times(weights * r, basis, side)) / lengths
     )
     moved = with_side(factors, side, factors[side] + change)
     is_better = table.sums(objective.each(table.residuals(moved)) - objective.each(r), side) < 0

@@ -4,12 +4,11 @@ from typing import Any
 
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import losses
 from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table
@@ -100,7 +99,7 @@ def lp(
 def _lp(
     key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
 ) -> Fitted:
-    sample_key, key = branches(key, 2)
+    sample_key, key = la.branches(key, 2)
 
     def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
         if start is not None:
@@ -110,6 +109,6 @@ def _lp(
         robust = best_run(key, table, sample, Objective(losses.lp(1)), rank, *effort).factors
         plain = truncated_svd(key, table, table.filled, rank)
         is_plain = objective.score(table, plain) < objective.score(table, robust)
-        return refine(table, sample, objective, select(is_plain, plain, robust), effort)
+        return refine(table, sample, objective, la.select(is_plain, plain, robust), effort)
 
     return solve(sample_key, table, objective, solver, start)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import is_traced
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import magnitude
 from jaxsketch.losses import Loss, as_loss, exponent, is_subquadratic, lp
 from jaxsketch.lowrank._table import Factors, Table
 
@@ -61,7 +61,7 @@ class Objective:
         """Orders fits as the objective does, but does not overflow for a large p. NaN becomes infinity."""
         if self.is_steep and self.p != math.inf:
             r = table.residuals(factors)
-            score = magnitude(r) * self.total(r / magnitude(r)) ** (1 / (self.p or 1))
+            score = la.magnitude(r) * self.total(r / la.magnitude(r)) ** (1 / (self.p or 1))
         else:
             score = self(table, factors)
         return jnp.where(jnp.isnan(score), jnp.inf, score)

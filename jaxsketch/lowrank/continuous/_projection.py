@@ -13,13 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxsketch.linalg._batched import from_pairs, outer_pairs
-from jaxsketch.linalg._chunks import in_chunks
-from jaxsketch.linalg._control import select, when
-from jaxsketch.linalg._dense import epsilon, magnitude, matmul, norm
-from jaxsketch.linalg._loops import fori_loop, scan, while_loop
-from jaxsketch.linalg._random import draw_probes
-from jaxsketch.linalg._seeds import branch
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths
@@ -56,15 +50,15 @@ def _eliminate(table: Table, objective: Objective, right: Array) -> _Point:
     """By QR: the designs that make alternation stall are too ill-conditioned for normal equations."""
     k, weights = len(right), table.weigh(1.0)
     designs = weights[:, :, None] * right.T
-    floors = 4 * epsilon(table.dtype) * magnitude(designs.reshape(len(designs), -1), axis=1)
+    floors = 4 * la.epsilon(table.dtype) * la.magnitude(designs.reshape(len(designs), -1), axis=1)
     floors = floors if objective.ridge is None else jnp.maximum(floors, jnp.sqrt(objective.ridge))
     q, r = jnp.linalg.qr(jnp.hstack([floors[:, :, None] * jnp.eye(k, dtype=table.dtype), designs]))
     bases = q[:, k:].transpose(0, 2, 1)
     targets = table.weigh(table.values)
-    along = matmul(bases, targets[:, :, None])
+    along = la.matmul(bases, targets[:, :, None])
     factors = solve_triangular(r, along)[:, :, 0].T, right
     # Taken from the bases, the residuals stay accurate where large coefficients cancel.
-    residuals = targets - matmul(q[:, k:], along)[:, :, 0]
+    residuals = targets - la.matmul(q[:, k:], along)[:, :, 0]
     return _Point(factors, bases, residuals, jnp.sum(residuals**2) + objective.penalty(factors))
 
 
@@ -76,12 +70,12 @@ def _hessian(table: Table, point: _Point) -> Array:
         u, bases = rows
         # Fused, this sum takes half the time of a batch of thin products.
         projectors = sum(bases[:, a, :, None] * bases[:, a, None] for a in range(k))
-        return total + matmul(outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
+        return total + la.matmul(la.outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
 
-    chunks = in_chunks(max(_CHUNK_ENTRIES // (d * d), 64), left.T, weights[:, None] * point.bases)
-    coupling = scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
-    direct = table.times(weights**2, outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
-    return from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)
+    chunks = la.in_chunks(max(_CHUNK_ENTRIES // (d * d), 64), left.T, weights[:, None] * point.bases)
+    coupling = la.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
+    direct = table.times(weights**2, la.outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
+    return la.from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)
 
 
 class _State(NamedTuple):
@@ -97,24 +91,24 @@ def _descend(
     table: Table, objective: Objective, right: Array, rtol: Array, limit: Array
 ) -> tuple[Run, Array]:
     (k, d), dtype = right.shape, right.dtype
-    eps, ridge = epsilon(dtype), 0.0 if objective.ridge is None else objective.ridge
+    eps, ridge = la.epsilon(dtype), 0.0 if objective.ridge is None else objective.ridge
     noise = (4 * eps) ** 2 * jnp.sum(table.weigh(table.values) ** 2)
     # The Hessian's own size is no guide: it leaps whenever one row's regression is nearly singular.
-    size = magnitude(jnp.sum(table.weigh(table.values) ** 2) / d)
+    size = la.magnitude(jnp.sum(table.weigh(table.values) ** 2) / d)
 
     def regauged(left: Array, right: Array) -> Array:
         if objective.ridge is None:
             return jnp.linalg.qr(right.T)[0].T
-        return matmul(balancing((left, right))[1], right)
+        return la.matmul(balancing((left, right))[1], right)
 
     def advance(s: _State) -> _State:
         (left, right), loss = s.point.factors, s.point.loss
         descent = table.times(table.weigh(s.point.residuals), left, 1) - ridge * right
-        hessian = when(s.is_fresh, lambda: _hessian(table, s.point), s.hessian)
+        hessian = la.when(s.is_fresh, lambda: _hessian(table, s.point), s.hessian)
         shift = (ridge + s.damping * size) * jnp.eye(d, dtype=dtype)
         if objective.ridge is None:
             # A step within the row space changes nothing.
-            shift += size * matmul(right.T, right)
+            shift += size * la.matmul(right.T, right)
         root = lax.linalg.cholesky(hessian + jnp.kron(jnp.eye(k, dtype=dtype), shift), symmetrize_input=False)
         change = cho_solve((root, True), descent.ravel()).reshape(k, d)
         promised = jnp.sum(change * (descent + s.damping * size * change))
@@ -129,7 +123,7 @@ def _descend(
         converged = promised * jnp.sqrt(1 + s.damping / eps**0.5) <= rtol * loss + noise
         damping = jnp.maximum(s.damping * factor, eps**2)
         return _State(
-            select(is_better, trial, s.point), hessian, is_better, damping, s.iterations + 1, converged
+            la.select(is_better, trial, s.point), hessian, is_better, damping, s.iterations + 1, converged
         )
 
     zero = jnp.zeros((), dtype)
@@ -143,13 +137,15 @@ def _descend(
         jnp.bool_(False),
     )
     limit = jnp.minimum(limit, _MOST_STEPS)
-    end = while_loop(lambda s: ~s.converged & (s.iterations < limit) & (s.damping < 1 / eps), advance, start)
+    end = la.while_loop(
+        lambda s: ~s.converged & (s.iterations < limit) & (s.damping < 1 / eps), advance, start
+    )
     return Run(end.point.factors, zero + 1, end.iterations, end.converged), end.point.loss
 
 
 def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> Array:
     """A ridge keeps a start from the valleys in which some rows' coefficients grow without bound."""
-    size = magnitude(jnp.sqrt(jnp.sum(table.weigh(table.values) ** 2) * jnp.mean(table.weigh(1.0) ** 2)))
+    size = la.magnitude(jnp.sqrt(jnp.sum(table.weigh(table.values) ** 2) * jnp.mean(table.weigh(1.0) ** 2)))
     high, low = _EASING_RIDGES
 
     def advance(i: Array, factors: Factors) -> Factors:
@@ -159,9 +155,9 @@ def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> A
             factors = step(table, eased, factors, side, size).factors
         return factors
 
-    right *= jnp.sqrt(magnitude(norm(table.filled)) / len(right)) / row_lengths(right)
+    right *= jnp.sqrt(la.magnitude(la.norm(table.filled)) / len(right)) / row_lengths(right)
     start = jnp.zeros((len(right), table.shape[0]), right.dtype), right
-    return fori_loop(jnp.int32(0), rounds, advance, start)[1]
+    return la.fori_loop(jnp.int32(0), rounds, advance, start)[1]
 
 
 def project(
@@ -180,12 +176,12 @@ def project(
 
 
 def _restarted(key: Array, table: Table, objective: Objective, first: Factors, effort: Effort) -> Run:
-    eps, fewest = epsilon(table.dtype), min(8, int(_SPARE_COST / step_cost(table.shape, len(first[0]))))
+    eps, fewest = la.epsilon(table.dtype), min(8, int(_SPARE_COST / step_cost(table.shape, len(first[0]))))
     noise = (16 * eps) ** 2 * jnp.sum(table.weigh(table.values) ** 2)
 
     def restart(state: tuple[Array, Run, Array, Array]) -> tuple[Array, Run, Array, Array]:
         count, best, lowest, was_repeated = state
-        drawn = draw_probes(branch(key, count), "gaussian", len(first[1]), table.shape[1], table.dtype)
+        drawn = la.draw_probes(la.branch(key, count), "gaussian", len(first[1]), table.shape[1], table.dtype)
         # Eased starts tend to agree, so some are left as they are.
         rounds = jnp.where((count > 0) & (count % 2 == 0), 0, jnp.int32(_EASING_ROUNDS))
         right = _eased(table, objective, jnp.where(count == 0, first[1], drawn), rounds)
@@ -194,7 +190,7 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
         is_better = (count == 0) | jnp.where(
             is_same & (run.converged != best.converged), run.converged, loss < lowest
         )
-        best, lowest = select(is_better, (run, loss), (best, lowest))
+        best, lowest = la.select(is_better, (run, loss), (best, lowest))
         return count + 1, best, lowest, (is_same & best.converged) | (was_repeated & ~is_better)
 
     def goes_on(state: tuple[Array, Run, Array, Array]) -> Array:
@@ -204,6 +200,6 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
         )
 
     zero = jnp.zeros((), table.dtype)
-    return while_loop(goes_on, restart, (jnp.int32(0), begin(first, zero), zero + jnp.inf, jnp.bool_(False)))[
-        1
-    ]
+    return la.while_loop(
+        goes_on, restart, (jnp.int32(0), begin(first, zero), zero + jnp.inf, jnp.bool_(False))
+    )[1]

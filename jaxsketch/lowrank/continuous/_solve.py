@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_positive
 from jaxsketch._compile import compiled
-from jaxsketch.linalg._control import select, with_derivatives
-from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Table
@@ -40,7 +39,7 @@ def check_effort(default: Effort, num_starts: Any, rtol: Any, max_iterations: An
 
 
 def default_effort(table: Table, objective: Objective, rank: int) -> Effort:
-    size, eps = table.values.size, epsilon(table.dtype)
+    size, eps = table.values.size, la.epsilon(table.dtype)
     num_starts = min(max(2**22 // (size * (rank + 4)), 2), 32)
     if size >= _LARGE:
         return Effort(num_starts, 1e-6 if objective.p == 2 else 5e-4, 500)
@@ -70,7 +69,7 @@ def _resolves_weights(problem: Scaled, sample: Table) -> Array | bool:
     if sample.weights is None or problem.objective.is_steep:
         return True
     usual = typical(sample.weigh(1.0))
-    return (usual == 0) | (usual ** (problem.objective.p or 2) > epsilon(sample.dtype))
+    return (usual == 0) | (usual ** (problem.objective.p or 2) > la.epsilon(sample.dtype))
 
 
 def solve(
@@ -100,7 +99,7 @@ def solve(
         factors = factors[0], given[1]
     result = problem.root * factors[0], problem.root * factors[1]
     inputs = table, objective, problem, factors, run.width
-    result, loss = with_derivatives(
+    result, loss = la.with_derivatives(
         functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
     )
     converged = run.converged & _resolves_weights(fixed, sample)
@@ -126,7 +125,7 @@ def refine(
     )
     run = alternate(table, sample, objective, start, effort.rtol, effort.limit, sides)
     is_better = objective.score(table, run.factors) <= objective.score(table, factors)
-    return run._replace(factors=select(is_better, run.factors, factors))
+    return run._replace(factors=la.select(is_better, run.factors, factors))
 
 
 def regress_rows(table: Table, sample: Table, objective: Objective, right: Array, effort: Effort) -> Run:

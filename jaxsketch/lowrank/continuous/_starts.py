@@ -4,10 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import epsilon, magnitude, matmul
-from jaxsketch.linalg._loops import cond, scan, while_loop
-from jaxsketch.linalg._seeds import branch, branches, fractions, seed_of
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, alternate, begin
 from jaxsketch.lowrank.continuous._gauge import typical
@@ -38,14 +35,14 @@ def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors
 def tempered(table: Table, values: Array) -> Array:
     """Entries for a start: those of low weight count less, and the rest make up for them and the missing."""
     weights = table.weigh(1.0)
-    trust = jnp.minimum(weights / magnitude(jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0), 1)), 1)
-    return values * trust / magnitude(jnp.sum(trust) / float(table.shape[0] * table.shape[1]))
+    trust = jnp.minimum(weights / la.magnitude(jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0), 1)), 1)
+    return values * trust / la.magnitude(jnp.sum(trust) / float(table.shape[0] * table.shape[1]))
 
 
 def first_width(objective: Objective, sample: Table, factors: Factors) -> Array:
     sizes = jnp.abs(sample.residuals(factors))
     return jnp.maximum(
-        jnp.max(sizes) / 2 if objective.is_steep else typical(sizes), epsilon(sizes.dtype) ** 2
+        jnp.max(sizes) / 2 if objective.is_steep else typical(sizes), la.epsilon(sizes.dtype) ** 2
     )
 
 
@@ -55,26 +52,26 @@ def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array) 
     With `picks`, each sketch keeps only its largest entries, and so picks rows and columns. The start then
     fits those exactly, as the minima of a sharp loss tend to.
     """
-    angles = jnp.pi * (fractions(seed_of(key), rank, sum(table.shape)).astype(table.dtype) - 0.5)
+    angles = jnp.pi * (la.fractions(la.seed_of(key), rank, sum(table.shape)).astype(table.dtype) - 0.5)
     S, T = jnp.split(jnp.tan(angles), table.shape[:1], axis=1)
-    rows, columns = ((jnp.abs(X) == magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
+    rows, columns = ((jnp.abs(X) == la.magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
     right = table.times(values, jnp.where(picks, rows, S), 1)
-    right /= magnitude(right, axis=1)
-    left = jnp.linalg.solve(matmul(columns, right.T), table.times(values, columns, 0))
-    return jnp.where(picks & jnp.all(jnp.abs(left) < epsilon(left.dtype) ** -0.5), left, 0), right
+    right /= la.magnitude(right, axis=1)
+    left = jnp.linalg.solve(la.matmul(columns, right.T), table.times(values, columns, 0))
+    return jnp.where(picks & jnp.all(jnp.abs(left) < la.epsilon(left.dtype) ** -0.5), left, 0), right
 
 
 def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) -> Factors:
     def both_sides(factors: Factors, keys: Array) -> tuple[Factors, None]:
         return hop(keys[1], table, objective, hop(keys[0], table, objective, factors, 0), 1), None
 
-    return scan(both_sides, factors, jax.random.split(key, (_HOPS, 2)))[0]
+    return la.scan(both_sides, factors, jax.random.split(key, (_HOPS, 2)))[0]
 
 
 def _is_recovered(table: Table, sample: Table, factors: Factors) -> Array:
     """Whether most nonzero entries are fitted to rounding, far more of them than there are unknowns."""
     sizes = jnp.abs(sample.weigh(sample.values))
-    is_exact = (jnp.abs(sample.residuals(factors)) < epsilon(sizes.dtype) ** 0.5 * sizes) & (sizes > 0)
+    is_exact = (jnp.abs(sample.residuals(factors)) < la.epsilon(sizes.dtype) ** 0.5 * sizes) & (sizes > 0)
     unknowns = float(len(factors[0]) * sum(table.shape))
     return (jnp.mean(is_exact) > jnp.mean(sizes > 0) / 2) & (jnp.sum(table.filled != 0) >= 4 * unknowns)
 
@@ -90,7 +87,7 @@ def best_run(
     limit: Array,
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
-    svd_key, hop_key, key = branches(key, 3)
+    svd_key, hop_key, key = la.branches(key, 3)
     dtype, values = table.dtype, table.filled
     bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
@@ -104,22 +101,22 @@ def best_run(
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         job, best, best_score = state
         is_start, is_last = job < num_starts, job > num_starts
-        factors = cond(
+        factors = la.cond(
             is_start & (job > 0),
-            lambda: _sketched(branch(key, job), table, clipped, rank, job % 4 >= 2),
-            lambda: select(is_last, plain, robust),
+            lambda: _sketched(la.branch(key, job), table, clipped, rank, job % 4 >= 2),
+            lambda: la.select(is_last, plain, robust),
         )
         # A wide smoothing would lead every start to one minimum.
         narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4])
         width = narrowing * first_width(objective, sample, factors)
-        start = select(job == num_starts, best, begin(factors, width))
+        start = la.select(job == num_starts, best, begin(factors, width))
         tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)
         rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit)
         run = alternate(table, sample, objective, start, tolerance, rounds)
         if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
-            run = run._replace(factors=_hopped(branch(hop_key, job), table, objective, run.factors))
+            run = run._replace(factors=_hopped(la.branch(hop_key, job), table, objective, run.factors))
         score = objective.score(table, run.factors)
-        best, best_score = select(
+        best, best_score = la.select(
             (score < best_score) | (job == 0) | (job == num_starts), (run, score), (best, best_score)
         )
         return (
@@ -132,5 +129,5 @@ def best_run(
         return (state[0] <= num_starts) | ((state[0] == num_starts + 1) & (plain_score < state[2]))
 
     zero = jnp.zeros((), dtype)
-    _, best, score = while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
-    return best._replace(factors=select(plain_score < score, plain, best.factors))
+    _, best, score = la.while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
+    return best._replace(factors=la.select(plain_score < score, plain, best.factors))

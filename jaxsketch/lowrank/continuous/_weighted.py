@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import (
     MAX_ENTRIES,
     check_choice,
@@ -16,8 +17,6 @@ from jaxsketch._checks import (
 )
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._control import select, when
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._input import as_table
@@ -146,7 +145,7 @@ def _weighted(
     sketch: str,
     size: int,
 ) -> Fitted:
-    sample_key, start_key, key = branches(key, 3)
+    sample_key, start_key, key = la.branches(key, 3)
     num_starts, rtol, limit = effort
 
     def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
@@ -167,12 +166,12 @@ def _weighted(
             run = refine(table, sample, objective, start, effort._replace(limit=rounds))
         if method != "auto":
             return run
-        other = when(
+        other = la.when(
             is_trial & ~run.converged,
             lambda: project(key, table, objective, run.factors, start is not None, effort),
             run,
         )
-        return select(
+        return la.select(
             objective.score(table, other.factors) <= objective.score(table, run.factors), other, run
         )
 

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch.fields import Algebra, Field
 from jaxsketch.fields._elimination import eliminate
 from jaxsketch.fields._finite import remainder
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._seeds import integers, permutation, words
 
 _MOST_WORK = 2 * 10**10
 # Up to this order, agreements are a product of indicator matrices. Beyond, comparing is faster.
@@ -67,7 +65,7 @@ def all_coefficients(order: int, rank: int, codes: Array) -> Array:
 def nearest(algebra: Algebra, A: Array, V: Array, seed: Array | None = None) -> tuple[Array, Array]:
     """The best of all q^k codewords, and each row's agreements. Ties go by the seed, or else towards 0."""
     (n, d), q, k = A.shape, algebra.order, len(V)
-    offset = jnp.zeros(k, jnp.int32) if seed is None else integers(seed, q, k)
+    offset = jnp.zeros(k, jnp.int32) if seed is None else la.integers(seed, q, k)
     # A chunk has every value of the first few coefficients, and one of the others.
     fastest = max(q, min(max(_CACHED_ENTRIES // max(n, d), 128), 512))
     most = min(fastest, _CHUNK_ENTRIES // (n + d * min(q, _MOST_BY_PRODUCT)))
@@ -90,7 +88,7 @@ def nearest(algebra: Algebra, A: Array, V: Array, seed: Array | None = None) -> 
         return (jnp.maximum(value, best[0]), jnp.where(value > best[0], code, best[1])), None
 
     unset = jnp.full(n, -1, jnp.int32)
-    agreed, codes = scan(chunk, (unset, unset), size * jnp.arange(q ** (k - low), dtype=jnp.int32))[0]
+    agreed, codes = la.scan(chunk, (unset, unset), size * jnp.arange(q ** (k - low), dtype=jnp.int32))[0]
     return coefficients(codes).T, agreed
 
 
@@ -101,7 +99,7 @@ def _counter(q: int, A: Array) -> Callable[[Array], Array]:
         return total + (columns[0][:, None] == columns[1]), None
 
     if q > _MOST_BY_PRODUCT:
-        return lambda codewords: scan(
+        return lambda codewords: la.scan(
             compare, jnp.zeros((len(codewords), len(A)), jnp.int32), (codewords.T, A.T)
         )[0]
     zeros, symbols = jnp.sum(A == 0, axis=1, dtype=jnp.int32), jnp.arange(1, q, dtype=jnp.int32)[:, None]
@@ -110,7 +108,7 @@ def _counter(q: int, A: Array) -> Callable[[Array], Array]:
 
     def by_product(codewords: Array) -> Array:
         indicators = (codewords[:, None] == symbols).astype(jnp.float32).reshape(len(codewords), -1)
-        return matmul(indicators, gains).astype(jnp.int32) + zeros
+        return la.matmul(indicators, gains).astype(jnp.int32) + zeros
 
     return by_product
 
@@ -124,7 +122,7 @@ def improve(
     """
     if decoder.block == len(V):
         return nearest(algebra, A, V, None if is_tidy else seed)
-    first, second = words(seed, 2)
+    first, second = la.words(seed, 2)
     if decoder.trials:
         assert isinstance(algebra, Field)
         U = _by_information_sets(algebra, decoder, A, U, V, first)
@@ -143,15 +141,15 @@ def left_over(algebra: Algebra, A: Array, product: Array) -> Array:
 def _by_blocks(
     algebra: Algebra, block: int, A: Array, U: Array, V: Array, seed: Array, is_tidy: bool
 ) -> Array:
-    count, (first, second) = math.ceil(len(V) / block), words(seed, 2)
-    blocks = jnp.resize(permutation(first, len(V)), (count, block))
+    count, (first, second) = math.ceil(len(V) / block), la.words(seed, 2)
+    blocks = jnp.resize(la.permutation(first, len(V)), (count, block))
 
     def update(U: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
         chosen, seed = inputs
         rest = left_over(algebra, A, algebra._product(U.at[chosen].set(0).T, V))
         return U.at[chosen].set(nearest(algebra, rest, V[chosen], None if is_tidy else seed)[0]), None
 
-    return scan(update, U, (blocks, words(second, count)))[0]
+    return la.scan(update, U, (blocks, la.words(second, count)))[0]
 
 
 def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: Array, seed: Array) -> Array:
@@ -166,7 +164,7 @@ def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: 
         return field._dot(jnp.moveaxis(targets, -1, 0)[..., None], reduced.matrix[:, len(columns) :])
 
     def trial(best: tuple[Array, Array], seed: Array) -> tuple[tuple[Array, Array], None]:
-        order = permutation(seed, d)
+        order = la.permutation(seed, d)
 
         def own(row: Array) -> Array:
             """A row with gaps takes the first columns that it has, with some to spare."""
@@ -178,4 +176,4 @@ def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: 
         agreed = agreements(field, new, V, A)
         return (jnp.where(agreed > best[1], new, best[0]), jnp.maximum(agreed, best[1])), None
 
-    return scan(trial, (U, agreements(field, U, V, A)), words(seed, decoder.trials))[0][0]
+    return la.scan(trial, (U, agreements(field, U, V, A)), la.words(seed, decoder.trials))[0][0]

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.fields import GF, Algebra
-from jaxsketch.linalg._seeds import seed_of, words
 from jaxsketch.lowrank._factorization import start_pair
 from jaxsketch.lowrank.finite._decode import Decoder, make_decoder
 from jaxsketch.lowrank.finite._evolve import Member, as_member, default_effort, evolve, settle
@@ -89,7 +89,7 @@ def _search(
     rank: int,
     starts: int,
 ) -> DiscreteFactorization:
-    A, (first, second) = symbols.values, words(seed_of(key), 2)
+    A, (first, second) = symbols.values, la.words(la.seed_of(key), 2)
     if start is None:
         given = Member(
             jnp.zeros((rank, len(A)), A.dtype), jnp.zeros((rank, A.shape[1]), A.dtype), jnp.int32(-1)

@@ -8,11 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch.fields import Algebra
-from jaxsketch.linalg._chunks import largest_divisor
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._loops import fori_loop, scan, while_loop
-from jaxsketch.linalg._seeds import derive, fractions, integers, words
 from jaxsketch.lowrank.finite._component_swaps import Move, moved
 from jaxsketch.lowrank.finite._decode import Decoder, agreements, improve
 
@@ -52,24 +49,24 @@ def evolve(
     """The best fit met, and the generations made. Only the first member begins at `start`."""
     seen = jnp.sum(A >= 0)
     # `lax.map` would compile a remainder apart.
-    batch = largest_divisor(starts, _BATCH_ENTRIES // A.size)
+    batch = la.largest_divisor(starts, _BATCH_ENTRIES // A.size)
     # A child that is worse by this much replaces its parent with chance 1/e. What suits depends on the data.
     temperatures = np.geomspace(2, 1.5 * math.sqrt(sum(A.shape)), starts, dtype=np.float32)
     # The search ends once all starts have had the best loss for so many generations.
     patience = 2 + generations // 8
 
     def generation(state: _State) -> _State:
-        pairing, breeding, judging = words(derive(seed, state.generation), 3)
-        partners = jax.tree.map(lambda x: x[integers(pairing, starts, starts)], state.members)
-        inputs = state.members, partners, words(breeding, starts)
+        pairing, breeding, judging = la.words(la.derive(seed, state.generation), 3)
+        partners = jax.tree.map(lambda x: x[la.integers(pairing, starts, starts)], state.members)
+        inputs = state.members, partners, la.words(breeding, starts)
         children = lax.map(lambda each: _child(algebra, decoder, A, *each), inputs, batch_size=batch)
         cooled = temperatures * (1 - state.generation / generations)
-        slack = cooled * -jnp.log1p(-fractions(judging, starts))
+        slack = cooled * -jnp.log1p(-la.fractions(judging, starts))
         is_kept = (state.members.agreed - children.agreed <= slack) | (state.members.agreed < 0)
-        records = jax.vmap(select)(children.agreed > state.records.agreed, children, state.records)
+        records = jax.vmap(la.select)(children.agreed > state.records.agreed, children, state.records)
         unanimous = jnp.where(records.agreed.min() == records.agreed.max(), state.unanimous + 1, 0)
         return _State(
-            jax.vmap(select)(is_kept, children, state.members), records, state.generation + 1, unanimous
+            jax.vmap(la.select)(is_kept, children, state.members), records, state.generation + 1, unanimous
         )
 
     def goes_on(state: _State) -> Array:
@@ -78,7 +75,7 @@ def evolve(
 
     members = jax.tree.map(lambda x: jnp.zeros((starts, *x.shape), x.dtype).at[0].set(x), start)
     members = members._replace(agreed=members.agreed.at[1:].set(-1))
-    state = while_loop(goes_on, generation, _State(members, members, jnp.int32(0), jnp.int32(0)))
+    state = la.while_loop(goes_on, generation, _State(members, members, jnp.int32(0), jnp.int32(0)))
     return jax.tree.map(lambda x: x[state.records.agreed.argmax()], state.records), state.generation
 
 
@@ -86,15 +83,15 @@ def _child(
     algebra: Algebra, decoder: Decoder, A: Array, parent: Member, partner: Member, seed: Array
 ) -> Member:
     rank, is_first = len(parent.V), parent.agreed < 0
-    choosing, moving, updating = words(seed, 3)
-    draws = fractions(choosing, rank + 1, 7)
+    choosing, moving, updating = la.words(seed, 3)
+    draws = la.fractions(choosing, rank + 1, 7)
     slots, offers = jnp.argsort(draws[:rank, 5:], axis=0).T
     count = jnp.where(is_first, rank, jnp.minimum(rank, 1 + (3 * draws[rank, 0] ** 2).astype(jnp.int32)))
     is_crossed = (draws[rank, 1] < _CROSSED_SHARE) & ~is_first & (partner.agreed >= 0)
 
     def move(t: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         offered = partner.U[offers[t]], partner.V[offers[t]]
-        chosen = Move(slots[t], offered, is_crossed, is_first, draws[t, :5], derive(moving, t))
+        chosen = Move(slots[t], offered, is_crossed, is_first, draws[t, :5], la.derive(moving, t))
         return moved(algebra, A, *factors, chosen)
 
     def update(member: Member, seeds: Array) -> tuple[Member, None]:
@@ -102,8 +99,8 @@ def _child(
         V, agreed = improve(algebra, decoder, A.T, member.V, U, seeds[1])
         return Member(U, V, agreed.sum(dtype=jnp.int32)), None
 
-    U, V = fori_loop(0, count, move, (parent.U, parent.V))
-    return scan(update, Member(U, V, parent.agreed), words(updating, _ROUNDS, 2))[0]
+    U, V = la.fori_loop(0, count, move, (parent.U, parent.V))
+    return la.scan(update, Member(U, V, parent.agreed), la.words(updating, _ROUNDS, 2))[0]
 
 
 def as_member(algebra: Algebra, A: Array, U: Array, V: Array) -> Member:
@@ -125,14 +122,14 @@ def settle(
 
     def update(state: tuple[Member, Array, Array]) -> tuple[Member, Array, Array]:
         (U, V, before), rounds, idle = state
-        first, second = words(derive(seed, rounds), 2)
+        first, second = la.words(la.derive(seed, rounds), 2)
         if not is_right_fixed:
             V, _ = improve(algebra, decoder, A.T, V, U, first, is_tidy=True)
         U, agreed = improve(algebra, decoder, A, U, V, second, is_tidy=True)
         member = Member(U, V, agreed.sum(dtype=jnp.int32))
         return member, rounds + 1, jnp.where(member.agreed > before, 0, idle + 1)
 
-    member, rounds, idle = while_loop(
+    member, rounds, idle = la.while_loop(
         lambda state: (state[1] < _MOST_ROUNDS) & (state[2] < patience),
         update,
         (as_member(algebra, A, U, V), jnp.int32(0), jnp.int32(0)),

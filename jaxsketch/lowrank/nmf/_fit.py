@@ -7,11 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._compile import compiled
-from jaxsketch.linalg._control import select, with_derivatives
-from jaxsketch.linalg._dense import epsilon, norm
-from jaxsketch.linalg._loops import cond, fori_loop
-from jaxsketch.linalg._seeds import branches, derive, fractions, seed_of
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
@@ -37,15 +34,15 @@ def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
     factorization".
     """
     ups, downs = ([jnp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
-    up, down = (norm(left, axis=1) * norm(right, axis=1) for left, right in (ups, downs))
-    left, right = select((up >= down)[:, None], ups, downs)
+    up, down = (la.norm(left, axis=1) * la.norm(right, axis=1) for left, right in (ups, downs))
+    left, right = la.select((up >= down)[:, None], ups, downs)
     # A component of size 0 could never grow.
-    roots = jnp.sqrt(jnp.maximum(s, epsilon(s.dtype) * s[0]))[:, None]
+    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
     return roots * left, roots * right
 
 
 def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: int) -> Run:
-    svd_key, key = branches(key, 2)
+    svd_key, key = la.branches(key, 2)
     u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
     first = _double_svd(u[:, :rank], s[:rank], vh[:rank])
     model = compressed(u, s, vh) if sketch_rows else model
@@ -54,25 +51,25 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
         best, lowest = state
         # Random starts have the leading component's profile, so that rows and columns of 0 stay so.
         left, right = (
-            fractions(seed, *f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
+            la.fractions(seed, *f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
             for seed, f in zip(
-                derive(seed_of(key), 2 * job + jnp.arange(2, dtype=job.dtype)), first, strict=True
+                la.derive(la.seed_of(key), 2 * job + jnp.arange(2, dtype=job.dtype)), first, strict=True
             )
         )
         is_last = (job == effort.num_starts) | (effort.num_starts == 1)
-        start = select(
-            job == effort.num_starts, best, begin(select(job == 0, first, (left, right)), best.width)
+        start = la.select(
+            job == effort.num_starts, best, begin(la.select(job == 0, first, (left, right)), best.width)
         )
         limit = jnp.where(is_last, effort.limit - start.iterations, jnp.minimum(effort.limit, _SCREEN_ROUNDS))
         run, loss = descend(model, start.factors, effort.rtol, limit)
         run = run._replace(
             iterations=start.iterations + run.iterations, converged=run.converged | start.converged
         )
-        return select((job == 0) | (job == effort.num_starts) | (loss < lowest), (run, loss), state)
+        return la.select((job == 0) | (job == effort.num_starts) | (loss < lowest), (run, loss), state)
 
     zero = jnp.zeros((), s.dtype)
     jobs = jnp.asarray(effort.num_starts + (effort.num_starts > 1), jnp.int32)
-    return fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
+    return la.fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
 
 
 def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
@@ -134,7 +131,7 @@ def _fit(
     elif given is not None:
         factors = factors[0], given[1]
     linearized = functools.partial(_linearized, sides=sides)
-    (left, right), loss = with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
+    (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
     fitted = Fitted((root * left, root * right), loss * unit * unit, run.converged, run.iterations)
     return flagged(fitted, jnp.isfinite(model.energy()))
 
@@ -159,4 +156,4 @@ def fit_nonnegative(
     table = prepared(data)
     if not may_be_whole or isinstance(table, Listed):
         return fit(table)
-    return cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))
+    return la.cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))

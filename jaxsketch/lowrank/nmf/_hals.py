@@ -10,9 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import epsilon, matmul, norm
-from jaxsketch.linalg._loops import fori_loop, while_loop
+from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.nmf._quadratic import Model, apply_gram
@@ -28,25 +26,25 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
     """Coordinate descent on xᵀ G x − 2 bᵀ x over x ≥ 0, for all columns at once."""
 
     def update(i: Array, x: Array) -> Array:
-        pull = b[i] - (matmul(gram[i], x) if gram.ndim == 2 else jnp.sum(gram[i] * x, axis=0))
+        pull = b[i] - (la.matmul(gram[i], x) if gram.ndim == 2 else jnp.sum(gram[i] * x, axis=0))
         # A component whose partner has vanished stays, so that the partner can return.
         is_alive = gram[i, i] > jnp.finfo(x.dtype).tiny ** 0.5
         return x.at[i].set(jnp.where(is_alive, jnp.maximum(x[i] + pull / gram[i, i], 0), x[i]))
 
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, first, _, count = state
-        new = fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
+        new = la.fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
         change = jnp.sum((new - x) ** 2)
         return new, jnp.where(count == 0, change, first), change, count + 1
 
     zero = jnp.zeros((), x.dtype)
     start = x, zero, zero + 1, jnp.int32(0)
-    return while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
+    return la.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
 
 
 def equalised(factors: Factors) -> Factors:
     """Each component with two vectors of one length, or with two of 0."""
-    left, right = (norm(f, axis=1)[:, None] for f in factors)
+    left, right = (la.norm(f, axis=1)[:, None] for f in factors)
     ratio = jnp.where((left > 0) & (right > 0), jnp.sqrt(right) / jnp.sqrt(left), 0)
     return factors[0] * ratio, jnp.where(ratio > 0, factors[1] / ratio, 0)
 
@@ -78,25 +76,25 @@ def descend(
         bolder = _Round(
             plain, ahead, jnp.minimum(1.05 * s.beta, s.most_beta), jnp.minimum(1.01 * s.most_beta, 1)
         )
-        return select(rise <= 0, bolder, _Round(plain, plain, jnp.maximum(s.beta / 1.5, 0.05), s.beta))
+        return la.select(rise <= 0, bolder, _Round(plain, plain, jnp.maximum(s.beta / 1.5, 0.05), s.beta))
 
     def block(state: tuple[_Round, Run, Array, Array]) -> tuple[_Round, Run, Array, Array]:
         s, best, lowest, idle = state
         rounds = jnp.minimum(_BLOCK, limit - best.iterations).astype(jnp.int32)
-        s = fori_loop(jnp.int32(0), rounds, advance, s)
+        s = la.fori_loop(jnp.int32(0), rounds, advance, s)
         loss = model.loss(s.plain)
         idle = jnp.where(lowest - loss > rtol * rounds * loss + noise, 0, idle + 1)
         # A rise is a failed extrapolation, and no sign of the end until it is repeated.
         converged = (idle > 1) | ((idle > 0) & (loss <= lowest))
-        factors, lowest = select(loss <= lowest, (s.plain, loss), (best.factors, lowest))
+        factors, lowest = la.select(loss <= lowest, (s.plain, loss), (best.factors, lowest))
         return s, Run(factors, best.width, best.iterations + rounds, converged), lowest, idle
 
-    one, noise = jnp.ones((), dtype), epsilon(dtype) ** 2 * model.energy()
+    one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (
         _Round(start, start, one / 2, one),
         Run(start, one, jnp.int32(0), jnp.bool_(False)),
         model.loss(start),
         jnp.int32(0),
     )
-    _, run, loss, _ = while_loop(lambda s: ~s[1].converged & (s[1].iterations < limit), block, first)
+    _, run, loss, _ = la.while_loop(lambda s: ~s[1].converged & (s[1].iterations < limit), block, first)
     return run, loss

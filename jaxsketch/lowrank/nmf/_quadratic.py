@@ -3,10 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._batched import gram_times
-from jaxsketch.linalg._dense import magnitude, matmul
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._starts import tempered
 from jaxsketch.operators import Operator
@@ -21,7 +19,7 @@ _GATHER_COST = 16
 
 def apply_gram(gram: Array, x: Array) -> Array:
     """For one Gram matrix, or for one in each column."""
-    return matmul(gram, x) if gram.ndim == 2 else gram_times(gram, x)
+    return la.matmul(gram, x) if gram.ndim == 2 else la.gram_times(gram, x)
 
 
 @pytree
@@ -71,7 +69,7 @@ class Whole:
         return self.size
 
     def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
-        return matmul(basis, basis.T), (self.op.H if side else self.op)._matmat(basis.T).T / self.divisor
+        return la.matmul(basis, basis.T), (self.op.H if side else self.op)._matmat(basis.T).T / self.divisor
 
     def energy(self) -> Array:
         return self.squares
@@ -79,9 +77,9 @@ class Whole:
     def loss(self, factors: Factors) -> Array:
         matrix = dense_matrix(self.op)
         if matrix is not None:
-            return jnp.sum((matrix / self.divisor - matmul(factors[0].T, factors[1])) ** 2)
+            return jnp.sum((matrix / self.divisor - la.matmul(factors[0].T, factors[1])) ** 2)
         gram, b = self.quadratic(factors[1], 0)
-        return jnp.maximum(self.squares + jnp.sum(factors[0] * (matmul(gram, factors[0]) - 2 * b)), 0)
+        return jnp.maximum(self.squares + jnp.sum(factors[0] * (la.matmul(gram, factors[0]) - 2 * b)), 0)
 
     def guide(self) -> Operator:
         return self.op / self.divisor
@@ -96,9 +94,9 @@ def whole(key: Array, op: Operator) -> Whole:
     if isinstance(op, _Sparse):
         values, size = op.merged_values, _GATHER_COST * op.values.size
     if values is not None:
-        divisor = magnitude(values)
+        divisor = la.magnitude(values)
         return Whole(op, divisor, jnp.sum((values / divisor) ** 2), size)
-    divisor = magnitude(op._matmat(draw_probes(key, "gaussian", op.shape[1], 1, op.dtype)))
+    divisor = la.magnitude(op._matmat(la.draw_probes(key, "gaussian", op.shape[1], 1, op.dtype)))
     squares = map_columns(op, lambda columns, _: jnp.sum((columns / divisor) ** 2, axis=0))
     return Whole(op, divisor, jnp.sum(squares), size)
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import search, sketches
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_count
-from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._objective import Objective
@@ -56,7 +56,7 @@ def plan_sketching(
     def draw(key: Array) -> Guesser:
         left_key, right_key = jax.random.split(key)
         S = _sketch(left_key, m, n, p, table.dtype)
-        targets, scales = matmul(S, table.weigh(table.values)), sketch_scales(S, basis, table.filled)
+        targets, scales = la.matmul(S, table.weigh(table.values)), sketch_scales(S, basis, table.filled)
         known = table, Objective(lp(p)), values, rank, targets, scales, mixture
         return TwoSided(*known, _sketch(right_key, t, d, p, table.dtype)) if t else Sketched(*known)
 
@@ -107,5 +107,5 @@ def _column_basis(weights: Array) -> tuple[Array, Array]:
     W = np.asarray(weights, np.float64)
     r, order = qr(W, mode="r", pivoting=True)
     sizes = np.abs(np.diagonal(r))
-    basis = W[:, order[: max(1, np.sum(sizes > 16 * epsilon(weights.dtype) * sizes[0]))]]
+    basis = W[:, order[: max(1, np.sum(sizes > 16 * la.epsilon(weights.dtype) * sizes[0]))]]
     return jnp.asarray(basis, weights.dtype), jnp.asarray(lstsq(basis, W)[0], weights.dtype)

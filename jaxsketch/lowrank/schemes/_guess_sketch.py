@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._checks import check_count, check_key, check_positive, check_rank
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
-from jaxsketch.linalg._dense import epsilon
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization
 from jaxsketch.lowrank._input import as_table, prepared
@@ -201,7 +201,7 @@ def _truncated(values: Array, rank: int) -> tuple[Factors, np.ndarray]:
 def _exact_factors(table: Table, rank: int) -> Factors | None:
     """Those of a matrix that already has the rank."""
     factors, s = _truncated(table.filled, rank)
-    return factors if np.all(s[rank:] <= epsilon(table.dtype) * s[0]) else None
+    return factors if np.all(s[rank:] <= la.epsilon(table.dtype) * s[0]) else None
 
 
 @jax.jit

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree, static
-from jaxsketch.linalg._dense import epsilon, magnitude, matmul
-from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._irls_step import step
 from jaxsketch.lowrank.continuous._objective import Objective
@@ -22,7 +21,7 @@ def regress(table: Table, objective: Objective, right: Array) -> Array:
         return step(table, objective, factors, 0, 2 * 0.4 ** i.astype(table.dtype)).factors
 
     start = jnp.zeros((len(right), table.shape[0]), table.dtype), right
-    return fori_loop(jnp.int32(0), jnp.int32(2 if objective.p == 2 else _STEPS), advance, start)[0]
+    return la.fori_loop(jnp.int32(0), jnp.int32(2 if objective.p == 2 else _STEPS), advance, start)[0]
 
 
 @pytree
@@ -42,7 +41,7 @@ class Guesser:
 
     def factors(self, guess: Array) -> Factors:
         right = self.right(guess)
-        right = right / magnitude(right, axis=1)
+        right = right / la.magnitude(right, axis=1)
         return self.left(right), right
 
 
@@ -60,7 +59,7 @@ class Sketched(Guesser):
 
     def right(self, guess: Array) -> Array:
         guessed = self.grid[guess].reshape(self.rank, len(self.targets), -1) * self.scales
-        designs = matmul(guessed, self.mixture)
+        designs = la.matmul(guessed, self.mixture)
         return (least_squares if self.objective.p == 2 else median_regression)(designs, self.targets)
 
 
@@ -71,8 +70,8 @@ class TwoSided(Sketched):
     sketch: Array  # Tᵀ, of shape (t, d)
 
     def left(self, right: Array) -> Array:
-        designs = matmul(right[:, None] * self.sketch, self.table.weigh(1.0).T)
-        return median_regression(designs, matmul(self.sketch, self.table.weigh(self.table.values).T))
+        designs = la.matmul(right[:, None] * self.sketch, self.table.weigh(1.0).T)
+        return median_regression(designs, la.matmul(self.sketch, self.table.weigh(self.table.values).T))
 
 
 @pytree
@@ -91,5 +90,5 @@ class Sampled(Guesser):
 
 def sketch_scales(S: Array, basis: Array, values: Array) -> Array:
     """The size of each row of S diag(w) A, which bounds that of a guess. Heavy tails set them far apart."""
-    sizes = jnp.max(jnp.abs(matmul(S[:, None] * basis.T, values)), axis=(1, 2))
-    return jnp.maximum(sizes, epsilon(S.dtype) * magnitude(sizes))[:, None]
+    sizes = jnp.max(jnp.abs(la.matmul(S[:, None] * basis.T, values)), axis=(1, 2))
+    return jnp.maximum(sizes, la.epsilon(S.dtype) * la.magnitude(sizes))[:, None]

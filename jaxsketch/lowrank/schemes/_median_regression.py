@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch.linalg._batched import from_pairs, outer_pairs, solve_grams
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._loops import scan
+from jaxsketch import linalg as la
 
 
 def least_squares(designs: Array, b: Array) -> Array:
     """For (k, m, count) designs and (m, count) targets."""
-    grams = from_pairs(jnp.sum(outer_pairs(designs), axis=1), len(designs))
-    return solve_grams(grams, jnp.sum(designs * b, axis=1))
+    grams = la.from_pairs(jnp.sum(la.outer_pairs(designs), axis=1), len(designs))
+    return la.solve_grams(grams, jnp.sum(designs * b, axis=1))
 
 
 def num_subsets(m: int, k: int) -> int:
@@ -44,7 +42,7 @@ def median_regression(designs: Array, b: Array) -> Array:
         # For so few rows, counting is far faster than sorting.
         ranks = sum((sizes[i] <= sizes).astype(jnp.int32) for i in range(m))
         median = jnp.min(jnp.where(ranks > m // 2, sizes, jnp.inf), axis=0)
-        return select(median < best[1], (x, median), best), None
+        return la.select(median < best[1], (x, median), best), None
 
     subsets = jnp.asarray(np.array(list(itertools.combinations(range(m), k + 1)), np.int32))
-    return scan(try_subset, (jnp.zeros_like(designs[:, 0]), jnp.full_like(b[0], jnp.inf)), subsets)[0][0]
+    return la.scan(try_subset, (jnp.zeros_like(designs[:, 0]), jnp.full_like(b[0], jnp.inf)), subsets)[0][0]

@@ -5,17 +5,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg import _nystrom
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import adjoint, dense_svd, matmul
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._orthonormal import orthonormalize
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square, declare, has_adjoint
 from jaxsketch.spectral.eigen._norms import frobenius_norm, spectral_norm
@@ -79,17 +74,19 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
         keys = jax.random.split(key, iterations + 3)
 
         def step(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
-            probes = orthonormalize(key, state[1]).q
+            probes = la.orthonormalize(key, state[1]).q
             return (probes, op._matmat(probes)), None
 
-        block = draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
-        factor = orthonormalize(keys[1], _nystrom.nystrom(*scan(step, (block, block), keys[2:])[0]).factor)
-        u, s, _ = dense_svd(factor.r * factor.scales)
-        vectors = matmul(factor.q, u[:, :rank])
+        block = la.draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
+        factor = la.orthonormalize(
+            keys[1], la.nystrom(*la.scan(step, (block, block), keys[2:])[0]).factor
+        )
+        u, s, _ = la.dense_svd(factor.r * factor.scales)
+        vectors = la.matmul(factor.q, u[:, :rank])
         return with_fixed_signs(vectors, s[:rank] ** 2, vectors)
 
-    u, s, v = differentiated(op if has_adjoint(op) else declare(op, "psd"), *freeze(compute, (key, op)))
-    return Eigendecomposition(s, with_derivative_of((u + v) / 2, u))
+    u, s, v = differentiated(op if has_adjoint(op) else declare(op, "psd"), *la.freeze(compute, (key, op)))
+    return Eigendecomposition(s, la.with_derivative_of((u + v) / 2, u))
 
 
 @public
@@ -116,7 +113,7 @@ def approximation_error(
     check_choice("norm", norm, ("frobenius", "spectral"))
     parts = [as_float_array("factors", part) for part in factors] if isinstance(factors, tuple | list) else []
     if [part.ndim for part in parts] == [1, 2]:
-        parts = [parts[1], parts[0], adjoint(parts[1])]
+        parts = [parts[1], parts[0], la.adjoint(parts[1])]
     op, size = as_operator(A, like), parts[1].size if len(parts) == 3 else 0
     if [part.shape for part in parts] != [(op.shape[0], size), (size,), (size, op.shape[1])]:
         raise ValueError(f"factors must be (u, s, vh) or (values, vectors) for A of shape {op.shape}.")

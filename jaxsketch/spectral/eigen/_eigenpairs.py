@@ -7,15 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import column_dots, eigh, epsilon, fixing_signs, inner, matmul, norm, pivots
-from jaxsketch.linalg._lanczos import extend_krylov, restart_krylov, start_krylov
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square
@@ -113,7 +108,7 @@ def eigenpairs(
 
 
 def check_rtol(rtol: Any, op: Operator) -> Any:
-    return epsilon(op.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0)
+    return la.epsilon(op.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0)
 
 
 def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, max_stored: Any) -> Search:
@@ -142,7 +137,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
     count, which, budget, width, capacity = search
 
     def ordered(matrix: Array) -> tuple[Array, Array]:
-        values, vectors = eigh(matrix)
+        values, vectors = la.eigh(matrix)
         order = jnp.argsort({"largest": -values, "smallest": values, "magnitude": -jnp.abs(values)}[which])
         return values[order], vectors[:, order]
 
@@ -150,8 +145,8 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         matrix = op.to_dense()
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
-        vectors = (vectors * fixing_signs(vectors))[:, :count]
-        products = matmul(matrix, vectors)
+        vectors = (vectors * la.fixing_signs(vectors))[:, :count]
+        products = la.matmul(matrix, vectors)
     else:
         probe_key, start_key, step_key = jax.random.split(key, 3)
         kept = max(-(-count // width), capacity // width // 2) * width
@@ -159,53 +154,56 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         def cycle(state: Any) -> Any:
             space, size, spent, _ = state
             fresh = capacity - space.size
-            space = extend_krylov(jax.random.fold_in(step_key, spent), space, op._matmat)
+            space = la.extend_krylov(jax.random.fold_in(step_key, spent), space, op._matmat)
             values, vectors = ordered(space.matrix[:capacity])
             size, spent = jnp.maximum(size, jnp.max(jnp.abs(values))), spent + fresh
-            residuals = norm(matmul(space.matrix[capacity:], vectors[:, :count]), axis=0)
+            residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :count]), axis=0)
             goes_on = jnp.any(residuals > rtol * size / 2) & (spent + capacity - kept + count <= budget)
-            return restart_krylov(space, values[:kept], vectors[:, :kept]), size, spent, goes_on
+            return la.restart_krylov(space, values[:kept], vectors[:, :kept]), size, spent, goes_on
 
-        space = start_krylov(
-            start_key, draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype), capacity
+        space = la.start_krylov(
+            start_key, la.draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype), capacity
         )
         start = space, jnp.zeros((), jnp.finfo(op.dtype).dtype), jnp.int32(0), jnp.bool_(True)
-        space, size, spent, _ = while_loop(lambda state: state[-1], cycle, start)
+        space, size, spent, _ = la.while_loop(lambda state: state[-1], cycle, start)
         vectors, spent = space.basis[:, :count], spent + count
-        vectors = vectors * fixing_signs(vectors) / norm(vectors, axis=0)
+        vectors = vectors * la.fixing_signs(vectors) / la.norm(vectors, axis=0)
         products = op._matmat(vectors)
-    values = column_dots(vectors, products).real
-    residuals = norm(products - values * vectors, axis=0)
+    values = la.column_dots(vectors, products).real
+    residuals = la.norm(products - values * vectors, axis=0)
     return Eigenpairs(values, vectors, residuals, jnp.all(residuals <= rtol * size), spent), size
 
 
 @compiled("search")
 def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenpairs:
-    pairs, size = freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
+    pairs, size = la.freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
     values, vectors, fixed_op = pairs.values, pairs.vectors, lax.stop_gradient(op)
     products = op._matmat(vectors)
-    core = inner(vectors, products)
+    core = la.inner(vectors, products)
 
     # dv = Σ u uᴴ dA v / (λ − μ) over the other eigenpairs (μ, u): term by term for those found, and by
     # a solve for the rest, on which ±(λ − A) is positive definite.
     gaps = values - values[:, None]
-    is_apart = jnp.abs(gaps) > _SAME * epsilon(op.dtype) * size
-    inside = matmul(vectors, core * jnp.where(is_apart, 1 / gaps, 0))
+    is_apart = jnp.abs(gaps) > _SAME * la.epsilon(op.dtype) * size
+    inside = la.matmul(vectors, core * jnp.where(is_apart, 1 / gaps, 0))
     sign = 1 if search.which == "largest" else -1
 
     def project(block: Array) -> Array:
-        return block - matmul(vectors, inner(vectors, block))
+        return block - la.matmul(vectors, la.inner(vectors, block))
 
     def multiply(block: Array) -> Array:
         return sign * project(values * block - fixed_op._matmat(block))
 
     def solve(b: Array) -> tuple[Array, None]:
-        aim = epsilon(op.dtype) ** (2 / 3)
-        return conjugate_gradients(multiply, project(b), project, aim, 10 * search.budget).x, None
+        aim = la.epsilon(op.dtype) ** (2 / 3)
+        return la.conjugate_gradients(multiply, project(b), project, aim, 10 * search.budget).x, None
 
-    moved = vectors + inside + sign * implicit_solve(multiply, project(products), solve)[0]
+    moved = vectors + inside + sign * la.implicit_solve(multiply, project(products), solve)[0]
     # The largest entry stays real.
-    phases = pivots(moved, vectors).imag / pivots(vectors, vectors).real
+    phases = la.pivots(moved, vectors).imag / la.pivots(vectors, vectors).real
     moved = moved - 1j * phases * vectors if jnp.iscomplexobj(vectors) else moved
-    values, vectors = with_derivative_of(jnp.diagonal(core).real, values), with_derivative_of(moved, vectors)
+    values, vectors = (
+        la.with_derivative_of(jnp.diagonal(core).real, values),
+        la.with_derivative_of(moved, vectors),
+    )
     return dataclasses.replace(pairs, values=values, vectors=vectors)

@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import norm
-from jaxsketch.linalg._loops import fori_loop
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import has_adjoint
@@ -119,7 +116,12 @@ def _largest_entry(key: Array, op: Operator, budget: int, absolute: bool) -> Lar
     row, column = row.astype(jnp.int32), column.astype(jnp.int32)
     converged = is_peak & jnp.isfinite(value)
     return LargestEntry(
-        with_derivative_of(size(entry), value), row, column, converged, jnp.bool_(is_exact), jnp.int32(spent)
+        la.with_derivative_of(size(entry), value),
+        row,
+        column,
+        converged,
+        jnp.bool_(is_exact),
+        jnp.int32(spent),
     )
 
 
@@ -130,7 +132,7 @@ def _search(key: Array, op: Operator, budget: int, size: Any) -> tuple[_Side, _S
 
     def survey(key: Array, op: Operator) -> _Side:
         # Signs give a row that one entry dominates its exact norm.
-        norms = norm(op._matmat(draw_probes(key, "rademacher", op.shape[1], probes, op.dtype)), axis=1)
+        norms = la.norm(op._matmat(la.draw_probes(key, "rademacher", op.shape[1], probes, op.dtype)), axis=1)
         return _Side(norms, jnp.full_like(norms, -jnp.inf), jnp.zeros(len(norms), jnp.int32), norms < 0)
 
     def read(op: Operator, columns: _Side, rows: _Side) -> tuple[_Side, _Side]:
@@ -157,5 +159,5 @@ def _search(key: Array, op: Operator, budget: int, size: Any) -> tuple[_Side, _S
 
     row_key, column_key = jax.random.split(key)
     rounds = reads // width
-    rows, columns = fori_loop(0, rounds, round_trip, (survey(row_key, op), survey(column_key, op.H)))
+    rows, columns = la.fori_loop(0, rounds, round_trip, (survey(row_key, op), survey(column_key, op.H)))
     return rows, columns, 2 * (probes + rounds * width)

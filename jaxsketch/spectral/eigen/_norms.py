@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import Forms, epsilon, forms_of, magnitude, squared
-from jaxsketch.linalg._random import draw_probes
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._core import has_adjoint
@@ -55,9 +53,9 @@ class _Gram(Operator):
     def _apply(self, block: Array) -> Array:
         return self.base.H._matmat(self.base._matmat(block) / self.scale) / self.scale
 
-    def _forms(self, block: Array) -> Forms:
+    def _forms(self, block: Array) -> la.Forms:
         half = self.base._matmat(block) / self.scale
-        return forms_of(half, half)
+        return la.forms_of(half, half)
 
 
 def _gram(op: Operator, scale: Array) -> Operator:
@@ -110,8 +108,8 @@ def _frobenius(key: Array, op: Operator, budget: int, deflates: bool) -> Estimat
 
 def _length(columns: Array) -> Array:
     """The norm of each column, with derivative 0 at 0."""
-    scale = magnitude(columns, axis=0)
-    total = jnp.sum(squared(columns / scale), axis=0)
+    scale = la.magnitude(columns, axis=0)
+    total = jnp.sum(la.squared(columns / scale), axis=0)
     return scale[0] * jnp.where(total == 0, 0, jnp.sqrt(jnp.where(total == 0, 1, total)))
 
 
@@ -170,9 +168,9 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
         distance = jnp.sqrt(root**2 + pairs.residuals[0]) - root
         return scale * root, scale * distance, pairs.vectors, pairs.converged, 1 + 2 * pairs.num_matvecs
 
-    value, distance, vector, converged, spent = freeze(find, (key, op, rtol))
-    stderr = jnp.hypot(distance / 2, 4 * epsilon(op.dtype) * value)
-    value = with_derivative_of(_length(op._matmat(vector))[0], value)
+    value, distance, vector, converged, spent = la.freeze(find, (key, op, rtol))
+    stderr = jnp.hypot(distance / 2, 4 * la.epsilon(op.dtype) * value)
+    value = la.with_derivative_of(_length(op._matmat(vector))[0], value)
     return Estimate(value, stderr, spent, converged, jnp.int32(MANY_SAMPLES))
 
 
@@ -233,13 +231,13 @@ def _exact_schatten(op: Operator, p: float) -> Estimate:
     matrix = op.to_dense()
     if matrix.size == 0:
         return exact_estimate(jnp.zeros((), matrix.real.dtype), op.shape[1])
-    scale = magnitude(matrix)
+    scale = la.magnitude(matrix)
     values = jnp.linalg.svd(matrix / scale, compute_uv=False)
-    eps = max(epsilon(op.dtype), op._coarseness / 8)
+    eps = max(la.epsilon(op.dtype), op._coarseness / 8)
     if p == math.inf:
         return exact_estimate(scale * values[0], op.shape[1], 4 * eps * scale * values[0])
-    largest = magnitude(values)
-    is_zero = values <= epsilon(op.dtype) * largest
+    largest = la.magnitude(values)
+    is_zero = values <= la.epsilon(op.dtype) * largest
     total = jnp.sum(jnp.where(is_zero, 0, (jnp.where(is_zero, 1, values) / largest) ** p))
     rounding = exact_rounding(
         exact_rule(values / largest, op._coarseness), at_nodes(lambda x: jnp.abs(x) ** p)
@@ -248,7 +246,7 @@ def _exact_schatten(op: Operator, p: float) -> Estimate:
 
 
 def _scale(key: Array, op: Operator, steps: int) -> Array:
-    return rough_norm(op, draw_probes(key, "sphere", op.shape[1], 1, op.dtype) / op.shape[1] ** 0.5, steps)
+    return rough_norm(op, la.draw_probes(key, "sphere", op.shape[1], 1, op.dtype) / op.shape[1] ** 0.5, steps)
 
 
 def _root(estimate: Estimate, p: float, scale: Array, num_matvecs: Array) -> Estimate:

@@ -7,14 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
 from jaxsketch._public import public
-from jaxsketch.linalg._control import freeze
-from jaxsketch.linalg._dense import adjoint, dense_svd, inner, invert_upper, matmul
-from jaxsketch.linalg._loops import scan
-from jaxsketch.linalg._orthonormal import orthonormalize
-from jaxsketch.linalg._random import draw_probes
-from jaxsketch.linalg._seeds import branch, branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import as_array, check_adjoint
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
@@ -105,17 +100,21 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
         if width * (steps if method == "krylov" else 1) >= min(op.shape):
-            u, s, vh = dense_svd(as_array(op) if op.shape[0] >= op.shape[1] else adjoint(as_array(op.H)))
-            return with_fixed_signs(u[:, :rank], s[:rank], adjoint(vh[:rank]))
+            u, s, vh = la.dense_svd(
+                as_array(op) if op.shape[0] >= op.shape[1] else la.adjoint(as_array(op.H))
+            )
+            return with_fixed_signs(u[:, :rank], s[:rank], la.adjoint(vh[:rank]))
         if method == "one-pass":
             left, core, right = _one_pass(key, op, width)
         else:
             left, core, right = _iterate(key, op, width, steps, keeps_all=method == "krylov")
-        u, s, vh = dense_svd(adjoint(core))
-        return with_fixed_signs(matmul(left, u[:, :rank]), s[:rank], matmul(right, adjoint(vh[:rank])))
+        u, s, vh = la.dense_svd(la.adjoint(core))
+        return with_fixed_signs(
+            la.matmul(left, u[:, :rank]), s[:rank], la.matmul(right, la.adjoint(vh[:rank]))
+        )
 
-    u, s, v = differentiated(op, *freeze(compute, (key, op)))
-    return SVD(u, s, adjoint(v))
+    u, s, v = differentiated(op, *la.freeze(compute, (key, op)))
+    return SVD(u, s, la.adjoint(v))
 
 
 def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) -> tuple[Array, Array, Array]:
@@ -123,27 +122,29 @@ def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) 
     (n, d), size = op.shape, width * steps if keeps_all else width
 
     def step(state: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], None]:
-        (left, core, right, block), keys = state, branches(branch(key, at), 2)
-        fresh = orthonormalize(keys[0], op._matmat(block), left if keeps_all else None).q
-        back = orthonormalize(keys[1], op.H._matmat(fresh), right if keeps_all else None)
+        (left, core, right, block), keys = state, la.branches(la.branch(key, at), 2)
+        fresh = la.orthonormalize(keys[0], op._matmat(block), left if keeps_all else None).q
+        back = la.orthonormalize(keys[1], op.H._matmat(fresh), right if keeps_all else None)
         if not keeps_all:
             return (fresh, back.r * back.scales, back.q, back.q), None
         column = lax.dynamic_update_slice_in_dim(back.overlap, back.r, at, 0) * back.scales
         pairs = (left, fresh), (core, column), (right, back.q)
         return (*(lax.dynamic_update_slice_in_dim(old, new, at, 1) for old, new in pairs), back.q), None
 
-    start_key, key = branches(key, 2)
+    start_key, key = la.branches(key, 2)
     empty = (jnp.zeros((rows, size), op.dtype) for rows in (n, size, d))
-    start = *empty, draw_probes(start_key, "gaussian", d, width, op.dtype)
-    left, core, right, _ = scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
+    start = *empty, la.draw_probes(start_key, "gaussian", d, width, op.dtype)
+    left, core, right, _ = la.scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
     return left, core, right
 
 
 def _one_pass(key: Array, op: Operator, width: int) -> tuple[Array, Array, Array]:
     """A ≈ Q (Ψᴴ Q)⁺ Ψᴴ A, for a basis Q of A Ω."""
     (n, d), keys = op.shape, jax.random.split(key, 4)
-    left = orthonormalize(keys[0], op._matmat(draw_probes(keys[1], "gaussian", d, width, op.dtype))).q
-    probes = draw_probes(keys[2], "gaussian", n, 2 * width + 1, op.dtype)
-    q, r = jnp.linalg.qr(inner(probes, left))
-    back = orthonormalize(keys[3], matmul(op.H._matmat(probes), matmul(q, adjoint(invert_upper(r)))))
+    left = la.orthonormalize(keys[0], op._matmat(la.draw_probes(keys[1], "gaussian", d, width, op.dtype))).q
+    probes = la.draw_probes(keys[2], "gaussian", n, 2 * width + 1, op.dtype)
+    q, r = jnp.linalg.qr(la.inner(probes, left))
+    back = la.orthonormalize(
+        keys[3], la.matmul(op.H._matmat(probes), la.matmul(q, la.adjoint(la.invert_upper(r))))
+    )
     return left, back.r * back.scales, back.q

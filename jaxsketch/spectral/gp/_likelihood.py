@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._cg import conjugate_gradients
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import as_columns, example_input
 from jaxsketch.operators._convert import operator_of
@@ -115,7 +113,7 @@ def _likelihood(
         quadratic = jnp.sum(whitened**2)
         # An error E in C moves the quadratic term by xᵀ E x, for x = C⁻¹ y.
         x = solve_triangular(*jax.lax.stop_gradient((dense.factor, whitened)))
-        rounding = dense.noise * jnp.sum(x**2) + 2 * epsilon(y.dtype) * (quadratic + outputs * constant)
+        rounding = dense.noise * jnp.sum(x**2) + 2 * la.epsilon(y.dtype) * (quadratic + outputs * constant)
         value = quadratic + outputs * (dense.logdet + constant)
         return exact_estimate(-value / 2, n, (rounding + outputs * dense.rounding) / 2)
 
@@ -128,8 +126,8 @@ def _likelihood(
         def multiply(block: Array) -> Array:
             return op._matmat(block) + noise * block
 
-        rtol = min(_RTOL, epsilon(y.dtype) ** 0.5)
-        x, iterations, is_definite = conjugate_gradients(multiply, y, S.solve, rtol, steps - 1)
+        rtol = min(_RTOL, la.epsilon(y.dtype) ** 0.5)
+        x, iterations, is_definite = la.conjugate_gradients(multiply, y, S.solve, rtol, steps - 1)
         x = jnp.where(is_definite, x, jnp.nan)
         spent, rest = S.num_matvecs + (iterations + 1) * outputs, division._replace(rank=0)
         sampled = sample_logdet(
@@ -137,7 +135,7 @@ def _likelihood(
         )
         return sampled, x, y - multiply(x)
 
-    sampled, x, residual = freeze(sample, (key, op, y, noise))
+    sampled, x, residual = la.freeze(sample, (key, op, y, noise))
     # yᵀ C⁻¹ y is the maximum of 2 yᵀx − xᵀ C x, so x is held constant. Its column joins those of the
     # log-determinant, for one pass over the derivative of K. It comes last: reverse mode adds up the outer
     # products in order, and its large entries would swallow those of the top eigenvectors.
@@ -146,13 +144,13 @@ def _likelihood(
     logdet = finish_logdet(op, noise, sampled._replace(directions=directions))
     fixed = jax.lax.stop_gradient(logdet.value)
     quadratic = jnp.sum(x * (y + residual))
-    value = with_derivative_of(logdet.value + 2 * jnp.sum(x * y), quadratic + outputs * (fixed + constant))
+    value = la.with_derivative_of(logdet.value + 2 * jnp.sum(x * y), quadratic + outputs * (fixed + constant))
 
     # The maximum is missed by rᵀ C⁻¹ r, and C ⪰ noise·I.
-    shortfall = jax.lax.stop_gradient((norm(residual) / jnp.sqrt(noise)) ** 2)
-    rounding = 4 * epsilon(y.dtype) * (jnp.sum(jnp.abs(x * jax.lax.stop_gradient(y))) + outputs * constant)
+    shortfall = jax.lax.stop_gradient((la.norm(residual) / jnp.sqrt(noise)) ** 2)
+    rounding = 4 * la.epsilon(y.dtype) * (jnp.sum(jnp.abs(x * jax.lax.stop_gradient(y))) + outputs * constant)
     others = jnp.hypot(outputs * logdet.stderr, rounding)
-    is_solved = (shortfall <= others) | (norm(residual) <= 2 * _RTOL * norm(jax.lax.stop_gradient(y)))
+    is_solved = (shortfall <= others) | (la.norm(residual) <= 2 * _RTOL * la.norm(jax.lax.stop_gradient(y)))
     converged = logdet.converged & is_solved & jnp.isfinite(value)
     stderr = jnp.where(jnp.isfinite(value), jnp.hypot(others, shortfall / 2) / 2, jnp.nan)
     return Estimate(-value / 2, stderr, logdet.num_matvecs, converged, logdet.degrees_of_freedom)

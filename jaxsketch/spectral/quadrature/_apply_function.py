@@ -9,15 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import MANY_SAMPLES, Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._chunks import largest_divisor
-from jaxsketch.linalg._control import freeze, with_derivative_of, with_transpose
-from jaxsketch.linalg._dense import epsilon, norm
-from jaxsketch.linalg._lanczos import Chains, Ritz, check_depths, extend_chains, ritz_pairs, start_chains
-from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
@@ -88,7 +84,7 @@ def apply_function(
     budget = check_count("num_matvecs", num_matvecs)
     if budget < columns:
         raise ValueError(f"num_matvecs={budget} is shared by the {columns} columns of B; give some for each.")
-    rtol = epsilon(op.dtype) ** 0.5 if rtol is None else check_real("rtol", rtol, 0)
+    rtol = la.epsilon(op.dtype) ** 0.5 if rtol is None else check_real("rtol", rtol, 0)
     max_stored = storage_limit(op, max_stored_matvecs)
     # Rounding delays Lanczos, so n steps need not be enough.
     capacity = min(budget // columns, _DEEPEST, max_stored, max(1, 4 * op.shape[0]))
@@ -105,12 +101,12 @@ def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int
         value = B.astype(jnp.result_type(B.dtype, f.program.result.dtype))
         return Estimate(value, B.real, jnp.int32(0), jnp.bool_(True), jnp.int32(MANY_SAMPLES))
     # Equal groups, so that no product is spent on padding.
-    width = largest_divisor(columns, width)
+    width = la.largest_divisor(columns, width)
     groups = B.reshape(n, -1, width).swapaxes(0, 1)
     apply = functools.partial(_apply_to_group, f, op, rtol, capacity)
     values, errors, depths = lax.map(apply if width == columns else jax.checkpoint(apply), groups)
     value, errors = values.swapaxes(0, 1).reshape(n, columns), errors.ravel()
-    lengths = norm(lax.stop_gradient(value), axis=0)
+    lengths = la.norm(lax.stop_gradient(value), axis=0)
     stderr = jnp.broadcast_to(jnp.where(jnp.isfinite(lengths), errors / n**0.5, jnp.nan), value.shape)
     converged = jnp.all(jnp.isfinite(lengths) & (errors <= lax.stop_gradient(rtol) * lengths))
     return Estimate(
@@ -119,8 +115,8 @@ def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int
 
 
 class _Run(NamedTuple):
-    chains: Chains
-    ritz: Ritz
+    chains: la.Chains
+    ritz: la.Ritz
     coefficients: Array  # of g(A) b / ‖b‖ in the basis
     change: Array
     error: Array
@@ -128,20 +124,20 @@ class _Run(NamedTuple):
 
 def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -> _Run:
     """Lanczos from each column b until g(A) b has settled. g may add a last axis for several functions."""
-    depths = check_depths(capacity, capacity)
+    depths = la.check_depths(capacity, capacity)
 
-    def coefficients(ritz: Ritz) -> Array:
+    def coefficients(ritz: la.Ritz) -> Array:
         values = g(ritz.values).reshape(*ritz.values.shape, -1)
         weights = jnp.where(ritz.is_used[..., None], values * ritz.vectors[:, 0, :, None], 0)
         return jnp.matmul(ritz.vectors, weights, precision=lax.Precision.HIGHEST)
 
     def size(coefficients: Array) -> Array:
-        return norm(coefficients.reshape(len(coefficients), -1), axis=1)
+        return la.norm(coefficients.reshape(len(coefficients), -1), axis=1)
 
     def deepen(run: _Run) -> _Run:
         level = jnp.sum(depths <= run.chains.depth, dtype=jnp.int32)
-        chains = extend_chains(run.chains, op._matmat, depths[level])
-        ritz = ritz_pairs(chains)
+        chains = la.extend_chains(run.chains, op._matmat, depths[level])
+        ritz = la.ritz_pairs(chains)
         new = coefficients(ritz)
         change = size(new - run.coefficients)
         # Changes that shrink by a rate r have r / (1 − r) of the last one still to come.
@@ -155,16 +151,16 @@ def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -
     def goes_on(run: _Run) -> Array:
         return jnp.any(run.error > rtol * size(run.coefficients)) & (run.chains.depth < capacity)
 
-    chains = start_chains(block, capacity, keep_basis=True)
-    ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(ritz_pairs, chains))
+    chains = la.start_chains(block, capacity, keep_basis=True)
+    ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(la.ritz_pairs, chains))
     zero = jnp.zeros_like(jax.eval_shape(coefficients, ritz))
-    return while_loop(goes_on, deepen, _Run(chains, ritz, zero, chains.size, chains.size + jnp.inf))
+    return la.while_loop(goes_on, deepen, _Run(chains, ritz, zero, chains.size, chains.size + jnp.inf))
 
 
 def _combine(run: _Run, coefficients: Array, block: Array) -> Array:
     """The vectors with these coefficients (columns, capacity, functions), as (functions, n, columns)."""
     combined = jnp.einsum("dnc,cdf->fnc", run.chains.basis, coefficients, precision=lax.Precision.HIGHEST)
-    return jnp.where(norm(block, axis=0) == 0, 0, combined * norm(block, axis=0))
+    return jnp.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
 
 
 def _apply_to_group(
@@ -181,10 +177,10 @@ def _apply_to_group(
         parts = (
             _combine(run, ritz.vectors * ritz.vectors[:, :1], B) if is_differentiated else 0 * chains.basis
         )
-        error = jnp.hypot(run.error * norm(B, axis=0), 8 * epsilon(op.dtype) * norm(value, axis=0))
+        error = jnp.hypot(run.error * la.norm(B, axis=0), 8 * la.epsilon(op.dtype) * la.norm(value, axis=0))
         return value, error, chains.depth, ritz.values, parts
 
-    value, error, depth, nodes, parts = freeze(decompose, (f, op, rtol, B))
+    value, error, depth, nodes, parts = la.freeze(decompose, (f, op, rtol, B))
     fixed_f, fixed_op, rtol = lax.stop_gradient((f, op, rtol))
 
     # d f(A) b = f(A) db + Σⱼ f[A, θⱼ] dA yⱼ, for the parts yⱼ of b and divided differences f[·, θⱼ].
@@ -198,7 +194,7 @@ def _apply_to_group(
             run = _run(fixed_op, lambda x: functions(x)[..., j], vectors[j], rtol, capacity)
             return total + _combine(run, run.coefficients, vectors[j])[0]
 
-        return fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
+        return la.fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
 
     def transpose(cotangent: Array) -> Array:
         run = _run(fixed_op, functions, cotangent.conj(), rtol, capacity)
@@ -208,14 +204,14 @@ def _apply_to_group(
         op._matmat(parts.swapaxes(0, 1).reshape(len(B), -1)).reshape(len(B), capacity, -1).swapaxes(0, 1)
     )
     vectors = jnp.concatenate([B[None], products]).astype(value.dtype)
-    surrogate = jnp.sum(_on_nodes(f)(nodes).T[:, None] * parts, axis=0) + with_transpose(
+    surrogate = jnp.sum(_on_nodes(f)(nodes).T[:, None] * parts, axis=0) + la.with_transpose(
         forward, transpose, vectors
     )
-    return with_derivative_of(surrogate, value), error, depth
+    return la.with_derivative_of(surrogate, value), error, depth
 
 
 def _on_nodes(f: ScalarFunction) -> _Function:
-    return lambda x: snapped(f, x, epsilon(x.dtype) * jnp.max(jnp.abs(x), axis=1, keepdims=True))
+    return lambda x: snapped(f, x, la.epsilon(x.dtype) * jnp.max(jnp.abs(x), axis=1, keepdims=True))
 
 
 def _divided_differences(f: ScalarFunction, x: Array, y: Array) -> Array:
@@ -223,7 +219,7 @@ def _divided_differences(f: ScalarFunction, x: Array, y: Array) -> Array:
     at_x, at_y = _on_nodes(f)(x)[:, :, None], _on_nodes(f)(y)[:, None, :]
     x, y = x[:, :, None], y[:, None, :]
     rise, size = at_x - at_y, jnp.maximum(jnp.abs(at_x), jnp.abs(at_y))
-    reach = epsilon(x.dtype) ** (1 / 3)
+    reach = la.epsilon(x.dtype) ** (1 / 3)
     is_close = (jnp.abs(rise) <= reach * size) & (
         jnp.abs(x - y) <= reach * jnp.max(jnp.abs(x), axis=1, keepdims=True)
     )

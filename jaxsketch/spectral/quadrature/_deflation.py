@@ -19,12 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import adjoint, eigh, epsilon, inner, is_hermitian, matmul, norm
-from jaxsketch.linalg._lanczos import Krylov, Multiply, extend_krylov, start_krylov
-from jaxsketch.linalg._loops import while_loop
-from jaxsketch.linalg._random import draw_probes
-from jaxsketch.linalg._seeds import branches
+from jaxsketch import linalg as la
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, eigenvalue_rule, empty_rule
 
 # Fewer products leave no room for both a head and a tail.
@@ -51,13 +46,13 @@ class Deflation(NamedTuple):
             return block
 
         def once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            along = inner(self.head, state[0])
-            rest = state[0] - matmul(self.head, along)
+            along = la.inner(self.head, state[0])
+            rest = state[0] - la.matmul(self.head, along)
             # After cancellation a part of the head is left, and the large eigenvalues would multiply it.
-            return rest, jnp.any(norm(along, axis=0) > norm(rest, axis=0)), state[2] + 1
+            return rest, jnp.any(la.norm(along, axis=0) > la.norm(rest, axis=0)), state[2] + 1
 
         start = block, self.dimension > 0, jnp.int32(0)
-        return while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
+        return la.while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
 
 
 def no_deflation(
@@ -71,7 +66,7 @@ def no_deflation(
 
 def deflate(
     key: Array,
-    multiply: Multiply,
+    multiply: la.Multiply,
     n: int,
     dtype: Any,
     products: int,
@@ -89,22 +84,22 @@ def deflate(
         return no_deflation(n, dtype)
     tail = 2 * min(_LONGEST_TAIL // 2, max(1, steps // 10))
     size, head, halfway = steps * width, (steps - tail) * width, (steps - tail // 2) * width
-    probe_key, start_key, step_key = branches(key, 3)
+    probe_key, start_key, step_key = la.branches(key, 3)
 
-    def is_wanted(space: Krylov) -> Array:
+    def is_wanted(space: la.Krylov) -> Array:
         if is_worthwhile is None:
             return jnp.bool_(True)
         # In the basis of the space, the first block is I and its product the first columns of the matrix.
         first = space.matrix[: 2 * width, :width]
         return (space.size != width) | is_worthwhile(jnp.eye(2 * width, width, dtype=dtype), first)
 
-    space = start_krylov(start_key, draw_probes(probe_key, "gaussian", n, width, dtype), size)
-    space = extend_krylov(step_key, space, multiply, is_wanted)
+    space = la.start_krylov(start_key, la.draw_probes(probe_key, "gaussian", n, width, dtype), size)
+    space = la.extend_krylov(step_key, space, multiply, is_wanted)
     matrix, basis = space.matrix[:size], space.basis[:, :size]
 
     def summarise() -> Deflation:
         # A few roundings of a row's norm. Wherever that matters, the space holds nearly all of ‖A‖_F.
-        noise = 4 * epsilon(dtype) * norm(matrix) / n**0.5
+        noise = 4 * la.epsilon(dtype) * la.norm(matrix) / n**0.5
         rule, weights = _coupled_rule(matrix, head, noise, slope)
         return Deflation(
             head=basis[:, :head],
@@ -113,8 +108,8 @@ def deflate(
             rule=rule,
             coarse_rule=_coupled_rule(matrix[:halfway, :halfway], head, noise, None)[0],
             noise=noise,
-            is_skew=~is_hermitian(matrix),
-            left=jnp.zeros_like(basis) if slope is None else matmul(basis, weights),
+            is_skew=~la.is_hermitian(matrix),
+            left=jnp.zeros_like(basis) if slope is None else la.matmul(basis, weights),
             right=basis,
             num_matvecs=space.size,
         )
@@ -122,16 +117,16 @@ def deflate(
     if is_worthwhile is None:
         return summarise()
     nothing = no_deflation(n, dtype, head, (2 * size - head, 2 * halfway - head), size)
-    return when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
+    return la.when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
 
 
 def _coupled_rule(matrix: Array, head: int, noise: Array, slope: Integrand | None) -> tuple[Rule, Array]:
     """The rule for tr f(T) − tr f(tail), and the matrix f′(T) − f′(tail)."""
     rules, derivative = [], jnp.zeros_like(matrix)
     for start, sign in ((0, 1.0), (head, -1.0)):
-        values, vectors = eigh(matrix[start:, start:])
+        values, vectors = la.eigh(matrix[start:, start:])
         rules.append(eigenvalue_rule(values, sign, noise))
         if slope is not None:
-            part = matmul(vectors * (sign * slope(rules[-1])), adjoint(vectors))
+            part = la.matmul(vectors * (sign * slope(rules[-1])), la.adjoint(vectors))
             derivative = derivative.at[start:, start:].add(part)
     return jax.tree.map(lambda *fields: jnp.concatenate(fields), *rules), derivative

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import static
-from jaxsketch.linalg._control import without_derivative
-from jaxsketch.linalg._dense import eigh, is_hermitian
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.spectral.quadrature._gauss_rules import (
@@ -157,13 +156,13 @@ def density(
 
 @compiled("division")
 def _density(key: Array, op: Operator, division: Division | None) -> SpectralDensity:
-    op = without_derivative(op, "A spectral density has no derivative in A; use trace_of with a smooth f.")
+    op = la.without_derivative(op, "A spectral density has no derivative in A; use trace_of with a smooth f.")
     n = op.shape[0]
     source: Measure | Rule
     if division is None:
         matrix = op.to_dense()
-        is_valid = is_hermitian(matrix) | (op.structure != "general")
-        source = exact_rule(eigh(matrix)[0], op._coarseness)
+        is_valid = la.is_hermitian(matrix) | (op.structure != "general")
+        source = exact_rule(la.eigh(matrix)[0], op._coarseness)
         source = source._replace(weights=jnp.where(is_valid, source.weights, jnp.nan))
         nodes, bulk, depth = source.nodes, source.nodes, jnp.sqrt(jnp.asarray(8 * n, source.nodes.dtype))
     else:

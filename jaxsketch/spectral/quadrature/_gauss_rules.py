@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import epsilon, norm
-from jaxsketch.linalg._lanczos import Chains, Ritz
+from jaxsketch import linalg as la
 
 # Nodes within this many rounding errors of 0 count as 0; from further below if the domain of f ends there,
 # and only from nearer if f is infinite at 0.
@@ -46,17 +45,17 @@ def empty_rule(shape: tuple[int, ...], dtype: jnp.dtype) -> Rule:
 
 def eigenvalue_rule(values: Array, weight: float = 1.0, noise: Array | float = 0.0) -> Rule:
     """The eigenvalues of a small matrix, whose entries carry this noise besides their own rounding."""
-    rounding = epsilon(values.dtype) * jnp.max(jnp.abs(values), initial=0) + noise
+    rounding = la.epsilon(values.dtype) * jnp.max(jnp.abs(values), initial=0) + noise
     return Rule(values, jnp.full_like(values, weight), jnp.full_like(values, rounding), values, values)
 
 
-def gauss_rule(chains: Chains, ritz: Ritz, mass: Array, noise: Array) -> Rule:
+def gauss_rule(chains: la.Chains, ritz: la.Ritz, mass: Array, noise: Array) -> Rule:
     """One rule for each chain, with weights that sum to `mass`.
 
     See Golub and Meurant, "Matrices, Moments and Quadrature with Applications".
     """
     nodes = ritz.values
-    rounding = epsilon(nodes.dtype) * jnp.max(jnp.abs(nodes), axis=1, keepdims=True) + noise
+    rounding = la.epsilon(nodes.dtype) * jnp.max(jnp.abs(nodes), axis=1, keepdims=True) + noise
     # A node stands for what lies halfway to its neighbours, unless its residual confines it more closely.
     residuals = chains.betas[chains.depth][:, None] * jnp.abs(ritz.vectors[:, chains.depth - 1])
     halves = jnp.where(ritz.is_used[:, 1:], jnp.diff(nodes, axis=1) / 2, 0)
@@ -110,7 +109,7 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
     changes = jnp.nan_to_num(jnp.abs(moved - found), posinf=jnp.inf)
     dropped, changes = jnp.sum(changes[0]), changes.max(0)
     size = (not is_count) * jnp.sum(jnp.abs(found))
-    return dropped + norm(changes) + _SHARED * jnp.sum(changes) + 2 * epsilon(size.dtype) * size
+    return dropped + la.norm(changes) + _SHARED * jnp.sum(changes) + 2 * la.epsilon(size.dtype) * size
 
 
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:

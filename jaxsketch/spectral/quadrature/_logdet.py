@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, is_hermitian, matmul, squared
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
@@ -105,7 +103,7 @@ def _logdet(
 
     def sample(inputs: Any, is_differentiated: bool) -> Sampled:
         key, op, shift, given = inputs
-        first_key, second_key = branches(key, 2)
+        first_key, second_key = la.branches(key, 2)
         diagonal = real_diagonal(op) if given is None else given
         ranks = (division.rank, 0) if has_shift else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
@@ -113,7 +111,7 @@ def _logdet(
         rest = division._replace(rank=ranks[1])
         return sample_logdet(second_key, op, shift, S, rest, S.num_matvecs, is_exact, is_differentiated)
 
-    return finish_logdet(op, shift, freeze(sample, (key, op, shift, diagonal)))
+    return finish_logdet(op, shift, la.freeze(sample, (key, op, shift, diagonal)))
 
 
 class Sampled(NamedTuple):
@@ -134,7 +132,7 @@ def sample_logdet(
 ) -> Sampled:
     """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
     n = op.shape[0]
-    deflation_key, probe_key = branches(key, 2)
+    deflation_key, probe_key = la.branches(key, 2)
 
     def multiply(block: Array) -> Array:
         block = S.apply(block)
@@ -148,10 +146,10 @@ def sample_logdet(
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
 
     # M⁻¹ is near a multiple of I on the basis, so the derivative there need not be sampled.
-    along = inner(S.basis, right)
-    weight = jnp.nan_to_num(jnp.sum(inner(S.basis, left).conj() * along).real / jnp.sum(squared(along)))
-    left = left - matmul(S.basis, weight * along)
-    left = jnp.hstack([weight * jnp.sum(squared(right)) / n * S.basis, deflation.left, left])
+    along = la.inner(S.basis, right)
+    weight = jnp.nan_to_num(jnp.sum(la.inner(S.basis, left).conj() * along).real / jnp.sum(la.squared(along)))
+    left = left - la.matmul(S.basis, weight * along)
+    left = jnp.hstack([weight * jnp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
     right = jnp.hstack([S.basis, deflation.right, right])
     measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
     return Sampled(measure, S.logdet, Directions(S.apply(left), S.apply(right)))
@@ -161,7 +159,7 @@ def finish_logdet(op: Operator, shift: Array, sampled: Sampled) -> Estimate:
     estimate = integrate(sampled.measure, _log, sampled.offset)
     left, right = sampled.directions
     surrogate = summed_forms(op, left, right) + shift * jnp.sum(left.conj() * right).real
-    return dataclasses.replace(estimate, value=with_derivative_of(surrogate, estimate.value))
+    return dataclasses.replace(estimate, value=la.with_derivative_of(surrogate, estimate.value))
 
 
 def _log(rule: Rule) -> Array:
@@ -182,15 +180,15 @@ def dense_factor(op: Operator, shift: Array) -> Factored:
     matrix = op.to_dense() + shift * jnp.eye(op.shape[0], dtype=op.dtype)
     scales = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(matrix).real))
     matrix = matrix / scales / scales[:, None]
-    factor = cholesky(matrix)
+    factor = la.cholesky(matrix)
     # Rounding may leave a singular matrix a pivot this large.
-    is_valid = jnp.all(squared(jnp.diagonal(factor)) > 4 * len(matrix) ** 0.5 * epsilon(op.dtype))
-    is_valid &= op.structure != "general" or is_hermitian(matrix)
+    is_valid = jnp.all(la.squared(jnp.diagonal(factor)) > 4 * len(matrix) ** 0.5 * la.epsilon(op.dtype))
+    is_valid &= op.structure != "general" or la.is_hermitian(matrix)
     scales = jnp.where(is_valid, scales, jnp.nan)
     logs = 2 * (jnp.log(scales) + jnp.log(jnp.diagonal(factor).real))
     # An error E moves the value by tr C⁻¹ E. Equal entries round alike, so those of the diagonal may add up.
     inverse = solve_triangular(jax.lax.stop_gradient(factor), jnp.eye(len(factor), dtype=factor.dtype))
-    eps = epsilon(op.dtype)
+    eps = la.epsilon(op.dtype)
     noise = max(eps, op._coarseness / 4) * jnp.max(1 + jnp.maximum(-shift, 0) / scales**2, initial=1)
-    rounding = noise * jnp.sum(squared(inverse)) + 2 * eps * jnp.sum(jnp.abs(logs))
+    rounding = noise * jnp.sum(la.squared(inverse)) + 2 * eps * jnp.sum(jnp.abs(logs))
     return Factored(scales, factor, jnp.sum(logs), noise, rounding)

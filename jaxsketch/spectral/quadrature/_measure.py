@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._estimate import Estimate
-from jaxsketch.linalg._dense import epsilon, magnitude, norm
 from jaxsketch.spectral.quadrature._extrapolation import outlook
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, rounding_terms, terms
 
@@ -70,7 +70,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
         common = lax.stop_gradient(samples[0, 0])
         mean = common + jnp.sum(jnp.where(is_used, samples - common, 0)) / count
         shares = (jnp.where(is_used, samples - mean, 0) / count).at[0].add((gaps - jnp.mean(gaps)) / width)
-        error = norm(lax.stop_gradient(shares)) * jnp.sqrt(count / (count - 1)).astype(mean.dtype)
+        error = la.norm(lax.stop_gradient(shares)) * jnp.sqrt(count / (count - 1)).astype(mean.dtype)
         return mean + jnp.mean(gaps), error
 
     # Where tr A is known, each probe's error in it predicts a part of its error in tr f(A).
@@ -83,8 +83,10 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     sampling = jnp.fmin(controlled_error, plain_error)
 
     size = jnp.abs(offset) + jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(pilot[m.level])) / width
-    rounding = _ROUNDING * epsilon(size.dtype) * size
-    rounding += norm(rounding_terms(m.deflated, integrand)) + norm(rounding_terms(deepest, integrand)) / width
+    rounding = _ROUNDING * la.epsilon(size.dtype) * size
+    rounding += (
+        la.norm(rounding_terms(m.deflated, integrand)) + la.norm(rounding_terms(deepest, integrand)) / width
+    )
     coupling = _COUPLING * jnp.abs(jnp.sum(deflated) - jnp.sum(terms(m.coarse, integrand)))
     bias = jnp.where(m.has_ended, 0, ahead.error)
 
@@ -104,7 +106,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
 def regression_slope(rule: Rule, weighted_values: Array, trace: Array) -> Array:
     """The slope of the line that fits f best over the spectrum; 0 if the trace is unknown."""
     centred = rule.nodes - jnp.sum(rule.weights * rule.nodes) / jnp.sum(rule.weights)
-    scale = magnitude(jnp.where(rule.weights == 0, 0, centred))
+    scale = la.magnitude(jnp.where(rule.weights == 0, 0, centred))
     variance = jnp.sum(rule.weights * (centred / scale) ** 2)
     is_usable = jnp.isfinite(trace) & (variance > 0)
     return jnp.sum(weighted_values * centred / scale) * jnp.where(is_usable, 1 / variance / scale, 0)

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import epsilon, norm
-from jaxsketch.linalg._lanczos import Chains, check_depths
-from jaxsketch.linalg._loops import fori_loop, while_loop
+from jaxsketch import linalg as la
 from jaxsketch.spectral.quadrature._extrapolation import outlook
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, terms
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM, regression_slope
@@ -22,7 +20,7 @@ _OVERLOOKED = 0.1
 
 
 class Pilot(NamedTuple):
-    chains: Chains
+    chains: la.Chains
     rules: Rule  # at each level of depth
     level: Array  # the last one
     later_level: Array  # the first that is deep enough
@@ -31,7 +29,7 @@ class Pilot(NamedTuple):
 
 
 class _State(NamedTuple):
-    chains: Chains
+    chains: la.Chains
     rules: Rule
     sums: Array
     level: Array
@@ -40,8 +38,8 @@ class _State(NamedTuple):
 
 
 def run_pilot(
-    chains: Chains,
-    extend: Callable[[Chains, Array], tuple[Chains, Rule]],
+    chains: la.Chains,
+    extend: Callable[[la.Chains, Array], tuple[la.Chains, Rule]],
     steps: Array,
     integrand: Integrand | None,
     trace: Array,
@@ -52,7 +50,7 @@ def run_pilot(
     Without an integrand, go as deep as possible. If `is_positive`, also until no negative eigenvalue hides.
     """
     (capacity, width), n = chains.alphas.shape, len(chains.current)
-    depths = check_depths(jnp.minimum(steps, capacity), capacity)
+    depths = la.check_depths(jnp.minimum(steps, capacity), capacity)
 
     def final_error(scatter: Array, depth: Array) -> Array:
         return scatter * jnp.sqrt(depth / (steps * width)).astype(scatter.dtype)
@@ -67,7 +65,7 @@ def run_pilot(
         values = terms(rule, integrand)
         sums = state.sums.at[level].set(jnp.sum(values, axis=1))
         scatter = _scatter(rule, values, trace)
-        rounding = epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
+        rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
         allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, chains.depth), rounding)
         is_settled = (chains.depth >= JUDGE_FROM) & (outlook(jnp.mean(sums, axis=1), level).error < allowed)
         if is_positive:
@@ -78,12 +76,12 @@ def run_pilot(
 
     rules = empty_rule((len(depths), width, capacity), chains.size.dtype)
     start = _State(chains, rules, rules.nodes[..., 0], jnp.int32(-1), chains.size[0], jnp.bool_(False))
-    end = while_loop(lambda state: ~state.is_done, deepen, start)
+    end = la.while_loop(lambda state: ~state.is_done, deepen, start)
 
     later = end.level
     if integrand is not None:
         levels = jnp.arange(len(depths), dtype=jnp.int32)
-        gaps = norm(end.sums - end.sums[end.level], axis=1) / width**0.5
+        gaps = la.norm(end.sums - end.sums[end.level], axis=1) / width**0.5
         is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(end.scatter, depths))
         later = jnp.max(jnp.where((levels < end.level) & ~is_close, levels + 1, 0))
     depth = jnp.maximum(jnp.minimum(depths[later], end.chains.depth), 2)
@@ -94,10 +92,10 @@ def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     """The standard deviation of one probe, with the control variate if that helps."""
     plain = jnp.sum(values, axis=1)
     controlled = plain - regression_slope(rule, values, trace) * jnp.sum(rule.weights * rule.nodes, axis=1)
-    return jnp.minimum(*(norm(x - jnp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
+    return jnp.minimum(*(la.norm(x - jnp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
 
 
-def _weight_below_zero(chains: Chains) -> Array:
+def _weight_below_zero(chains: la.Chains) -> Array:
     """A bound on each probe's weight on eigenvalues ≤ 0, if its nodes are all above: 1 / pₖ(0)².
 
     The orthonormal polynomial pₖ grows from there on. Its value is the product of the pivots over the βs.
@@ -110,4 +108,4 @@ def _weight_below_zero(chains: Chains) -> Array:
         return ratio, bound * ratio**2
 
     ones = jnp.ones_like(chains.size)
-    return fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]
+    return la.fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]

@@ -11,11 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import epsilon
-from jaxsketch.linalg._lanczos import Chains, Multiply, extend_chains, ritz_pairs, start_chains
-from jaxsketch.linalg._loops import fori_loop
-from jaxsketch.linalg._random import draw_probes
-from jaxsketch.linalg._seeds import branch
+from jaxsketch import linalg as la
 from jaxsketch.spectral.quadrature._deflation import Deflation
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, gauss_rule
 from jaxsketch.spectral.quadrature._measure import Measure
@@ -26,7 +22,7 @@ from jaxsketch.spectral.quadrature._product_plan import Plan
 class Problem(NamedTuple):
     """tr f(M) for a Hermitian M."""
 
-    multiply: Multiply
+    multiply: la.Multiply
     deflation: Deflation
     integrand: Integrand | None  # guides the depth; without one, every probe goes as deep as it can
     slope: Integrand | None  # f′, if directions for a derivative are wanted
@@ -51,17 +47,17 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     noise, trace = deflation.noise + problem.noise, problem.trace - deflation.trace
     steps = (budget - deflation.num_matvecs) // width
 
-    def start(block: Array | int) -> Chains:
-        probes = draw_probes(branch(key, block), "rademacher", n, width, dtype)
-        return start_chains(deflation.project(probes), capacity, keep_basis=slope is not None)
+    def start(block: Array | int) -> la.Chains:
+        probes = la.draw_probes(la.branch(key, block), "rademacher", n, width, dtype)
+        return la.start_chains(deflation.project(probes), capacity, keep_basis=slope is not None)
 
-    def extend(chains: Chains, depth: Array) -> tuple[Chains, Rule]:
-        chains = extend_chains(chains, problem.multiply, depth, deflation.project)
-        return chains, gauss_rule(chains, ritz_pairs(chains), mass, noise)
+    def extend(chains: la.Chains, depth: Array) -> tuple[la.Chains, Rule]:
+        chains = la.extend_chains(chains, problem.multiply, depth, deflation.project)
+        return chains, gauss_rule(chains, la.ritz_pairs(chains), mass, noise)
 
-    def apply_slope(chains: Chains, slope: Integrand) -> Array:
+    def apply_slope(chains: la.Chains, slope: Integrand) -> Array:
         """f′(M) ω for each probe ω of unit length."""
-        ritz = ritz_pairs(chains)
+        ritz = la.ritz_pairs(chains)
         weights = slope(gauss_rule(chains, ritz, mass, noise)) * ritz.vectors[:, 0]
         return jnp.sum(chains.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
 
@@ -89,7 +85,7 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         return rules, left, right, spent + chains.depth
 
     state = empty_rule((plan.steps + capacity, width), dtype), left, right, first.depth
-    later, left, right, spent = fori_loop(jnp.int32(0), blocks, add_block, state)
+    later, left, right, spent = la.fori_loop(jnp.int32(0), blocks, add_block, state)
 
     measure = Measure(
         deflated=deflation.rule,
@@ -103,7 +99,9 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         later_depth=depth,
         later_blocks=blocks,
         trace=trace,
-        trace_rounding=4 * epsilon(dtype) * jnp.nan_to_num(jnp.abs(problem.trace) + jnp.abs(deflation.trace)),
+        trace_rounding=4
+        * la.epsilon(dtype)
+        * jnp.nan_to_num(jnp.abs(problem.trace) + jnp.abs(deflation.trace)),
         is_valid=problem.is_declared | ~(jnp.any(first.is_skew(noise)) | deflation.is_skew),
         num_matvecs=deflation.num_matvecs + width * spent,
     )

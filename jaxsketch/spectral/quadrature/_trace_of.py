@@ -7,13 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._control import freeze, with_derivative_of
-from jaxsketch.linalg._dense import column_dots, eigh, is_hermitian, matmul
-from jaxsketch.linalg._seeds import branches
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
@@ -93,16 +91,16 @@ def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Div
         slope = at_nodes(f.finite_derivative) if is_differentiated else None
         return deflate_and_sample(key, op, division, at_nodes(f), slope)
 
-    measure, directions = freeze(sample, (key, f, op))
+    measure, directions = la.freeze(sample, (key, f, op))
     estimate = integrate(measure, at_nodes(f))
-    value = with_derivative_of(estimate.value + summed_forms(op, *directions), estimate.value)
+    value = la.with_derivative_of(estimate.value + summed_forms(op, *directions), estimate.value)
     return dataclasses.replace(estimate, value=value)
 
 
 def deflate_and_sample(
     key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
 ) -> tuple[Measure, Directions]:
-    deflation_key, probe_key = branches(key, 2)
+    deflation_key, probe_key = la.branches(key, 2)
     deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
     trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
@@ -113,12 +111,12 @@ def deflate_and_sample(
 
 def _exact(f: ScalarFunction, op: Operator) -> Estimate:
     matrix = op.to_dense()
-    values, vectors = freeze(lambda matrix, _: eigh(matrix), matrix)
+    values, vectors = la.freeze(lambda matrix, _: la.eigh(matrix), matrix)
     rule = exact_rule(values, op._coarseness)
     value = jnp.sum(at_nodes(f)(rule))
     if op.structure == "general":
-        value = jnp.where(is_hermitian(matrix), value, jnp.nan)
-    forms = column_dots(vectors, matmul(matrix, vectors)).real
+        value = jnp.where(la.is_hermitian(matrix), value, jnp.nan)
+    forms = la.column_dots(vectors, la.matmul(matrix, vectors)).real
     surrogate = value + jnp.sum(lax.stop_gradient(at_nodes(f.finite_derivative)(rule)) * forms)
     rounding = exact_rounding(rule, at_nodes(lax.stop_gradient(f)))
-    return exact_estimate(with_derivative_of(surrogate, value), op.shape[0], rounding)
+    return exact_estimate(la.with_derivative_of(surrogate, value), op.shape[0], rounding)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._loops import scan
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width, map_columns
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally
@@ -27,13 +26,13 @@ def add_samples(
         def merged() -> Tally:
             return tally.merge(sampler(jax.random.fold_in(key, index), size))
 
-        return merged() if is_needed is None else when(is_needed(tally), merged, tally)
+        return merged() if is_needed is None else la.when(is_needed(tally), merged, tally)
 
     blocks, rest = divmod(count, width)
     if blocks:
         # Reverse mode draws each block again instead of storing them all.
         step = jax.checkpoint(lambda tally, index: (add(tally, index, width), None), prevent_cse=False)
-        tally, _ = scan(step, tally, jnp.arange(blocks, dtype=jnp.int32))
+        tally, _ = la.scan(step, tally, jnp.arange(blocks, dtype=jnp.int32))
     return add(tally, blocks, rest) if rest else tally
 
 
@@ -47,7 +46,9 @@ def summed_forms(op: Operator, left: Array, right: Array) -> Array:
 
     def form(pair: tuple[Array, Array]) -> Array:
         zero = jnp.zeros((), left.real.dtype)
-        return when(jnp.any(pair[0] != 0), lambda: jnp.sum(pair[0].conj() * op._matmat(pair[1])).real, zero)
+        return la.when(
+            jnp.any(pair[0] != 0), lambda: jnp.sum(pair[0].conj() * op._matmat(pair[1])).real, zero
+        )
 
     return jnp.sum(lax.map(jax.checkpoint(form, prevent_cse=False), (split(left), split(right))))
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, has_adjoint
@@ -73,7 +73,7 @@ def diagonal(
     op = as_operator(A, like)
     check_square(op, "A diagonal")
     check_choice("method", method, _METHODS)
-    check_choice("probes", probes, PROBES)
+    check_choice("probes", probes, la.PROBES)
     budget = check_count("num_matvecs", num_matvecs)
     if method == "xdiag" and budget < min(_XDIAG_MINIMUM, op.shape[0]):
         raise ValueError(

@@ -7,17 +7,16 @@ and so its derivative is unbiased too.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import Forms, column_dots, inner, matmul
-from jaxsketch.linalg._random import draw_probes
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
 
 
 def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
-    return draw_probes(key, kind, op.shape[0], count, op.dtype)
+    return la.draw_probes(key, kind, op.shape[0], count, op.dtype)
 
 
-def plain_tally(op: Operator, forms: Forms) -> Tally:
+def plain_tally(op: Operator, forms: la.Forms) -> Tally:
     return tally_of(op, forms.values, len(forms.values), forms.size)
 
 
@@ -34,9 +33,9 @@ def deflated_sampler(op: Operator, kind: str, basis: Array, captured: Array, so_
 
     def sample(key: Array, count: int) -> Tally:
         probes = probe(key, op, kind, count)
-        probes = probes - matmul(basis, inner(basis, probes))
-        excess = column_dots(probes, probes) - dimension
-        samples = captured + column_dots(probes, op._matmat(probes)) - eigenvalue * excess
+        probes = probes - la.matmul(basis, la.inner(basis, probes))
+        excess = la.column_dots(probes, probes) - dimension
+        samples = captured + la.column_dots(probes, op._matmat(probes)) - eigenvalue * excess
         return tally_of(op, samples, count, jnp.abs(captured))
 
     return sample
@@ -44,9 +43,9 @@ def deflated_sampler(op: Operator, kind: str, basis: Array, captured: Array, so_
 
 def corrected_tally(op: Operator, left: Array, right: Array, probes: Array, products: Array) -> Tally:
     """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
-    captured = column_dots(right, left)
-    explained = column_dots(inner(left, probes), inner(right, probes))
-    samples = jnp.sum(captured) + (column_dots(probes, products) - explained)
+    captured = la.column_dots(right, left)
+    explained = la.column_dots(la.inner(left, probes), la.inner(right, probes))
+    samples = jnp.sum(captured) + (la.column_dots(probes, products) - explained)
     return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)))
 
 

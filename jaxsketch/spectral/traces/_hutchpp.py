@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import column_dots, inner, matmul, norm
-from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
 from jaxsketch.spectral.traces._running_mean import Stage, tally_of
@@ -29,19 +28,19 @@ def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind:
     new_rank = rank - stored.basis.shape[1]
 
     sketch = op._matmat(probe(sketch_key, op, kind, new_rank))
-    basis = orthonormalize(basis_key, sketch, stored.basis).q
+    basis = la.orthonormalize(basis_key, sketch, stored.basis).q
     probes = probe(probe_key, op, kind, budget - 2 * rank - stored.probes.shape[1])
     basis_products, probe_products = jnp.split(op._matmat(jnp.hstack([basis, probes])), [new_rank], axis=1)
     new = basis, basis_products, probes, probe_products
     stored = _Stored(*map(jnp.hstack, zip(stored, new, strict=True)))
 
     # Probes are projected after the product, so that they still serve when the basis has grown.
-    along = inner(stored.basis, stored.probes)
-    remainders = column_dots(
-        stored.probes - matmul(stored.basis, along),
-        stored.probe_products - matmul(stored.basis_products, along),
+    along = la.inner(stored.basis, stored.probes)
+    remainders = la.column_dots(
+        stored.probes - la.matmul(stored.basis, along),
+        stored.probe_products - la.matmul(stored.basis_products, along),
     )
-    core = inner(stored.basis, stored.basis_products)
+    core = la.inner(stored.basis, stored.basis_products)
     captured = jnp.trace(core)
-    tally = tally_of(op, captured + remainders, budget, norm(core))
+    tally = tally_of(op, captured + remainders, budget, la.norm(core))
     return Stage(stored, tally, deflated_sampler(op, kind, stored.basis, captured, tally), budget)

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg._dense import adjoint, epsilon, inner, invert_upper, magnitude, matmul, norm, squared
+from jaxsketch import linalg as la
 
 
 def removed_directions(r: Array) -> Array:
     """The unit vectors sᵢ, as columns."""
-    directions = adjoint(invert_upper(r))
-    return directions / norm(directions, axis=0)
+    directions = la.adjoint(la.invert_upper(r))
+    return directions / la.norm(directions, axis=0)
 
 
 class Pairs:
@@ -28,9 +28,9 @@ class Pairs:
 
     def __init__(self, directions: Array) -> None:
         self._directions = directions
-        self._cosines = inner(directions, directions)
+        self._cosines = la.inner(directions, directions)
         # The floor serves i = j, which is never used, and directions that are parallel to rounding error.
-        self._sines_squared = jnp.maximum(1 - squared(self._cosines), 64 * epsilon(directions.dtype))
+        self._sines_squared = jnp.maximum(1 - la.squared(self._cosines), 64 * la.epsilon(directions.dtype))
 
     def coordinates(self, vectors: Array) -> tuple[Array, Array]:
         """x and y such that x sᵢ + y sⱼ is the projection of column i of `vectors`."""
@@ -40,12 +40,12 @@ class Pairs:
 
     def dots(self, vectors: Array) -> tuple[Array, Array]:
         """sᵢᴴ v and sⱼᴴ v, where v is column i of `vectors`."""
-        dots = inner(self._directions, vectors)
+        dots = la.inner(self._directions, vectors)
         return jnp.diagonal(dots)[:, None], dots.T
 
     def compress(self, matrix: Array) -> Array:
         """All sᵢᴴ M sⱼ."""
-        return inner(self._directions, matmul(matrix, self._directions))
+        return la.inner(self._directions, la.matmul(matrix, self._directions))
 
     def trace(self, compressed: Array) -> Array:
         """The trace of a compressed matrix on the span."""
@@ -56,14 +56,16 @@ class Pairs:
     def projected_squared(self, dots: Array) -> Array:
         """The squared length of the projection of vector i, given dots[j, i] = sⱼᴴ vᵢ."""
         first = jnp.diagonal(dots)[:, None]
-        return squared(first) + squared(dots.T - self._cosines.conj() * first) / self._sines_squared
+        return la.squared(first) + la.squared(dots.T - self._cosines.conj() * first) / self._sines_squared
 
 
 def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
     """vᴴ M v for v = x sᵢ + y sⱼ."""
     own = jnp.diagonal(compressed)
     cross = x.conj() * y
-    return squared(x) * own[:, None] + squared(y) * own + cross * compressed + cross.conj() * compressed.T
+    return (
+        la.squared(x) * own[:, None] + la.squared(y) * own + cross * compressed + cross.conj() * compressed.T
+    )
 
 
 class LeftOut(NamedTuple):
@@ -94,7 +96,7 @@ class Remainder(NamedTuple):
         compressed = pairs.compress(self.core)
         (forward_i, forward_j), (backward_i, backward_j) = pairs.dots(self.forward), pairs.dots(self.backward)
         x = pairs.dots(self.along)[0]
-        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + squared(x[:, 0]) * jnp.diagonal(
+        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + la.squared(x[:, 0]) * jnp.diagonal(
             compressed
         )
         x, y = pairs.coordinates(self.along)
@@ -107,8 +109,8 @@ class Remainder(NamedTuple):
         """The forms for probes of the expected length, which is unbiased if they are rotation-invariant."""
         if self.dimension is None:
             return forms
-        dots = inner(self.directions, self.along)
-        singly = self.outside_length + squared(jnp.diagonal(dots))
+        dots = la.inner(self.directions, self.along)
+        singly = self.outside_length + la.squared(jnp.diagonal(dots))
         paired = self.outside_length[:, None] + Pairs(self.directions).projected_squared(dots)
         return LeftOut(
             forms.singly * ((self.dimension + 1) / singly), forms.paired * ((self.dimension + 2) / paired)
@@ -119,8 +121,8 @@ def shared_error(samples: Array, paired: Array) -> Array:
     """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]."""
     k = len(samples)
     changes = jnp.where(jnp.eye(k, dtype=bool), 0, samples[:, None] - paired)
-    scale = magnitude(changes)
-    covariance = jnp.sum((changes / scale) * adjoint(changes / scale)).real / (k * (k - 1))
+    scale = la.magnitude(changes)
+    covariance = jnp.sum((changes / scale) * la.adjoint(changes / scale)).real / (k * (k - 1))
     return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples)
 
 
@@ -135,4 +137,6 @@ def bounded_shared_error(error: Array, samples: Array) -> Array:
 
 def deviation(samples: Array) -> Array:
     """The sample standard deviation along the last axis."""
-    return norm(samples - jnp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
+    return (
+        la.norm(samples - jnp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
+    )

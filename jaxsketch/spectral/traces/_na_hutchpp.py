@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import adjoint, epsilon, inner, magnitude, matmul
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_sampler, corrected_tally, probe
 from jaxsketch.spectral.traces._running_mean import Stage
@@ -58,12 +58,12 @@ def na_hutchpp(
     stored = _Stored(extend(stored.probes, block), extend(stored.products, op._matmat(block)))
     (s, _, g), (a_s, a_r, a_g) = stored
 
-    scale = magnitude(a_r)
-    u, singular_values, vh = jnp.linalg.svd(inner(s, lax.stop_gradient(a_r) / scale), full_matrices=False)
+    scale = la.magnitude(a_r)
+    u, singular_values, vh = jnp.linalg.svd(la.inner(s, lax.stop_gradient(a_r) / scale), full_matrices=False)
     # The pseudoinverse is applied as two factors: forming it would multiply the rounding error by its norm.
-    is_signal = singular_values > 4 * epsilon(op.dtype) * singular_values[0]
+    is_signal = singular_values > 4 * la.epsilon(op.dtype) * singular_values[0]
     weights = jnp.where(is_signal, lax.rsqrt(singular_values), 0)
-    left = matmul(a_r, adjoint(vh) * weights)
-    right = matmul(lax.stop_gradient(a_s) / scale, u * weights)
+    left = la.matmul(a_r, la.adjoint(vh) * weights)
+    right = la.matmul(lax.stop_gradient(a_s) / scale, u * weights)
     tally = corrected_tally(op, left, right, g, a_g)._replace(num_matvecs=jnp.int32(budget))
     return Stage(stored, tally, corrected_sampler(op, kind, left, right), budget)

@@ -12,18 +12,7 @@ out of the basis takes the direction dᵢ ∝ R⁻ᴴ sᵢ out of w.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import select, when
-from jaxsketch.linalg._dense import (
-    adjoint,
-    cholesky,
-    column_dots,
-    inner,
-    invert_upper,
-    magnitude,
-    matmul,
-    norm,
-    squared,
-)
+from jaxsketch import linalg as la
 from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, deviation
 
 # The weight is fitted to the samples that it corrects, so there must be many more of them than one.
@@ -43,16 +32,18 @@ def nystrom_control(
     if k < _FEWEST_PROBES:
         return nothing
     remainder, basis, products, samples = lax.stop_gradient((remainder, basis, products, samples))
-    scale = magnitude(remainder.core)
+    scale = la.magnitude(remainder.core)
     remainder = remainder._replace(core=remainder.core / scale, backward=remainder.backward / scale)
-    factor = cholesky(remainder.core)
+    factor = la.cholesky(remainder.core)
 
     def weighted() -> LeftOut:
-        inverse = invert_upper(factor)
-        asymmetry = norm(inner(inverse, matmul(remainder.core - adjoint(remainder.core), inverse)))
+        inverse = la.invert_upper(factor)
+        asymmetry = la.norm(
+            la.inner(inverse, la.matmul(remainder.core - la.adjoint(remainder.core), inverse))
+        )
         # Subtracting Cᴴ C from Zᴴ Z instead would cancel all that is small.
-        outside = products / scale - matmul(basis, remainder.core)
-        gram = inner(inverse, matmul(inner(outside, outside), inverse))
+        outside = products / scale - la.matmul(basis, remainder.core)
+        gram = la.inner(inverse, la.matmul(la.inner(outside, outside), inverse))
         # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
         is_plausible = jnp.trace(gram).real <= (jnp.mean(samples).real + 2 * deviation(samples)) / scale
         control = _control(remainder, inverse, gram)
@@ -61,29 +52,31 @@ def nystrom_control(
         weight = jnp.clip(jnp.sum(centred * errors) / jnp.sum(centred**2), 0, _LARGEST_WEIGHT)
         weight = strength * scale * weight
         result = LeftOut(weight * control.singly, weight * control.paired)
-        return select((asymmetry < _ASYMMETRY) & is_plausible & jnp.isfinite(weight), result, nothing)
+        return la.select((asymmetry < _ASYMMETRY) & is_plausible & jnp.isfinite(weight), result, nothing)
 
-    return when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
+    return la.when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
 
 
 def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     """Each probe's test of the predicted remainder, less its trace. `gram` is R⁻ᴴ Zᴴ (I − Q Qᴴ) Z R⁻¹."""
     pairs = Pairs(remainder.directions)
-    directions = inner(inverse, remainder.directions)
-    lengths = norm(directions, axis=0)
+    directions = la.inner(inverse, remainder.directions)
+    lengths = la.norm(directions, axis=0)
     whitened = Pairs(directions / lengths)
 
     # The probe is p + Q v, so w = R⁻ᴴ Zᴴ p + R v. Here dⱼᴴ R v = sⱼᴴ v / lengths[j], and sⱼᴴ v = sⱼᴴ Qᴴ ω.
-    w = inner(inverse, remainder.backward)
-    lost = inner(directions, w) + inner(remainder.directions, remainder.along)
+    w = la.inner(inverse, remainder.backward)
+    lost = la.inner(directions, w) + la.inner(remainder.directions, remainder.along)
     lost = lost / lengths[:, None]
-    forms = remainder._replace(forward=remainder.backward, outside=column_dots(w, w)).forms()
+    forms = remainder._replace(forward=remainder.backward, outside=la.column_dots(w, w)).forms()
     tests = remainder.rescale(
-        LeftOut(forms.singly - squared(jnp.diagonal(lost)), forms.paired - whitened.projected_squared(lost))
+        LeftOut(
+            forms.singly - la.squared(jnp.diagonal(lost)), forms.paired - whitened.projected_squared(lost)
+        )
     )
 
     # The trace has a part outside Q, and a part on the directions left out; each loses its share along d.
-    cosines = inner(remainder.directions, remainder.directions)
+    cosines = la.inner(remainder.directions, remainder.directions)
     on_d = whitened.compress(gram) + cosines / lengths / lengths[:, None]
     on_s = pairs.compress(remainder.core)
     return LeftOut(

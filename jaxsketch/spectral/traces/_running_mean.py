@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._estimate import Estimate
-from jaxsketch.linalg._dense import epsilon, norm
 from jaxsketch.operators import Operator
 
 # Rounding is the same in every sample, so their scatter does not show it. In units of ε times the size of the
@@ -87,9 +87,11 @@ def tally_of(
     first = lax.stop_gradient(samples[..., :1])
     mean = first[..., 0] + jnp.sum(samples - first, axis=-1) / count
     frozen_mean, samples, size, shared = lax.stop_gradient((mean, samples, size, shared))
-    scatter = norm(samples - frozen_mean[..., None], axis=-1)
+    scatter = la.norm(samples - frozen_mean[..., None], axis=-1)
     units = (_ROUNDING**2 + op.shape[0] / _ROWS_PER_ROUNDING) ** 0.5
-    rounding = max(units * epsilon(mean.dtype), op._coarseness / 4) * jnp.maximum(jnp.abs(frozen_mean), size)
+    rounding = max(units * la.epsilon(mean.dtype), op._coarseness / 4) * jnp.maximum(
+        jnp.abs(frozen_mean), size
+    )
     shared = jnp.broadcast_to(jnp.asarray(shared, scatter.dtype), scatter.shape)
     return Tally(mean, jnp.int32(count), scatter, shared, rounding, jnp.int32(num_matvecs))
 

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._estimate import student_quantile
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import epsilon
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.spectral.traces._blocks import add_samples, exact_diagonal
@@ -53,7 +52,7 @@ class Tolerance(NamedTuple):
 def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
     """Its error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
     entries = as_result(op, exact_diagonal(op))
-    value, fixed, eps = jnp.sum(entries), lax.stop_gradient(entries), epsilon(op.dtype)
+    value, fixed, eps = jnp.sum(entries), lax.stop_gradient(entries), la.epsilon(op.dtype)
     rounding = eps * jnp.sum(jnp.abs(fixed))
     is_whole = jnp.all(fixed.real == jnp.round(fixed.real)) & jnp.all(fixed.imag == 0) & (rounding < 1)
     is_sound = is_whole | (rounding <= _SOUND * eps * jnp.abs(lax.stop_gradient(value)))
@@ -101,10 +100,10 @@ def spend_until(key: Array, op: Operator, method: Method, cap: int, tolerance: T
             rest, width = limit - stage.num_matvecs, min(_STEP, block_width(op))
             return add_samples(sample_key, stage.tally, stage.sampler, rest, width, is_worth_sampling)
 
-        return when(tolerance.needs_samples(stage.tally), go_on, stage.tally)
+        return la.when(tolerance.needs_samples(stage.tally), go_on, stage.tally)
 
     tally = continue_from(0, None)
     if cap <= n:
         return tally
     is_short = jnp.isfinite(tally.mean) & ~tolerance.is_met(tally)
-    return when(is_short & can_be_exact(tally), lambda: exact_trace(op, tally.num_matvecs), tally)
+    return la.when(is_short & can_be_exact(tally), lambda: exact_trace(op, tally.num_matvecs), tally)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._random import PROBES
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, declare
@@ -120,7 +120,7 @@ def trace(
     check_square(op, "A trace")
     check_choice("method", method, METHODS)
     if probes is not None:
-        check_choice("probes", probes, PROBES)
+        check_choice("probes", probes, la.PROBES)
     if split is not None and method != "na-hutch++":
         raise ValueError(f"split={split!r} has no meaning for method={method!r}; use method='na-hutch++'.")
     split = DEFAULT_SPLIT if split is None else check_split(split)

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import when
-from jaxsketch.linalg._dense import column_dots, inner, magnitude, matmul, norm
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions
@@ -38,7 +37,7 @@ def xdiag(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str) -
     def sample(key: Array, count: int) -> Tally:
         probes = probe(key, op, kind, count)
         products = op._matmat(probes)
-        remainders = probes.conj() * (products - matmul(basis, inner(basis, products)))
+        remainders = probes.conj() * (products - la.matmul(basis, la.inner(basis, products)))
         return tally_of(op, captured[:, None] + remainders, count, jnp.abs(captured))
 
     return Stage(None, tally, sample, 2 * basis.shape[1])
@@ -50,16 +49,16 @@ def xdiag_if_worthwhile(key: Array, op: Operator, adjoint: Operator, budget: int
     sketch = draw_sketch(sketch_key, op, budget // 2, kind)
     plain = _entrywise_tally(op, sketch.probes, sketch.products)
     remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, removed_directions(sketch.r))[0])
-    deflate = 2**0.5 * norm(remainder.scatter) < norm(plain.scatter)
-    tally = when(deflate, lambda: _leave_one_out(op, sketch, adjoint._matmat(sketch.basis))[0], plain)
-    return when(~deflate, lambda: plain.merge(entrywise_sampler(op, kind)(probe_key, budget // 2)), tally)
+    deflate = 2**0.5 * la.norm(remainder.scatter) < la.norm(plain.scatter)
+    tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint._matmat(sketch.basis))[0], plain)
+    return la.when(~deflate, lambda: plain.merge(entrywise_sampler(op, kind)(probe_key, budget // 2)), tally)
 
 
 def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
     """Each product, projected off the basis of the others; and the coordinates of the products."""
-    along = inner(sketch.basis, sketch.products)
-    explained = along - directions * column_dots(directions, along)
-    return sketch.products - matmul(sketch.basis, explained), along
+    along = la.inner(sketch.basis, sketch.products)
+    explained = along - directions * la.column_dots(directions, along)
+    return sketch.products - la.matmul(sketch.basis, explained), along
 
 
 def _leave_one_out(op: Operator, sketch: Sketch, adjoint_products: Array) -> tuple[Tally, Array]:
@@ -69,21 +68,23 @@ def _leave_one_out(op: Operator, sketch: Sketch, adjoint_products: Array) -> tup
     directions = removed_directions(r)
     remainders, along = _remainders(sketch, directions)
     captured = jnp.sum(basis * adjoint_products.conj(), axis=1)
-    lost = matmul(basis, directions) * matmul(adjoint_products, directions).conj()
+    lost = la.matmul(basis, directions) * la.matmul(adjoint_products, directions).conj()
     corrections = probes.conj() * remainders - lost
 
     def change(shift: int) -> Array:
         """What sample i gains when probe i + shift is left out too; see `_leave_out`."""
         other = jnp.roll(directions, -shift, axis=1)
-        other = other - directions * column_dots(directions, other)
-        other = other / norm(other, axis=0)
-        probed = probes.conj() * column_dots(other, along)
-        return lax.stop_gradient(matmul(basis, other) * (probed - matmul(adjoint_products, other).conj()))
+        other = other - directions * la.column_dots(directions, other)
+        other = other / la.norm(other, axis=0)
+        probed = probes.conj() * la.column_dots(other, along)
+        return lax.stop_gradient(
+            la.matmul(basis, other) * (probed - la.matmul(adjoint_products, other).conj())
+        )
 
     # All pairs would take n k² numbers, so each probe is paired with its neighbour only.
-    scale = magnitude(products)
+    scale = la.magnitude(products)
     pairs = (change(1) / scale) * jnp.roll(change(-1) / scale, -1, axis=1).conj()
     shared = scale * jnp.sqrt(jnp.maximum(jnp.mean(pairs.real, axis=1), 0))
     shared = bounded_shared_error(shared, lax.stop_gradient(corrections))
-    size = norm(lax.stop_gradient(products), axis=1) / k**0.5
+    size = la.norm(lax.stop_gradient(products), axis=1) / k**0.5
     return tally_of(op, captured[:, None] + corrections, 2 * k, size, shared), captured

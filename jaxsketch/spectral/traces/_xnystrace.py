@@ -9,19 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import with_derivative_of
-from jaxsketch.linalg._dense import (
-    cholesky,
-    column_dots,
-    inner,
-    invert_upper,
-    magnitude,
-    matmul,
-    norm,
-    squared,
-)
-from jaxsketch.linalg._nystrom import smallest_shift
-from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_sampler, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, deviation, removed_directions, shared_error
@@ -51,19 +39,19 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     new = probe(
         probe_key, op, "gaussian" if is_orthonormal else "rademacher", budget - stored.probes.shape[1]
     )
-    new = orthonormalize(basis_key, new, stored.probes).q if is_orthonormal else new / n**0.5
+    new = la.orthonormalize(basis_key, new, stored.probes).q if is_orthonormal else new / n**0.5
     stored = _Stored(jnp.hstack([stored.probes, new]), jnp.hstack([stored.products, op._matmat(new)]))
 
-    scale = magnitude(stored.products)
+    scale = la.magnitude(stored.products)
     probes, products = stored.probes, stored.products / scale
-    core = inner(probes, products)
-    shift = smallest_shift(*lax.stop_gradient((core, norm(products))))
+    core = la.inner(probes, products)
+    shift = la.smallest_shift(*lax.stop_gradient((core, la.norm(products))))
 
     def factor(shift: Array) -> tuple[Array, Array, Array]:
         """r with rᴴ r = Ωᴴ A Ω + shift·I, which is frozen; its inverse; and F."""
-        r = cholesky(lax.stop_gradient(core) + shift * jnp.eye(budget, dtype=core.dtype))
-        inverse = invert_upper(r)
-        return r, inverse, matmul(products + shift * probes if is_orthonormal else products, inverse)
+        r = la.cholesky(lax.stop_gradient(core) + shift * jnp.eye(budget, dtype=core.dtype))
+        inverse = la.invert_upper(r)
+        return r, inverse, la.matmul(products + shift * probes if is_orthonormal else products, inverse)
 
     def rescale(residuals: Array, shift: Array, left_out: int = 1) -> Array:
         return (n - budget + left_out) * residuals - n * shift if is_orthonormal else n * (residuals - shift)
@@ -71,25 +59,29 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     def linear_samples(shift: Array) -> Array:
         """The samples with one of the two factors F frozen, which makes them linear in A."""
         r, inverse, left = factor(shift)
-        directions, gram = removed_directions(r), inner(lax.stop_gradient(left), left)
-        weights = jnp.sum(squared(inverse), axis=1)
-        residuals = jnp.sum(matmul(core, inverse) * inverse.conj(), axis=1) / weights + shift
-        return jnp.trace(gram) - column_dots(directions, matmul(gram, directions)) + rescale(residuals, shift)
+        directions, gram = removed_directions(r), la.inner(lax.stop_gradient(left), left)
+        weights = jnp.sum(la.squared(inverse), axis=1)
+        residuals = jnp.sum(la.matmul(core, inverse) * inverse.conj(), axis=1) / weights + shift
+        return (
+            jnp.trace(gram)
+            - la.column_dots(directions, la.matmul(gram, directions))
+            + rescale(residuals, shift)
+        )
 
     # Leaving probe i out takes the direction sᵢ out of F, and leaves the residual |sᵢᴴ rᵢ|² on that probe.
     r, inverse, left = factor(shift)
     right = lax.stop_gradient(left)
     directions = removed_directions(r)
-    pairs, gram = Pairs(directions), inner(right, right)
+    pairs, gram = Pairs(directions), la.inner(right, right)
     compressed = pairs.compress(gram)
-    corrections = rescale(1 / jnp.sum(squared(inverse), axis=1), shift) - jnp.diagonal(compressed)
-    paired = rescale(pairs.projected_squared(inner(directions, r)), shift, 2) - pairs.trace(compressed)
+    corrections = rescale(1 / jnp.sum(la.squared(inverse), axis=1), shift) - jnp.diagonal(compressed)
+    paired = rescale(pairs.projected_squared(la.inner(directions, r)), shift, 2) - pairs.trace(compressed)
     shared = shared_error(corrections, paired)
     if is_orthonormal:
         # Orthogonal probes are not independent, which adds 1/(n − m + 1) of the variance to the covariance.
         shared = jnp.hypot(shared, deviation(corrections) / (n - budget + 1) ** 0.5)
 
     captured = jnp.trace(gram)
-    samples = with_derivative_of(linear_samples(_DERIVATIVE_SHIFT * shift), captured + corrections)
+    samples = la.with_derivative_of(linear_samples(_DERIVATIVE_SHIFT * shift), captured + corrections)
     tally = tally_of(op, scale * samples, budget, scale * jnp.abs(captured), scale * shared)
     return Stage(stored, tally, corrected_sampler(op, kind or "rademacher", scale * left, right), budget)

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import when, with_derivative_of
-from jaxsketch.linalg._dense import column_dots, forms_of, inner, magnitude, matmul, norm, squared
-from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, plain_tally, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
@@ -45,7 +43,7 @@ def draw_sketch(key: Array, op: Operator, count: int, kind: str, old: Sketch | N
     probe_key, basis_key = jax.random.split(key)
     probes = probe(probe_key, op, kind, count - len(old.r))
     products = op._matmat(probes)
-    new = orthonormalize(basis_key, products, old.basis)
+    new = la.orthonormalize(basis_key, products, old.basis)
     r = jnp.block([[old.r, new.overlap], [jnp.zeros_like(new.overlap.T), new.r]])
     return Sketch(
         jnp.hstack([old.probes, probes]),
@@ -78,30 +76,32 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     share = _captured_share(sketch)
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
-    block = when(~deflate, lambda: probe(probe_key, op, kind or "rademacher", budget // 2), sketch.basis)
+    block = la.when(~deflate, lambda: probe(probe_key, op, kind or "rademacher", budget // 2), sketch.basis)
     products = op._matmat(block)
     # The control variate moves with the share, so switching it on at the threshold would bias the choice.
     strength = jnp.where(deflate, jnp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)
     deflated, _ = _leave_one_out(op, sketch, products, kind != "rademacher", strength)
 
     def plain() -> Tally:
-        first = forms_of(sketch.probes, sketch.products)
+        first = la.forms_of(sketch.probes, sketch.products)
         if kind is None:
-            first = first._replace(values=first.values / jnp.mean(squared(sketch.probes), axis=0))
-        return plain_tally(op, first).merge(plain_tally(op, forms_of(block, products)))
+            first = first._replace(values=first.values / jnp.mean(la.squared(sketch.probes), axis=0))
+        return plain_tally(op, first).merge(plain_tally(op, la.forms_of(block, products)))
 
-    return when(~deflate, plain, deflated)
+    return la.when(~deflate, plain, deflated)
 
 
 def _captured_share(sketch: Sketch) -> Array:
     """Estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out."""
     probes, products, basis, r, scales = lax.stop_gradient(sketch)
-    scale = magnitude(scales)
-    eigenvalue = jnp.sum(column_dots(probes, products) / scale) / jnp.sum(jnp.sum(squared(probes), axis=0))
-    total = jnp.sum(squared(products / scale - eigenvalue * probes))
-    along = r * (scales / scale) - eigenvalue * inner(basis, probes)
-    own = column_dots(removed_directions(r), along)
-    return (jnp.sum(squared(along)) - jnp.sum(squared(own))) / total
+    scale = la.magnitude(scales)
+    eigenvalue = jnp.sum(la.column_dots(probes, products) / scale) / jnp.sum(
+        jnp.sum(la.squared(probes), axis=0)
+    )
+    total = jnp.sum(la.squared(products / scale - eigenvalue * probes))
+    along = r * (scales / scale) - eigenvalue * la.inner(basis, probes)
+    own = la.column_dots(removed_directions(r), along)
+    return (jnp.sum(la.squared(along)) - jnp.sum(la.squared(own))) / total
 
 
 def _leave_one_out(
@@ -110,18 +110,20 @@ def _leave_one_out(
     """The XTrace samples, less this share of the Nyström control variate; and tr(Qᴴ A Q)."""
     probes, products, basis, r, scales = sketch
     n, k = probes.shape
-    core = inner(basis, basis_products)
-    along = inner(basis, probes)
-    forward = with_derivative_of(inner(basis, products), r * scales) - matmul(core, along)
-    probed = inner(basis_products, probes)
+    core = la.inner(basis, basis_products)
+    along = la.inner(basis, probes)
+    forward = la.with_derivative_of(la.inner(basis, products), r * scales) - la.matmul(core, along)
+    probed = la.inner(basis_products, probes)
     remainder = Remainder(
         directions=removed_directions(r),
         core=core,
         along=along,
         forward=forward,
-        backward=probed - inner(core, along),
-        outside=column_dots(probes, products) - column_dots(probed, along) - column_dots(along, forward),
-        outside_length=jnp.sum(squared(probes), axis=0) - jnp.sum(squared(along), axis=0),
+        backward=probed - la.inner(core, along),
+        outside=la.column_dots(probes, products)
+        - la.column_dots(probed, along)
+        - la.column_dots(along, forward),
+        outside_length=jnp.sum(la.squared(probes), axis=0) - jnp.sum(la.squared(along), axis=0),
         dimension=n - k if normalize else None,
     )
     pairs, forms = Pairs(remainder.directions), remainder.rescale(remainder.forms())
@@ -136,4 +138,4 @@ def _leave_one_out(
         growth = 1 + (captured - frozen) / jnp.where(jnp.any(control.singly != 0), frozen, 1)
         corrections, paired = corrections - growth * control.singly, paired - control.paired
     shared = shared_error(*lax.stop_gradient((corrections, paired)))
-    return tally_of(op, captured + corrections, 2 * k, norm(lax.stop_gradient(core)), shared), captured
+    return tally_of(op, captured + corrections, 2 * k, la.norm(lax.stop_gradient(core)), shared), captured

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._loops import switch
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.tracking._tracker import (
     FEWEST_FOR_HUTCHPP,
@@ -92,8 +91,8 @@ def _step(
             2 * min(budgets[level], n)
         )
 
-    estimate = switch(level, [functools.partial(node, level) for level in range(root + 1)])
-    anchors = [select(level > at, (op, Term.of(estimate)), anchor) for at, anchor in enumerate(anchors)]
+    estimate = la.switch(level, [functools.partial(node, level) for level in range(root + 1)])
+    anchors = [la.select(level > at, (op, Term.of(estimate)), anchor) for at, anchor in enumerate(anchors)]
     return estimate, (step, anchors)
 
 

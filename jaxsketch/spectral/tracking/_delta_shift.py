@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, check_real, is_traced
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import column_dots, epsilon, magnitude, norm
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._running_mean import as_result
@@ -75,9 +75,11 @@ def _entries(op: Operator, keys: list[Array], count: int) -> list[Array]:
 
 
 def _mean(entries: Array, size: Array) -> Term:
-    rounding = 4 * epsilon(entries.dtype) * jnp.sum(jnp.abs(lax.stop_gradient(size[:, 0])))
+    rounding = 4 * la.epsilon(entries.dtype) * jnp.sum(jnp.abs(lax.stop_gradient(size[:, 0])))
     count = entries.shape[1]
-    return Term(jnp.sum(entries) / count, jnp.hypot(norm(row_noise(entries)), rounding), jnp.int32(count - 1))
+    return Term(
+        jnp.sum(entries) / count, jnp.hypot(la.norm(row_noise(entries)), rounding), jnp.int32(count - 1)
+    )
 
 
 def _start(key: Array, op: Operator, count: int) -> tuple[Estimate, Any]:
@@ -105,10 +107,10 @@ def _least_variance(entries: Array, before: Array, past_error: Array) -> Array:
     """1 − γ for each probe, judged by the others. Judged by itself, it would add a bias at every step."""
     count = entries.shape[1]
     new, old = row_noise(entries), row_noise(before)
-    scale = jnp.maximum(magnitude(old), past_error)
+    scale = jnp.maximum(la.magnitude(old), past_error)
 
     def covariance(a: Array, b: Array) -> Array:
-        parts = column_dots(a / scale, b / scale).real
+        parts = la.column_dots(a / scale, b / scale).real
         if count == 2:
             return jnp.sum(parts)
         return (jnp.sum(parts) * (count - 1) - count * parts) / (count - 2)

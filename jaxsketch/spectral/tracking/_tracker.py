@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import inner, matmul, norm
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.spectral.traces._hutchpp import hutchpp
@@ -137,10 +137,10 @@ def hutchpp_term(key: Array, op: Operator, budget: int) -> Term:
         return Term.of(exact_trace(op).estimate())
     stage = hutchpp(key, op, budget, None, None)
     basis, basis_products, probes, products = stage.stored
-    products = products - matmul(basis_products, inner(basis, probes))
-    entries = as_result(op, probes.conj() * (products - matmul(basis, inner(basis, products))))
+    products = products - la.matmul(basis_products, la.inner(basis, probes))
+    entries = as_result(op, probes.conj() * (products - la.matmul(basis, la.inner(basis, products))))
     tally = stage.tally
-    return Term(tally.mean, jnp.hypot(norm(row_noise(entries)), tally.rounding), tally.num_samples - 1)
+    return Term(tally.mean, jnp.hypot(la.norm(row_noise(entries)), tally.rounding), tally.num_samples - 1)
 
 
 def difference_term(key: Array, op: Operator, earlier: Operator, budget: int) -> Term:

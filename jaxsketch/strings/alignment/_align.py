@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch.linalg._loops import by_platform, cond, scan
+from jaxsketch import linalg as la
 from jaxsketch.strings._events import Events
 
 Row = list[Array]
@@ -53,9 +53,9 @@ class Arithmetic:
         shapes = jax.eval_shape(function := jax.jit(function), *inputs)
 
         def conditional(*inputs: Any) -> Any:
-            return cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
+            return la.cond(self.always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs)
 
-        return by_platform(*inputs, cpu=conditional, default=function)
+        return la.by_platform(*inputs, cpu=conditional, default=function)
 
 
 class Steps(NamedTuple):
@@ -147,7 +147,7 @@ def _with_all_deletions(cells: Array, chance: Array, ring: Arithmetic) -> Array:
             return after, after
 
         start = jnp.full_like(cells[0], ring.zero), jnp.full_like(cells[0], ring.one)
-        return scan(step, start, (cells, chance))
+        return la.scan(step, start, (cells, chance))
 
     ends, (within, passing) = running(pieces(cells), pieces(chance))
     entering = shifted(running(*ends)[1][0], 1, ring.zero)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._compile import compiled
-from jaxsketch.linalg._loops import cond, fori_loop
 from jaxsketch.strings._events import COPIED, DELETED, SUBSTITUTED, Events, situations
 from jaxsketch.strings.alignment._align import (
     Arithmetic,
@@ -112,7 +112,7 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
 
     stored = [jnp.zeros((len(places), width, count), jnp.float32)] * events.num_states
     begun = nothing, stored, jnp.ones(places.shape, jnp.float32), jnp.zeros(count, jnp.float32)
-    _, stored, sizes, ending = fori_loop(jnp.int32(0), num_rows, forward, begun)
+    _, stored, sizes, ending = la.fori_loop(jnp.int32(0), num_rows, forward, begun)
     is_possible = ending > _TINY
     likelihoods = jnp.where(is_possible, jnp.log(sizes).sum(0) + jnp.log(ending), -jnp.inf)
     shares = jnp.where(task == COUNTS, jax.nn.sigmoid(likelihoods - lanes.rivals), 1)
@@ -130,7 +130,7 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
 
     sums = [jnp.zeros((k, *strings.shape[1:]), jnp.float32) for k in (size, size, 1)]
     steps = jnp.where(task == LIKELIHOODS, 0, num_rows)
-    _, sums, slopes = fori_loop(jnp.int32(0), steps, backward, (nothing, sums, jnp.zeros_like(table)))
+    _, sums, slopes = la.fori_loop(jnp.int32(0), steps, backward, (nothing, sums, jnp.zeros_like(table)))
     counts = jax.tree.map(jnp.multiply, events, to_events(slopes)[0])
     return likelihoods, jnp.concatenate(sums)[:, width - 1 : -width], counts
 
@@ -141,7 +141,9 @@ def _either(flag: Array, first: Callable[[_Cut], Any], second: Callable[[_Cut], 
     def zeros(function: Callable[[_Cut], Any]) -> Any:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, cut))
 
-    return cond(flag, lambda cut: (first(cut), zeros(second)), lambda cut: (zeros(first), second(cut)), cut)
+    return la.cond(
+        flag, lambda cut: (first(cut), zeros(second)), lambda cut: (zeros(first), second(cut)), cut
+    )
 
 
 def _substituted(row: Row) -> Array:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._public import public
-from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._events import DELETED, Events, situations
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, by_position, dimensions
@@ -61,7 +61,7 @@ def _lanes(events: Events, values: Array, lengths: Array, reads: Array, read_len
 
     never = jnp.full(symbols.shape[1:], _NEVER, symbols.dtype)
     first = [never.at[0].set(0), *[never] * (min(events.num_states, DELETED) - 1)]
-    tops, endings = scan(step, first, where)[1]
+    tops, endings = la.scan(step, first, where)[1]
     result = jnp.where(places < read_lengths, tops, jnp.where(places == read_lengths, endings, 0)).sum(0)
     result = jnp.where(result < _NEVER / 2, -jnp.inf, result)
     return jnp.where((read_lengths > len(reads)) | (lengths > len(values)), jnp.nan, result)

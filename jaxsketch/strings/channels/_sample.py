@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._loops import while_loop
+from jaxsketch import linalg as la
 from jaxsketch.strings._events import COPIED, DELETED, INSERTED, SUBSTITUTED, Events
 from jaxsketch.strings._reads import UNKNOWN, Reads
 
@@ -59,5 +59,5 @@ def sample_reads(key: Array, events: Events, strings: Reads, width: int) -> Read
         _, produced, place, _, _ = carry[1]
         return ((place <= lengths) & (produced <= width)).any()
 
-    symbols, produced, *_ = while_loop(is_open, lambda c: (c[0] + 1, step(*c)), (jnp.int32(0), start))[1]
+    symbols, produced, *_ = la.while_loop(is_open, lambda c: (c[0] + 1, step(*c)), (jnp.int32(0), start))[1]
     return Reads(symbols[:, :width], jnp.minimum(produced, width + 1), strings.alphabet)

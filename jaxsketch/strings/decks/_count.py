@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count
 from jaxsketch._public import public
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import UNKNOWN, Reads, is_inside, on_host
 from jaxsketch.strings._soft import (
@@ -107,7 +106,7 @@ def for_exact_counts(
 def _mean(values: Array, strings: Strings, weights: Array | None) -> Array:
     if weights is None:
         return values.reshape(dimensions(strings)[0] + values.shape[1:])
-    return matmul(weights, values)
+    return la.matmul(weights, values)
 
 
 @functools.partial(jax.jit, static_argnames="normalize")
@@ -130,4 +129,4 @@ def _counts(strings: Strings, patterns: Array, normalize: bool) -> Array:
 
     start = jnp.zeros((len(patterns), k + 1, len(lengths)), dtype).at[:, 0].set(1)
     lefts = (lengths - jnp.arange(len(values))[:, None]).astype(dtype)
-    return scan(step, start, (values, lefts))[0][:, -1]
+    return la.scan(step, start, (values, lefts))[0][:, -1]

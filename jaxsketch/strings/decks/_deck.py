@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch._public import public
-from jaxsketch.linalg._loops import scan
 from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
@@ -92,4 +92,4 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
         decks = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
         return decks.reshape(-1, size**k)[:count]
     start = jnp.zeros(size**k, dtype)
-    return scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]
+    return la.scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import check_count, module_for
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import fori_loop, scan
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 
@@ -91,10 +90,10 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
         return grown(table, symbol), table[-(size**after) :]
 
     # Read backwards, the patterns come out with their digits reversed.
-    following = scan(
+    following = la.scan(
         backward, empty_table(size, after, jnp.ones_like(weights)), values[before:], reverse=True
     )[1]
-    start = scan(
+    start = la.scan(
         lambda t, symbol: (grown(t, symbol), None), empty_table(size, before, weights), values[:before]
     )[0]
 
@@ -105,13 +104,13 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
 
         def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (table, sums), symbol = carry, values[before + t]
-            return grown(table, symbol), sums + matmul(ending(table, symbol), following[t].T)
+            return grown(table, symbol), sums + la.matmul(ending(table, symbol), following[t].T)
 
-        sums = fori_loop(
+        sums = la.fori_loop(
             0, width - k + 1, step, (start, jnp.zeros((size ** (before + 1), size**after), dtype))
         )[1]
     else:
-        ends = scan(
+        ends = la.scan(
             lambda t, symbol: (grown(t, symbol), ending(t, symbol)), start, values[before : width - after]
         )[1]
         halves = (

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._checks import (
     MAX_ENTRIES,
     check_count,
@@ -21,8 +22,6 @@ from jaxsketch._checks import (
 )
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
-from jaxsketch.linalg._loops import fori_loop
-from jaxsketch.linalg._shards import mesh_of, on_shards
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._threads import in_threads
 from jaxsketch.strings.channels._channel import check_rate
@@ -174,12 +173,12 @@ def _of_block(
 def _of_piece(
     reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
 ) -> _Tally:
-    if (mesh := mesh_of(reads.symbols)) is not None:
+    if (mesh := la.mesh_of(reads.symbols)) is not None:
 
         def own(reads: Reads, first: Array, count: Array, *setting: Array) -> _Tally:
             return _of_piece(reads, jnp.clip(count - first, 0, len(reads)), *setting, k, group, lanes)
 
-        return on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_pooled)
+        return la.on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_pooled)
 
     def add(number: Array, tally: _Tally) -> _Tally:
         numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
@@ -187,7 +186,7 @@ def _of_piece(
         return _merged(tally, _of_block(block, numbers < count, usual, longest, is_known, k, group))
 
     zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
-    return fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+    return la.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
 
 
 def _pooled(own: _Tally, axes: Any) -> _Tally:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._estimate import Estimate
-from jaxsketch.linalg._dense import matmul
-from jaxsketch.linalg._loops import fori_loop
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._deck_kernel import summed_decks
@@ -119,7 +118,7 @@ def _descend(
         # they lead to the end, which finds a light string that is far from the others.
         exponents = jnp.minimum(progress - 0.7, -(jnp.linspace(0, 1, shape[0], dtype=jnp.float32) ** 3))
         damping = (sharpness / sharpness.min()) ** exponents[:, None]
-        errors = matmul(decks - target, whitening.T) * damping
+        errors = la.matmul(decks - target, whitening.T) * damping
         misfit = jnp.log((errors**2).sum(1) + 1)
         # It grows, to drive the strings to the corners.
         softness = (soft * (1 - soft)).sum((1, 2, 3)) / (shape[1] * shape[2])
@@ -137,7 +136,9 @@ def _descend(
         return (jnp.clip(symbols + _LEARNING_RATE * (1 - progress) * noise, -2, 2), weights), state
 
     logits = jnp.zeros(shape, jnp.float32), jnp.zeros(shape[:2], jnp.float32)
-    return fori_loop(0, num_steps, step, (logits, optimiser.init(logits)))[0][0].argmax(-1).astype(jnp.int32)
+    return (
+        la.fori_loop(0, num_steps, step, (logits, optimiser.init(logits)))[0][0].argmax(-1).astype(jnp.int32)
+    )
 
 
 def _fit(table: np.ndarray, target: np.ndarray, chosen: Any) -> tuple[float, np.ndarray, np.ndarray]:
