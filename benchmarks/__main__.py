@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    cold,
     finite,
     gaussian_process,
     headline,
@@ -57,6 +58,8 @@ GROUPS = {
     "tracking": tracking.hessian_trace,
     "l0": finite.support,
     # These want it to themselves.
+    "cold": cold.calls,
+    "commands": cold.commands,
     "first": headline.first_calls,
     "tenfold": headline.tenfold,
     "sparse": trace_speed.sparse,

@@ -1,6 +1,7 @@
 """Numerical kernels shared by all problem families, which import this as `la`. Nothing here is public."""
 
 # ruff: noqa: F401
+from jaxsketch._compile import frozen
 from jaxsketch.linalg._batched import from_pairs, gram_times, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._chunks import in_chunks, largest_divisor
@@ -31,6 +32,9 @@ from jaxsketch.linalg._dense import (
     norm,
     norms,
     pivots,
+    put,
+    put_block,
+    sorted_sums,
     squared,
 )
 from jaxsketch.linalg._lanczos import (

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._compile import xp
 from jaxsketch.linalg._dense import (
     adjoint,
     cholesky,
@@ -30,9 +30,9 @@ def nystrom(probes: Array, products: Array) -> Nystrom:
     products = products / scale
     core = inner(probes, products)
     shift = smallest_shift(core, norm(products), start=1 / 16)
-    inverse = invert_upper(cholesky(core + shift * jnp.eye(len(core), dtype=core.dtype)))
-    remainder = jnp.mean(1 / jnp.sum(squared(inverse), axis=1)) - shift
-    return Nystrom(jnp.sqrt(scale) * matmul(products, inverse), scale * jnp.maximum(remainder, 0))
+    inverse = invert_upper(cholesky(core + shift * xp.eye(len(core), dtype=core.dtype)))
+    remainder = xp.mean(1 / xp.sum(squared(inverse), axis=1)) - shift
+    return Nystrom(xp.sqrt(scale) * matmul(products, inverse), scale * xp.maximum(remainder, 0))
 
 
 def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
@@ -42,12 +42,12 @@ def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
     NaN if the core is further from positive semidefinite than rounding can explain.
     """
     eps = epsilon(core.dtype)
-    size = jnp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
+    size = xp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
     limit = eps**0.5 * size
-    identity = jnp.eye(len(core), dtype=core.dtype)
+    identity = xp.eye(len(core), dtype=core.dtype)
 
     def is_too_small(shift: Array) -> Array:
-        return (shift < limit) & jnp.isnan(cholesky(core + shift / 2 * identity)[-1, -1])
+        return (shift < limit) & xp.isnan(cholesky(core + shift / 2 * identity)[-1, -1])
 
     shift = while_loop(is_too_small, lambda shift: 4 * shift, start * eps * size)
-    return jnp.where((shift < limit) & (norm(core - adjoint(core)) < limit), shift, jnp.nan)
+    return xp.where((shift < limit) & (norm(core - adjoint(core)) < limit), shift, xp.nan)

@@ -7,9 +7,10 @@ of ill-conditioned matrices".
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsketch._compile import compiled, frozen, xp
+from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
 from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._seeds import fractions, seed_of
@@ -44,34 +45,30 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     completed by random directions, r is invertible, and the span of any subset of the columns stays
     independent of the others, which leave-one-out estimators need. Non-finite input gives NaN.
     """
-    block = lax.stop_gradient(block)
     n, k = block.shape
     dtype, eps = block.dtype, epsilon(block.dtype)
-    basis = jnp.zeros((n, 0), dtype) if basis is None else lax.stop_gradient(basis)
-    identity = jnp.eye(k, dtype=dtype)
+    basis = xp.zeros((n, 0), dtype) if basis is None else frozen(basis)
+    identity = xp.eye(k, dtype=dtype)
 
-    scales = jnp.max(jnp.abs(block), axis=0, initial=0)
-    block = block / jnp.where(scales == 0, 1, scales)
-    size = jnp.sqrt(jnp.maximum(jnp.sum(squared(block), axis=0), 1) / n)
-    block = block + (_DITHER * eps * size * (2 * fractions(seed_of(key), n, k) - 1)).astype(dtype)
+    block, scales = _dithered(key, frozen(block))
 
     def improve(state: _State) -> _State:
         along = inner(basis, state.q)
         q = state.q - matmul(basis, along) if basis.shape[1] else state.q
         gram = inner(q, q)
-        lengths = jnp.sqrt(jnp.diagonal(gram).real)
+        lengths = xp.sqrt(xp.diagonal(gram).real)
         gram = gram / lengths / lengths[:, None]
         # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
-        last = jnp.all(jnp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
-        shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
+        last = xp.all(xp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
+        shift = xp.where(last, 0, state.shift * xp.max(xp.sum(xp.abs(gram), axis=0)))
         factor = cholesky(gram + shift * identity) * lengths
-        factored = jnp.all(jnp.isfinite(factor))
-        factor = jnp.where(factored, factor, identity)
+        factored = xp.all(xp.isfinite(factor))
+        factor = xp.where(factored, factor, identity)
         return _State(
             q=matmul(q, invert_upper(factor)),
             r=matmul(factor, state.r),
             overlap=state.overlap + matmul(along, state.r),
-            shift=jnp.where(factored, state.shift, 30 * state.shift),
+            shift=xp.where(factored, state.shift, 30 * state.shift),
             passes=state.passes + 1,
             done=last,
         )
@@ -79,16 +76,30 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     start = _State(
         q=block,
         r=identity,
-        overlap=jnp.zeros((basis.shape[1], k), dtype),
-        shift=jnp.asarray(4 * eps, scales.dtype),
-        passes=jnp.int32(0),
-        done=jnp.bool_(False),
+        overlap=xp.zeros((basis.shape[1], k), dtype),
+        shift=xp.asarray(4 * eps, scales.dtype),
+        passes=xp.int32(0),
+        done=xp.bool_(False),
     )
     end = while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
-    return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales)
+    return Orthonormalized(
+        select(end.done, end.q, xp.broadcast_to(xp.asarray(xp.nan, dtype), (n, k))),
+        end.r,
+        end.overlap,
+        scales,
+    )
+
+
+@compiled()
+def _dithered(key: Array, block: Array) -> tuple[Array, Array]:
+    """The columns over their largest entries, with noise; and those entries."""
+    (n, k), scales = block.shape, xp.max(xp.abs(block), axis=0, initial=0)
+    block = block / xp.where(scales == 0, 1, scales)
+    size = _DITHER * epsilon(block.dtype) * xp.sqrt(xp.maximum(xp.sum(squared(block), axis=0), 1) / n)
+    return block + (size * (2 * fractions(seed_of(key), n, k) - 1)).astype(block.dtype), scales
 
 
 def _is_below_half(hermitian: Array) -> Array:
     """Whether the spectral norm is, judging by ‖E‖⁴ ≤ ‖E⁴‖_F: sharp enough to pass a tall random block."""
     square = matmul(hermitian, hermitian)
-    return jnp.sum(squared(matmul(square, square))) < 0.5**8
+    return xp.sum(squared(matmul(square, square))) < 0.5**8

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._compile import compiled
+
 
 def seed_of(key: Array) -> Array:
     return functools.reduce(derive, jax.random.key_data(key), jnp.uint32(0))
 
 
-@jax.jit
+@compiled()
 def branch(key: Array, number: Any) -> Array:
     """In place of `jax.random.fold_in`. JAX's generators ask only that keys differ."""
     data = jax.random.key_data(key)

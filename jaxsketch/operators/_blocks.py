@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._checks import check_count
+from jaxsketch._compile import compiled
 from jaxsketch.operators._core import Operator
 
 _BLOCK_BYTES = 2**28
@@ -16,6 +17,12 @@ _STORED_BYTES = 2**30
 _MIN_STORED = 8
 
 T = TypeVar("T")
+
+
+@compiled()
+def multiply(op: Operator, block: Array) -> Array:
+    """The product as a stage, for a host that steers."""
+    return op._matmat(block)
 
 
 def block_width(op: Operator) -> int:
@@ -29,6 +36,11 @@ def storage_limit(op: Operator, max_stored_matvecs: Any) -> int:
     if max_stored_matvecs is None:
         return max(_MIN_STORED, _STORED_BYTES // _vector_bytes(op))
     return check_count("max_stored_matvecs", max_stored_matvecs, _MIN_STORED)
+
+
+def fits_densely(op: Operator, budget: int, max_stored_matvecs: Any) -> bool:
+    """Whether the budget and the memory allow a product for each column, and so an exact answer."""
+    return op.shape[1] <= min(budget, storage_limit(op, max_stored_matvecs))
 
 
 def _vector_bytes(op: Operator) -> int:

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._compile import compiled
 from jaxsketch.operators._core import Operator, _Conjugate, _Dense, _Power, _Scaled, _Sum
 from jaxsketch.operators._kernel import _Kernel
 from jaxsketch.operators._sparse import _Sparse
 from jaxsketch.operators._sparse_product import row_indices
 
 
+@compiled()
 def real_diagonal(op: Operator) -> Array | None:
     """The real part of the diagonal, or None if only products would tell."""
     match op:

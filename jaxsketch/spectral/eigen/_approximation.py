@@ -78,9 +78,7 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
             return (probes, op._matmat(probes)), None
 
         block = la.draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
-        factor = la.orthonormalize(
-            keys[1], la.nystrom(*la.scan(step, (block, block), keys[2:])[0]).factor
-        )
+        factor = la.orthonormalize(keys[1], la.nystrom(*la.scan(step, (block, block), keys[2:])[0]).factor)
         u, s, _ = la.dense_svd(factor.r * factor.scales)
         vectors = la.matmul(factor.q, u[:, :rank])
         return with_fixed_signs(vectors, s[:rank] ** 2, vectors)

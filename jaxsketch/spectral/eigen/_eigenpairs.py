@@ -12,9 +12,8 @@ from jaxsketch._checks import check_choice, check_count, check_key, check_real
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._blocks import storage_limit
+from jaxsketch.operators._blocks import fits_densely, storage_limit
 from jaxsketch.operators._core import check_square
-from jaxsketch.spectral.quadrature._product_plan import fits_densely
 
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
 _BASIS = 96

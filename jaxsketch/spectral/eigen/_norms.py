@@ -18,12 +18,12 @@ from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._blocks import map_columns
+from jaxsketch.operators._blocks import fits_densely, map_columns
 from jaxsketch.operators._core import has_adjoint
 from jaxsketch.operators._rows import rough_norm
 from jaxsketch.spectral.eigen._eigenpairs import Search, check_rtol, find_pairs, plan_search
 from jaxsketch.spectral.quadrature._gauss_rules import at_nodes, exact_rounding, exact_rule
-from jaxsketch.spectral.quadrature._product_plan import FEWEST_PRODUCTS, Division, divide, fits_densely
+from jaxsketch.spectral.quadrature._product_plan import FEWEST_PRODUCTS, Division, divide
 from jaxsketch.spectral.quadrature._scalar_function import as_scalar_function
 from jaxsketch.spectral.quadrature._trace_of import estimate_trace_of
 from jaxsketch.spectral.traces._trace import trace

@@ -1,16 +1,17 @@
 """The leading singular triplets of any operator, from a random start."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._compile import compiled, steered, xp
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._rows import as_array, check_adjoint
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
 
@@ -94,8 +95,7 @@ def svd(
     return _svd(key, op, rank, method, width, steps)
 
 
-# Not `compiled`: on large matrices this needs the full optimiser.
-@functools.partial(jax.jit, static_argnames=("rank", "method", "width", "steps"))
+@steered("rank", "method", "width", "steps")
 def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: int) -> SVD:
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
@@ -121,23 +121,25 @@ def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) 
     """Orthonormal U and V, and the core with Aᴴ U = V core."""
     (n, d), size = op.shape, width * steps if keeps_all else width
 
-    def step(state: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], None]:
-        (left, core, right, block), keys = state, la.branches(la.branch(key, at), 2)
-        fresh = la.orthonormalize(keys[0], op._matmat(block), left if keeps_all else None).q
-        back = la.orthonormalize(keys[1], op.H._matmat(fresh), right if keeps_all else None)
+    def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (left, core, right, block), at = state, number * width
+        keys = la.branches(la.branch(key, at), 2)
+        fresh = la.orthonormalize(keys[0], multiply(op, block), left if keeps_all else None).q
+        back = la.orthonormalize(keys[1], multiply(adjoint, fresh), right if keeps_all else None)
         if not keeps_all:
-            return (fresh, back.r * back.scales, back.q, back.q), None
-        column = lax.dynamic_update_slice_in_dim(back.overlap, back.r, at, 0) * back.scales
+            return fresh, back.r * back.scales, back.q, back.q
+        column = la.put_block(back.overlap, back.r, at, 0) * back.scales
         pairs = (left, fresh), (core, column), (right, back.q)
-        return (*(lax.dynamic_update_slice_in_dim(old, new, at, 1) for old, new in pairs), back.q), None
+        return *(la.put_block(old, new, at, 1) for old, new in pairs), back.q
 
-    start_key, key = la.branches(key, 2)
-    empty = (jnp.zeros((rows, size), op.dtype) for rows in (n, size, d))
+    (start_key, key), adjoint = la.branches(key, 2), op.H
+    empty = (xp.zeros((rows, size), op.dtype) for rows in (n, size, d))
     start = *empty, la.draw_probes(start_key, "gaussian", d, width, op.dtype)
-    left, core, right, _ = la.scan(step, start, jnp.arange(steps, dtype=jnp.int32) * width)[0]
+    left, core, right, _ = la.fori_loop(xp.int32(0), xp.int32(steps), step, start)
     return left, core, right
 
 
+@compiled("width")
 def _one_pass(key: Array, op: Operator, width: int) -> tuple[Array, Array, Array]:
     """A ≈ Q (Ψᴴ Q)⁺ Ψᴴ A, for a basis Q of A Ω."""
     (n, d), keys = op.shape, jax.random.split(key, 4)

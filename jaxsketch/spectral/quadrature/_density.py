@@ -12,12 +12,13 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_key, check_real, is_traced
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, steered, xp
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch._pytree import static
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
+from jaxsketch.operators._rows import as_array
 from jaxsketch.spectral.quadrature._gauss_rules import (
     Integrand,
     Rule,
@@ -154,26 +155,26 @@ def density(
     return _density(key, op, divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False))
 
 
-@compiled("division")
+@steered("division")
 def _density(key: Array, op: Operator, division: Division | None) -> SpectralDensity:
     op = la.without_derivative(op, "A spectral density has no derivative in A; use trace_of with a smooth f.")
     n = op.shape[0]
     source: Measure | Rule
     if division is None:
-        matrix = op.to_dense()
+        matrix = as_array(op)
         is_valid = la.is_hermitian(matrix) | (op.structure != "general")
         source = exact_rule(la.eigh(matrix)[0], op._coarseness)
-        source = source._replace(weights=jnp.where(is_valid, source.weights, jnp.nan))
-        nodes, bulk, depth = source.nodes, source.nodes, jnp.sqrt(jnp.asarray(8 * n, source.nodes.dtype))
+        source = source._replace(weights=xp.where(is_valid, source.weights, xp.nan))
+        nodes, bulk, depth = source.nodes, source.nodes, xp.sqrt(xp.asarray(8 * n, source.nodes.dtype))
     else:
         source = deflate_and_sample(key, op, division, None, None)[0]
         bulk, is_valid = source.pilot.at(source.level).nodes.ravel(), source.is_valid
-        nodes, depth = jnp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
-    low, high = (jnp.where(is_valid, end(nodes), jnp.nan) for end in (jnp.min, jnp.max))
+        nodes, depth = xp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
+    low, high = (xp.where(is_valid, end(nodes), xp.nan) for end in (xp.min, xp.max))
     # Gauss nodes lie at most π/2 times their mean distance apart, and this much smoothing joins them. A point
     # spectrum needs some width too.
-    spacing = jnp.maximum(jnp.ptp(bulk) / depth, jnp.maximum(high - low, jnp.abs(high) / 10) / 1000)
-    return SpectralDensity(source, (low, high), jnp.where(spacing == 0, 1, spacing), n)
+    spacing = xp.maximum(xp.ptp(bulk) / depth, xp.maximum(high - low, xp.abs(high) / 10) / 1000)
+    return SpectralDensity(source, (low, high), xp.where(spacing == 0, 1, spacing), n)
 
 
 def _as_real(name: str, values: Any) -> Array:

@@ -1,17 +1,17 @@
 """The log-determinant of a positive definite matrix."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_key, check_real
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, is_steered, steered, xp
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -22,8 +22,7 @@ from jaxsketch.spectral.quadrature._deflation import deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Rule
 from jaxsketch.spectral.quadrature._measure import Measure, integrate
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
-from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
-from jaxsketch.spectral.traces._blocks import summed_forms
+from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum, summed_forms
 
 
 @public
@@ -92,11 +91,11 @@ def logdet(
     return _logdet(key, op, check_real("shift", shift), check_diagonal(diagonal, op), division, has_shift)
 
 
-@compiled("division", "has_shift")
+@steered("division", "has_shift")
 def _logdet(
     key: Array, op: Operator, shift: Array, diagonal: Array | None, division: Division | None, has_shift: bool
 ) -> Estimate:
-    shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
+    shift = xp.asarray(shift, xp.finfo(op.dtype).dtype)
     if division is None:
         dense = dense_factor(op, shift)
         return exact_estimate(dense.logdet, op.shape[0], dense.rounding)
@@ -104,7 +103,7 @@ def _logdet(
     def sample(inputs: Any, is_differentiated: bool) -> Sampled:
         key, op, shift, given = inputs
         first_key, second_key = la.branches(key, 2)
-        diagonal = real_diagonal(op) if given is None else given
+        diagonal = real_diagonal(op) if given is None else xp.asarray(given)
         ranks = (division.rank, 0) if has_shift else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
         is_exact = given is None and diagonal is not None
@@ -120,6 +119,11 @@ class Sampled(NamedTuple):
     directions: Directions
 
 
+def _preconditioned(op: Operator, shift: Array, S: Preconditioner, block: Array) -> Array:
+    block = S.apply(block)
+    return S.apply_adjoint(op._matmat(block) + shift * block)
+
+
 def sample_logdet(
     key: Array,
     op: Operator,
@@ -133,37 +137,35 @@ def sample_logdet(
     """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
     n = op.shape[0]
     deflation_key, probe_key = la.branches(key, 2)
-
-    def multiply(block: Array) -> Array:
-        block = S.apply(block)
-        return S.apply_adjoint(op._matmat(block) + shift * block)
-
+    multiply = Partial(_preconditioned, op, shift, S)
     slope = (lambda rule: 1 / rule.nodes) if is_differentiated else None
-    is_worthwhile = functools.partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
+    is_worthwhile = Partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
-    trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
+    trace = xp.where(is_diagonal_exact & ~S.has_basis, n, xp.nan).astype(shift.dtype)
     problem = Problem(multiply, deflation, _log, slope, trace, S.noise, op.structure != "general", True)
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
+    measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
+    if is_steered():
+        return Sampled(measure, S.logdet, Directions(left, right))
 
     # M⁻¹ is near a multiple of I on the basis, so the derivative there need not be sampled.
     along = la.inner(S.basis, right)
-    weight = jnp.nan_to_num(jnp.sum(la.inner(S.basis, left).conj() * along).real / jnp.sum(la.squared(along)))
+    weight = xp.nan_to_num(xp.sum(la.inner(S.basis, left).conj() * along).real / xp.sum(la.squared(along)))
     left = left - la.matmul(S.basis, weight * along)
-    left = jnp.hstack([weight * jnp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
-    right = jnp.hstack([S.basis, deflation.right, right])
-    measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
+    left = xp.hstack([weight * xp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
+    right = xp.hstack([S.basis, deflation.right, right])
     return Sampled(measure, S.logdet, Directions(S.apply(left), S.apply(right)))
 
 
 def finish_logdet(op: Operator, shift: Array, sampled: Sampled) -> Estimate:
     estimate = integrate(sampled.measure, _log, sampled.offset)
     left, right = sampled.directions
-    surrogate = summed_forms(op, left, right) + shift * jnp.sum(left.conj() * right).real
+    surrogate = summed_forms(op, left, right) + shift * xp.sum(left.conj() * right).real
     return dataclasses.replace(estimate, value=la.with_derivative_of(surrogate, estimate.value))
 
 
 def _log(rule: Rule) -> Array:
-    return jnp.log(jnp.where(rule.nodes > 0, rule.nodes, jnp.nan))
+    return xp.log(xp.where(rule.nodes > 0, rule.nodes, xp.nan))
 
 
 class Factored(NamedTuple):
@@ -176,6 +178,7 @@ class Factored(NamedTuple):
     rounding: Array  # that of the log-determinant
 
 
+@compiled()
 def dense_factor(op: Operator, shift: Array) -> Factored:
     matrix = op.to_dense() + shift * jnp.eye(op.shape[0], dtype=op.dtype)
     scales = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(matrix).real))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxsketch._checks import check_count
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import block_width, storage_limit
+from jaxsketch.operators._blocks import block_width, fits_densely, storage_limit
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM
 
 FEWEST_PRODUCTS = 2 * JUDGE_FROM
@@ -41,11 +41,6 @@ class Division(NamedTuple):
     rank: int  # products for deflation or a preconditioner
     is_optional: bool  # whether they go to the probes instead where they cannot pay
     plan: Plan
-
-
-def fits_densely(op: Operator, budget: int, max_stored_matvecs: Any) -> bool:
-    """Whether the budget and the memory allow a product for each column, and so an exact answer."""
-    return op.shape[1] <= min(budget, storage_limit(op, max_stored_matvecs))
 
 
 def divide(

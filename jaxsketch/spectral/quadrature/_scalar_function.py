@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._compile import compiled
 from jaxsketch._public import as_caller
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._program import Program, stage
@@ -17,6 +18,7 @@ class ScalarFunction:
     arrays: tuple[Array, ...]
     program: Program = static()
 
+    @compiled()
     def __call__(self, x: Array) -> Array:
         return jax.vmap(lambda entry: self.program(self.arrays, entry))(x.ravel()).reshape(x.shape)
 

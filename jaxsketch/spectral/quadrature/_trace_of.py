@@ -6,10 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_key
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, is_steered, steered, xp
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -19,9 +20,8 @@ from jaxsketch.spectral.quadrature._deflation import deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, at_nodes, exact_rounding, exact_rule
 from jaxsketch.spectral.quadrature._measure import Measure, integrate
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
-from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
+from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum, summed_forms
 from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
-from jaxsketch.spectral.traces._blocks import summed_forms
 
 
 @public
@@ -81,7 +81,7 @@ def trace_of(
     return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
 
 
-@compiled("division")
+@steered("division")
 def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Division | None) -> Estimate:
     if division is None:
         return _exact(f, op)
@@ -101,14 +101,18 @@ def deflate_and_sample(
     key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
 ) -> tuple[Measure, Directions]:
     deflation_key, probe_key = la.branches(key, 2)
-    deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
+    multiply = Partial(Operator._matmat, op)
+    deflation = deflate(deflation_key, multiply, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
-    trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
-    problem = Problem(op._matmat, deflation, integrand, slope, trace, is_declared=op.structure != "general")
-    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
-    return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
+    trace = xp.full_like(deflation.trace, xp.nan if diagonal is None else xp.sum(diagonal))
+    problem = Problem(multiply, deflation, integrand, slope, trace, is_declared=op.structure != "general")
+    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, xp.int32(division.budget))
+    if is_steered():
+        return measure, Directions(left, right)
+    return measure, Directions(xp.hstack([deflation.left, left]), xp.hstack([deflation.right, right]))
 
 
+@compiled()
 def _exact(f: ScalarFunction, op: Operator) -> Estimate:
     matrix = op.to_dense()
     values, vectors = la.freeze(lambda matrix, _: la.eigh(matrix), matrix)

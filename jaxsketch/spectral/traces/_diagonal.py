@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, steered
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -15,9 +15,9 @@ from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, has_adjoint
 from jaxsketch.operators._layout import restore
 from jaxsketch.spectral.traces._blocks import exact_diagonal
-from jaxsketch.spectral.traces._running_mean import Stage, Tally, empty_tally, exact_tally
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, empty_tally, exact_tally
 from jaxsketch.spectral.traces._spending import Method, spend
-from jaxsketch.spectral.traces._xdiag import entrywise_sampler, xdiag, xdiag_if_worthwhile
+from jaxsketch.spectral.traces._xdiag import entrywise_samples, xdiag, xdiag_if_worthwhile
 
 _METHODS = ("auto", "hutchinson", "xdiag")
 _XDIAG_MINIMUM = 4
@@ -83,10 +83,14 @@ def diagonal(
     return _diagonal(key, op, budget, method, probes, storage_limit(op, max_stored_matvecs))
 
 
-@compiled("budget", "method", "kind", "max_stored")
+@steered("budget", "method", "kind", "max_stored")
 def _diagonal(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Estimate:
-    estimate = _tally(key, op, budget, method, kind, max_stored).estimate()
-    layout = op._layouts[1]
+    return _laid_out(op, _tally(key, op, budget, method, kind, max_stored))
+
+
+@compiled()
+def _laid_out(op: Operator, tally: Tally) -> Estimate:
+    estimate, layout = tally.estimate(), op._layouts[1]
     return dataclasses.replace(
         estimate, value=restore(layout, estimate.value), stderr=restore(layout, estimate.stderr)
     )
@@ -98,7 +102,7 @@ def _tally(key: Array, op: Operator, budget: int, method: str, kind: str, max_st
         return exact_tally(op, exact_diagonal(op), n)
     adjoint = _adjoint_for(op, method) if budget >= _XDIAG_MINIMUM else None
     if adjoint is None:
-        stage = Stage(None, empty_tally(op, (n,)), entrywise_sampler(op, kind), 0)
+        stage = Stage(None, empty_tally(op, (n,)), Sampler(entrywise_samples, kind), 0)
         return spend(key, op, Method(lambda *_: stage, minimum=1, max_stored=0), budget)
     if method == "auto" and budget <= max_stored:
         return xdiag_if_worthwhile(key, op, adjoint, budget, kind)

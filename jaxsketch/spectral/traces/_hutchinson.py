@@ -4,10 +4,10 @@ Whatever is derived from earlier products is frozen. A sample is then linear in 
 and so its derivative is unbiased too.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
 
@@ -20,38 +20,32 @@ def plain_tally(op: Operator, forms: la.Forms) -> Tally:
     return tally_of(op, forms.values, len(forms.values), forms.size)
 
 
-def plain_sampler(op: Operator, kind: str) -> Sampler:
-    return lambda key, count: plain_tally(op, op._forms(probe(key, op, kind, count)))
+def plain_samples(op: Operator, probes: Array) -> Tally:
+    return plain_tally(op, op._forms(probes))
 
 
-def deflated_sampler(op: Operator, kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
+def deflated_sampler(kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
     """Samples of tr A, given `captured` = tr(Qᴴ A Q) for the orthonormal `basis` Q."""
+    return Sampler(_deflated_samples, kind, (basis, captured, la.frozen(so_far.mean - captured)))
+
+
+def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array, rest: Array) -> Tally:
     dimension = basis.shape[0] - basis.shape[1]
+    probes = probes - la.matmul(basis, la.inner(basis, probes))
     # A projected probe's length is random. Charging its excess at the mean remaining eigenvalue takes that
     # noise out, and adds no bias because the charge is fixed beforehand.
-    eigenvalue = lax.stop_gradient(so_far.mean - captured) / dimension
-
-    def sample(key: Array, count: int) -> Tally:
-        probes = probe(key, op, kind, count)
-        probes = probes - la.matmul(basis, la.inner(basis, probes))
-        excess = la.column_dots(probes, probes) - dimension
-        samples = captured + la.column_dots(probes, op._matmat(probes)) - eigenvalue * excess
-        return tally_of(op, samples, count, jnp.abs(captured))
-
-    return sample
+    excess = la.column_dots(probes, probes) - dimension
+    samples = captured + la.column_dots(probes, op._matmat(probes)) - rest / dimension * excess
+    return tally_of(op, samples, probes.shape[1], xp.abs(captured))
 
 
 def corrected_tally(op: Operator, left: Array, right: Array, probes: Array, products: Array) -> Tally:
     """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
     captured = la.column_dots(right, left)
     explained = la.column_dots(la.inner(left, probes), la.inner(right, probes))
-    samples = jnp.sum(captured) + (la.column_dots(probes, products) - explained)
-    return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)))
+    samples = xp.sum(captured) + (la.column_dots(probes, products) - explained)
+    return tally_of(op, samples, probes.shape[1], xp.sum(xp.abs(captured)))
 
 
-def corrected_sampler(op: Operator, kind: str, left: Array, right: Array) -> Sampler:
-    def sample(key: Array, count: int) -> Tally:
-        probes = probe(key, op, kind, count)
-        return corrected_tally(op, left, right, probes, op._matmat(probes))
-
-    return sample
+def corrected_samples(op: Operator, probes: Array, left: Array, right: Array) -> Tally:
+    return corrected_tally(op, left, right, probes, op._matmat(probes))

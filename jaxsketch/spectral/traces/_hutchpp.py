@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
 from jaxsketch.spectral.traces._running_mean import Stage, tally_of
@@ -19,6 +20,7 @@ class _Stored(NamedTuple):
     probe_products: Array
 
 
+@compiled("budget", "kind")
 def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
     """A third of the budget finds a basis Q, a third gives tr(Qᴴ A Q), and the rest samples the remainder."""
     kind = kind or "rademacher"
@@ -43,4 +45,4 @@ def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind:
     core = la.inner(stored.basis, stored.basis_products)
     captured = jnp.trace(core)
     tally = tally_of(op, captured + remainders, budget, la.norm(core))
-    return Stage(stored, tally, deflated_sampler(op, kind, stored.basis, captured, tally), budget)
+    return Stage(stored, tally, deflated_sampler(kind, stored.basis, captured, tally), budget)

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import corrected_sampler, corrected_tally, probe
-from jaxsketch.spectral.traces._running_mean import Stage
+from jaxsketch.spectral.traces._hutchinson import corrected_samples, corrected_tally, probe
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage
 
 Split = tuple[float, float, float]
 DEFAULT_SPLIT = (0.25, 0.5, 0.25)
@@ -40,6 +41,7 @@ def smallest_budget(split: Split) -> int:
     return math.ceil(1 / min(split) - 1e-6)
 
 
+@compiled("budget", "kind", "split")
 def na_hutchpp(
     key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None, split: Split
 ) -> Stage:
@@ -66,4 +68,4 @@ def na_hutchpp(
     left = la.matmul(a_r, la.adjoint(vh) * weights)
     right = la.matmul(lax.stop_gradient(a_s) / scale, u * weights)
     tally = corrected_tally(op, left, right, g, a_g)._replace(num_matvecs=jnp.int32(budget))
-    return Stage(stored, tally, corrected_sampler(op, kind, left, right), budget)
+    return Stage(stored, tally, Sampler(corrected_samples, kind, (left, right)), budget)

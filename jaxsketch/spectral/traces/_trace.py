@@ -4,19 +4,17 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
-from jaxsketch._compile import compiled
+from jaxsketch._compile import steered, xp
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, declare
-from jaxsketch.spectral.traces._hutchinson import plain_sampler
+from jaxsketch.spectral.traces._hutchinson import plain_samples
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._na_hutchpp import (
     DEFAULT_SPLIT,
@@ -25,7 +23,7 @@ from jaxsketch.spectral.traces._na_hutchpp import (
     na_hutchpp,
     smallest_budget,
 )
-from jaxsketch.spectral.traces._running_mean import Stage, empty_tally
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, empty_tally
 from jaxsketch.spectral.traces._spending import Method, Tolerance, exact_trace, spend, spend_until
 from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
@@ -146,16 +144,16 @@ def trace(
     return _trace(key, op, tolerances, options)
 
 
-@compiled("options")
+@steered("options")
 def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, options: _Options) -> Estimate:
     if options.method == "xnystrace":
         op = declare(op, "psd")
     if tolerances is not None:
-        tolerance = Tolerance(*jax.lax.stop_gradient(tolerances), options.level)
+        tolerance = Tolerance(*la.frozen(tolerances), options.level)
         tally = spend_until(key, op, _method(op, options, is_fixed=False), options.budget, tolerance)
         estimate = tally.estimate()
         return dataclasses.replace(
-            estimate, converged=jnp.logical_and(estimate.converged, tolerance.is_met(tally))
+            estimate, converged=xp.logical_and(estimate.converged, tolerance.is_met(tally))
         )
     if options.budget >= op.shape[0]:
         return exact_trace(op).estimate()
@@ -167,10 +165,10 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
 
 def _method(op: Operator, options: _Options, is_fixed: bool) -> Method:
     if options.method == "hutchinson":
-        stage = Stage(None, empty_tally(op, ()), plain_sampler(op, options.probes or "rademacher"), 0)
+        stage = Stage(None, empty_tally(op, ()), Sampler(plain_samples, options.probes or "rademacher"), 0)
         return Method(lambda key, budget, stored: stage, options.minimum, max_stored=0)
     grow: Any = {
-        # A tolerance compiles each of its stages, and the control variate would add to them all.
+        # Under jit a tolerance compiles each of its stages, and the control variate would add to them all.
         "auto": functools.partial(xtrace, refine=is_fixed),
         "hutch++": hutchpp,
         "na-hutch++": functools.partial(na_hutchpp, split=options.split),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions
@@ -16,12 +17,8 @@ from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, tally
 from jaxsketch.spectral.traces._xtrace import Sketch, draw_sketch
 
 
-def entrywise_sampler(op: Operator, kind: str) -> Sampler:
-    def sample(key: Array, count: int) -> Tally:
-        probes = probe(key, op, kind, count)
-        return _entrywise_tally(op, probes, op._matmat(probes))
-
-    return sample
+def entrywise_samples(op: Operator, probes: Array) -> Tally:
+    return _entrywise_tally(op, probes, op._matmat(probes))
 
 
 def _entrywise_tally(op: Operator, probes: Array, products: Array) -> Tally:
@@ -31,27 +28,35 @@ def _entrywise_tally(op: Operator, probes: Array, products: Array) -> Tally:
 def xdiag(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str) -> Stage:
     """Half of the budget goes to probes, and half to products of the adjoint with the basis."""
     sketch = draw_sketch(key, op, budget // 2, kind)
-    basis = sketch.basis
-    tally, captured = _leave_one_out(op, sketch, adjoint._matmat(basis))
+    tally, captured = _leave_one_out(op, sketch, adjoint)
+    return Stage(None, tally, Sampler(_deflated_samples, kind, (sketch.basis, captured)), 2 * len(sketch.r))
 
-    def sample(key: Array, count: int) -> Tally:
-        probes = probe(key, op, kind, count)
-        products = op._matmat(probes)
-        remainders = probes.conj() * (products - la.matmul(basis, la.inner(basis, products)))
-        return tally_of(op, captured[:, None] + remainders, count, jnp.abs(captured))
 
-    return Stage(None, tally, sample, 2 * basis.shape[1])
+def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array) -> Tally:
+    products = op._matmat(probes)
+    remainders = probes.conj() * (products - la.matmul(basis, la.inner(basis, products)))
+    return tally_of(op, captured[:, None] + remainders, probes.shape[1], jnp.abs(captured))
 
 
 def xdiag_if_worthwhile(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str) -> Tally:
     """XDiag, unless the first half of the products shows that twice the probes would do better."""
     sketch_key, probe_key = jax.random.split(key)
     sketch = draw_sketch(sketch_key, op, budget // 2, kind)
+    plain, deflate = _judged(op, sketch, removed_directions(sketch.r))
+    tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint)[0], plain)
+    return la.when(~deflate, lambda: _doubled(probe_key, op, plain, kind, budget // 2), tally)
+
+
+@compiled()
+def _judged(op: Operator, sketch: Sketch, directions: Array) -> tuple[Tally, Array]:
     plain = _entrywise_tally(op, sketch.probes, sketch.products)
-    remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, removed_directions(sketch.r))[0])
-    deflate = 2**0.5 * la.norm(remainder.scatter) < la.norm(plain.scatter)
-    tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint._matmat(sketch.basis))[0], plain)
-    return la.when(~deflate, lambda: plain.merge(entrywise_sampler(op, kind)(probe_key, budget // 2)), tally)
+    remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, directions)[0])
+    return plain, 2**0.5 * la.norm(remainder.scatter) < la.norm(plain.scatter)
+
+
+@compiled("kind", "count")
+def _doubled(key: Array, op: Operator, plain: Tally, kind: str, count: int) -> Tally:
+    return plain.merge(entrywise_samples(op, probe(key, op, kind, count)))
 
 
 def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
@@ -61,10 +66,11 @@ def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
     return sketch.products - la.matmul(sketch.basis, explained), along
 
 
-def _leave_one_out(op: Operator, sketch: Sketch, adjoint_products: Array) -> tuple[Tally, Array]:
+@compiled()
+def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator) -> tuple[Tally, Array]:
     """The XDiag samples, and the diagonal of Q Qᴴ A."""
     probes, products, basis, r, _ = sketch
-    k = len(r)
+    k, adjoint_products = len(r), adjoint._matmat(basis)
     directions = removed_directions(r)
     remainders, along = _remainders(sketch, directions)
     captured = jnp.sum(basis * adjoint_products.conj(), axis=1)

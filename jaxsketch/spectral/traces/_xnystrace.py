@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import corrected_sampler, probe
+from jaxsketch.spectral.traces._hutchinson import corrected_samples, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, deviation, removed_directions, shared_error
-from jaxsketch.spectral.traces._running_mean import Stage, tally_of
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, tally_of
 
 # Rounding ties the frozen factor to the probe that tests it. In the null space of A, which the value does not
 # see, that biases the derivative in proportion to 1/shift², so the derivative gets a larger shift.
@@ -25,6 +26,7 @@ class _Stored(NamedTuple):
     products: Array
 
 
+@compiled("budget", "kind")
 def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
     """Each probe tests the Nyström approximation F Fᴴ made from the others.
 
@@ -84,4 +86,6 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     captured = jnp.trace(gram)
     samples = la.with_derivative_of(linear_samples(_DERIVATIVE_SHIFT * shift), captured + corrections)
     tally = tally_of(op, scale * samples, budget, scale * jnp.abs(captured), scale * shared)
-    return Stage(stored, tally, corrected_sampler(op, kind or "rademacher", scale * left, right), budget)
+    return Stage(
+        stored, tally, Sampler(corrected_samples, kind or "rademacher", (scale * left, right)), budget
+    )
