@@ -52,7 +52,8 @@ def compiled(*static: str) -> Decorator[T]:
         def call(*arguments: Any, is_long: bool = False, **named: Any) -> T:
             if is_steered():
                 with _steer(False):
-                    return _on_host((plain if is_long else quick)(*arguments, **named))
+                    result = (plain if is_long else quick)(*arguments, **named)
+                return on_host(result)
             is_quick = options and not is_long and _is_plain_on_cpu(jax.tree.leaves((arguments, named)))
             return (quick if is_quick else plain)(*arguments, **named)
 
@@ -62,7 +63,7 @@ def compiled(*static: str) -> Decorator[T]:
 
 
 def steered(*static: str) -> Decorator[T]:
-    """As `compiled`; but a plain call on one CPU runs as Python, and compiles only the stages that it reaches.
+    """As `compiled`; but a plain call on one CPU runs as Python, and compiles only the stages it reaches.
 
     The function and its helpers compute with `xp` and `linalg`, and leave the heavy work to `compiled` ones.
     """
@@ -93,13 +94,13 @@ def frozen(tree: T) -> T:
     return tree if is_steered() else jax.lax.stop_gradient(tree)
 
 
-def _on_host(tree: T) -> T:
-    """NumPy's views of the arrays, which copy nothing."""
-    return jax.tree.map(lambda x: x if _is_key(x) or not isinstance(x, jax.Array) else np.asarray(x), tree)
+def on_host(tree: T) -> T:
+    """While the host steers, NumPy's views of the arrays, which copy nothing. Keys stay as they are."""
 
+    def view(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) else leaf
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
+    return jax.tree.map(view, tree) if is_steered() else tree
 
 
 def _counted_in_32_bits(leaf: Any) -> Any:

@@ -1,7 +1,7 @@
 """Numerical kernels shared by all problem families, which import this as `la`. Nothing here is public."""
 
 # ruff: noqa: F401
-from jaxsketch._compile import frozen
+from jaxsketch._compile import frozen, on_host
 from jaxsketch.linalg._batched import from_pairs, gram_times, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._chunks import in_chunks, largest_divisor
@@ -50,7 +50,7 @@ from jaxsketch.linalg._lanczos import (
     start_chains,
     start_krylov,
 )
-from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
+from jaxsketch.linalg._loops import by_platform, cond, fori_loop, map_rows, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median
 from jaxsketch.linalg._nystrom import nystrom, smallest_shift
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -69,6 +69,7 @@ from jaxsketch.linalg._seeds import (
     branch,
     branches,
     derive,
+    drawn_fractions,
     fractions,
     integers,
     permutation,

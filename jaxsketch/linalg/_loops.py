@@ -52,6 +52,14 @@ def scan(
     return lax.scan(typed_step, vary(start, axes), items, **options)
 
 
+def map_rows(function: Callable[[Any], T], items: Any) -> T:
+    if not is_steered():
+        return lax.map(function, items)
+    leaves, tree = jax.tree.flatten(items)
+    results = [function(tree.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
     if is_steered():
         return (if_true if flag else if_false)(*operands)

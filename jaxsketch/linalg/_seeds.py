@@ -54,6 +54,11 @@ def fractions(seed: Array, *shape: int) -> Array:
     return (words(seed, *shape) >> 8).astype(jnp.float32) * 2.0**-24
 
 
+@compiled("shape")
+def drawn_fractions(key: Array, shape: tuple[int, ...]) -> Array:
+    return fractions(seed_of(key), *shape)
+
+
 def integers(seed: Array, bound: int, *shape: int) -> Array:
     return lax.rem(words(seed, *shape), jnp.uint32(bound)).astype(jnp.int32)
 

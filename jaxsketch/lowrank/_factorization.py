@@ -11,6 +11,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array, check_indices
 from jaxsketch._checks import MAX_ENTRIES, is_traced
+from jaxsketch._compile import steered, xp
 from jaxsketch._public import public
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table, entries_of
@@ -129,7 +130,12 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
 
 def as_factorization(fitted: Fitted, objective: Objective) -> Factorization:
     (left, right), loss, converged, iterations = fitted
-    return Factorization(left.T, right, loss, converged, iterations, objective)
+    return Factorization(_transposed(left), right, loss, converged, iterations, objective)
+
+
+@steered()
+def _transposed(factor: Array) -> Array:
+    return xp.asarray(factor).T
 
 
 def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:

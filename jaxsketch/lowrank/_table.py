@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled, is_steered, xp
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators import Operator
-from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._core import _Dense
 from jaxsketch.operators._sparse import from_pattern
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 
@@ -43,18 +44,18 @@ class Table:
 
     @property
     def is_seen(self) -> Array:
-        return ~jnp.isnan(self.values)
+        return ~xp.isnan(self.values)
 
     @property
     def filled(self) -> Array:
-        return jnp.where(self.is_seen, self.values, 0)
+        return xp.where(self.is_seen, self.values, 0)
 
     def replace(self, values: Array, weights: Array | None) -> Self:
         return dataclasses.replace(self, values=values, weights=weights)
 
     def weigh(self, x: Array | float) -> Array:
         """The weights times x, and 0 at missing entries."""
-        x = jnp.where(self.is_seen, x, 0).astype(self.dtype)
+        x = xp.where(self.is_seen, x, 0).astype(self.dtype)
         return x if self.weights is None else self.weights * x
 
     def residuals(self, factors: Factors) -> Array:
@@ -77,7 +78,7 @@ class Table:
         return la.from_pairs(self.times(x, la.outer_pairs(basis), side), len(basis))
 
     def sums(self, x: Array, side: int) -> Array:
-        return jnp.sum(x, axis=1 - side)
+        return xp.sum(x, axis=1 - side)
 
     def maxima(self, x: Array, side: int) -> Array:
         """Of values that are 0 or more."""
@@ -88,7 +89,7 @@ class Table:
         return x[:, None] if side == 0 else x
 
     def operator(self, x: Array) -> Operator:
-        return from_dense(x)
+        return _Dense(x)
 
     def dense(self) -> "Table":
         return self
@@ -97,33 +98,31 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        shares = la.fractions(la.seed_of(key), 2, _SAMPLE_SIZE)
+        shares = la.drawn_fractions(key, (2, _SAMPLE_SIZE))
         rows, columns = (
-            jnp.minimum((share * size).astype(jnp.int32), size - 1)
+            xp.minimum((share * size).astype(xp.int32), size - 1)
             for share, size in zip(shares, self.shape, strict=True)
         )
-
-        def among_known() -> tuple[Array, Array]:
-            # First the row and then the column, since one count through all entries would gather shards.
-            counts = jnp.cumsum(self.is_seen, axis=1, dtype=jnp.int32)
-            sizes = jnp.sum(self.is_seen, axis=1, dtype=jnp.int32)
-            totals = jnp.cumsum(sizes)
-            wanted = (shares[0] * totals[-1]).astype(jnp.int32)
-            rows = jnp.minimum(jnp.searchsorted(totals, wanted, side="right"), self.shape[0] - 1).astype(
-                jnp.int32
-            )
-            wanted, last = wanted - (totals - sizes)[rows], self.shape[1] - 1
-
-            def halve(level: Array, columns: Array) -> Array:
-                further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
-                return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
-
-            return rows, la.fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
-
-        is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
-        rows, columns = la.when(is_thin, among_known, (rows, columns))
-        weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
+        is_thin = xp.sum(~xp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
+        rows, columns = la.when(is_thin, lambda: _among_known(self.is_seen, shares[0]), (rows, columns))
+        weights = None if self.weights is None else xp.broadcast_to(self.weights, self.shape)[rows, columns]
         return _Points(self.values[rows, columns], weights, rows, columns)
+
+
+@compiled()
+def _among_known(is_seen: Array, shares: Array) -> tuple[Array, Array]:
+    # First the row and then the column, since one count through all entries would gather shards.
+    counts, sizes = jnp.cumsum(is_seen, axis=1, dtype=jnp.int32), jnp.sum(is_seen, axis=1, dtype=jnp.int32)
+    totals = jnp.cumsum(sizes)
+    wanted = (shares * totals[-1]).astype(jnp.int32)
+    rows = jnp.minimum(jnp.searchsorted(totals, wanted, side="right"), len(sizes) - 1).astype(jnp.int32)
+    wanted, last = wanted - (totals - sizes)[rows], is_seen.shape[1] - 1
+
+    def halve(level: Array, columns: Array) -> Array:
+        further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
+        return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
+
+    return rows, la.fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
 
 
 def with_side(factors: Factors, side: int, factor: Array) -> Factors:
@@ -136,6 +135,8 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
     def add(total: Array, pair: Factors) -> tuple[Array, None]:
         return total + pair[0][rows] * pair[1][columns], None
 
+    if is_steered():
+        return xp.sum(factors[0][:, rows] * factors[1][:, columns], axis=0)
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
     # For a few entries, unrolling gains less than it takes to compile.
     return la.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
@@ -164,6 +165,7 @@ class Listed(_Points):
     def times(self, x: Array, basis: Array, side: int) -> Array:
         return sparse_product(x, basis.T, self.pattern, transpose=side == 1).T
 
+    @compiled("side")
     def sums(self, x: Array, side: int) -> Array:
         return jax.ops.segment_sum(x, (self.rows, self.columns)[side], self.shape[side])
 
@@ -184,6 +186,7 @@ class Listed(_Points):
         )
         return Table(sums / squares, jnp.sqrt(squares))
 
+    @compiled()
     def sample(self, key: Array) -> Table:
         if self.values.size <= _SAMPLE_SIZE:
             return self

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, as_numbers, is_array_like
+from jaxsketch._compile import compiled
 from jaxsketch.operators._core import Operator, _product
 from jaxsketch.operators._layout import Layout, flatten, restore
 
@@ -65,6 +66,7 @@ def example_input(A: Any, name: str, value: Any) -> Any:
     return jax.tree.map(example, value)
 
 
+@compiled()
 def relative_residual(op: Operator, x: Array, b: Array) -> Array:
     """‖b − A x‖ / ‖b‖ for a vector or for each column, without a derivative."""
     op, x, b = jax.lax.stop_gradient((op, x, b))

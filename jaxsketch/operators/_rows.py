@@ -144,6 +144,7 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
     return la.scan(add, jnp.zeros(op.shape[0], jnp.finfo(op.dtype).dtype), starts)[0]
 
 
+@compiled("steps")
 def rough_norm(op: Operator, start: Array, steps: int) -> Array:
     """A lower bound on ‖A‖ from a unit column, by products with A and Aᴴ in turn; 1 if they give 0."""
 

@@ -5,13 +5,16 @@ none of them changes sides, the small problem's answer is exact. See Portnoy and
 and the Laplacian tortoise".
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled, xp
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
-from jaxsketch.operators._rows import dense_matrix
+from jaxsketch.operators._rows import as_array, dense_matrix
 from jaxsketch.regression._interior import solve_quantile
 from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Problem, Solved
@@ -36,41 +39,13 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
     size = max(n // _BAND_SHARE, _ROWS_PER_UNKNOWN * d)
     if matrix is None or n < max(_FEWEST_ROWS, 4 * size):
         return solve_quantile(problem, z, q, rtol, limit)
-    weights = problem.weights / la.magnitude(problem.weights)
 
     def attempt(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
-        last, attempts = state
-        r, noise = problem.b - problem.times(last.z), la.rough_median(problem.noise(last.z), weights)
-        distances = jnp.where(
-            (weights > 0) & (problem.row_norms > 0), jnp.abs(r) / problem.row_norms, jnp.inf
-        )
-        band = lax.top_k(-distances, size)[1]
-        # A row that keeps its side may as well be nearer, which spares the tolerance from far outliers.
-        reach = jnp.maximum(8 * la.rough_median(jnp.abs(r), weights), noise)
-        near = jnp.clip(r, -reach, reach)
-        sides = (weights * jnp.stack([r >= 0, r < 0])).at[:, band].set(0)
-        totals = jnp.sum(sides, axis=1)
-        shares = sides / jnp.where(totals > 0, totals, 1)[:, None]
-        rows = jnp.vstack([matrix[band], problem.back(shares[0]), problem.back(shares[1])])
-        b, kept = (
-            jnp.hstack([near[band], jnp.sum(shares * near, axis=1)]),
-            jnp.hstack([weights[band], totals]),
-        )
-        small = Problem(as_operator(rows), b, kept, kept, la.norm(rows, axis=1), noise)
-        solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
+        return _within_band(problem, state[0], q, rtol, limit, size), state[1] + 1
 
-        moved = near - problem.times(solved.z)
-        is_assumed = (near != r) | (jnp.sum(sides, axis=0) > 0)
-        crossed = jnp.sum(jnp.where(is_assumed & ((moved >= 0) != (r >= 0)), weights * jnp.abs(moved), 0))
-        is_exact = crossed <= jnp.sum(weights) * rtol * jnp.minimum(q, 1 - q) * reach / 16
-        curvatures = jnp.zeros_like(r).at[band].set(solved.curvatures[:size])
-        spent = last.iterations + solved.iterations
-        converged = solved.converged & is_exact
-        return Solved(last.z + solved.z, solved.scale, curvatures, spent, converged), attempts + 1
-
-    loss, steps = Loss((q,), _rounded, is_symmetric=False), jnp.minimum(limit // 4, _ROUGH_STEPS)
+    loss, steps = Loss((q,), _rounded, is_symmetric=False), xp.minimum(limit // 4, _ROUGH_STEPS)
     rough = solve_smooth(problem, z, loss, None, _ROUGH_RTOL, steps)
-    start = rough._replace(converged=jnp.bool_(False)), jnp.int32(0)
+    start = rough._replace(converged=xp.bool_(False)), xp.int32(0)
     banded = la.while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
 
     def in_full() -> Solved:
@@ -78,3 +53,33 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
         return solved._replace(iterations=solved.iterations + banded.iterations)
 
     return la.when(~banded.converged, in_full, banded)
+
+
+@compiled("size")
+def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Array, size: int) -> Solved:
+    matrix, weights = as_array(problem.basis), problem.weights / la.magnitude(problem.weights)
+    r, noise = problem.b - problem.times(last.z), la.rough_median(problem.noise(last.z), weights)
+    distances = jnp.where((weights > 0) & (problem.row_norms > 0), jnp.abs(r) / problem.row_norms, jnp.inf)
+    band = lax.top_k(-distances, size)[1]
+    # A row that keeps its side may as well be nearer, which spares the tolerance from far outliers.
+    reach = jnp.maximum(8 * la.rough_median(jnp.abs(r), weights), noise)
+    near = jnp.clip(r, -reach, reach)
+    sides = (weights * jnp.stack([r >= 0, r < 0])).at[:, band].set(0)
+    totals = jnp.sum(sides, axis=1)
+    shares = sides / jnp.where(totals > 0, totals, 1)[:, None]
+    rows = jnp.vstack([matrix[band], problem.back(shares[0]), problem.back(shares[1])])
+    b, kept = (
+        jnp.hstack([near[band], jnp.sum(shares * near, axis=1)]),
+        jnp.hstack([weights[band], totals]),
+    )
+    small = Problem(as_operator(rows), b, kept, kept, la.norm(rows, axis=1), noise)
+    solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
+
+    moved = near - problem.times(solved.z)
+    is_assumed = (near != r) | (jnp.sum(sides, axis=0) > 0)
+    crossed = jnp.sum(jnp.where(is_assumed & ((moved >= 0) != (r >= 0)), weights * jnp.abs(moved), 0))
+    is_exact = crossed <= jnp.sum(weights) * rtol * jnp.minimum(q, 1 - q) * reach / 16
+    curvatures = jnp.zeros_like(r).at[band].set(solved.curvatures[:size])
+    spent = last.iterations + solved.iterations
+    converged = solved.converged & is_exact
+    return Solved(last.z + solved.z, solved.scale, curvatures, spent, converged)

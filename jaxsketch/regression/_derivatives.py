@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.losses import Loss, exponent, is_piecewise_linear
 from jaxsketch.operators import Operator
 from jaxsketch.regression._newton import least_width, smoothed_slope
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale
 
 
+@compiled()
 def differentiated(
     op: Operator,
     P: Array,

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import check_choice, check_count, check_key, check_positive, is_traced
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, steered, xp
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch._solution import Solution
@@ -27,7 +27,7 @@ from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Inverse, Solved, invert, make_problem
 from jaxsketch.regression._reduce import Rows, reduce_rows
 from jaxsketch.sketches._multilevel import check_symmetric
-from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
+from jaxsketch.sketches._whiten import Whitener, embed, embedding_rows, whiten
 
 METHODS = ("full", "lewis", "m-sketch")
 # An ℓ1 fit this accurate is a good start for a loss that is not convex.
@@ -170,7 +170,7 @@ class _Options(NamedTuple):
     limit: Any
 
 
-@compiled("method", "count")
+@steered("method", "count")
 def _fit(
     key: Array,
     op: Operator,
@@ -182,22 +182,18 @@ def _fit(
     count: int,
 ) -> Fit:
     (n, d), dtype = op.shape, b.dtype
-    has_weights = weights is not None
+    has_weights, (b, weights, options) = weights is not None, la.on_host((b, weights, options))
     if weights is None:
-        weights = jnp.ones(n, dtype)
+        weights = xp.ones(n, dtype)
     else:
-        weights = jnp.where(weights >= 0, weights, jnp.nan).astype(dtype)
-        op, b = scale_rows(op, (weights != 0).astype(op.dtype)), jnp.where(weights[:, None] == 0, 0, b)
-    options = options._replace(scale=None if options.scale is None else jnp.asarray(options.scale, dtype))
+        weights = xp.where(weights >= 0, weights, xp.nan).astype(dtype)
+        op, b = _scaled(op, (weights != 0).astype(op.dtype)), xp.where(weights[:, None] == 0, 0, b)
+    options = options._replace(scale=None if options.scale is None else xp.asarray(options.scale, dtype))
     reduce_key, key = la.branches(key, 2)
     rows = Rows(op, b, weights, weights)
     rows = rows if method == "full" else reduce_rows(reduce_key, rows, loss, method, count)
 
-    fixed = lax.stop_gradient(rows)
-    roots = jnp.sqrt(fixed.weights / la.magnitude(fixed.weights))
-    weighted = scale_rows(fixed.op, roots) if has_weights or method != "full" else fixed.op
-    P = whiten(*embed(key, weighted, roots[:, None] * fixed.b, embedding_rows(weighted, 0)))
-    basis = times(fixed.op, P.matrix)
+    P, basis = _whitened(key, la.frozen(rows), has_weights or method != "full")
 
     def one(column: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
         b, start = column
@@ -207,29 +203,45 @@ def _fit(
         x, scale = differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
         return x, scale, solved.iterations, solved.converged
 
-    x, scale, iterations, converged = lax.map(one, (rows.b.T, P.start.T))
-    total = jnp.sum(weights[:, None] * loss((b - op._matmat(x.T)) / scale), axis=0)
-    converged = jnp.all(converged) & jnp.all(jnp.isfinite(x))
-    spent = jnp.sum(iterations * (d + 4) + 1, dtype=jnp.int32) + 2 * d
-    return Fit(
-        x.T, converged, relative_residual(op, x.T, b), jnp.max(iterations, initial=0), spent, total, scale
-    )
+    x, scale, iterations, converged = la.map_rows(one, (rows.b.T, P.start.T))
+    total, residual = _misfit(op, x.T, b, weights, loss, scale)
+    converged = xp.all(converged) & xp.all(xp.isfinite(x))
+    spent = xp.sum(iterations * (d + 4) + 1, dtype=xp.int32) + 2 * d
+    return Fit(x.T, converged, residual, xp.max(iterations, initial=0), spent, total, scale)
+
+
+_scaled = compiled()(scale_rows)
+
+
+@compiled("is_weighted")
+def _whitened(key: Array, rows: Rows, is_weighted: bool) -> tuple[Whitener, Operator]:
+    roots = xp.sqrt(rows.weights / la.magnitude(rows.weights))
+    weighted = scale_rows(rows.op, roots) if is_weighted else rows.op
+    P = whiten(*embed(key, weighted, roots[:, None] * rows.b, embedding_rows(weighted, 0)))
+    return P, times(rows.op, P.matrix)
+
+
+@compiled()
+def _misfit(
+    op: Operator, x: Array, b: Array, weights: Array, loss: Loss, scale: Array
+) -> tuple[Array, Array]:
+    return xp.sum(weights[:, None] * loss((b - op._matmat(x)) / scale), axis=0), relative_residual(op, x, b)
 
 
 def _solve(inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     problem, z, loss, (scale, rtol, limit), _ = inputs
-    eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
+    eps, half = la.epsilon(z.dtype), xp.asarray(0.5, z.dtype)
     if is_piecewise_linear(loss):
-        q = loss(2 * half) if exponent(loss) is None else half
+        q = xp.asarray(loss(2 * half)) if exponent(loss) is None else half
         solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit)
     else:
-        spent = jnp.int32(0)
+        spent = xp.int32(0)
         if not loss.is_convex:
             z, _, _, spent, _ = solve_by_band(problem, z, half, _START_RTOL, limit // 2)
         solved = solve_smooth(
             problem, z, loss, scale, max(eps ** (2 / 3), 1e-8) if rtol is None else rtol, limit - spent
         )
         solved = solved._replace(iterations=solved.iterations + spent)
-    is_finite = jnp.all(jnp.isfinite(problem.b * problem.weights * problem.row_norms))
-    solved = solved._replace(z=jnp.where(is_finite, solved.z, jnp.nan))
-    return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(jnp.diag(0 * z), half)
+    is_finite = xp.all(xp.isfinite(problem.b * problem.weights * problem.row_norms))
+    solved = solved._replace(z=xp.where(is_finite, solved.z, xp.nan))
+    return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(xp.diag(0 * z), half)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     iterations: Array
 
 
+@compiled()
 def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array) -> Solved:
     """Minimise Σ w · max(q r, (q − 1) r), from the start z."""
     weights = problem.weights / la.magnitude(problem.weights)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
+from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch._solution import Solution
 from jaxsketch.operators import Operator, as_operator
@@ -24,6 +25,8 @@ from jaxsketch.sketches._whiten import Whitener, check_embedding, embed, embeddi
 METHODS = ("sketch-and-precondition", "sketch-and-solve")
 # The sketch's factorization may cost as much as this many products.
 _EFFORT = 60
+# From this many entries on, the full optimiser pays.
+_LONG = 2**23
 _MOST_ROUNDS = 6
 # The accepted backward error, in rounding errors.
 _ACCEPTED = 64
@@ -130,7 +133,9 @@ def lstsq(
     if is_rough and sketch is not None:
         solution = _sketch_and_solve(key, op, columns.block, sketch, *options)
     else:
-        solution = _lstsq(key, op, columns.block, sketch, *options, rows)
+        solution = _lstsq(
+            key, op, columns.block, sketch, *options, rows, is_long=n * d * columns.block.shape[1] > _LONG
+        )
     solution = uncentred(solution, offsets)
     if not columns.is_single:
         return solution
@@ -159,8 +164,7 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-# Not `compiled`: on large matrices this needs the full optimiser.
-@functools.partial(jax.jit, static_argnames="rows")
+@compiled("rows")
 def _lstsq(
     key: Array, op: Operator, b: Array, sketch: Sketch | None, ridge: Any, rcond: Any, limit: Array, rows: int
 ) -> LeastSquares:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
 
@@ -71,6 +72,7 @@ class _State(NamedTuple):
     converged: Array
 
 
+@compiled()
 def solve_smooth(
     problem: Problem, z: Array, loss: Loss, scale: Array | None, rtol: Array | float, limit: Array
 ) -> Solved:

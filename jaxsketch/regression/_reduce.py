@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._compile import compiled
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import scale_rows
@@ -25,6 +26,7 @@ class Rows(NamedTuple):
     scale_weights: Array
 
 
+@compiled("method", "count")
 def reduce_rows(key: Array, rows: Rows, loss: Loss, method: str, count: int) -> Rows:
     sketch: Sketch
     if method == "m-sketch":

@@ -60,7 +60,8 @@ def test_tables_give_the_result_of_their_numbers(case, monkeypatch):
     def as_table(argument):
         if not is_array(argument) or argument.ndim not in (1, 2) or argument.dtype.kind not in "biuf":
             return argument
-        table = pd.DataFrame(np.asarray(argument)).convert_dtypes(convert_integer=argument.dtype.kind != "f")
+        nullable = argument.dtype.name.title().replace("Uint", "UInt").replace("Bool", "boolean")
+        table = pd.DataFrame(np.asarray(argument), dtype=nullable)
         return table if argument.ndim == 2 else table[0]
 
     monkeypatch.setattr(_Caller, "take", lambda caller, argument: take(caller, as_table(argument)))

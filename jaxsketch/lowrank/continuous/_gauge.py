@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._objective import Objective
 
@@ -15,10 +15,10 @@ def row_lengths(factor: Array) -> Array:
     """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
     lengths = la.norm(factor, axis=1)
     # A ridge can drive all rows toward 0, and is divided by their squares.
-    least = jnp.maximum(
-        la.epsilon(factor.dtype) * la.magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
+    least = xp.maximum(
+        la.epsilon(factor.dtype) * la.magnitude(lengths), float(xp.finfo(factor.dtype).tiny) ** (1 / 3)
     )
-    return jnp.maximum(lengths, least)[:, None]
+    return xp.maximum(lengths, least)[:, None]
 
 
 def _root(factor: Array) -> Array:
@@ -26,8 +26,7 @@ def _root(factor: Array) -> Array:
     lengths, k = row_lengths(factor), len(factor)
     gram = la.matmul(factor / lengths, (factor / lengths).T)
     return (
-        la.cholesky(jnp.where(jnp.eye(k, dtype=bool), 1 + 16 * k * la.epsilon(factor.dtype), gram))
-        * lengths.T
+        la.cholesky(xp.where(xp.eye(k, dtype=bool), 1 + 16 * k * la.epsilon(factor.dtype), gram)) * lengths.T
     )
 
 
@@ -35,7 +34,7 @@ def balancing(factors: Factors) -> Factors:
     """The two matrices that, applied from the left, turn the factors into √s uᵀ and √s vᵀ of their SVD."""
     left, right = map(_root, factors)
     a, s, b = la.dense_svd(la.matmul(left, right.T))
-    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
+    roots = xp.sqrt(xp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
     return la.matmul(b, right) / roots, la.matmul(a.T, left) / roots
 
 
@@ -46,7 +45,7 @@ def transformed(matrices: Factors, factors: Factors) -> Factors:
 def balanced(factors: Factors) -> Factors:
     """With the largest entry of each left vector positive, and 0 for both vectors if one is."""
     left, right = transformed(balancing(factors), factors)
-    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1) * (
+    signs = xp.where(xp.max(left, axis=1) >= -xp.min(left, axis=1), 1, -1) * (
         left.any(axis=1) & right.any(axis=1)
     )
     return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
@@ -54,16 +53,19 @@ def balanced(factors: Factors) -> Factors:
 
 def least_norm(table: Table, factors: Factors, side: int) -> Factors:
     """Where a row or column has fewer entries than the rank, the shortest coefficients of its fit."""
-    x, seen = factors[side], table.is_seen.astype(table.dtype)
-    is_free = table.sums(seen, side) < len(x)
+    x = factors[side]
+    is_free = table.sums(table.is_seen.astype(table.dtype), side) < len(x)
+    shortest = la.when(xp.any(is_free), lambda: _shortest(table, factors, side), x)
+    return with_side(factors, side, xp.where(is_free, shortest, x))
 
-    def shortest() -> Array:
-        grams, shift = table.grams(seen, factors[1 - side], side), la.epsilon(x.dtype) ** (2 / 3)
-        return la.fori_loop(
-            0, 3, lambda _, y: y + la.solve_grams(grams, la.gram_times(grams, x - y), shift), 0 * x
-        )
 
-    return with_side(factors, side, jnp.where(is_free, la.when(jnp.any(is_free), shortest, x), x))
+@compiled("side")
+def _shortest(table: Table, factors: Factors, side: int) -> Array:
+    x, shift = factors[side], la.epsilon(table.dtype) ** (2 / 3)
+    grams = table.grams(table.is_seen.astype(table.dtype), factors[1 - side], side)
+    return la.fori_loop(
+        0, 3, lambda _, y: y + la.solve_grams(grams, la.gram_times(grams, x - y), shift), 0 * x
+    )
 
 
 class Scaled(NamedTuple):
@@ -74,21 +76,22 @@ class Scaled(NamedTuple):
     root: Array
 
 
+@compiled()
 def typical(sizes: Array) -> Array:
     """Within a factor of 2 of the median of the sizes above 0, or 0."""
-    return la.rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
+    return la.rough_median(la.frozen(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
 
 
 def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
     """Divisors are powers of 4, so nothing is rounded. Outliers do not set the scale of a robust loss."""
 
     def divisor(x: Array) -> Array:
-        return jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(x)[1] // 2)
+        return xp.ldexp(xp.ones((), x.dtype), xp.frexp(x)[1] // 2)
 
     size = la.magnitude(table.filled)
     if (objective.p or 1) < 2:
-        usual = typical(jnp.abs(sample.filled))
-        size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
+        usual = typical(xp.abs(sample.filled))
+        size = xp.where(usual > 0, xp.maximum(usual, size * 1e-30), size)
     root = divisor(size)
     weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weigh(1.0))) ** 2
     unit = root * root * weight

@@ -7,7 +7,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch import losses
 from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
-from jaxsketch._compile import compiled
+from jaxsketch._compile import steered
 from jaxsketch._public import public
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
 from jaxsketch.lowrank._input import as_table
@@ -95,7 +95,7 @@ def lp(
     return as_factorization(_lp(key, table, objective, as_start(start, table, rank), effort, rank), objective)
 
 
-@compiled("rank")
+@steered("rank")
 def _lp(
     key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
 ) -> Fitted:

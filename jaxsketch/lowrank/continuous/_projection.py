@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths
@@ -160,6 +161,7 @@ def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> A
     return la.fori_loop(jnp.int32(0), rounds, advance, start)[1]
 
 
+@compiled("is_given")
 def project(
     key: Array, table: Table, objective: Objective, first: Factors, is_given: bool, effort: Effort
 ) -> Run:

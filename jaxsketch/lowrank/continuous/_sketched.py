@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths, transformed
@@ -32,6 +33,7 @@ def _sketch(key: Array, kind: str, size: int, weights: Array, basis: Array, r: A
     return designs.transpose(1, 0, 2), la.matmul(signs[:, None], r[order])[:, 0]
 
 
+@compiled("kind", "size")
 def alternate_sketched(
     key: Array,
     table: Table,

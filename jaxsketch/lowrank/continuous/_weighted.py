@@ -15,7 +15,7 @@ from jaxsketch._checks import (
     check_real,
     is_traced,
 )
-from jaxsketch._compile import compiled
+from jaxsketch._compile import steered, xp
 from jaxsketch._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
@@ -133,7 +133,7 @@ def weighted(
     return as_factorization(fitted, objective)
 
 
-@compiled("rank", "method", "sketch", "size")
+@steered("rank", "method", "sketch", "size")
 def _weighted(
     key: Array,
     table: Table,
@@ -157,10 +157,10 @@ def _weighted(
 
         # With equal weights on all entries, alternation is subspace iteration, and does not stall.
         weights = table.weigh(1.0)
-        is_trial = (method == "auto") & (isinstance(table, Listed) | (jnp.min(weights) < jnp.max(weights)))
-        rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
+        is_trial = (method == "auto") & (isinstance(table, Listed) | (xp.min(weights) < xp.max(weights)))
+        rounds = xp.where(is_trial, xp.minimum(limit, _TRIAL_ROUNDS), limit)
         if start is None:
-            starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts
+            starts = xp.minimum(num_starts, 2) if method == "auto" else num_starts
             run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds)
         else:
             run = refine(table, sample, objective, start, effort._replace(limit=rounds))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._compile import steered, xp
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
@@ -20,7 +20,6 @@ from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
 from jaxsketch.lowrank.nmf._hals import descend, equalised
 from jaxsketch.lowrank.nmf._quadratic import Model, Weighted, apply_gram, compressed, whole
 from jaxsketch.operators import Operator
-from jaxsketch.operators._core import from_dense
 from jaxsketch.spectral import svd
 
 # Starts are compared after at most so many rounds.
@@ -33,11 +32,11 @@ def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
     See Boutsidis and Gallopoulos, "SVD based initialization: a head start for nonnegative matrix
     factorization".
     """
-    ups, downs = ([jnp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
+    ups, downs = ([xp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
     up, down = (la.norm(left, axis=1) * la.norm(right, axis=1) for left, right in (ups, downs))
-    left, right = la.select((up >= down)[:, None], ups, downs)
+    left, right = (xp.where((up >= down)[:, None], *parts) for parts in zip(ups, downs, strict=True))
     # A component of size 0 could never grow.
-    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
+    roots = xp.sqrt(xp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
     return roots * left, roots * right
 
 
@@ -51,25 +50,23 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
         best, lowest = state
         # Random starts have the leading component's profile, so that rows and columns of 0 stay so.
         left, right = (
-            la.fractions(seed, *f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
-            for seed, f in zip(
-                la.derive(la.seed_of(key), 2 * job + jnp.arange(2, dtype=job.dtype)), first, strict=True
-            )
+            la.drawn_fractions(seed, f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
+            for seed, f in zip(la.branches(la.branch(key, job), 2), first, strict=True)
         )
         is_last = (job == effort.num_starts) | (effort.num_starts == 1)
         start = la.select(
             job == effort.num_starts, best, begin(la.select(job == 0, first, (left, right)), best.width)
         )
-        limit = jnp.where(is_last, effort.limit - start.iterations, jnp.minimum(effort.limit, _SCREEN_ROUNDS))
+        limit = xp.where(is_last, effort.limit - start.iterations, xp.minimum(effort.limit, _SCREEN_ROUNDS))
         run, loss = descend(model, start.factors, effort.rtol, limit)
         run = run._replace(
             iterations=start.iterations + run.iterations, converged=run.converged | start.converged
         )
         return la.select((job == 0) | (job == effort.num_starts) | (loss < lowest), (run, loss), state)
 
-    zero = jnp.zeros((), s.dtype)
-    jobs = jnp.asarray(effort.num_starts + (effort.num_starts > 1), jnp.int32)
-    return la.fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
+    zero = xp.zeros((), s.dtype)
+    jobs = xp.asarray(effort.num_starts + (effort.num_starts > 1), xp.int32)
+    return la.fori_loop(xp.int32(0), jobs, work, (begin(first, zero), zero))[0]
 
 
 def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
@@ -112,31 +109,31 @@ def _fit(
         model, unit = Weighted(table), objective.unit
     else:
         model = whole(key, data)
-        root, unit = jnp.sqrt(model.divisor), model.divisor
-    fixed = lax.stop_gradient(model)
+        root, unit = xp.sqrt(model.divisor), model.divisor
+    fixed = la.frozen(model)
     if given is None:
         run = _best_run(key, fixed, rank, effort, sketch_rows)
     else:
         given = given[0] / root, given[1] / root
-        start = lax.stop_gradient((jnp.maximum(given[0], 0), jnp.maximum(given[1], 0)))
+        start = la.frozen((xp.maximum(given[0], 0), xp.maximum(given[1], 0)))
         run = descend(fixed, start, effort.rtol, effort.limit, sides)[0]
     factors: Any = list(run.factors)
     if isinstance(data, Table):
         for side in sides:
-            factors[side] *= data.sums(data.is_seen.astype(root.dtype), side) > 0
+            factors[side] = factors[side] * (data.sums(data.is_seen.astype(root.dtype), side) > 0)
     if len(sides) == 2:
         left, right = equalised(factors)
-        order = jnp.argsort(-jnp.sum(left * left, axis=1))
+        order = xp.argsort(-xp.sum(left * left, axis=1))
         factors = left[order], right[order]
     elif given is not None:
         factors = factors[0], given[1]
     linearized = functools.partial(_linearized, sides=sides)
     (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
     fitted = Fitted((root * left, root * right), loss * unit * unit, run.converged, run.iterations)
-    return flagged(fitted, jnp.isfinite(model.energy()))
+    return flagged(fitted, xp.isfinite(model.energy()))
 
 
-@compiled("rank", "sketch_rows", "sides", "may_be_whole")
+@steered("rank", "sketch_rows", "sides", "may_be_whole")
 def fit_nonnegative(
     key: Array,
     data: Table | Operator,
@@ -149,11 +146,11 @@ def fit_nonnegative(
 ) -> Fitted:
     """With `may_be_whole`, a table without missing entries takes the far cheaper way of an operator."""
     fit = functools.partial(
-        _fit, key, given=given, effort=effort, rank=rank, sketch_rows=sketch_rows, sides=sides
+        _fit, key, given=la.on_host(given), effort=effort, rank=rank, sketch_rows=sketch_rows, sides=sides
     )
     if not isinstance(data, Table):
         return fit(data)
-    table = prepared(data)
+    table = prepared(la.on_host(data))
     if not may_be_whole or isinstance(table, Listed):
         return fit(table)
-    return la.cond(jnp.all(table.is_seen), lambda: fit(from_dense(table.filled)), lambda: fit(table))
+    return la.cond(xp.all(table.is_seen), lambda: fit(table.operator(table.filled)), lambda: fit(table))

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._compile import compiled, xp
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._starts import tempered
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._core import _Scaled, from_dense
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators._sparse import _Sparse
 
@@ -42,8 +43,9 @@ class Weighted:
         )
 
     def energy(self) -> Array:
-        return jnp.sum(self.table.weigh(self.table.values) ** 2)
+        return xp.sum(self.table.weigh(self.table.values) ** 2)
 
+    @compiled()
     def loss(self, factors: Factors) -> Array:
         return jnp.sum(self.table.residuals(factors) ** 2)
 
@@ -74,6 +76,7 @@ class Whole:
     def energy(self) -> Array:
         return self.squares
 
+    @compiled()
     def loss(self, factors: Factors) -> Array:
         matrix = dense_matrix(self.op)
         if matrix is not None:
@@ -82,25 +85,31 @@ class Whole:
         return jnp.maximum(self.squares + jnp.sum(factors[0] * (la.matmul(gram, factors[0]) - 2 * b)), 0)
 
     def guide(self) -> Operator:
-        return self.op / self.divisor
+        return _Scaled(1 / self.divisor, self.op)
 
 
 Model = Weighted | Whole
 
 
 def whole(key: Array, op: Operator) -> Whole:
-    """At unit scale. An operator that stores no entries is read once, for its norm."""
-    values, size = dense_matrix(op), op.shape[0] * op.shape[1]
-    if isinstance(op, _Sparse):
-        values, size = op.merged_values, _GATHER_COST * op.values.size
+    """At unit scale."""
+    size = _GATHER_COST * op.values.size if isinstance(op, _Sparse) else op.shape[0] * op.shape[1]
+    return Whole(op, *_measured(key, op), size)
+
+
+@compiled()
+def _measured(key: Array, op: Operator) -> tuple[Array, Array]:
+    """An operator that stores no entries is read once, for its norm."""
+    values = op.merged_values if isinstance(op, _Sparse) else dense_matrix(op)
     if values is not None:
         divisor = la.magnitude(values)
-        return Whole(op, divisor, jnp.sum((values / divisor) ** 2), size)
+        return divisor, jnp.sum((values / divisor) ** 2)
     divisor = la.magnitude(op._matmat(la.draw_probes(key, "gaussian", op.shape[1], 1, op.dtype)))
     squares = map_columns(op, lambda columns, _: jnp.sum((columns / divisor) ** 2, axis=0))
-    return Whole(op, divisor, jnp.sum(squares), size)
+    return divisor, jnp.sum(squares)
 
 
+@compiled()
 def compressed(u: Array, s: Array, vh: Array) -> Whole:
     """From a truncated SVD of unit scale."""
     return Whole(from_dense(u * s) @ from_dense(vh), jnp.ones((), s.dtype), jnp.sum(s * s), u.size + vh.size)

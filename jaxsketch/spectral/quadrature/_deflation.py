@@ -75,7 +75,8 @@ def deflate(
 ) -> Deflation:
     """Spend up to this many products, or just one block if `is_worthwhile(probes, products)` denies it.
 
-    `multiply` and `is_worthwhile` are pytrees. The directions for a derivative are computed if `slope`, the integrand f′, is given.
+    `multiply` and `is_worthwhile` are pytrees. The directions for a derivative are computed if `slope`,
+    the integrand f′, is given.
     """
     # A narrow block goes deepest; an eigenvalue of higher multiplicity is found again after a breakdown.
     width = 2 if products < 64 else 4 if products < 512 else 8
