@@ -1,28 +1,33 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
-from jaxsketch import (
-    devices,
-    fields,
-    io,
-    local,
-    losses,
-    lowerbounds,
-    lowrank,
-    operators,
-    plot,
-    regression,
-    search,
-    sensing,
-    sketches,
-    spectral,
-    strings,
-)
-from jaxsketch._estimate import Estimate
-from jaxsketch._precision import PrecisionWarning
-from jaxsketch._solution import Solution
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.regression import lstsq
-from jaxsketch.spectral import diagonal, logdet, svd, trace, trace_of
+import importlib
+from typing import TYPE_CHECKING, Any
+
+# Each family loads when it is first used.
+if TYPE_CHECKING:
+    from jaxsketch import (
+        devices,
+        fields,
+        io,
+        local,
+        losses,
+        lowerbounds,
+        lowrank,
+        operators,
+        plot,
+        regression,
+        search,
+        sensing,
+        sketches,
+        spectral,
+        strings,
+    )
+    from jaxsketch._estimate import Estimate
+    from jaxsketch._precision import PrecisionWarning
+    from jaxsketch._solution import Solution
+    from jaxsketch.operators import Operator, as_operator
+    from jaxsketch.regression import lstsq
+    from jaxsketch.spectral import diagonal, logdet, svd, trace, trace_of
 
 __version__ = "0.1.0"
 
@@ -54,3 +59,18 @@ __all__ = [
     "trace",
     "trace_of",
 ]
+
+_HOMES = {"Estimate": "_estimate", "PrecisionWarning": "_precision", "Solution": "_solution"}
+_HOMES |= {"Operator": "operators", "as_operator": "operators", "lstsq": "regression"}
+_HOMES |= dict.fromkeys(("diagonal", "logdet", "svd", "trace", "trace_of"), "spectral")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxsketch' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxsketch.{_HOMES.get(name, name)}")
+    return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

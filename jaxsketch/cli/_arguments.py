@@ -1,21 +1,17 @@
-"""Flags that several commands share: how to read a file, and where and how to compute."""
+"""Flags that several commands share."""
 
 import argparse
 import contextlib
 import math
 import re
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from jaxsketch.devices import find, use
-from jaxsketch.io._limits import DEFAULT_MAX_BYTES
-from jaxsketch.io._numbers import DECIMAL_MARKS
-from jaxsketch.io._options import FORMATS
+from jaxsketch._choices import DECIMAL_MARKS, DEFAULT_MAX_BYTES, FORMATS, MAX_LENGTH, RATES
 
 _FILE_OPTIONS = ("format", "header", "row_labels", "delimiter", "decimal", "name", "weighted", "max_bytes")
+FASTA, CSV = (".fasta", ".fa", ".fna", ".fas"), (".csv",)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -38,6 +34,10 @@ def bounded(convert: Callable[[str], Any], is_allowed: Callable[[Any], bool], wa
         raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
 
     return parse
+
+
+def whole_number(least: int) -> Any:
+    return bounded(int, lambda count: least <= count < 2**31, f"a whole number from {least} to 2**31 - 1")
 
 
 def _bytes(text: str) -> float:
@@ -79,10 +79,6 @@ def add_limit_argument(add: Any, subject: str) -> None:
     )
 
 
-def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None}
-
-
 def add_run_arguments(parser: argparse.ArgumentParser, has_seed: bool = True, has_dtype: bool = True) -> None:
     add = parser.add_argument_group("running").add_argument
     if has_seed:
@@ -93,18 +89,68 @@ def add_run_arguments(parser: argparse.ArgumentParser, has_seed: bool = True, ha
             help="for the random numbers (default: 0)",
         )
     add("--device", help="cpu, gpu, cuda or tpu, or one such as gpu:1 (default: JAX's choice)")
+    add("--no-cache", action="store_false", dest="cache", help="neither read nor keep compiled programs")
     if has_dtype:
         add("--dtype", choices=("float32", "float64"), help="default: float64 on a CPU, float32 elsewhere")
     else:
         parser.set_defaults(dtype="float32")
 
 
-@contextlib.contextmanager
-def running(arguments: argparse.Namespace) -> Iterator[tuple[jax.Device, str]]:
-    """Compute on the device and in the precision that the flags ask for, and yield both."""
-    device = find(arguments.device)
-    dtype = arguments.dtype or ("float64" if device.platform == "cpu" else "float32")
-    if dtype == "float64" and device.platform == "tpu":
-        raise ValueError("a TPU has no float64; pass --dtype float32")
-    with use(device), jax.enable_x64(dtype == "float64"):
-        yield device, dtype
+def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None}
+
+
+def add_graph_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--directed", action="store_true", help="read a graph, and keep the direction of its edges"
+    )
+    parser.add_argument("--self-loops", action="store_true", help="read a graph, and keep its self-loops")
+
+
+def add_estimate_arguments(parser: argparse.ArgumentParser, matvecs_help: str) -> Any:
+    """Returns the `add_argument` of the group for accuracy."""
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument_group("accuracy").add_argument
+    add("--matvecs", type=whole_number(1), metavar="N", help=matvecs_help)
+    add(
+        "--level",
+        type=bounded(float, lambda level: 0 < level < 1, "a number between 0 and 1"),
+        default=0.95,
+        help="the confidence level of the interval (default: 0.95)",
+    )
+    return add
+
+
+def add_depth_argument(add: Any) -> None:
+    add(
+        "--depth",
+        type=whole_number(1),
+        metavar="N",
+        help="the most Lanczos steps for a probe (default: about twice the root of the products)",
+    )
+
+
+def add_read_arguments(parser: argparse.ArgumentParser, file_help: str) -> None:
+    parser.add_argument("file", metavar="FILE", help=f"{file_help}; it may be compressed")
+    parser.add_argument(
+        "--length",
+        type=bounded(int, lambda n: 1 <= n <= MAX_LENGTH, f"a whole number from 1 to {MAX_LENGTH:,}"),
+        metavar="N",
+        help="the length of every strand, which helps much (default: the likeliest for each)",
+    )
+    parser.add_argument(
+        "--output",
+        type=bounded(
+            str, lambda name: name.lower().endswith(FASTA + CSV), "a name that ends in .fasta or .csv"
+        ),
+        metavar="OUT",
+        help="save the strands there, as FASTA or CSV by the name's ending",
+    )
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--alphabet", metavar="SYMBOLS", help="needed unless it is 01, ACGT or ACGU")
+    add_limit_argument(add, "a set of reads")
+    note = "Estimated by default. If one rate is given, the others are 0."
+    add = parser.add_argument_group("channel", note).add_argument
+    for name in RATES:
+        rate = bounded(float, lambda rate: 0 <= rate < 1, "a number of 0 or more, below 1")
+        add(f"--{name.replace('_', '-')}", type=rate, metavar="P")

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch.cli._arguments import add_run_arguments, running
 from jaxsketch.cli._output import complain
+from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output
-from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
+from jaxsketch.cli._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
 from jaxsketch.strings import Reads, decode
 from jaxsketch.strings.strands._consensus import consensus_in_parts
@@ -24,17 +24,6 @@ _MOST_UNUSED = 0.25
 # If this share of the strands have one length, the others have probably lost a symbol of a long run.
 _SAME_LENGTH = 0.7
 _DOUBTFUL = 0.9
-
-
-def register_consensus(commands: Any) -> None:
-    parser = commands.add_parser(
-        "consensus",
-        help="find the strand of each cluster of noisy reads",
-        description="Print one strand a line, in order. An empty cluster has an empty line.",
-    )
-    parser.set_defaults(run=run_consensus)
-    add_read_arguments(parser, "reads, with a line of = before each cluster")
-    add_run_arguments(parser, has_seed=False, has_dtype=False)
 
 
 def run_consensus(arguments: argparse.Namespace) -> int:
@@ -54,7 +43,11 @@ def run_consensus(arguments: argparse.Namespace) -> int:
         bar.set_description(None, refresh=False)
         bar.update()
 
-    with running(arguments), _progress(arguments.file, options) as bar, _writer(arguments.output) as write:
+    with (
+        running(arguments, False),
+        _progress(arguments.file, options) as bar,
+        _writer(arguments.output) as write,
+    ):
         for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), advance):
             num_used += part.num_reads.sum()
             num_doubtful += np.sum((part.confidence < _DOUBTFUL) & (part.strings.lengths > 0))

@@ -1,7 +1,7 @@
 """`jaxsketch demo`: the main jobs on generated data, each beside an answer found in another way."""
 
 import argparse
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,14 @@ import numpy as np
 from jax import Array
 
 import jaxsketch as js
-from jaxsketch.cli._arguments import add_run_arguments, running
 from jaxsketch.cli._output import device_name, format_number, print_columns
+from jaxsketch.cli._running import running
 
 
 class _Outcome(NamedTuple):
     job: str
     estimate: js.Estimate
     exact: float
-
-
-def register_demo(commands: Any) -> None:
-    summary = "run the main jobs on generated data, each beside its exact answer"
-    parser = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
-    parser.set_defaults(run=run)
-    add_run_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

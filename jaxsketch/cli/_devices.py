@@ -9,14 +9,6 @@ from jaxsketch.cli._output import print_columns, print_json
 from jaxsketch.devices import available, find
 
 
-def register_devices(commands: Any) -> None:
-    summary = "list the devices that --device can name"
-    parser = commands.add_parser("devices", help=summary, description=f"{summary.capitalize()}.")
-    parser.set_defaults(run=run)
-    parser.add_argument("--device", help="show only this one, or say why it is not available")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
 def run(arguments: argparse.Namespace) -> int:
     rows = [
         _describe(each) for each in (available() if arguments.device is None else [find(arguments.device)])

@@ -1,18 +1,16 @@
 """`jaxsketch logdet` and `jaxsketch trace --function`: sums over the eigenvalues of a symmetric matrix."""
 
 import argparse
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxsketch.cli._arguments import add_file_arguments, add_run_arguments, bounded, running
-from jaxsketch.cli._input import add_graph_arguments, is_special_graph, read_square
-from jaxsketch.cli._report import add_estimate_arguments, numbers_of, report, setting_of, whole_number
+from jaxsketch.cli._input import as_square, is_special_graph, read_matrix
+from jaxsketch.cli._parser import FUNCTION_MATVECS
+from jaxsketch.cli._report import numbers_of, report, setting_of
+from jaxsketch.cli._running import running
 from jaxsketch.spectral import logdet, trace_of
-
-DEFAULT_MATVECS = 600
 
 # Each has its name in the report, and the cause of a value that is not finite.
 FUNCTIONS = {
@@ -21,35 +19,6 @@ FUNCTIONS = {
     "sqrt": (jnp.sqrt, "tr sqrt(A)", "the matrix is not positive semidefinite, and has no real square root"),
     "log": (jnp.log, "tr log(A)", "the matrix is not positive definite in {dtype}"),
 }
-
-
-def register_logdet(commands: Any) -> None:
-    parser = commands.add_parser(
-        "logdet",
-        help="estimate the log-determinant of a positive definite matrix",
-        description="Estimate log det(A + S I) from products with A, with a confidence interval.",
-    )
-    parser.set_defaults(run=run_logdet)
-    parser.add_argument(
-        "--shift",
-        type=bounded(float, math.isfinite, "a number such as 0.01"),
-        default=0.0,
-        metavar="S",
-        help="added to the diagonal (default: 0)",
-    )
-    add_graph_arguments(parser)
-    add_depth_argument(add_estimate_arguments(parser, f"products with A (default: {DEFAULT_MATVECS})"))
-    add_file_arguments(parser)
-    add_run_arguments(parser)
-
-
-def add_depth_argument(add: Any) -> None:
-    add(
-        "--depth",
-        type=whole_number(1),
-        metavar="N",
-        help="the most Lanczos steps for a probe (default: about twice the root of the products)",
-    )
 
 
 def run_logdet(arguments: argparse.Namespace) -> int:
@@ -68,8 +37,10 @@ def _run(
 ) -> int:
     f, _, failure = FUNCTIONS[function]
     with running(arguments) as (device, dtype):
-        op = read_square(arguments, is_special_graph(arguments), dtype, needs_symmetry=True)
-        key, budget = jax.random.key(arguments.seed), arguments.matvecs or DEFAULT_MATVECS
+        op = as_square(
+            arguments, read_matrix(arguments, is_special_graph(arguments)), dtype, needs_symmetry=True
+        )
+        key, budget = jax.random.key(arguments.seed), arguments.matvecs or FUNCTION_MATVECS
         if function == "log":
             estimate = logdet(key, op, budget, shift, depth=arguments.depth)
         else:

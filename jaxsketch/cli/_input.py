@@ -16,27 +16,22 @@ from jaxsketch.operators import Operator, as_operator
 _PRINTED = 1e-5
 
 
-def add_graph_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--directed", action="store_true", help="read a graph, and keep the direction of its edges"
-    )
-    parser.add_argument("--self-loops", action="store_true", help="read a graph, and keep its self-loops")
-
-
 def is_special_graph(arguments: argparse.Namespace) -> bool:
     return arguments.directed or arguments.self_loops or bool(arguments.weighted)
 
 
-def read_square(
-    arguments: argparse.Namespace, as_graph: bool, dtype: str, needs_symmetry: bool = False
-) -> Operator:
-    """The file's matrix in the given precision, or the adjacency matrix of its graph."""
+def read_matrix(arguments: argparse.Namespace, as_graph: bool) -> Any:
+    """The file's matrix, or the adjacency matrix of its graph."""
     options = file_options(arguments)
     if as_graph:
         shape = {"directed": arguments.directed, "self_loops": arguments.self_loops}
-        matrix = io.read_graph(arguments.file, **shape, **options).adjacency
-    else:
-        matrix = io.read_matrix(arguments.file, **options)
+        return io.read_graph(arguments.file, **shape, **options).adjacency
+    return io.read_matrix(arguments.file, **options)
+
+
+def as_square(
+    arguments: argparse.Namespace, matrix: Any, dtype: str, needs_symmetry: bool = False
+) -> Operator:
     try:
         _check_square(matrix)
         check_held(matrix, dtype, arguments.max_bytes)

@@ -12,64 +12,13 @@ import jax
 import numpy as np
 
 from jaxsketch import fields, lowrank
-from jaxsketch.cli._arguments import add_file_arguments, add_run_arguments, bounded, running
 from jaxsketch.cli._gapped import read_gapped
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
-from jaxsketch.cli._report import NO_RESULT, setting_of, whole_number
+from jaxsketch.cli._report import NO_RESULT, setting_of
+from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output, save_arrays
 from jaxsketch.io._errors import locate
 from jaxsketch.io._limits import dimensions
-
-
-def register_lowrank(commands: Any) -> None:
-    parser = commands.add_parser(
-        "lowrank",
-        help="factor a matrix that has outliers or empty cells, or over a finite field",
-        description="Find factors left and right whose product is near A. Empty cells are missing entries.",
-    )
-    parser.set_defaults(run=run_lowrank)
-    parser.add_argument(
-        "--rank", type=whole_number(1), required=True, metavar="K", help="the inner size of the factors"
-    )
-    kind = parser.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--p",
-        type=bounded(float, lambda p: p > 0, "a number above 0, or inf"),
-        metavar="P",
-        help="minimise the sum of |residual|^P, or for inf the largest (default: 1; 2 is least squares)",
-    )
-    kind.add_argument("--nonnegative", action="store_true", help="least squares with factors of 0 or more")
-    kind.add_argument(
-        "--field",
-        type=_algebra,
-        metavar="Q",
-        help="fewest disagreements over GF(Q), or with 'boolean' under the Boolean product",
-    )
-    parser.add_argument("--output", metavar="OUT.npz", help="save the arrays left and right there")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add = parser.add_argument_group("effort").add_argument
-    add(
-        "--starts",
-        type=whole_number(1),
-        metavar="N",
-        help="how many starts (default: more for a smaller matrix)",
-    )
-    add("--max-iterations", type=whole_number(1), metavar="N", help="the most rounds from a start")
-    add_file_arguments(parser)
-    add_run_arguments(parser)
-
-
-def _algebra(text: str) -> fields.Algebra:
-    if text.lower() == "boolean":
-        return fields.BOOLEAN
-    if not text.isdecimal() or len(text) > 20:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is neither the order of a field, such as 2, nor 'boolean'"
-        )
-    try:
-        return fields.GF(int(text))
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error).removeprefix("order=").rstrip(".")) from None
 
 
 def run_lowrank(arguments: argparse.Namespace) -> int:

@@ -6,11 +6,16 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 Number = float | complex
 
 _MOST_DIGITS = 15
+_STATUS_WIDTH = 24
+
+
+def show_status(text: str) -> None:
+    """On a terminal, in place of the last. An empty text clears the line."""
+    if sys.stderr.isatty():
+        print(f"\r{text and f'{text} ...':{_STATUS_WIDTH}}\r", end="", file=sys.stderr, flush=True)
 
 
 def complain(severity: str, message: str) -> None:
@@ -18,7 +23,7 @@ def complain(severity: str, message: str) -> None:
     print(f"jaxsketch: {severity}: {line}", file=sys.stderr)
 
 
-def device_name(device: jax.Device) -> str:
+def device_name(device: Any) -> str:
     name = f"{device.platform}:{device.id}"
     return name if device.device_kind == device.platform else f"{name} ({device.device_kind})"
 

@@ -5,36 +5,21 @@ from typing import Any
 
 import jax
 
-from jaxsketch.cli._arguments import add_run_arguments, running
+from jaxsketch._choices import RATES
 from jaxsketch.cli._output import complain, print_columns, print_json
-from jaxsketch.cli._report import setting_of, whole_number
+from jaxsketch.cli._report import setting_of
+from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output
-from jaxsketch.cli._strands import add_read_arguments, given_channel, reading_options, strand_file
+from jaxsketch.cli._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_sequences
 from jaxsketch.strings import decode, recover
-from jaxsketch.strings.channels._channel import RATES
-from jaxsketch.strings.populations._recover import METHODS
-
-
-def register_recover(commands: Any) -> None:
-    parser = commands.add_parser(
-        "recover",
-        help="find the few strands behind a pool of noisy reads",
-        description="Print the strands that the reads are copies of, the most frequent first.",
-    )
-    parser.set_defaults(run=run_recover)
-    parser.add_argument("--size", type=whole_number(1), required=True, metavar="L", help="the most strands")
-    add_read_arguments(parser, "FASTA, FASTQ or one read a line")
-    parser.add_argument("--method", choices=METHODS, default=METHODS[0], help="default: likelihood")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_run_arguments(parser, has_dtype=False)
 
 
 def run_recover(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         check_output(arguments.output, arguments.file)
-    reads = read_sequences(arguments.file, **reading_options(arguments))
     with running(arguments) as (device, dtype):
+        reads = read_sequences(arguments.file, **reading_options(arguments))
         options = arguments.size, arguments.length, given_channel(arguments), arguments.method
         found = recover(jax.random.key(arguments.seed), reads, *options)
     strands, counts = decode(found.strings), [round(count) for count in found.responsibilities.sum(0)]

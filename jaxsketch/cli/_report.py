@@ -1,4 +1,4 @@
-"""An estimate on the terminal: the flags that shape the report, and the report."""
+"""An estimate on the terminal: for people or as JSON."""
 
 import argparse
 import cmath
@@ -8,29 +8,10 @@ import jax
 import numpy as np
 
 from jaxsketch._estimate import Estimate
-from jaxsketch.cli._arguments import bounded
 from jaxsketch.cli._output import complain, device_name, format_number, print_columns, print_json
 from jaxsketch.io._errors import locate
 
 NO_RESULT = 1
-
-
-def add_estimate_arguments(parser: argparse.ArgumentParser, matvecs_help: str) -> Any:
-    """Returns the `add_argument` of the group for accuracy."""
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add = parser.add_argument_group("accuracy").add_argument
-    add("--matvecs", type=whole_number(1), metavar="N", help=matvecs_help)
-    add(
-        "--level",
-        type=bounded(float, lambda level: 0 < level < 1, "a number between 0 and 1"),
-        default=0.95,
-        help="the confidence level of the interval (default: 0.95)",
-    )
-    return add
-
-
-def whole_number(least: int) -> Any:
-    return bounded(int, lambda count: least <= count < 2**31, f"a whole number from {least} to 2**31 - 1")
 
 
 def numbers_of(estimate: Estimate, level: float, divisor: int = 1) -> dict[str, Any]:
@@ -46,6 +27,11 @@ def numbers_of(estimate: Estimate, level: float, divisor: int = 1) -> dict[str, 
         "level": level,
         "converged": estimate.converged.item(),
     }
+
+
+def exact_numbers(value: float, level: float) -> dict[str, Any]:
+    errors = {"stderr": 0.0, "num_matvecs": 0, "interval": [value, value]}
+    return {"value": value, **errors, "level": level, "converged": True}
 
 
 def setting_of(arguments: argparse.Namespace, device: jax.Device, dtype: str) -> dict[str, Any]:
@@ -64,6 +50,9 @@ def report(
         return NO_RESULT
     if arguments.json:
         print_json(result)
+    elif result.get("method") == "exact":
+        how = f"exact: counted one by one, among {result['size']:,} nodes"
+        print_columns([(name, f"{result['value']:,.0f}"), ("method", how)])
     else:
         stderr, digits = result["stderr"], np.finfo(result["dtype"]).precision
         value, low, high = (format_number(x, stderr, digits) for x in (result["value"], *result["interval"]))

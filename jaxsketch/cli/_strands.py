@@ -1,4 +1,4 @@
-"""What the commands for reads share: their flags, and files of strands."""
+"""What the commands for reads share: their options, and files of strands."""
 
 import argparse
 import contextlib
@@ -7,39 +7,10 @@ import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxsketch.cli._arguments import add_limit_argument, bounded
+from jaxsketch._choices import RATES
+from jaxsketch.cli._arguments import CSV
 from jaxsketch.cli._save import replacing
 from jaxsketch.strings import Channel
-from jaxsketch.strings.alignment._scorer import MAX_LENGTH
-from jaxsketch.strings.channels._channel import RATES
-
-_FASTA, _CSV = (".fasta", ".fa", ".fna", ".fas"), (".csv",)
-
-
-def add_read_arguments(parser: argparse.ArgumentParser, file_help: str) -> None:
-    parser.add_argument("file", metavar="FILE", help=f"{file_help}; it may be compressed")
-    parser.add_argument(
-        "--length",
-        type=bounded(int, lambda n: 1 <= n <= MAX_LENGTH, f"a whole number from 1 to {MAX_LENGTH:,}"),
-        metavar="N",
-        help="the length of every strand, which helps much (default: the likeliest for each)",
-    )
-    parser.add_argument(
-        "--output",
-        type=bounded(
-            str, lambda name: name.lower().endswith(_FASTA + _CSV), "a name that ends in .fasta or .csv"
-        ),
-        metavar="OUT",
-        help="save the strands there, as FASTA or CSV by the name's ending",
-    )
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--alphabet", metavar="SYMBOLS", help="needed unless it is 01, ACGT or ACGU")
-    add_limit_argument(add, "a set of reads")
-    note = "Estimated by default. If one rate is given, the others are 0."
-    add = parser.add_argument_group("channel", note).add_argument
-    for name in RATES:
-        rate = bounded(float, lambda rate: 0 <= rate < 1, "a number of 0 or more, below 1")
-        add(f"--{name.replace('_', '-')}", type=rate, metavar="P")
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -68,7 +39,7 @@ def strand_file(path: str, kind: str, *columns: str) -> Iterator[Callable[..., N
             notes = " ".join(f"{column}={value}" for column, value in zip(columns, values, strict=True))
             file.write(f">{kind}_{number} {notes}\n{strand}\n".encode())
 
-    is_csv = path.lower().endswith(_CSV)
+    is_csv = path.lower().endswith(CSV)
     with replacing(path) as file:
         if is_csv:
             write_row(kind, "strand", *columns)

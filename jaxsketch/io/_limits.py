@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxsketch.io._errors import FileFormatError
 
-DEFAULT_MAX_BYTES = 2**32
 # Text is held as bytes, as a string and as numbers at once.
 TEXT_OVERHEAD = 4
 # An empty sparse matrix costs little to store, but nothing can be done with it without a few dozen vectors.

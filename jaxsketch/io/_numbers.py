@@ -7,9 +7,9 @@ import re
 import string
 from collections.abc import Iterable
 
+from jaxsketch._choices import DECIMAL_MARKS
 from jaxsketch.io._errors import FileFormatError, quote
 
-DECIMAL_MARKS = (".", ",")
 # Spreadsheets round longer integers, and write them with an exponent.
 LARGEST_SAFE_ID = 10**11
 

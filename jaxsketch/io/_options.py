@@ -3,10 +3,8 @@
 import dataclasses
 
 from jaxsketch._checks import check_choice
+from jaxsketch._choices import DECIMAL_MARKS, FORMATS
 from jaxsketch.io._limits import check_limit
-from jaxsketch.io._numbers import DECIMAL_MARKS
-
-FORMATS = ("auto", "table", "edges")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._choices import DEFAULT_MAX_BYTES
 from jaxsketch.io._detect import is_edge_list, suffix
 from jaxsketch.io._edges import declared_sizes, read_edges
 from jaxsketch.io._errors import FileFormatError, reading
 from jaxsketch.io._graph import Edges, Graph, build_graph, edges_of_matrix
-from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_sparse
+from jaxsketch.io._limits import check_sparse
 from jaxsketch.io._market import is_matrix_market, read_matrix_market
 from jaxsketch.io._marks import table_grid
 from jaxsketch.io._names import read_named_edges

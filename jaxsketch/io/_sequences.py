@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from jaxsketch._choices import DEFAULT_MAX_BYTES
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading, warn
 from jaxsketch.io._layouts import LONGEST_READ, Item, items
-from jaxsketch.io._limits import DEFAULT_MAX_BYTES, check_bytes, check_limit
+from jaxsketch.io._limits import check_bytes, check_limit
 from jaxsketch.io._source import opened
 from jaxsketch.io._text import stream_lines
 from jaxsketch.strings._reads import (

@@ -55,7 +55,6 @@ from jaxsketch.linalg._median import rough_median, weighted_median
 from jaxsketch.linalg._nystrom import nystrom, smallest_shift
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import (
-    PROBES,
     below,
     draw_probes,
     high_word,

@@ -11,8 +11,6 @@ from jax import Array, lax
 from jaxsketch._compile import compiled
 from jaxsketch.linalg._dense import squared
 
-PROBES = ("rademacher", "gaussian", "sphere")
-
 
 @compiled("kind", "n", "count", "dtype")
 def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:

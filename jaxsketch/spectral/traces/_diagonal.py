@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._choices import PROBES
 from jaxsketch._compile import compiled, steered
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
@@ -73,7 +73,7 @@ def diagonal(
     op = as_operator(A, like)
     check_square(op, "A diagonal")
     check_choice("method", method, _METHODS)
-    check_choice("probes", probes, la.PROBES)
+    check_choice("probes", probes, PROBES)
     budget = check_count("num_matvecs", num_matvecs)
     if method == "xdiag" and budget < min(_XDIAG_MINIMUM, op.shape[0]):
         raise ValueError(

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
+from jaxsketch._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
 from jaxsketch._compile import steered, xp
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
@@ -27,9 +28,6 @@ from jaxsketch.spectral.traces._running_mean import Sampler, Stage, empty_tally
 from jaxsketch.spectral.traces._spending import Method, Tolerance, exact_trace, spend, spend_until
 from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
-
-METHODS = ("auto", "hutchinson", "hutch++", "na-hutch++", "xtrace", "xnystrace")
-DEFAULT_CAP = 10_000
 
 _MINIMUM = {"hutchinson": 1, "hutch++": 3, "xtrace": 4, "xnystrace": 2}
 # Whether deflation is worthwhile cannot be judged from fewer products, nor need it be from more than n/4,
@@ -116,9 +114,9 @@ def trace(
     key = check_key(key)
     op = as_operator(A, like)
     check_square(op, "A trace")
-    check_choice("method", method, METHODS)
+    check_choice("method", method, TRACE_METHODS)
     if probes is not None:
-        check_choice("probes", probes, la.PROBES)
+        check_choice("probes", probes, PROBES)
     if split is not None and method != "na-hutch++":
         raise ValueError(f"split={split!r} has no meaning for method={method!r}; use method='na-hutch++'.")
     split = DEFAULT_SPLIT if split is None else check_split(split)

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxsketch._checks import check_count
+from jaxsketch._choices import MAX_LENGTH
 from jaxsketch.strings._events import Events
 from jaxsketch.strings._reads import Reads, is_inside
 from jaxsketch.strings._threads import in_threads
 from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
 
-MAX_LENGTH = 30_000
 _MOST_SYMBOLS = 256
 _FEWEST_PLACES, _NARROWEST = 64, 16
 _MOST_LANES, _FEWEST_LANES = 256, 8

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_count, check_key, check_real, is_traced, module_for, working_dtype
+from jaxsketch._choices import RATES
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.strings._events import Events, independent_events, softened
@@ -17,7 +18,6 @@ from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
 from jaxsketch.strings.alignment._likelihood import log_likelihoods
 from jaxsketch.strings.channels._sample import room_for_insertions, sample_reads
 
-RATES = ("deletion_rate", "insertion_rate", "substitution_rate")
 # The width of sampled reads allows for this, where the true rate is traced.
 _ASSUMED_INSERTION_RATE = 0.3
 

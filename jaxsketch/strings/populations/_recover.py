@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_choice, check_count, check_key
+from jaxsketch._choices import RECOVERY_METHODS
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
@@ -25,7 +26,6 @@ from jaxsketch.strings.populations._likeliest import likeliest
 from jaxsketch.strings.populations._match import MOST_PATTERNS, by_gradient
 from jaxsketch.strings.populations._mixture import Mixture, best_weights, shares
 
-METHODS = ("likelihood", "enumeration", "gradient", "mean", "majority")
 _MOST_STRINGS = 256
 _USUAL_PATTERNS = 256
 _LONGEST_FOR_MEANS = 1000
@@ -91,7 +91,7 @@ def recover(
         >>> decode(found.strings)
         ['0010110111', '1110001010']
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, RECOVERY_METHODS)
     check_on_host(check_key(key))
     reads, length = on_host(reads), None if length is None else check_length(length)
     if check_count("size", size) > _MOST_STRINGS:

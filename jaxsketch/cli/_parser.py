@@ -1,0 +1,196 @@
+"""The commands and their flags. Nothing here loads JAX, so help and mistakes are answered at once."""
+
+import argparse
+import math
+from typing import Any, NoReturn
+
+import jaxsketch
+from jaxsketch._choices import DEFAULT_CAP, PROBES, RECOVERY_METHODS, TRACE_METHODS
+from jaxsketch.cli._arguments import (
+    add_depth_argument,
+    add_estimate_arguments,
+    add_file_arguments,
+    add_graph_arguments,
+    add_read_arguments,
+    add_run_arguments,
+    bounded,
+    whole_number,
+)
+
+POWER_MATVECS, FUNCTION_MATVECS = 120, 600
+_LARGEST_POWER = 1000
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break as soon as another flag begins the same way.
+        super().__init__(**options, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Each command sets `run` to the module and the name of its function."""
+    parser = _Parser(prog="jaxsketch", description=jaxsketch.__doc__)
+    parser.add_argument("--version", action="version", version=f"jaxsketch {jaxsketch.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for register in (_trace, _logdet, _lowrank, _consensus, _recover, _demo, _devices):
+        register(commands)
+    return parser
+
+
+def _trace(commands: Any) -> None:
+    parser = commands.add_parser(
+        "trace",
+        help="estimate the trace of a matrix or of a function of it, or count the triangles of a graph",
+        description="Estimate tr(A^K) from products with A^K, or tr f(A), with a confidence interval.",
+    )
+    parser.set_defaults(run="_trace:run")
+    tolerance = bounded(float, lambda value: 0 <= value < math.inf, "a number such as 0.01")
+
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--triangles",
+        action="store_true",
+        help="count the triangles of the undirected simple graph: exactly if that is quicker",
+    )
+    add(
+        "--power",
+        type=bounded(int, lambda k: 0 <= k <= _LARGEST_POWER, f"a whole number from 0 to {_LARGEST_POWER}"),
+        metavar="K",
+        help="the power of A (default: 1)",
+    )
+    add(
+        "--function",
+        choices=("exp", "inverse", "sqrt", "log"),
+        type=str.lower,
+        help="a function of A, which must be symmetric",
+    )
+    add_graph_arguments(parser)
+
+    add = add_estimate_arguments(
+        parser,
+        f"products with A^K (default: {POWER_MATVECS}, or {FUNCTION_MATVECS} for --function); "
+        f"with a tolerance, the cap ({DEFAULT_CAP})",
+    )
+    add("--rtol", type=tolerance, help="go on until the interval's half-width is this share of the value")
+    add("--atol", type=tolerance, help="go on until the interval's half-width is this small")
+    add("--method", choices=TRACE_METHODS, type=str.lower, help="the estimator (default: auto)")
+    add("--probes", choices=PROBES, type=str.lower, help="the random vectors (default: the method's own)")
+    add_depth_argument(add)
+    add_file_arguments(parser)
+    add_run_arguments(parser)
+
+
+def _logdet(commands: Any) -> None:
+    parser = commands.add_parser(
+        "logdet",
+        help="estimate the log-determinant of a positive definite matrix",
+        description="Estimate log det(A + S I) from products with A, with a confidence interval.",
+    )
+    parser.set_defaults(run="_function:run_logdet")
+    parser.add_argument(
+        "--shift",
+        type=bounded(float, math.isfinite, "a number such as 0.01"),
+        default=0.0,
+        metavar="S",
+        help="added to the diagonal (default: 0)",
+    )
+    add_graph_arguments(parser)
+    add_depth_argument(add_estimate_arguments(parser, f"products with A (default: {FUNCTION_MATVECS})"))
+    add_file_arguments(parser)
+    add_run_arguments(parser)
+
+
+def _lowrank(commands: Any) -> None:
+    parser = commands.add_parser(
+        "lowrank",
+        help="factor a matrix that has outliers or empty cells, or over a finite field",
+        description="Find factors left and right whose product is near A. Empty cells are missing entries.",
+    )
+    parser.set_defaults(run="_lowrank:run_lowrank")
+    parser.add_argument(
+        "--rank", type=whole_number(1), required=True, metavar="K", help="the inner size of the factors"
+    )
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--p",
+        type=bounded(float, lambda p: p > 0, "a number above 0, or inf"),
+        metavar="P",
+        help="minimise the sum of |residual|^P, or for inf the largest (default: 1; 2 is least squares)",
+    )
+    kind.add_argument("--nonnegative", action="store_true", help="least squares with factors of 0 or more")
+    kind.add_argument(
+        "--field",
+        type=_algebra,
+        metavar="Q",
+        help="fewest disagreements over GF(Q), or with 'boolean' under the Boolean product",
+    )
+    parser.add_argument("--output", metavar="OUT.npz", help="save the arrays left and right there")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument_group("effort").add_argument
+    add(
+        "--starts",
+        type=whole_number(1),
+        metavar="N",
+        help="how many starts (default: more for a smaller matrix)",
+    )
+    add("--max-iterations", type=whole_number(1), metavar="N", help="the most rounds from a start")
+    add_file_arguments(parser)
+    add_run_arguments(parser)
+
+
+def _consensus(commands: Any) -> None:
+    parser = commands.add_parser(
+        "consensus",
+        help="find the strand of each cluster of noisy reads",
+        description="Print one strand a line, in order. An empty cluster has an empty line.",
+    )
+    parser.set_defaults(run="_consensus:run_consensus")
+    add_read_arguments(parser, "reads, with a line of = before each cluster")
+    add_run_arguments(parser, has_seed=False, has_dtype=False)
+
+
+def _recover(commands: Any) -> None:
+    parser = commands.add_parser(
+        "recover",
+        help="find the few strands behind a pool of noisy reads",
+        description="Print the strands that the reads are copies of, the most frequent first.",
+    )
+    parser.set_defaults(run="_recover:run_recover")
+    parser.add_argument("--size", type=whole_number(1), required=True, metavar="L", help="the most strands")
+    add_read_arguments(parser, "FASTA, FASTQ or one read a line")
+    parser.add_argument(
+        "--method", choices=RECOVERY_METHODS, default=RECOVERY_METHODS[0], help="default: likelihood"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_run_arguments(parser, has_dtype=False)
+
+
+def _demo(commands: Any) -> None:
+    summary = "run the main jobs on generated data, each beside its exact answer"
+    parser = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
+    parser.set_defaults(run="_demo:run")
+    add_run_arguments(parser)
+
+
+def _devices(commands: Any) -> None:
+    summary = "list the devices that --device can name"
+    parser = commands.add_parser("devices", help=summary, description=f"{summary.capitalize()}.")
+    parser.set_defaults(run="_devices:run")
+    parser.add_argument("--device", help="show only this one, or say why it is not available")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _algebra(text: str) -> Any:
+    if text.lower() != "boolean" and (not text.isdecimal() or len(text) > 20):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither the order of a field, such as 2, nor 'boolean'"
+        )
+    from jaxsketch import fields
+
+    try:
+        return fields.GF(int(text)) if text.isdecimal() else fields.BOOLEAN
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("order=").rstrip(".")) from None
