@@ -65,11 +65,15 @@ _HOMES |= {"Operator": "operators", "as_operator": "operators", "lstsq": "regres
 _HOMES |= dict.fromkeys(("diagonal", "logdet", "svd", "trace", "trace_of"), "spectral")
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jaxsketch' has no attribute {name!r}")
     module = importlib.import_module(f"jaxsketch.{_HOMES.get(name, name)}")
     return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -79,12 +79,30 @@ def check_rank(rank: Any, shape: tuple[int, ...]) -> int:
     return rank
 
 
-def check_level(level: Any, name: str = "level", example: float = 0.95) -> float:
-    if is_traced(level):
-        raise ValueError(f"{name} is traced; pass a Python number such as {example}.")
-    if not isinstance(level, numbers.Real | jax.Array) or not 0 < float(level) < 1:
-        raise ValueError(f"{name}={level!r} must lie strictly between 0 and 1, such as {example}.")
-    return float(level)
+def check_between(name: str, value: Any, low: float, high: float, *, may_equal: bool = False) -> float:
+    """A Python number between two others."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced; pass a Python number, and mark it as static in jax.jit.")
+    number: Any = np.asarray(value).item() if np.shape(value) == () else None
+    if not isinstance(number, int | float) or not (
+        low < number < high or (may_equal and number in (low, high))
+    ):
+        ends = f"{low:g} and {'infinity' if high == math.inf else f'{high:g}'}"
+        raise ValueError(
+            f"{name}={value!r} must lie {'between' if may_equal else 'strictly between'} {ends}."
+        )
+    return float(number)
+
+
+def check_level(level: Any, name: str = "level") -> float:
+    return check_between(name, level, 0, 1)
+
+
+def check_entries(rows: int, columns: int, limit: int, remedy: str = "raise max_entries") -> None:
+    if rows * columns > limit:
+        raise ValueError(
+            f"This needs an array of shape ({rows}, {columns}), but the limit is {limit:,} entries; {remedy}."
+        )
 
 
 def check_real(name: str, value: Any, minimum: float = -math.inf) -> Any:

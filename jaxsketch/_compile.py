@@ -14,7 +14,6 @@ import numpy as np
 from jaxsketch._checks import is_traced
 
 T = TypeVar("T")
-Decorator = Callable[[Callable[..., T]], Callable[..., T]]
 
 # A solver is hundreds of small kernels. These settings shorten their compilation, and most run as fast. An
 # unknown option is an error, hence the versions.
@@ -37,7 +36,7 @@ else:
     xp = _Namespace()
 
 
-def compiled(*static: str) -> Decorator[T]:
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit`, given the names of the static arguments. To a steering host it returns NumPy's views.
 
     JAX allows options only for the outermost program, so under jit, vmap or grad it has none. Nor has a call
@@ -62,7 +61,7 @@ def compiled(*static: str) -> Decorator[T]:
     return decorate
 
 
-def steered(*static: str) -> Decorator[T]:
+def steered(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """As `compiled`; but a plain call on one CPU runs as Python, and compiles only the stages it reaches.
 
     The function and its helpers compute with `xp` and `linalg`, and leave the heavy work to `compiled` ones.

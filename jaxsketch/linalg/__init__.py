@@ -19,6 +19,7 @@ from jaxsketch.linalg._dense import (
     adjoint,
     cholesky,
     column_dots,
+    definite_root,
     dense_svd,
     eigh,
     epsilon,

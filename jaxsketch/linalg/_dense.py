@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._compile import compiled, frozen, is_steered, xp
-from jaxsketch.linalg._loops import fori_loop
+from jaxsketch.linalg._loops import fori_loop, while_loop
 
 _HIGHEST = lax.Precision.HIGHEST
 _SMALL = 128
@@ -157,11 +157,22 @@ def dense_svd(a: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def cholesky(a: Array) -> Array:
-    """Upper triangular r with rᴴ r = a; NaN unless a is positive definite."""
+def cholesky(a: Array, shift: Array | float = 0.0) -> Array:
+    """Upper triangular r with rᴴ r = a + shift·I; NaN unless that is positive definite."""
+    a = a + shift * xp.eye(len(a), dtype=a.dtype)
     if is_steered():
         return adjoint(_by_lapack(np.linalg.cholesky, a / 2 + adjoint(a) / 2))
     return adjoint(lax.linalg.cholesky(a))
+
+
+def definite_root(a: Array, shift: Array, growth: int, limit: Array | float) -> tuple[Array, Array]:
+    """`cholesky` with the first growing shift below the limit that it accepts, or NaN; and that shift."""
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return cholesky(a, growth * state[1]), growth * state[1]
+
+    start = xp.full_like(a, xp.nan), shift / growth
+    return while_loop(lambda s: xp.isnan(s[0][-1, -1]) & (growth * s[1] < limit), attempt, start)
 
 
 def invert_upper(r: Array) -> Array:

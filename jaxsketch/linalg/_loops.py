@@ -56,7 +56,7 @@ def map_rows(function: Callable[[Any], T], items: Any) -> T:
     if not is_steered():
         return lax.map(function, items)
     leaves, tree = jax.tree.flatten(items)
-    results = [function(tree.unflatten(row)) for row in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(tree, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 

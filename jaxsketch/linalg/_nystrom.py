@@ -8,6 +8,7 @@ from jaxsketch._compile import xp
 from jaxsketch.linalg._dense import (
     adjoint,
     cholesky,
+    definite_root,
     epsilon,
     inner,
     invert_upper,
@@ -16,7 +17,6 @@ from jaxsketch.linalg._dense import (
     norm,
     squared,
 )
-from jaxsketch.linalg._loops import while_loop
 
 
 class Nystrom(NamedTuple):
@@ -30,7 +30,7 @@ def nystrom(probes: Array, products: Array) -> Nystrom:
     products = products / scale
     core = inner(probes, products)
     shift = smallest_shift(core, norm(products), start=1 / 16)
-    inverse = invert_upper(cholesky(core + shift * xp.eye(len(core), dtype=core.dtype)))
+    inverse = invert_upper(cholesky(core, shift))
     remainder = xp.mean(1 / xp.sum(squared(inverse), axis=1)) - shift
     return Nystrom(xp.sqrt(scale) * matmul(products, inverse), scale * xp.maximum(remainder, 0))
 
@@ -44,10 +44,5 @@ def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
     eps = epsilon(core.dtype)
     size = xp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
     limit = eps**0.5 * size
-    identity = xp.eye(len(core), dtype=core.dtype)
-
-    def is_too_small(shift: Array) -> Array:
-        return (shift < limit) & xp.isnan(cholesky(core + shift / 2 * identity)[-1, -1])
-
-    shift = while_loop(is_too_small, lambda shift: 4 * shift, start * eps * size)
-    return xp.where((shift < limit) & (norm(core - adjoint(core)) < limit), shift, xp.nan)
+    root, half = definite_root(core, start * eps * size / 2, 4, limit / 2)
+    return xp.where(xp.isfinite(root[-1, -1]) & (norm(core - adjoint(core)) < limit), 2 * half, xp.nan)

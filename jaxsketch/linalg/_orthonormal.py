@@ -61,7 +61,7 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
         last = xp.all(xp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
         shift = xp.where(last, 0, state.shift * xp.max(xp.sum(xp.abs(gram), axis=0)))
-        factor = cholesky(gram + shift * identity) * lengths
+        factor = cholesky(gram, shift) * lengths
         factored = xp.all(xp.isfinite(factor))
         factor = xp.where(factored, factor, identity)
         return _State(

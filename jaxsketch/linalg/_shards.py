@@ -45,7 +45,7 @@ def on_shards(
 
     def own(rows: Any, shared: Any) -> Any:
         first: Array = lax.axis_index(axes) * size
-        return combine(work(rows, first, *shared), axes)
+        return combine(work(rows, first, *shared), axis_name=axes)
 
     specs = PartitionSpec(axes), PartitionSpec()
     return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(

@@ -49,7 +49,7 @@ def guarantee(rank: int, epsilon: float = 0.01, gap: float | None = None) -> Gua
 
 
 def check_epsilon(epsilon: Any) -> float:
-    return check_level(epsilon, "epsilon", 0.01)
+    return check_level(epsilon, "epsilon")
 
 
 def check_gap(gap: Any, rank: int, epsilon: float) -> float | None:

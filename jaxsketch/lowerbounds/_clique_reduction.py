@@ -15,16 +15,20 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_positive
+from jaxsketch._checks import (
+    MAX_ENTRIES,
+    check_between,
+    check_count,
+    check_dtype,
+    check_entries,
+    check_key,
+    check_positive,
+)
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.lowerbounds._detection import as_graph
-from jaxsketch.lowerbounds._input import (
-    as_mask,
-    check_between,
-    check_entries,
-)
+from jaxsketch.lowerbounds._input import as_mask
 from jaxsketch.lowerbounds._planted import shuffled
 
 _MOST_DOUBLINGS = 30

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import search
-from jaxsketch._checks import MAX_ENTRIES
+from jaxsketch._checks import MAX_ENTRIES, check_entries
 from jaxsketch._public import public
 from jaxsketch.fields import GF, FiniteField
+from jaxsketch.fields._finite import check_finite
 from jaxsketch.lowerbounds._hyperplane import check_columns, check_normal
-from jaxsketch.lowerbounds._input import check_entries
 from jaxsketch.lowrank import DiscreteFactorization
 from jaxsketch.lowrank.finite._input import Symbols
 from jaxsketch.lowrank.finite._result import as_result
@@ -66,7 +66,7 @@ def minimum_distance(
         >>> js.lowerbounds.minimum_distance(hamming).distance
         3
     """
-    G = _checked("generator", generator, field)
+    G = check_finite(field)._checked("generator", generator)
     search.check_on_host(G)
     if G.ndim != 2 or not G.any():
         raise ValueError(f"generator has shape {G.shape}; pass a matrix with an entry that is not 0.")
@@ -88,12 +88,6 @@ def minimum_distance(
         found = _lightest_sum(bases, field, space, _bound(bases, weight - 1), progress)
         best = min(best, found, key=lambda word: word.distance)
     return best
-
-
-def _checked(name: str, values: Any, field: Any) -> Array:
-    if not isinstance(field, FiniteField):
-        raise ValueError(f"field={field!r} must be js.fields.GF(q); for the reals, use lp_hyperplane.")
-    return field._checked(name, values)
 
 
 def _bases(G: np.ndarray, field: FiniteField) -> list[_Basis]:
@@ -183,7 +177,7 @@ def discrete_hyperplane(
     code that A's columns span, or none if they are dependent. The options are those of `minimum_distance`.
     This is a host driver, and cannot run under `jit`.
     """
-    A = _checked("A", A, field)
+    A = check_finite(field)._checked("A", A)
     search.check_on_host(A)
     check_columns(A.shape)
     kernel = field.null_space(A)
@@ -199,7 +193,7 @@ def discrete_fit_from_normal(A: Any, normal: Any, field: FiniteField = GF(2)) ->
 
     The fit has rank d − 1, and its `loss` is the number of nonzeros of A x. `normal_from_fit` goes back.
     """
-    A, normal = _checked("A", A, field), _checked("normal", normal, field)
+    A, normal = check_finite(field)._checked("A", A), check_finite(field)._checked("normal", normal)
     check_columns(A.shape)
     check_normal(normal, A.shape)
     return _discrete_fit_from_normal(field, A, normal)

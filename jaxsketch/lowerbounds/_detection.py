@@ -40,10 +40,6 @@ def _detection(statistic: Array, threshold: Any, rows: Array, columns: Array) ->
     return Detection(statistic > threshold, statistic, jnp.asarray(threshold, statistic.dtype), rows, columns)
 
 
-def _check_false_alarm(false_alarm: Any) -> float:
-    return check_level(false_alarm, "false_alarm", 0.05)
-
-
 def as_graph(adjacency: Any) -> Any:
     """Symmetric truth values. The diagonal is left as it is."""
     edges = as_bits("adjacency", adjacency, 2)
@@ -73,7 +69,7 @@ def degree_test(adjacency: Any, false_alarm: float = 0.05) -> Detection:
     """
     from scipy.special import bdtrc
 
-    edges, false_alarm = as_graph(adjacency), _check_false_alarm(false_alarm)
+    edges, false_alarm = as_graph(adjacency), check_level(false_alarm, "false_alarm")
     n = len(edges)
     return _degree_test(edges, int(np.argmax(n * bdtrc(np.arange(n), n - 1, 0.5) <= false_alarm)))
 
@@ -93,7 +89,9 @@ def maximum_test(A: Any, false_alarm: float = 0.05) -> Detection:
     from scipy.special import ndtri
 
     A = real_matrix("A", A)
-    return _maximum_test(A, -float(ndtri(-math.expm1(math.log1p(-_check_false_alarm(false_alarm)) / A.size))))
+    return _maximum_test(
+        A, -float(ndtri(-math.expm1(math.log1p(-check_level(false_alarm, "false_alarm")) / A.size)))
+    )
 
 
 @jax.jit
@@ -111,7 +109,7 @@ def sum_test(A: Any, false_alarm: float = 0.05) -> Detection:
     """
     from scipy.special import ndtri
 
-    return _sum_test(real_matrix("A", A), -float(ndtri(_check_false_alarm(false_alarm))))
+    return _sum_test(real_matrix("A", A), -float(ndtri(check_level(false_alarm, "false_alarm"))))
 
 
 @jax.jit
@@ -138,7 +136,11 @@ def scan_test(
     """
     from scipy.special import ndtri_exp
 
-    A, size, false_alarm = real_matrix("A", A), check_count("size", size), _check_false_alarm(false_alarm)
+    A, size, false_alarm = (
+        real_matrix("A", A),
+        check_count("size", size),
+        check_level(false_alarm, "false_alarm"),
+    )
     search.check_on_host(A)
     if size > min(A.shape):
         raise ValueError(f"size={size} is more than A's shape {A.shape} allows; give at most {min(A.shape)}.")

@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES, check_key, is_traced
+from jaxsketch._checks import MAX_ENTRIES, check_between, check_key, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, power
-from jaxsketch.lowerbounds._input import check_between, real_matrix
+from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._minimum import check_steepness, minimize, null_vector
 from jaxsketch.lowerbounds._norm import MAX_ITERATIONS, NUM_STARTS, check_effort
 from jaxsketch.lowrank import DiscreteFactorization, Factorization

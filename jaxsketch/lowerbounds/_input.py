@@ -1,6 +1,5 @@
 """Checks that the constructions share."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,18 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._arrays import as_data
-from jaxsketch._checks import MAX_ENTRIES, is_traced, module_for
+from jaxsketch._checks import MAX_ENTRIES, check_entries, is_traced, module_for
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array
-
-
-def check_entries(rows: int, columns: int, limit: int, remedy: str = "raise max_entries") -> None:
-    if rows * columns > limit:
-        raise ValueError(
-            f"This needs an array of shape ({rows}, {columns}), but the limit is {limit:,} entries; {remedy}."
-        )
 
 
 def check_flag(name: str, value: Any) -> Any:
@@ -27,21 +19,6 @@ def check_flag(name: str, value: Any) -> Any:
     if np.ndim(value) or not (is_traced(value) or value in (0, 1)):
         raise ValueError(f"{name}={value!r} must be True or False; use jax.vmap over several.")
     return jnp.asarray(value, bool)
-
-
-def check_between(name: str, value: Any, low: float, high: float, *, may_equal: bool = False) -> float:
-    """A Python number between two others."""
-    if is_traced(value):
-        raise ValueError(f"{name} is traced; pass a Python number, and mark it as static in jax.jit.")
-    number: Any = np.asarray(value).item() if np.shape(value) == () else None
-    if not isinstance(number, int | float) or not (
-        low < number < high or (may_equal and number in (low, high))
-    ):
-        ends = f"{low:g} and {'infinity' if high == math.inf else f'{high:g}'}"
-        raise ValueError(
-            f"{name}={value!r} must lie {'between' if may_equal else 'strictly between'} {ends}."
-        )
-    return float(number)
 
 
 def real_matrix(name: str, A: Any, like: Any = None, max_entries: int = MAX_ENTRIES) -> Array:

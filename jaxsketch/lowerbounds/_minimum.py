@@ -24,7 +24,7 @@ from jaxsketch.lowerbounds._norm import (
     maximize,
     starting_vectors,
 )
-from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._dense import from_dense
 
 # As q grows a few rows outweigh all others, and Newton's system turns singular. This much still works.
 MOST_Q = 50

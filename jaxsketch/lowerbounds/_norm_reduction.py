@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES, is_traced
+from jaxsketch._checks import MAX_ENTRIES, check_between, check_entries, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
-from jaxsketch.lowerbounds._input import check_between, check_entries, real_matrix
+from jaxsketch.lowerbounds._input import real_matrix
 
 
 @pytree
@@ -94,7 +93,6 @@ def _norm_to_minimum(A: Array, tolerance: Array, p: float) -> NormReduction:
     # The duals of the rows give lower bounds on the norm. The shift's own p→p* norm is ε times their square.
     lengths = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
     shift = tolerance * jnp.max(p_norms(gram, dual) / lengths) ** 2 / n ** max(0, 1 / dual - 1 / p)
-    identity = jnp.eye(n, dtype=A.dtype)
-    half = solve_triangular(la.cholesky(gram + shift * identity), identity) / scale
+    half = la.invert_upper(la.cholesky(gram, shift)) / scale
     condition = 1 + jnp.max(jnp.sum(jnp.abs(gram), axis=0)) / shift
     return NormReduction(la.matmul(half, half.T), tolerance + la.epsilon(A.dtype) * condition, A, p)

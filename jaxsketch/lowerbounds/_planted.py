@@ -8,9 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real, is_traced
+from jaxsketch._checks import (
+    MAX_ENTRIES,
+    check_count,
+    check_dtype,
+    check_entries,
+    check_key,
+    check_real,
+    is_traced,
+)
 from jaxsketch._public import public
-from jaxsketch.lowerbounds._input import check_entries
 
 
 class PlantedClique(NamedTuple):

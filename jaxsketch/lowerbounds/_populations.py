@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import MAX_ENTRIES, check_count
+from jaxsketch._checks import MAX_ENTRIES, check_between, check_count, check_entries
 from jaxsketch._public import public
-from jaxsketch.lowerbounds._input import check_between, check_entries
 from jaxsketch.strings import Population, Reads
 
 # Up to here the weights are exact in float64.

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch._checks import check_count, is_traced
+from jaxsketch._checks import check_between, check_count, is_traced
 from jaxsketch._public import public
-from jaxsketch.lowerbounds._input import check_between
 
 
 class Rates(NamedTuple):

@@ -13,16 +13,20 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_key, check_real
-from jaxsketch._public import public
-from jaxsketch.lowerbounds._input import (
+from jaxsketch._checks import (
+    MAX_ENTRIES,
     check_between,
+    check_count,
+    check_dtype,
     check_entries,
-    check_flag,
-    real_matrix,
+    check_key,
+    check_real,
 )
+from jaxsketch._public import public
+from jaxsketch.lowerbounds._input import check_flag, real_matrix
 from jaxsketch.lowerbounds._instance import TraceInstance, instance, value_of
-from jaxsketch.operators._core import declare, from_dense
+from jaxsketch.operators._core import declare
+from jaxsketch.operators._dense import from_dense
 
 # At this many columns for each row, the exact trace gives the wrong answer for one draw in 400.
 _ASPECT = 64

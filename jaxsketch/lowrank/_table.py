@@ -16,7 +16,7 @@ from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, is_steered, xp
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators import Operator
-from jaxsketch.operators._core import _Dense
+from jaxsketch.operators._dense import _Dense
 from jaxsketch.operators._sparse import from_pattern
 from jaxsketch.operators._sparse_product import Pattern, sparse_product
 

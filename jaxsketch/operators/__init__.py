@@ -1,5 +1,6 @@
 """Linear operators: matrices known through their products, as pytrees."""
 
+from jaxsketch.operators._algebra import _Sum  # noqa: F401  (the type's arithmetic needs this module)
 from jaxsketch.operators._convert import as_operator
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._derivatives import gauss_newton, hessian, jacobian

@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxsketch._checks import is_array, is_instance, is_scipy_sparse, is_sparse
 from jaxsketch._public import as_caller, public
-from jaxsketch.operators._core import Operator, declare, from_dense
+from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._function import from_function
 from jaxsketch.operators._host import from_linear_operator
 from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse

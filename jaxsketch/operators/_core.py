@@ -1,4 +1,4 @@
-"""The operator type, dense matrices, and the algebra that combines operators."""
+"""The operator type: what users and kernels may ask of any matrix."""
 
 import dataclasses
 import numbers
@@ -13,11 +13,19 @@ from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, is_array_like
 from jaxsketch._checks import check_choice, check_count, is_array
 from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 # Each implies those before it.
 STRUCTURES = ("general", "hermitian", "psd")
+# The subclasses by name. They are defined on top of this module, whose arithmetic returns them.
+_KINDS: dict[str, Any] = {}
+
+
+def __getattr__(name: str) -> Any:
+    """Older pickles look for the subclasses here."""
+    if name not in _KINDS:
+        raise AttributeError(name)
+    return _KINDS[name]
 
 
 class NoAdjointError(ValueError):
@@ -41,6 +49,9 @@ class Operator:
     # Makes NumPy hand `array @ op` and `scalar * op` over to the reflected methods.
     __array_ufunc__ = None
     __pandas_priority__ = 5000
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.setdefault(cls.__name__, cls)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,7 +109,7 @@ class Operator:
     def T(self) -> "Operator":
         """The transpose."""
         if jnp.issubdtype(self.dtype, jnp.complexfloating):
-            return _Conjugate(self.H, structure=self.structure)
+            return _KINDS["_Conjugate"](self.H, structure=self.structure)
         return self.H
 
     @public
@@ -113,7 +124,7 @@ class Operator:
                 raise ValueError(
                     f"Cannot multiply shapes {self.shape} and {other.shape}: the inner sizes differ."
                 )
-            return _Product(self, other)
+            return _KINDS["_Product"](self, other)
         domain = self._layouts[1]
         if domain is not None and (leaves := domain.leaves_of(other)) is not None:
             return _tree_product(self, [_as_operand("X", leaf, self.dtype) for leaf in leaves])
@@ -146,7 +157,9 @@ class Operator:
             raise ValueError(
                 f"Cannot add operators of shapes {self.shape} and {other.shape}: they must agree."
             )
-        return _Sum(self, other, structure=min(self.structure, other.structure, key=STRUCTURES.index))
+        return _KINDS["_Sum"](
+            self, other, structure=min(self.structure, other.structure, key=STRUCTURES.index)
+        )
 
     __radd__ = __add__
 
@@ -168,7 +181,7 @@ class Operator:
         if structure == "psd" and (isinstance(factor, jax.Array) or not factor >= 0):
             structure = "hermitian"
         dtype = jnp.result_type(self.dtype, jnp.complex64) if is_complex else jnp.finfo(self.dtype).dtype
-        return _Scaled(
+        return _KINDS["_Scaled"](
             jnp.asarray(float(factor) if isinstance(factor, int) else factor, dtype),
             self,
             structure=structure,
@@ -184,7 +197,7 @@ class Operator:
         exponent = check_count("exponent", exponent, minimum=0)
         check_square(self, "A power")
         is_psd = exponent == 0 or (exponent % 2 == 0 and self.structure == "hermitian")
-        return _Power(self, exponent, structure="psd" if is_psd else self.structure)
+        return _KINDS["_Power"](self, exponent, structure="psd" if is_psd else self.structure)
 
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, dtype={self.dtype}, structure={self.structure!r})"
@@ -211,15 +224,6 @@ def declare(op: Operator, structure: str) -> Operator:
     return dataclasses.replace(op, structure=structure)
 
 
-def from_dense(values: Any, name: str = "A") -> Operator:
-    matrix = as_data(name, values)
-    if matrix.ndim != 2:
-        raise ValueError(
-            f"{name} has shape {matrix.shape}; pass a matrix, and use jax.vmap for a stack of them."
-        )
-    return _Dense(matrix)
-
-
 def _as_operand(name: str, values: Any, dtype: np.dtype) -> Array:
     return as_float_array(name, values, jnp.finfo(dtype).dtype)
 
@@ -228,7 +232,7 @@ def _as_summand(other: Any) -> Operator:
     if isinstance(other, Operator):
         return other
     if hasattr(other, "__array__") and np.ndim(other) == 2:
-        return from_dense(other)
+        return _KINDS["_Dense"](as_data("A", other))
     raise ValueError(f"Cannot add this {type(other).__name__} to an operator; wrap a matrix in as_operator.")
 
 
@@ -247,149 +251,3 @@ def _product(op: Operator, block: Array) -> Array:
 @jax.jit
 def _tree_product(op: Operator, leaves: list[Array]) -> Any:
     return restore(op._layouts[0], _product(op, flatten(leaves)))
-
-
-@pytree
-class _Dense(Operator):
-    matrix: Array
-    is_adjoint: bool = static(default=False)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = self.matrix.shape[-2:]
-        return (columns, rows) if self.is_adjoint else (rows, columns)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.matrix.dtype
-
-    def _apply(self, block: Array) -> Array:
-        if not self.is_adjoint:
-            return la.matmul(self.matrix, block)
-        # (Xᴴ A)ᴴ reads A in the order it is stored. Without the barrier XLA makes Aᴴ X of it, which does not.
-        rows = la.inner(block, self.matrix)
-        return la.adjoint(jax.lax.optimization_barrier(rows) if len(rows) > 1 else rows)
-
-    def _adjoint(self) -> Operator:
-        return _Dense(self.matrix, not self.is_adjoint)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Binary(Operator):
-    left: Operator
-    right: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.left.shape[0], self.right.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(self.left.dtype, self.right.dtype)
-
-
-@pytree
-class _Sum(_Binary):
-    @property
-    def _layouts(self) -> tuple[Layout | None, Layout | None]:
-        left, right = self.left._layouts, self.right._layouts
-        return left[0] or right[0], left[1] or right[1]
-
-    def _apply(self, block: Array) -> Array:
-        return self.left._matmat(block) + self.right._matmat(block)
-
-    def _adjoint(self) -> Operator:
-        return _Sum(self.left.H, self.right.H)
-
-
-@pytree
-class _Product(_Binary):
-    @property
-    def _layouts(self) -> tuple[Layout | None, Layout | None]:
-        return self.left._layouts[0], self.right._layouts[1]
-
-    def _apply(self, block: Array) -> Array:
-        return self.left._matmat(self.right._matmat(block))
-
-    def _adjoint(self) -> Operator:
-        return _Product(self.right.H, self.left.H)
-
-
-class _Unary(Operator):
-    base: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
-
-    @property
-    def _layouts(self) -> tuple[Layout | None, Layout | None]:
-        return self.base._layouts
-
-
-@pytree
-class _Scaled(_Unary):
-    factor: Array
-    base: Operator
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(self.factor.dtype, self.base.dtype)
-
-    def _apply(self, block: Array) -> Array:
-        return self.factor * self.base._matmat(block)
-
-    def _forms(self, block: Array) -> la.Forms:
-        if self.dtype != self.base.dtype:
-            return super()._forms(block)
-        values, size = self.base._forms(block)
-        return la.Forms(self.factor * values, jnp.abs(self.factor) * size)
-
-    def _adjoint(self) -> Operator:
-        return _Scaled(self.factor.conj(), self.base.H)
-
-
-@pytree
-class _Power(_Unary):
-    base: Operator
-    exponent: int = static()
-
-    def _apply(self, block: Array) -> Array:
-        # A rolled loop copies the block on each turn, so short powers are written out.
-        return la.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
-
-    def _forms(self, block: Array) -> la.Forms:
-        def whole() -> la.Forms:
-            return la.forms_of(block, self._matmat(block))
-
-        def halved() -> la.Forms:
-            """For Hermitian A, xᴴ A³ x = (A x)ᴴ A (A x), and likewise for other powers."""
-            half = _Power(self.base, self.exponent // 2)._matmat(block)
-            return la.forms_of(half, self.base._matmat(half) if self.exponent % 2 else half)
-
-        if self.base.structure != "general":
-            return halved()
-        is_hermitian = self.base._equals_adjoint() if self.exponent > 1 else None
-        if is_hermitian is None:
-            return whole()
-        values, size = lax.stop_gradient(la.cond(is_hermitian, halved, whole))
-        # Nothing promises that a perturbation is Hermitian too. Without one, the compiler drops this call.
-        return la.Forms(la.with_derivative_of(whole().values, values), size)
-
-    def _adjoint(self) -> Operator:
-        return _Power(self.base.H, self.exponent)
-
-
-@pytree
-class _Conjugate(_Unary):
-    base: Operator
-
-    def _apply(self, block: Array) -> Array:
-        return self.base._matmat(block.conj()).conj()
-
-    def _adjoint(self) -> Operator:
-        return _Conjugate(self.base.H)

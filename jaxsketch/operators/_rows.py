@@ -12,7 +12,8 @@ from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, is_steered
 from jaxsketch._pytree import pytree
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
-from jaxsketch.operators._core import Operator, _Dense, from_dense, has_adjoint
+from jaxsketch.operators._core import Operator, has_adjoint
+from jaxsketch.operators._dense import _Dense, from_dense
 from jaxsketch.operators._sparse import _Sparse
 
 _CHUNK_BYTES = 2**20

@@ -13,7 +13,8 @@ from jaxsketch._arrays import as_float_array
 from jaxsketch._checks import is_scipy_sparse, is_traced, module_for, working_dtype
 from jaxsketch._precision import check_sparse_precision
 from jaxsketch._pytree import pytree, static
-from jaxsketch.operators._core import Operator, from_dense
+from jaxsketch.operators._core import Operator
+from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._sparse_product import Pattern, as_coordinates, row_indices, sparse_product
 
 # From this share of stored entries on, a dense product is faster and the dense matrix about as small.

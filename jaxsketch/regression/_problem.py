@@ -75,12 +75,7 @@ def invert(problem: Problem, curvatures: Array) -> Inverse:
     diagonal = jnp.abs(jnp.diagonal(gram))
     lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, la.magnitude(diagonal)))
     gram = gram / lengths / lengths[:, None] + jnp.diag(diagonal == 0)
-
-    def factor(shift: Array) -> tuple[Array, Array]:
-        return la.cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype)), 16 * shift
-
-    start = jnp.full_like(gram, jnp.nan), jnp.asarray(4 * la.epsilon(gram.dtype), gram.dtype)
-    root = la.while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1e4), lambda s: factor(s[1]), start)[0]
+    root = la.definite_root(gram, jnp.asarray(4 * la.epsilon(gram.dtype), gram.dtype), 16, 1e4)[0]
     return Inverse(la.invert_upper(root) / lengths[:, None], size)
 
 

@@ -40,7 +40,7 @@ def gram_solver(columns: Array) -> Callable[[Array], Array]:
     lengths = jnp.where(lengths == 0, 1, lengths)
     gram = la.inner(columns / lengths, columns / lengths)
     shift = 2 * la.epsilon(gram.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=0)), 1)
-    factor = la.cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
+    factor = la.cholesky(gram, shift)
     return lambda c: cho_solve((factor, False), c / lengths) / lengths
 
 

@@ -212,7 +212,7 @@ def l0(
         Ban, "Sketches and Traces", §4.5.
     """
     key, n, field = check_key(key), check_count("n", n), check_finite(field)
-    rtol, level = check_level(rtol, "rtol", 0.1), check_level(level)
+    rtol, level = check_level(rtol, "rtol"), check_level(level)
     if repetitions is None:
         repetitions = default_repetitions(level)
     repetitions = check_count("repetitions", repetitions)

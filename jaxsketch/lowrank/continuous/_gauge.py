@@ -25,9 +25,7 @@ def _root(factor: Array) -> Array:
     """An invertible R with RᵀR near F Fᵀ."""
     lengths, k = row_lengths(factor), len(factor)
     gram = la.matmul(factor / lengths, (factor / lengths).T)
-    return (
-        la.cholesky(xp.where(xp.eye(k, dtype=bool), 1 + 16 * k * la.epsilon(factor.dtype), gram)) * lengths.T
-    )
+    return la.cholesky(xp.where(xp.eye(k, dtype=bool), 1, gram), 16 * k * la.epsilon(gram.dtype)) * lengths.T
 
 
 def balancing(factors: Factors) -> Factors:

@@ -10,7 +10,7 @@ from jaxsketch.lowrank._input import as_table, is_implicit
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.continuous._solve import Effort
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._rows import check_adjoint, dense_matrix
 from jaxsketch.operators._sparse import _Sparse
 

@@ -13,7 +13,7 @@ from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import check_effort
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
 from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
-from jaxsketch.operators._core import from_dense
+from jaxsketch.operators._dense import from_dense
 
 
 @public

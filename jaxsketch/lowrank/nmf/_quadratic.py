@@ -9,8 +9,9 @@ from jaxsketch._pytree import pytree, static
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._starts import tempered
 from jaxsketch.operators import Operator
+from jaxsketch.operators._algebra import _Scaled
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._core import _Scaled, from_dense
+from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators._sparse import _Sparse
 

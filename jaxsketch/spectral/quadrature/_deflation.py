@@ -119,7 +119,9 @@ def _filled(key: Array, space: la.Krylov, multiply: la.Multiply, is_worthwhile: 
     def is_wanted(space: la.Krylov) -> Array:
         # In the basis of the space, the first block is I and its product the first columns of the matrix.
         first = space.matrix[: 2 * space.width, : space.width]
-        return (space.size != space.width) | is_worthwhile(xp.eye(*first.shape, dtype=first.dtype), first)
+        return (space.size != space.width) | is_worthwhile(
+            xp.eye(len(first), space.width, dtype=first.dtype), first
+        )
 
     return la.extend_krylov(key, space, multiply, is_worthwhile and is_wanted)
 

@@ -51,7 +51,7 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
 
     def factor(shift: Array) -> tuple[Array, Array, Array]:
         """r with rᴴ r = Ωᴴ A Ω + shift·I, which is frozen; its inverse; and F."""
-        r = la.cholesky(lax.stop_gradient(core) + shift * jnp.eye(budget, dtype=core.dtype))
+        r = la.cholesky(lax.stop_gradient(core), shift)
         inverse = la.invert_upper(r)
         return r, inverse, la.matmul(products + shift * probes if is_orthonormal else products, inverse)
 

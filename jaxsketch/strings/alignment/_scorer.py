@@ -1,8 +1,10 @@
 """Many strings against their reads, packed by the host into a few shapes of the banded kernel."""
 
 import collections
+import contextlib
 import dataclasses
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +26,9 @@ _CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
 _LONG_JOB = 2**19
 # Beforehand, one read in a hundred is taken to be unrelated.
 UNRELATED = math.log(0.01)
+
+_known_shapes: set[tuple[Any, ...]] = set()
+_compiling = threading.Lock()
 
 
 class Job(NamedTuple):
@@ -135,7 +140,11 @@ class Scorer:
         def work(block: tuple[int, list[int], list[Job]]) -> Any:
             places, numbers, parts = block
             lanes, ends = self._lanes(parts, places), np.cumsum([0, *(len(part.reads) for part in parts)])
-            logs, padded, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
+            shapes = parts[0].band, is_long, *map(np.shape, jax.tree.leaves((events, lanes)))
+            # Threads that meet new shapes together would each compile for them.
+            with contextlib.nullcontext() if shapes in _known_shapes else _compiling:
+                logs, padded, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
+                _known_shapes.add(shapes)
             likelihoods, divided = np.asarray(logs), None
             if divide:
                 ratios = np.asarray(padded)[:, : lanes.lengths.max() + 1, : ends[-1]]

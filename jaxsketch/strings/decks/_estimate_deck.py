@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -178,7 +178,7 @@ def _of_piece(
         def own(reads: Reads, first: Array, count: Array, *setting: Array) -> _Tally:
             return _of_piece(reads, jnp.clip(count - first, 0, len(reads)), *setting, k, group, lanes)
 
-        return la.on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_pooled)
+        return la.on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_merged)
 
     def add(number: Array, tally: _Tally) -> _Tally:
         numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
@@ -189,26 +189,20 @@ def _of_piece(
     return la.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
 
 
-def _pooled(own: _Tally, axes: Any) -> _Tally:
-    """`_merged`, for the tallies of all devices."""
-    weight, square = lax.psum((own.weight, own.square), axes)
-    shares = own.mean * _over(own.weight, weight), own.centre * _over(own.square, square)
-    mean, centre = lax.psum(shares, axes)
-    return _Tally(
-        weight, square, mean, centre, lax.psum(own.spread + own.square * (own.centre - centre) ** 2, axes)
-    )
+def _merged(*parts: _Tally, axis_name: Any = None) -> _Tally:
+    """With those of all devices along these axes."""
+
+    def total(term: Callable[[_Tally], Any]) -> Any:
+        return lax.psum(sum(map(term, parts)), axis_name) if axis_name else sum(map(term, parts))
+
+    weight, square = total(lambda t: t.weight), total(lambda t: t.square)
+    centre = total(lambda t: t.centre * _over(t.square, square))
+    spread = total(lambda t: t.spread + t.square * (t.centre - centre) ** 2)
+    return _Tally(weight, square, total(lambda t: t.mean * _over(t.weight, weight)), centre, spread)
 
 
 def _over(a: Any, b: Any) -> Any:
     return a / (b + (b == 0))
-
-
-def _merged(a: _Tally, b: _Tally) -> _Tally:
-    weight, square, step = a.weight + b.weight, a.square + b.square, b.centre - a.centre
-    mean, share = a.mean + (b.mean - a.mean) * _over(b.weight, weight), _over(b.square, square)
-    return _Tally(
-        weight, square, mean, a.centre + step * share, a.spread + b.spread + step**2 * (a.square * share)
-    )
 
 
 @functools.partial(jax.jit, static_argnames="k")
