@@ -49,6 +49,11 @@ CALLS = {
     "lstsq": (1.75, _TALL, "js.lstsq(key, X, b)"),
     "fit, huber": (1.75, _TALL, "js.regression.fit(key, X, b, js.losses.huber(1.345))"),
     "fit, l1": (1.75, _TALL, "js.regression.fit(key, X, b, js.losses.lp(1))"),
+    "fit, l1, 200,000 rows": (
+        1.75,
+        _TALL.replace("20000", "200000"),
+        "js.regression.fit(key, X, b, js.losses.lp(1))",
+    ),
     "basis_pursuit": (1.75, _TALL, "js.sensing.basis_pursuit(X[:400].T, X[:3].sum(0))"),
     "lp": (1.75, _LOW, "js.lowrank.lp(key, L + np.float32(9) * (u < 0.1), 5)"),
     "weighted": (1.75, _LOW, "js.lowrank.weighted(key, np.where(u < 0.5, np.nan, L), 5)"),

@@ -19,7 +19,8 @@ from jaxsketch.regression._interior import solve_quantile
 from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Problem, Solved
 
-_FEWEST_ROWS = 10_000
+# With fewer rows a call gains some tenths of a second, and compiles for two seconds more.
+_FEWEST_ROWS = 100_000
 _BAND_SHARE = 24
 _ROWS_PER_UNKNOWN = 40
 _ATTEMPTS = 3
