@@ -38,6 +38,7 @@ _READS = (
 # The target, the data and the call.
 CALLS = {
     "trace": (1.25, "", "js.trace(key, A, 96)"),
+    "trace, 4000 rows": (None, "A = np.pad(A, (0, 2900))", "js.trace(key, A, 96)"),
     "svd": (1.25, "", "js.svd(key, A, 20)"),
     "trace, rtol": (1.5, "", "js.trace(key, A, rtol=0.01)"),
     "diagonal": (1.75, "", "js.diagonal(key, A, 96)"),

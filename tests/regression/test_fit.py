@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jaxsketch import losses
 from jaxsketch.linalg._median import weighted_median
-from jaxsketch.regression import fit
+from jaxsketch.regression import _band, fit
 from tests.helpers import assert_close, repeated
 
 N, D = 120, 4
@@ -55,7 +55,8 @@ def test_quantiles_reach_the_linear_programs_optimum(seed, q, scale, has_ties):
 
 
 @pytest.mark.parametrize("kind", ["ordinary", "ties"])
-def test_many_rows_go_through_the_band_or_fall_back(key, kind):
+def test_many_rows_go_through_the_band_or_fall_back(key, kind, monkeypatch):
+    monkeypatch.setattr(_band, "_FEWEST_ROWS", 10_000)
     A, b, weights = data(n=12_000)
     A, b = (A.round(), (b / 3).round()) if kind == "ties" else (A, b)
     x = linear_program(A, b, weights, 0.7)

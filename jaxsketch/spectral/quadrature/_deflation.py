@@ -19,7 +19,7 @@ import jax
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._compile import compiled, is_steered, xp
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, eigenvalue_rule, empty_rule
 
 # Fewer products leave no room for both a head and a tail.
@@ -110,7 +110,9 @@ def deflate(
 
     if is_worthwhile is None:
         return summarise()
-    nothing = no_deflation(n, dtype, head, (2 * size - head, 2 * halfway - head), size)
+    # In one program both outcomes need the same shapes.
+    shapes: Any = () if is_steered() else (head, (2 * size - head, 2 * halfway - head), size)
+    nothing = no_deflation(n, dtype, *shapes)
     return la.when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._compile import xp
@@ -79,7 +80,11 @@ def snapped(f: Callable[[Array], Array], nodes: Array, rounding: Array) -> Array
 
 
 def at_nodes(f: Callable[[Array], Array]) -> Integrand:
-    return lambda rule: snapped(f, rule.nodes, rule.rounding)
+    return Partial(_at_nodes, f)
+
+
+def _at_nodes(f: Callable[[Array], Array], rule: Rule) -> Array:
+    return snapped(f, rule.nodes, rule.rounding)
 
 
 def terms(rule: Rule, integrand: Integrand) -> Array:

@@ -142,7 +142,9 @@ def sample_logdet(
     is_worthwhile = Partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
     trace = xp.where(is_diagonal_exact & ~S.has_basis, n, xp.nan).astype(shift.dtype)
-    problem = Problem(multiply, deflation, _log, slope, trace, S.noise, op.structure != "general", True)
+    problem = Problem(
+        multiply, deflation, Partial(_log), slope, trace, S.noise, op.structure != "general", True
+    )
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
     measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
     if is_steered():

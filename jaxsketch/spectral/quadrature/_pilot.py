@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
+from jaxsketch._compile import compiled
 from jaxsketch.spectral.quadrature._extrapolation import outlook
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, terms
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM, regression_slope
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     is_done: Array
 
 
+@compiled("is_positive")
 def run_pilot(
     chains: la.Chains,
     extend: Callable[[la.Chains, Array], tuple[la.Chains, Rule]],
@@ -44,55 +46,58 @@ def run_pilot(
     integrand: Integrand | None,
     trace: Array,
     is_positive: bool,
+    only_depth: Array,
 ) -> Pilot:
     """Go deeper until the bias is small beside the error that `steps` block products can reach in all.
 
     Without an integrand, go as deep as possible. If `is_positive`, also until no negative eigenvalue hides.
+    With `only_depth` above 0, go straight to that, as the last level. Both functions are pytrees.
     """
     (capacity, width), n = chains.alphas.shape, len(chains.current)
-    depths = la.check_depths(xp.minimum(steps, capacity), capacity)
+    depths = jnp.where(only_depth > 0, only_depth, la.check_depths(jnp.minimum(steps, capacity), capacity))
 
     def final_error(scatter: Array, depth: Array) -> Array:
-        return scatter * xp.sqrt(depth / (steps * width)).astype(scatter.dtype)
+        return scatter * jnp.sqrt(depth / (steps * width)).astype(scatter.dtype)
 
     def deepen(state: _State) -> _State:
         level = state.level + 1
         chains, rule = extend(state.chains, depths[level])
-        rules = jax.tree.map(lambda old, new: la.put(old, level, new), state.rules, rule)
+        rules = jax.tree.map(lambda old, new: old.at[level].set(new), state.rules, rule)
         is_done = chains.has_ended | (level == len(depths) - 1)
         if integrand is None:
             return state._replace(chains=chains, rules=rules, level=level, is_done=is_done)
         values = terms(rule, integrand)
-        sums = la.put(state.sums, level, xp.sum(values, axis=1))
+        sums = state.sums.at[level].set(jnp.sum(values, axis=1))
         scatter = _scatter(rule, values, trace)
-        rounding = la.epsilon(values.dtype) * xp.sum(xp.abs(values)) / width
-        allowed = xp.maximum(_PILOT_BIAS * final_error(scatter, chains.depth), rounding)
-        is_settled = (chains.depth >= JUDGE_FROM) & (outlook(xp.mean(sums, axis=1), level).error < allowed)
+        rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
+        allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, chains.depth), rounding)
+        is_settled = (chains.depth >= JUDGE_FROM) & (outlook(jnp.mean(sums, axis=1), level).error < allowed)
         if is_positive:
-            is_settled &= xp.all(_weight_below_zero(chains) < _OVERLOOKED / n)
+            is_settled &= jnp.all(_weight_below_zero(chains) < _OVERLOOKED / n)
         # Steps that are too few for another block had better go to this one.
-        is_done |= (is_settled & (3 * chains.depth <= 2 * steps)) | xp.isnan(scatter)
+        is_done |= (is_settled & (3 * chains.depth <= 2 * steps)) | jnp.isnan(scatter)
         return _State(chains, rules, sums, level, scatter, is_done)
 
     rules = empty_rule((len(depths), width, capacity), chains.size.dtype)
-    start = _State(chains, rules, rules.nodes[..., 0], xp.int32(-1), chains.size[0], xp.bool_(False))
+    level = jnp.where(only_depth > 0, len(depths) - 2, -1).astype(jnp.int32)
+    start = _State(chains, rules, rules.nodes[..., 0], level, chains.size[0], jnp.bool_(False))
     end = la.while_loop(lambda state: ~state.is_done, deepen, start)
 
     later = end.level
     if integrand is not None:
-        levels = xp.arange(len(depths), dtype=xp.int32)
+        levels = jnp.arange(len(depths), dtype=jnp.int32)
         gaps = la.norm(end.sums - end.sums[end.level], axis=1) / width**0.5
         is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(end.scatter, depths))
-        later = xp.max(xp.where((levels < end.level) & ~is_close, levels + 1, 0))
-    depth = xp.maximum(xp.minimum(depths[later], end.chains.depth), 2)
-    return Pilot(end.chains, end.rules, end.level, later, depth, xp.isnan(end.scatter))
+        later = jnp.max(jnp.where((levels < end.level) & ~is_close, levels + 1, 0))
+    depth = jnp.maximum(jnp.minimum(depths[later], end.chains.depth), 2)
+    return Pilot(end.chains, end.rules, end.level, later, depth, jnp.isnan(end.scatter))
 
 
 def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     """The standard deviation of one probe, with the control variate if that helps."""
-    plain = xp.sum(values, axis=1)
-    controlled = plain - regression_slope(rule, values, trace) * xp.sum(rule.weights * rule.nodes, axis=1)
-    return xp.minimum(*(la.norm(x - xp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
+    plain = jnp.sum(values, axis=1)
+    controlled = plain - regression_slope(rule, values, trace) * jnp.sum(rule.weights * rule.nodes, axis=1)
+    return jnp.minimum(*(la.norm(x - jnp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
 
 
 def _weight_below_zero(chains: la.Chains) -> Array:
@@ -104,8 +109,8 @@ def _weight_below_zero(chains: la.Chains) -> Array:
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ratio, bound = state
         ratio = chains.betas[j + 1] / (chains.alphas[j] - chains.betas[j] * ratio)
-        ratio = xp.where(bound == 0, 0, ratio)
+        ratio = jnp.where(bound == 0, 0, ratio)
         return ratio, bound * ratio**2
 
-    ones = xp.ones_like(chains.size)
-    return la.fori_loop(xp.int32(0), chains.depth, step, (ones, ones))[1]
+    ones = jnp.ones_like(chains.size)
+    return la.fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, is_steered, xp
@@ -19,7 +20,7 @@ from jaxsketch.operators._blocks import block_width
 from jaxsketch.spectral.quadrature._deflation import Deflation, no_deflation
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, gauss_rule
 from jaxsketch.spectral.quadrature._measure import Measure
-from jaxsketch.spectral.quadrature._pilot import run_pilot
+from jaxsketch.spectral.quadrature._pilot import Pilot, run_pilot
 from jaxsketch.spectral.quadrature._product_plan import Plan
 
 
@@ -54,7 +55,7 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     # The stages take only what projects, since the host would copy the rest for them.
     head = no_deflation(n, dtype)._replace(head=deflation.head, dimension=deflation.dimension)
     start = partial(_start, key, head, plan, slope is not None)
-    extend = partial(_extend, problem.multiply, head, mass, noise)
+    extend = Partial(_extend, problem.multiply, head, mass, noise)
 
     def apply_slope(chains: la.Chains, slope: Integrand) -> Array:
         """f′(M) ω for each probe ω of unit length."""
@@ -62,7 +63,10 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         weights = slope(gauss_rule(chains, ritz, mass, noise)) * ritz.vectors[:, 0]
         return xp.sum(chains.basis * xp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
 
-    pilot = run_pilot(start(xp.int32(0)), extend, steps, problem.integrand, trace, problem.is_positive)
+    def deepen(chains: la.Chains, only_depth: Array) -> Pilot:
+        return run_pilot(chains, extend, steps, problem.integrand, trace, problem.is_positive, only_depth)
+
+    pilot = deepen(start(xp.int32(0)), xp.int32(0))
     first, depth = pilot.chains, pilot.later_depth
     blocks = xp.where(pilot.has_failed, 0, (steps - first.depth) // depth)
     kept = xp.minimum(blocks + 1, kept_blocks).astype(mass.dtype)
@@ -77,7 +81,12 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
 
     def add_block(block: Array, state: tuple[Rule, Array, Array, Array]) -> tuple[Rule, Array, Array, Array]:
         rules, left, right, spent = state
-        chains, rule = extend(start(block + 1), depth)
+        if is_steered():
+            # The pilot's program is compiled already.
+            chains, levels, *_ = deepen(start(block + 1), only_depth=depth)
+            rule = levels.at(-1)
+        else:
+            chains, rule = extend(start(block + 1), depth)
         rules = jax.tree.map(lambda old, new: la.put_block(old, new.T, block * depth, 0), rules, rule)
         if slope is not None:
             left = left.at[block + 1].set(apply_slope(chains, slope), mode="drop")
@@ -114,7 +123,6 @@ def _start(key: Array, deflation: Deflation, plan: Plan, keep_basis: bool, block
     return la.start_chains(deflation.project(probes), plan.capacity, keep_basis)
 
 
-@compiled()
 def _extend(
     multiply: la.Multiply, deflation: Deflation, mass: Array, noise: Array, chains: la.Chains, depth: Array
 ) -> tuple[la.Chains, Rule]:
