@@ -7,6 +7,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(cores)]})
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAXSKETCH_CACHE"] = "off"
 # Two workers may share one GPU, and each would reserve most of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 

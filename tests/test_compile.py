@@ -38,5 +38,5 @@ def test_the_users_flags_and_other_versions_of_jax_are_left_alone(monkeypatch):
     monkeypatch.setattr(jax, "__version_info__", (0, 10, 2))
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert _compile._options() == {"xla_cpu_use_fusion_emitters": False}
-    monkeypatch.setattr(jax, "__version_info__", (0, 11, 0))
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
     assert _compile._options() == {}

@@ -41,7 +41,7 @@ def test_shell_examples(page, tmp_path):
         assert done.stdout + done.stderr == expected
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
+def test_links_lead_somewhere_and_the_index_lists_every_page():
     targets = {
         name: {(path.parent / link).resolve() for link in re.findall(r"\]\((.+?)\)", path.read_text("utf-8"))}
         for name, path in PAGES.items()
@@ -51,7 +51,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         *NOTEBOOKS,
         ROOT / "docs" / "trace_error.png",
     } - {PAGES["README.md"]}
-    assert targets["README.md"] | {PAGES["README.md"]} >= set(PAGES.values())
+    assert targets["index.md"] | {PAGES["README.md"], PAGES["index.md"]} >= set(PAGES.values())
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -17,6 +17,7 @@ from jaxsketch.strings.alignment._band import Lanes, sweep
 from tests.helpers import assert_portable
 
 LAYERS = [
+    "_choices",
     "_checks",
     "_precision",
     "_arrays",
@@ -91,7 +92,7 @@ def test_import_loads_no_other_library_and_touches_no_device():
     script = """
 import sys, jax
 before = set(sys.modules)
-import jaxsketch
+from jaxsketch import *
 added = {name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names
 print(sorted(added - {"jax", "numpy"}), "jax.experimental.sparse" in sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # an error once a device is in use
