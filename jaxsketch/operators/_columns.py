@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, as_numbers, is_array_like
-from jaxsketch._compile import compiled
-from jaxsketch.operators._core import Operator, _product
+from jaxsketch._compile import xp
+from jaxsketch.operators._blocks import multiply
+from jaxsketch.operators._core import Operator
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 
@@ -66,9 +67,9 @@ def example_input(A: Any, name: str, value: Any) -> Any:
     return jax.tree.map(example, value)
 
 
-@compiled()
 def relative_residual(op: Operator, x: Array, b: Array) -> Array:
     """‖b − A x‖ / ‖b‖ for a vector or for each column, without a derivative."""
-    op, x, b = jax.lax.stop_gradient((op, x, b))
+    op, x, b = la.frozen((op, x, b))
     lengths = la.norm(b, axis=0)
-    return la.norm(b - _product(op, x), axis=0) / jnp.where(lengths == 0, 1, lengths)
+    product = multiply(op, x if x.ndim == 2 else x[:, None]).reshape(b.shape)
+    return la.norm(b - product, axis=0) / xp.where(lengths == 0, 1, lengths)

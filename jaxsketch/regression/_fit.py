@@ -27,7 +27,7 @@ from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Inverse, Solved, invert, make_problem
 from jaxsketch.regression._reduce import Rows, reduce_rows
 from jaxsketch.sketches._multilevel import check_symmetric
-from jaxsketch.sketches._whiten import Whitener, embed, embedding_rows, whiten
+from jaxsketch.sketches._whiten import embed, embedding_rows, whiten
 
 METHODS = ("full", "lewis", "m-sketch")
 # An ℓ1 fit this accurate is a good start for a loss that is not convex.
@@ -193,7 +193,8 @@ def _fit(
     rows = Rows(op, b, weights, weights)
     rows = rows if method == "full" else reduce_rows(reduce_key, rows, loss, method, count)
 
-    P, basis = _whitened(key, la.frozen(rows), has_weights or method != "full")
+    P = whiten(*_embedded(key, la.frozen(rows), has_weights or method != "full"))
+    basis = _times(la.frozen(rows.op), P.matrix)
 
     def one(column: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
         b, start = column
@@ -210,15 +211,14 @@ def _fit(
     return Fit(x.T, converged, residual, xp.max(iterations, initial=0), spent, total, scale)
 
 
-_scaled = compiled()(scale_rows)
+_scaled, _times = compiled()(scale_rows), compiled()(times)
 
 
 @compiled("is_weighted")
-def _whitened(key: Array, rows: Rows, is_weighted: bool) -> tuple[Whitener, Operator]:
+def _embedded(key: Array, rows: Rows, is_weighted: bool) -> tuple[Array, Array]:
     roots = xp.sqrt(rows.weights / la.magnitude(rows.weights))
     weighted = scale_rows(rows.op, roots) if is_weighted else rows.op
-    P = whiten(*embed(key, weighted, roots[:, None] * rows.b, embedding_rows(weighted, 0)))
-    return P, times(rows.op, P.matrix)
+    return embed(key, weighted, roots[:, None] * rows.b, embedding_rows(weighted, 0))
 
 
 @compiled()

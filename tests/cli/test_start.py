@@ -13,7 +13,9 @@ from jaxsketch.cli import _cache, _function
 from tests.helpers import parsed
 
 
-@pytest.mark.parametrize("flags", [["--help"], ["trace", "--help"], ["trace", "a.csv", "--trangles"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [["--help"], ["trace", "--help"], ["trace", "a.csv", "--trangles"]], ids=str
+)
 def test_help_and_mistakes_load_no_numerical_library(flags):
     command = [sys.executable, "-X", "importtime", "-m", "jaxsketch", *flags]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -38,12 +38,15 @@ CASES = {
     "nonnegative rank": (lambda key: lowrank.nonnegative_rank(key, np.eye(3)), lambda found: found.lower),
     "consensus": (lambda _: strings.consensus([strings.encode(TEXTS)], 8), lambda c: c.strings.symbols),
     "population": (lambda key: strings.recover(key, strings.encode(TEXTS), 1, 8), lambda p: p.weights),
-    "function": (lambda _: functools.partial(js.trace, num_matvecs=40), lambda f: f(jax.random.key(0), A).value),
+    "function": (
+        lambda _: functools.partial(js.trace, num_matvecs=40),
+        lambda f: f(jax.random.key(0), A).value,
+    ),
 }
 for tracker in (spectral.delta_shift, spectral.delta_shift_plus_plus):
     CASES[tracker.__name__] = (
-        lambda key, tracker=tracker: tracker(12).init(key, A),
-        lambda state, tracker=tracker: tracker(12).update(1.01 * A, state)[0].value,
+        lambda key, tracker=tracker: tracker(16).init(key, A),
+        lambda state, tracker=tracker: tracker(16).update(1.01 * A, state)[0].value,
     )
 
 

@@ -82,7 +82,8 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     sampled = xp.where(controlled_error < plain_error, controlled, plain)
     sampling = xp.fmin(controlled_error, plain_error)
 
-    size = abs(offset) + xp.sum(xp.abs(deflated)) + xp.sum(xp.abs(pilot[m.level])) / width
+    size = xp.sum(xp.abs(deflated)) + xp.sum(xp.abs(pilot[m.level])) / width
+    size += xp.abs(xp.asarray(offset, size.dtype))
     rounding = _ROUNDING * la.epsilon(size.dtype) * size
     rounding += (
         la.norm(rounding_terms(m.deflated, integrand)) + la.norm(rounding_terms(deepest, integrand)) / width
