@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_float_array
@@ -93,6 +94,6 @@ def _norm_to_minimum(A: Array, tolerance: Array, p: float) -> NormReduction:
     # The duals of the rows give lower bounds on the norm. The shift's own p→p* norm is ε times their square.
     lengths = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
     shift = tolerance * jnp.max(p_norms(gram, dual) / lengths) ** 2 / n ** max(0, 1 / dual - 1 / p)
-    half = la.invert_upper(la.cholesky(gram, shift)) / scale
+    half = solve_triangular(la.cholesky(gram, shift), jnp.eye(n, dtype=A.dtype)) / scale
     condition = 1 + jnp.max(jnp.sum(jnp.abs(gram), axis=0)) / shift
     return NormReduction(la.matmul(half, half.T), tolerance + la.epsilon(A.dtype) * condition, A, p)
