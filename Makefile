@@ -22,8 +22,9 @@ demo: install $(EXTRA)
 test: $(VENV)/.installed-dev $(EXTRA)
 	$(PYTEST)
 
+# TESTS names some of the files.
 test-all: $(VENV)/.installed-dev $(EXTRA)
-	THOROUGH=1 $(PYTEST) tests jaxsketch --ignore tests/grid
+	THOROUGH=1 $(PYTEST) $(or $(TESTS),tests jaxsketch) --ignore tests/grid
 
 # Every public function under every transformation, precision and kind of bad input; and sharded input.
 grid: $(VENV)/.installed-dev $(EXTRA)

@@ -18,6 +18,7 @@ print(abs(js.diagonal(key, A @ A.T, 32).value.sum() / np.sum(A * A) - 1) < 1e-4)
 """
 
 
+@pytest.mark.thorough
 def test_results_are_right_with_the_settings_that_users_get():
     assert as_a_user("-c", SCRIPT) == "True\n" * 4
 

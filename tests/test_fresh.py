@@ -14,6 +14,7 @@ print(all(np.allclose(logdets(stacks), np.linalg.slogdet(stacks)[1], rtol=1e-3) 
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "names",
     [["trace", "low-rank logdet", "svd"], ["count_sketch", "lstsq", "lp", "estimate_deck"]],
@@ -23,5 +24,6 @@ def test_headline_calls_return_and_agree_plain_and_sharded(names):
     assert as_a_user("-m", "tests.fresh", *names).splitlines() == names
 
 
+@pytest.mark.thorough
 def test_batches_of_factorizations_side_by_side_return():
     assert as_a_user("-c", SIDE_BY_SIDE, seconds=120) == "True\n"

@@ -88,6 +88,7 @@ def test_imports_point_down_and_have_no_cycle():
     assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
 
 
+@pytest.mark.thorough
 def test_import_loads_no_other_library_and_touches_no_device():
     script = """
 import sys, jax
@@ -142,9 +143,7 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.thorough(
-    but=["control variate", "logdet", "sketches", "svd", "lstsq", "fit", "basis_pursuit", "lp"]
-)
+@pytest.mark.thorough
 def test_lowers_for_accelerators_in_32_bits_at_full_precision(key, name):
     op = js.as_operator(sp.eye_array(100, dtype=np.float32)) + js.as_operator(np.ones((100, 100), np.float32))
     leaves, tree = jax.tree.flatten(op)

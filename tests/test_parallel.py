@@ -63,6 +63,7 @@ def test_a_function_sees_its_arguments_sharded_as_they_were_given(context):
     assert_close(found, jax.hessian(loss)(W, DATA) @ W)
 
 
+@pytest.mark.thorough
 def test_every_kind_of_function_may_close_over_arrays_of_the_mesh(key):
     def results(c):
         return [
@@ -78,6 +79,7 @@ def test_every_kind_of_function_may_close_over_arrays_of_the_mesh(key):
     jax.tree.map(assert_close, found, results(jnp.array(3.0)))
 
 
+@pytest.mark.thorough
 def test_a_batch_may_be_sharded(context):
     inputs = keys(2), np.stack([PSD, 2 * PSD])
 
@@ -93,6 +95,7 @@ def test_a_batch_may_be_sharded(context):
     assert_close(found, traces(*inputs))
 
 
+@pytest.mark.thorough
 def test_a_mesh_may_be_manual_along_one_axis_and_explicit_along_another(key):
     mesh = jax.make_mesh((2, 2), ("x", "y"), devices=jax.devices("cpu")[:4])
     stack = np.stack([DATA, -2 * DATA])
@@ -106,6 +109,7 @@ def test_a_mesh_may_be_manual_along_one_axis_and_explicit_along_another(key):
     assert_close(found, np.asarray(js.sketches.gaussian(key, 4, 16).to_dense()) @ stack)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("check_vma", [True, False])
 def test_an_operator_that_sums_over_devices_has_one_result_for_all(key, check_vma):
     def solved(data, shift, total):
@@ -151,6 +155,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("where", ["outside", "inside"])
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_devices_may_share_out_the_probes(kind, where):
@@ -174,6 +179,7 @@ def test_devices_may_share_out_the_probes(kind, where):
     assert_close(np.array(found), np.array(jax.jit(jax.value_and_grad(plain))(2.0)), 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_summed", [False, True])
 def test_a_hessian_at_a_shared_point_adds_up_the_devices_only_if_the_loss_does(is_summed):
     def product(w, data):
@@ -187,6 +193,7 @@ def test_a_hessian_at_a_shared_point_adds_up_the_devices_only_if_the_loss_does(i
     assert_close(found, np.stack([jax.hessian(loss)(W, part) @ W for part in parts]))
 
 
+@pytest.mark.thorough
 def test_each_device_may_have_its_own_function_of_shared_parameters(key):
     def size(w, data):
         J = js.operators.jacobian(lambda w: jnp.tanh(data @ w), w)
@@ -201,6 +208,7 @@ def test_each_device_may_have_its_own_function_of_shared_parameters(key):
     jax.tree.map(assert_close, found, jax.value_and_grad(exact)(W))
 
 
+@pytest.mark.thorough
 def test_input_that_all_devices_share_gives_a_result_that_they_share(key):
     shared = mapped(lambda A: js.logdet(key, A, 20).value, P(), P())
     assert shared.eval_shape(PSD).shape == ()
@@ -231,6 +239,7 @@ def strictly_in_all_threads():
         jax.config.update("jax_numpy_dtype_promotion", "standard")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "setting", [strictly_in_all_threads, lambda: jax.set_mesh(MESH)], ids=["strict", "mesh"]
 )
@@ -244,6 +253,7 @@ def test_host_drivers_work_under_these_settings(key, setting):
     assert_close(constant.constant, 0.75)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("stream", [iter, lambda items: dict(enumerate(items)).values()])
 def test_streams_pass_the_boundary_unread_and_without_a_warning(stream, context):
     with context():

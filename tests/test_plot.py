@@ -60,6 +60,7 @@ def test_convergence_marks_what_a_logarithm_cannot_show_and_works_without_the_tr
     assert_close(js.plot.convergence(runs).lines[0].get_ydata()[2], stats.t.isf(0.025, 10) / 6)
 
 
+@pytest.mark.thorough
 def test_density_is_the_smoothed_spectrum_and_shows_one_outlier(key):
     values = np.r_[np.linspace(0, 1, 19), 5]
     ax = js.plot.density(js.spectral.density(key, np.diag(values), 20), bandwidth=0.1, log=True, color="red")
@@ -74,6 +75,7 @@ def images(axes):
     return [np.ma.filled(ax.images[0].get_array(), np.nan) for ax in axes]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", [np.array, sp.coo_array, BCOO.fromdense], ids=["dense", "SciPy", "BCOO"])
 def test_low_rank_shows_the_same_entries_of_fit_and_residual(form):
     A = random_matrix(9, 5)
@@ -87,6 +89,7 @@ def test_low_rank_shows_the_same_entries_of_fit_and_residual(form):
     assert axes[0].get_ylim() == (8.5, -0.5)
 
 
+@pytest.mark.thorough
 def test_low_rank_takes_gaps_fields_and_any_of_one_to_three_axes():
     A, given = np.array([[1, 2, 0], [2, np.nan, 1], [1, 1, 1]]), pyplot.subplots(1, 4)[1]
     fit = js.lowerbounds.discrete_fit_from_normal(np.nan_to_num(A), [0, 0, 1], js.fields.GF(3))

@@ -35,6 +35,7 @@ def test_time_stamps_give_their_slope_and_predict():
     np.testing.assert_allclose(A @ solution.x, b, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_robust_fit_centres_the_rows_that_count():
     A, b = np.column_stack([np.ones(N), 1.7e9 + STEPS]), 20 + 0.05 * STEPS
     A[0, 1], A[1], b[7] = 0, np.nan, 1000
@@ -150,6 +151,7 @@ def scaled_first(a, b):
     return jnp.exp(-jnp.sum((a / 600 - b / 600) ** 2) / 2)
 
 
+@pytest.mark.thorough
 @settings(max_examples=120)
 @given(
     k=st.sampled_from([difference, scaled_first]),
@@ -210,6 +212,7 @@ def test_other_integers_never_wrap():
         js.search.minimize(lambda i, data: data[i[0]], js.search.combinations(2, 1), np.array([1, 2**32]))
 
 
+@pytest.mark.thorough
 @settings(max_examples=30)
 @given(power=st.floats(-5.3, 0), copies=st.sampled_from([1, 4]), error=st.sampled_from([0, 0.1]))
 def test_the_exact_paths_have_the_truth_within_their_error(power, copies, error):

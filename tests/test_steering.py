@@ -48,7 +48,7 @@ def figures(result):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.thorough(but=["trace", "rounding alone"])
+@pytest.mark.thorough(but=["trace"])
 def test_both_ways_agree_in_values_errors_and_types(key, x64, name):
     call, matrix = CALLS[name]
     plain, whole = call(key, matrix), jax.jit(call)(key, matrix)
@@ -77,6 +77,7 @@ def programs(call):
     return " ".join(names)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU is steered")
 def test_a_stage_is_compiled_only_when_it_is_reached(key):
     assert "_plain" in programs(lambda: js.trace(key, FLAT, 64))
@@ -85,6 +86,7 @@ def test_a_stage_is_compiled_only_when_it_is_reached(key):
     assert loose.count("_compressed") == 1 < tight.count("_compressed")
 
 
+@pytest.mark.thorough
 def test_the_result_lies_where_the_input_does_and_no_transfer_is_implicit(key):
     device = jax.devices("cpu")[3]
     matrix = jax.device_put(A, device)

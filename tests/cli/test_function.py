@@ -24,6 +24,7 @@ def test_an_estimate_that_has_not_converged_warns(run):
     assert "--matvecs 200" in err
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "f"), [("exp", np.exp), ("INVERSE", np.reciprocal), ("sqrt", np.sqrt), ("log", np.log)]
 )

@@ -51,6 +51,7 @@ def test_a_sparse_file_is_factored_without_negative_entries(factor):
     assert_close(product()[0, :3], [3, 4, 0], 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_boolean_table_may_be_written_in_words(factor, run):
     flags = "--field", "boolean", "--rank", "1"
     sheet = "True or false\r\n;a;b;c\r\nx;TRUE;TRUE;FALSE\r\ny;True;;false\r\nz;true;true;true\r\n"
@@ -127,6 +128,7 @@ def test_a_linked_private_output_stays_linked_and_private(factor):
     assert_close(product(), CLEAN, 1e-6)
 
 
+@pytest.mark.thorough
 def test_an_interrupt_during_the_fit_ends_the_process_and_leaves_the_output(tmp_path):
     script = """
 import os, signal, jaxsketch.cli, jaxsketch.lowrank

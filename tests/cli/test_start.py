@@ -86,6 +86,7 @@ def test_the_cache_is_bounded_and_drops_the_oldest(cached, monkeypatch):
     assert cached() == files
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", ["flag", "off", "a file", "open to all", "in an open folder"])
 def test_a_cache_that_is_unwanted_or_unsafe_is_not_used(cached, tmp_path, monkeypatch, case):
     if case == "off":

@@ -69,6 +69,7 @@ def test_a_length_that_most_strands_share_is_pointed_out(consensus):
     assert "3 of 4 strands have the length 4; if all should, --length 4" in err
 
 
+@pytest.mark.thorough
 def test_pooled_reads_are_recovered(recover, tmp_path):
     fastq = "".join(f"@r\r\n{read.lower()}\r\n+\r\n{'@' * len(read)}\r\n" for read in READS[1] + READS[0])
     content, flags = gzip.compress(fastq.encode("utf-8-sig")), ("--length", "30", *RATES)

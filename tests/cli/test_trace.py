@@ -41,6 +41,7 @@ def test_triangles_to_a_tolerance(run):
     ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("content", "flags", "value"),
     [
@@ -66,6 +67,7 @@ def test_small_matrices_are_exact(run, content, flags, value):
     assert (result["value"], result["stderr"]) == (value, 0)
 
 
+@pytest.mark.thorough
 def test_method_budget_and_seed_are_those_of_the_library(run, x64):
     A = with_spectrum(0.9 ** np.arange(200), np.float64)
     flags = [
@@ -103,6 +105,7 @@ def test_a_doubt_about_the_file_is_reported_beside_the_result(run):
     assert err.startswith("jaxsketch: warning: a.csv, line 1: 4 edges declared")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("content", "flags", "phrase"),
     [
@@ -143,6 +146,7 @@ def test_bad_input_gets_one_line_and_status_2(run, content, flags, phrase):
     assert phrase in err
 
 
+@pytest.mark.thorough
 def test_as_a_process(tmp_path):
     (path := tmp_path / "a.csv").write_text("1,2\n3\n")
     done = subprocess.run([sys.executable, "-m", "jaxsketch", "trace", path], capture_output=True, text=True)

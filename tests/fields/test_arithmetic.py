@@ -47,7 +47,7 @@ def test_every_prime_power_has_its_conway_polynomial():
 
 
 @pytest.mark.parametrize("q", ORDERS)
-@pytest.mark.thorough(but=["2", "9", "256", "2147483647"])
+@pytest.mark.thorough(but=["9"])
 def test_arithmetic_agrees_with_galois(q):
     F, G = GF(q), reference(q)
     a, b = elements(q, 2, 60)

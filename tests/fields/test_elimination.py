@@ -54,7 +54,7 @@ def test_a_stack_is_inverted_and_its_singular_members_are_marked():
 
 
 @pytest.mark.parametrize("p", [2, 251, 65537])
-@pytest.mark.thorough(but=["251"])
+@pytest.mark.thorough
 def test_panels_find_a_planted_echelon_form(p):
     rng = np.random.default_rng(0)
     pivots = np.sort(rng.choice(np.r_[3:60, 130:201], 70, replace=False))
@@ -69,6 +69,7 @@ def test_panels_find_a_planted_echelon_form(p):
     np.testing.assert_array_equal(mixing[:70] @ np.array(GF(p).inverse(mixing[:70])) % p, np.eye(70))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_real_elimination_at_any_scale(scale):
     right = random_matrix(3, 7, seed=1)
@@ -91,6 +92,7 @@ def test_the_tolerance_decides_a_real_rank():
         Reals(2)
 
 
+@pytest.mark.thorough
 def test_a_real_inverse_has_the_derivatives_of_one():
     A = random_matrix(4, 4)
     expected = -np.einsum("ik,lj->ijkl", *[np.linalg.inv(A)] * 2)

@@ -46,6 +46,7 @@ def test_what_would_outgrow_the_limit_is_refused_before_it_does(write, monkeypat
         tracemalloc.stop()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("idle", ["##\n", "\n", " \n", ",,\n", '"",""\n', "% 1\n", "// a\n"])
 def test_idle_lines_cost_no_step_of_python(write, idle):
     path = write(idle * 100_000 + "1.5,2\n" + idle * 100_000 + "3,4\n")
@@ -53,6 +54,7 @@ def test_idle_lines_cost_no_step_of_python(write, idle):
     assert calls_made(lambda: js.io.read_matrix(path)) < 50_000
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxsketch.io.FileWarning")
 @pytest.mark.parametrize("cells", ["1.5,", "1.5,a,", "1.5,NA,", "1+2i,"])
 def test_the_work_is_linear_in_the_width(write, cells):
@@ -63,6 +65,7 @@ def test_the_work_is_linear_in_the_width(write, cells):
     assert work(1000) < 11 * work(100)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("read", [js.io.read_sequences, all_clusters])
 @pytest.mark.parametrize("idle", ["\n", "#\n", ",\r\n"])
 def test_text_without_reads_counts_towards_the_limit(write, read, idle):

@@ -24,7 +24,7 @@ from tests.local.matrices import (
 
 
 @pytest.mark.parametrize("p", [2, 251, None])
-@pytest.mark.thorough(but=["251", "None"])
+@pytest.mark.thorough(but=["251"])
 @settings(max_examples=6)
 @given(st.integers(0, 1000), st.booleans(), st.sampled_from([2, 3]))
 def test_the_answers_form_a_near_matrix_of_low_rank(p, seed, is_packed, true_rank):
@@ -43,6 +43,7 @@ def test_the_answers_form_a_near_matrix_of_low_rank(p, seed, is_packed, true_ran
     assert core.converged
 
 
+@pytest.mark.thorough
 def test_reads_do_not_depend_on_the_shape(key):
     clean, M = planted(251)
     counts = []
@@ -77,6 +78,7 @@ def test_any_form_of_a_matrix_gives_one_core(key, tmp_path):
     assert query(first, jnp.array([7, 300])).tolist() == [whole(first, M)[7, 5], -1]
 
 
+@pytest.mark.thorough
 def test_floats_that_hold_large_elements_keep_their_digits_under_jit(key):
     M, F = np.full((3, 3), 2.0**24 + 1), GF(2**31 - 1)
     core = js.local.reconstruct(key, M, None, 1, field=F, num_starts=1)
@@ -84,6 +86,7 @@ def test_floats_that_hold_large_elements_keep_their_digits_under_jit(key):
     assert jax.jit(lambda mask: js.lowrank.discrete(key, M, 3, F, mask).left)(M > 0)[0, 0] == 2**24 + 1
 
 
+@pytest.mark.thorough
 def test_under_jit_and_vmap_a_bad_member_shows(key, x64):
     _, M = planted(2, 2)
 
@@ -100,6 +103,7 @@ def test_under_jit_and_vmap_a_bad_member_shows(key, x64):
         cores.query(M, 0, 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_real_matrices_of_any_scale_with_a_spread_spectrum_and_nan(key, scale):
     rng = np.random.default_rng(0)
@@ -118,6 +122,7 @@ def test_a_real_query_has_the_derivative_of_its_formula(key):
     assert_close(gradient[299, columns], np.linalg.solve(M[np.ix_(rows, columns)], M[rows, 399]), 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("gap", [None, 0.5])
 def test_the_enumeration_finds_the_best_core_of_a_small_matrix(key, gap):
     rng = np.random.default_rng(3)
@@ -137,7 +142,7 @@ def test_the_enumeration_finds_the_best_core_of_a_small_matrix(key, gap):
 
 
 @pytest.mark.parametrize("p", [2, 251, None])
-@pytest.mark.thorough(but=["None"])
+@pytest.mark.thorough
 def test_a_vote_corrects_what_one_core_gets_wrong(key, p):
     clean, M = planted(p)
     entries = Counted(M)

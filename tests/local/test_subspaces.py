@@ -50,7 +50,7 @@ def mean_distance(name, basis, W):
 
 
 @pytest.mark.parametrize("name", DISTANCES)
-@pytest.mark.thorough(but=["squared", "truncated"])
+@pytest.mark.thorough
 def test_a_sample_finds_the_plane_and_bounds_its_error(name):
     plane, W = near_a_plane(0 if name == "squared" else 4000)
     epsilon = mean_distance(name, plane, W)

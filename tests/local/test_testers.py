@@ -12,7 +12,7 @@ CASES = [(method, p) for method in ("adaptive", "submatrix", "oblivious") for p 
 
 
 @pytest.mark.parametrize(("method", "p"), CASES)
-@pytest.mark.thorough(but=["adaptive-251", "adaptive-None", "submatrix-2", "oblivious-251"])
+@pytest.mark.thorough(but=["adaptive-251"])
 def test_low_rank_is_always_accepted_and_a_rejection_has_a_witness(method, p):
     clean, far = planted(p, 2, 0.15)
 
@@ -27,6 +27,7 @@ def test_low_rank_is_always_accepted_and_a_rejection_has_a_witness(method, p):
         assert (np.linalg.matrix_rank(witness) if p is None else rank_mod(p, witness)) == 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "trials"), [("adaptive", 30), ("oblivious", 1)])
 def test_the_power_holds_for_a_sparse_matrix(method, trials):
     """Its nearest matrix of rank 1 has one of its 10 blocks, so it is 0.09-far."""

@@ -99,6 +99,7 @@ def test_a_tiny_distance_keeps_its_digits(n, order, rate):
     )
 
 
+@pytest.mark.thorough
 def test_both_sums_agree_on_long_strings():
     # With the symbols exchanged, no string has a single 1.
     pair = lb.moment_matched(120, 2)

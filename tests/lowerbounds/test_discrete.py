@@ -60,7 +60,7 @@ def test_a_quadratic_residue_code_of_2_to_the_36_words():
 @pytest.mark.parametrize(
     ("q", "shape"), [(2, (11, 27)), (3, (6, 14)), (4, (5, 13)), (2, (6, 300))], ids=["2", "3", "4", "long"]
 )
-@pytest.mark.thorough(but=["2", "4", "long"])
+@pytest.mark.thorough
 @given(seed=SEEDS, repeats=st.booleans())
 def test_the_distance_is_that_of_all_words(q, shape, seed, repeats):
     G = np.random.default_rng(seed).integers(q, size=shape)
@@ -72,7 +72,7 @@ def test_the_distance_is_that_of_all_words(q, shape, seed, repeats):
 
 
 @pytest.mark.parametrize("q", [2, 3])
-@pytest.mark.thorough(but=["3"])
+@pytest.mark.thorough
 @settings(max_examples=20)
 @given(seed=SEEDS, is_dependent=st.booleans())
 def test_rank_two_of_three_columns_is_the_best_of_all_factors(q, seed, is_dependent):
@@ -105,6 +105,7 @@ def assert_biclique(found, edges):
     assert count == rows.sum() * columns.sum()
 
 
+@pytest.mark.thorough
 @given(SEEDS, st.sampled_from([0, 1e-12, 1e-6, 1e-2, 1]))
 def test_with_the_proven_penalty_a_fit_rounds_to_a_biclique_as_good_as_its_loss(seed, noise):
     edges, rng = graph(seed), np.random.default_rng(seed + 1)
@@ -122,6 +123,7 @@ def test_with_the_proven_penalty_a_fit_rounds_to_a_biclique_as_good_as_its_loss(
         assert min(losses) == pytest.approx(edges.sum() - most_edges(edges), abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_weighted_solver_finds_the_largest_biclique(key):
     for edges in [*map(graph, range(10)), np.zeros((5, 6), bool), np.ones((5, 6), bool)]:
         reduced = lb.biclique_to_weighted(edges)

@@ -51,6 +51,7 @@ def test_the_norm_is_that_of_a_search_at_any_scale(p, q, seed, scale):
     )
 
 
+@pytest.mark.thorough
 def test_the_cut_like_norm_of_a_sparse_matrix_is_that_of_all_signs(key):
     A = sp.random_array((20, 10), density=0.5, rng=0, data_sampler=np.random.default_rng(0).standard_normal)
     best = abs(A @ np.array(list(itertools.product([-1, 1], repeat=10))).T).sum(0).max()
@@ -83,7 +84,7 @@ def test_zero_nan_and_a_lack_of_steps_show_and_nothing_compiles_again(key):
 @pytest.mark.parametrize(
     ("rows", "p", "q"), [(9, 3, 1.5), (9, 4 / 3, 4), (3, 3, 1.5), (3, INF, 1), (9, 2, 2)]
 )
-@pytest.mark.thorough(but=["9-3-1.5", "3-3-1.5"])
+@pytest.mark.thorough
 @settings(max_examples=8)
 @given(seed=st.integers(0, 1000), scale=st.sampled_from([1, 1e-12, 1e12]))
 def test_the_minimum_is_that_of_a_search_at_any_scale(rows, p, q, seed, scale):
@@ -92,6 +93,7 @@ def test_the_minimum_is_that_of_a_search_at_any_scale(rows, p, q, seed, scale):
     assert_attained(found, scale * A, p, q, scale * searched(A, p, q, 1))
 
 
+@pytest.mark.thorough
 def test_dependent_columns_give_zero_and_nan_shows(key):
     for A in (
         TALL @ np.float32([[1, 0, 1], [0, 1, 2], [0, 0, 0]]),
@@ -111,7 +113,7 @@ def test_dependent_columns_give_zero_and_nan_shows(key):
 @pytest.mark.parametrize(
     ("call", "sign"), [(lb.p_to_q_norm, -1), (lb.p_to_q_minimum, 1)], ids=["norm", "minimum"]
 )
-@pytest.mark.thorough(but=["norm"])
+@pytest.mark.thorough
 def test_derivatives_under_jit_and_vmap_match_differences_of_a_search(key, call, sign):
     direction = random_matrix(9, 3, seed=1)
     gradient = jax.jit(jax.vmap(jax.grad(lambda A: call(key, A, 3, 2.5).value)))(np.stack([TALL, 0 * TALL]))
@@ -131,7 +133,7 @@ def distances(A, right, p):
 
 
 @pytest.mark.parametrize("p", [1.5, 4])
-@pytest.mark.thorough(but=["1.5"])
+@pytest.mark.thorough
 def test_rank_one_of_two_columns_is_the_best_of_all_lines(key, p):
     A = random_matrix(9, 2).astype(float)
 
@@ -187,6 +189,7 @@ def test_a_normal_gives_the_nearest_rows_in_its_hyperplane_and_comes_back(p, nor
     assert abs(lb.normal_from_fit(fit) @ x) == pytest.approx(norm(x), rel=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("p", [1.5, 3])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 1000), scale=st.sampled_from([1, 1e-12, 1e12]))
@@ -229,6 +232,7 @@ def test_the_kernel_vector_is_the_best_that_least_squares_can_hide(seed, rank, s
     assert abs(found.vector).argmax() == found.place
 
 
+@pytest.mark.thorough
 def test_a_column_that_a_sketch_never_reads_is_hidden_whole(key):
     found = lb.kernel_vector(js.as_operator(sp.eye_array(5, 40)))
     np.testing.assert_array_equal(found.vector, np.eye(40)[5])

@@ -131,7 +131,7 @@ def test_clones_are_independent_with_a_share_of_the_mean(key):
 
 
 @pytest.mark.parametrize("doublings", [0, 1, 2])
-@pytest.mark.thorough(but=["0", "1"])
+@pytest.mark.thorough
 def test_the_reduction_gives_noise_without_a_clique_and_a_uniform_block_with_one(doublings):
     reduce = jax.vmap(lambda key, graph: lb.clique_to_bicluster(key, graph, doublings, kernel_signal=0.25))
     own_keys, copies = keys(2 * RUNS)[RUNS:], 2**doublings
@@ -158,6 +158,7 @@ def test_the_reduction_gives_noise_without_a_clique_and_a_uniform_block_with_one
     np.testing.assert_array_equal(jax.vmap(type(planted).members)(planted, rows, columns), members)
 
 
+@pytest.mark.thorough
 def test_the_distance_bounds_what_the_best_test_sees_of_the_missing_diagonal(key):
     # In a block of side 3, one entry of each row and column lacks its signal. Sum over where they may be.
     reduced = lb.clique_to_bicluster(key, np.ones((3, 3)), kernel_signal=0.3)
@@ -174,6 +175,7 @@ def test_the_distance_bounds_what_the_best_test_sees_of_the_missing_diagonal(key
     np.testing.assert_array_equal(default.members([0], []), np.arange(3) == default.row_vertices[0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "message"),
     [

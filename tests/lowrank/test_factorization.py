@@ -23,6 +23,7 @@ def test_entries_are_those_of_the_product(planted, key):
         fit.fit_rows(np.ones((2, 39)))
 
 
+@pytest.mark.thorough
 def test_new_rows_and_their_gradient_agree_with_linear_programs(planted, key):
     clean, rng = planted
     fit, rows = js.lowrank.lp(key, clean, 2), rng.standard_t(2, (4, 40)).astype(np.float32)
@@ -43,7 +44,7 @@ def test_new_rows_and_their_gradient_agree_with_linear_programs(planted, key):
     ],
     ids=["ridge", "huber", "nonnegative"],
 )
-@pytest.mark.thorough(but=["ridge", "nonnegative"])
+@pytest.mark.thorough
 def test_derivatives_of_the_loss_and_the_product_match_differences(x64, key, small, fit):
     (A, W), (dA, dW, C) = small, np.random.default_rng(1).normal(size=(3, 9, 7))
 
@@ -72,6 +73,7 @@ def test_the_gradient_at_a_kink_is_the_dual_certificate(x64, key, small, p):
     assert_close(in_weights, y * r, 1e-9)
 
 
+@pytest.mark.thorough
 def test_gradient_at_repeated_zero_singular_values_under_vmap():
     def energy(key, A):
         return jnp.sum(js.lowrank.weighted(key, A, 1).to_dense() ** 2)

@@ -27,6 +27,7 @@ def example(dtype=np.float32, seed=0):
     return (random_matrix(13, 9, dtype, seed) * (random_matrix(13, 9) > 1.2)).astype(dtype)
 
 
+@pytest.mark.thorough(but=["bcoo-float32"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("kind", KINDS)
 def test_products(x64, kind, dtype):
@@ -40,6 +41,7 @@ def test_products(x64, kind, dtype):
     assert_close(op.H.H.to_dense(), A, rtol)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize("kind", ["numpy", "csr", "function", "linear_operator"])
 def test_transformations(kind, dtype):
@@ -55,6 +57,7 @@ def test_transformations(kind, dtype):
     assert_close(jax.jvp(lambda x: op @ x, (x,), (direction,))[1], A @ direction)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "linear_operator"])
 def test_new_values_compile_nothing(kind):
     x = jnp.ones(9)
@@ -80,6 +83,7 @@ def test_integers_are_promoted(wrap, dtype):
     assert_close(product, np.arange(8)[::-1] / 2)
 
 
+@pytest.mark.thorough
 def test_unusual_dtypes():
     assert js.as_operator(jnp.eye(2, dtype=jnp.bfloat16)).dtype == np.float32
     assert_close(js.as_operator(np.eye(2, dtype=">f8")).to_dense(), np.eye(2))
@@ -120,6 +124,7 @@ def test_mistakes(A, options, message):
         js.as_operator(A, **options)
 
 
+@pytest.mark.thorough
 def test_true_twice_at_one_place_is_true():
     from jax.experimental.sparse import BCOO
 
@@ -128,6 +133,7 @@ def test_true_twice_at_one_place_is_true():
     assert [js.as_operator(A).to_dense().tolist() for A in (twice, listed)] == [[[1, 0]]] * 2
 
 
+@pytest.mark.thorough
 def test_a_linear_operator_that_declares_a_false_dtype_is_refused():
     def times(factor):
         return js.as_operator(LinearOperator((2, 2), lambda v: factor * v, dtype=float))

@@ -38,6 +38,7 @@ ATOMS = [
 ]
 
 
+@pytest.mark.thorough
 @given(
     combine(
         st.recursive(st.sampled_from(ATOMS).map(lambda atom: (atom[0](), atom[1])), combine, max_leaves=3)

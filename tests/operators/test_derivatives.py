@@ -44,6 +44,7 @@ def test_against_dense_derivatives():
         assert op.structure == structure
 
 
+@pytest.mark.thorough
 def test_a_training_loop_compiles_once(key):
     js.trace(key, js.operators.hessian(objective, PARAMS, DATA), 4, "hutchinson")
     with compilations() as seen:
@@ -111,6 +112,7 @@ def test_which_numbers_are_parameters():
     assert js.as_operator(lambda v: jax.tree.map(lambda leaf: 2 * leaf, v), like).shape == (2, 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision_reaches_the_function_and_shows_in_the_error(key, dtype):
     data, w = jnp.asarray(DATA[None], dtype)[:, None], jnp.ones((1, 1, 2, 2), dtype)

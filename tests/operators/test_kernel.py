@@ -46,6 +46,7 @@ def test_mistakes():
         rbf(1.0, np.ones(4), block_rows=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dimension", [1, 3, 30])
 @pytest.mark.parametrize(
     "k",

@@ -42,7 +42,7 @@ def test_unsorted_repeated_and_padded_entries(positions):
         lambda A: BCOO.fromdense(A, index_dtype=np.int8),
     ],
 )
-@pytest.mark.thorough(but=["<lambda>0-sparse", "<lambda>1-sparse", "<lambda>2-sparse", "<lambda>3-sparse"])
+@pytest.mark.thorough
 def test_jax_layouts_traced_and_concrete(make, shape):
     dense = np.eye(*shape, k=1, dtype=np.float32) * np.arange(shape[1], dtype=np.float32)
     A = make(dense)
@@ -66,6 +66,7 @@ def test_no_entries(shape):
         assert_close(dense, np.zeros(shape))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_derivatives_and_batches_of_the_values(dtype):
     rng = np.random.default_rng(0)
@@ -104,6 +105,7 @@ def test_a_jax_without_its_sparse_module_gathers_and_scatters(monkeypatch):
     assert_close(js.as_operator(A) @ X, A @ X)
 
 
+@pytest.mark.thorough
 def test_cpu_kernel_serves_adjoint_vmap_and_reverse_mode():
     op = js.as_operator(sp.eye_array(50, k=1))
 

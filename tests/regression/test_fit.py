@@ -31,6 +31,7 @@ def linear_program(A, b, weights, q):
     return -optimize.linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=bounds).eqlin.marginals
 
 
+@pytest.mark.thorough
 @given(
     st.integers(0, 2**31), st.sampled_from([0.05, 0.5, 0.8]), st.sampled_from([1e-12, 1, 1e12]), st.booleans()
 )
@@ -54,6 +55,7 @@ def test_quantiles_reach_the_linear_programs_optimum(seed, q, scale, has_ties):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["ordinary", "ties"])
 def test_many_rows_go_through_the_band_or_fall_back(key, kind, monkeypatch):
     monkeypatch.setattr(_band, "_FEWEST_ROWS", 10_000)
@@ -75,7 +77,7 @@ SMOOTH = {
 
 
 @pytest.mark.parametrize("name", SMOOTH)
-@pytest.mark.thorough(but=["tukey", "huber"])
+@pytest.mark.thorough
 def test_the_gradient_vanishes_and_the_scale_is_the_median(name):
     loss, slope = SMOOTH[name]
     for seed, (outlier, unit) in enumerate([(0, 1), (1e6, 1), (1e12, 1), (1e3, 1e-12), (1e3, 1e12)]):
@@ -90,6 +92,7 @@ def test_the_gradient_vanishes_and_the_scale_is_the_median(name):
         assert name == "power" or np.abs(found.x / unit - TRUTH).max() < 1.5
 
 
+@pytest.mark.thorough
 def test_a_narrow_huber_loss_is_l1_on_sparse_input_with_two_sides(key):
     A, b, _ = data()
     A = sp.block_diag([sp.coo_array(A[:20])] * 6, "csr")
@@ -110,6 +113,7 @@ def test_a_loss_of_ones_own_and_a_power_below_one_ignore_outliers(key):
         assert_close(found.x, TRUTH, 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", [losses.huber(), losses.lp(1)], ids=["huber", "l1"])
 def test_zero_residuals_and_nan(key, loss):
     A = np.float32([[10, 1], [11, 1], [28, 1]])
@@ -122,6 +126,7 @@ def test_zero_residuals_and_nan(key, loss):
     assert np.isnan(found.x).all()
 
 
+@pytest.mark.thorough
 def test_the_median_of_a_hundred_thousand_values(key):
     found = fit(key, np.ones((100_000, 1)), np.repeat([0, 1e6], [60_000, 40_000]), losses.lp(1))
     assert found.converged
@@ -129,7 +134,7 @@ def test_the_median_of_a_hundred_thousand_values(key):
 
 
 @pytest.mark.parametrize("method", ["lewis", "m-sketch"])
-@pytest.mark.thorough(but=["m-sketch"])
+@pytest.mark.thorough
 def test_a_smaller_problem_keeps_the_rows_that_matter(method):
     A, b, _ = data(n=8000)
     A[:, 3] = np.eye(1, 8000)
@@ -142,7 +147,7 @@ def test_a_smaller_problem_keeps_the_rows_that_matter(method):
 
 
 @pytest.mark.parametrize(("make", "scale"), [(losses.huber, "mad"), (losses.quantile, 1.0)])
-@pytest.mark.thorough(but=["quantile-1.0"])
+@pytest.mark.thorough
 def test_implicit_gradients_match_differences(key, x64, make, scale):
     (A, b, weights), (dA, db, _) = data(0, 41, np.float64), data(1, 41, np.float64)
 

@@ -15,6 +15,7 @@ LEFT = np.linalg.qr(random_matrix(N, D + 1, np.float64))[0]
 RIGHT = np.linalg.qr(random_matrix(D, D, np.float64))[0]
 
 
+@pytest.mark.thorough(but=["float32-5"])
 @pytest.mark.parametrize(("dtype", "most_decades"), [(np.float32, 5), (np.float64, 13)])
 @given(st.integers(0, 2**31), st.floats(0, 1), st.floats(0, 1), st.sampled_from([1e-12, 1, 1e12]))
 @example(695, 0.9995, 0.0, 1e12)
@@ -50,6 +51,7 @@ def test_deficient_rank_unequal_columns_zeros_and_nan(key):
     assert np.isnan(solution.x).all()
 
 
+@pytest.mark.thorough
 def test_sparse_and_coherent_with_a_ridge_and_several_sides(key):
     A = sp.vstack([1e3 * sp.eye_array(40), sp.random_array((5000, 40), density=0.01, rng=0)]).astype(
         np.float32
@@ -63,6 +65,7 @@ def test_sparse_and_coherent_with_a_ridge_and_several_sides(key):
     )
 
 
+@pytest.mark.thorough
 def test_a_wide_complex_operator_of_deficient_rank_gets_the_shortest_solution(key):
     matrix = random_matrix(D, 8, np.complex64) @ random_matrix(8, N, np.complex64)
     A, b = Recorder(matrix), random_matrix(D, 1, np.complex64)[:, 0]
@@ -72,12 +75,14 @@ def test_a_wide_complex_operator_of_deficient_rank_gets_the_shortest_solution(ke
     assert solution.num_matvecs == A.count
 
 
+@pytest.mark.thorough
 def test_sketch_and_solve_loses_d_over_m():
     A, b = np.float32(LEFT[:, :D]), np.float32(LEFT[:, D])
     found = repeated(lambda key: js.lstsq(key, A, b, method="sketch-and-solve", sketch_rows=100), 60)
     assert_unbiased(found.residual**2, 1 + D / (100 - D - 1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(30, 4), (4, 30)])
 def test_first_and_second_derivatives(key, shape, x64):
     A, b, turn = (random_matrix(shape[0], d, np.float64, d) for d in (shape[1], 1, shape[1]))

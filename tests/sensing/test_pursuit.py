@@ -23,6 +23,7 @@ def least_l1(A, y):
     return optimize.linprog(np.ones(2 * N), A_eq=np.hstack([A, -A]), b_eq=y).fun
 
 
+@pytest.mark.thorough
 @given(
     st.integers(0, 2**31),
     st.integers(0, 30),
@@ -40,6 +41,7 @@ def test_basis_pursuit_solves_the_linear_program_recoverable_or_not(seed, k, gai
         assert_close(recovered, x, 1e-4)
 
 
+@pytest.mark.thorough
 def test_badly_conditioned_rows_infeasible_data_and_nan():
     A, y, x = problem(0, 6)
     mixing = np.float32(linalg.orth(random_matrix(M, M)) * np.logspace(0, -2.5, M))
@@ -100,6 +102,7 @@ def test_derivatives_with_and_without_noise(x64):
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "solve", [basis_pursuit, lambda S, y: subspace_pursuit(S, y, 5)], ids=["l1", "greedy"]
 )
@@ -113,6 +116,7 @@ def test_a_complex_signal_from_a_fast_transform(key, solve):
     assert_close(found.x, x, 1e-4)
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 2**31), st.integers(0, 5), st.sampled_from([1e-12, 1, 1e12]))
 def test_subspace_pursuit_sees_directions_not_lengths(seed, k, size):
     A, y, x = problem(seed, k)
@@ -126,6 +130,7 @@ def test_a_long_column_does_not_outvote_the_right_one():
     assert_close(js.sensing.subspace_pursuit([[1, 6], [0, 8]], [1, 0], 1).x, [1, 0])
 
 
+@pytest.mark.thorough
 def test_subspace_pursuit_under_noise_has_the_fit_and_derivative_of_its_support():
     A, _, x = problem(0, 4)
     y = A @ np.sign(x) + 0.02 * random_matrix(M, 1)[:, 0]

@@ -24,6 +24,7 @@ def test_updates_merges_and_whole_vectors_give_one_table_and_its_medians(updates
     np.testing.assert_array_equal(merged.query(np.arange(100)), np.median(votes, axis=0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("decay", [0.0, 0.5, 1.0])
 def test_point_queries_and_the_l2_l2_guarantee(decay):
     n, k = 2000, 8
@@ -38,6 +39,7 @@ def test_point_queries_and_the_l2_l2_guarantee(decay):
     assert np.linalg.norm(recovered - x, axis=1).max() <= 1.5 * tail
 
 
+@pytest.mark.thorough
 def test_a_long_vector_is_scanned_in_blocks_and_a_huge_one_is_never_held(key):
     indices, values = count_table(key, 70_000, 2).update([69_999, 3, 65_536], [-9, 2, 5]).top(3)
     assert (indices.tolist(), values.tolist()) == ([69_999, 65_536, 3], [-9, 5, 2])

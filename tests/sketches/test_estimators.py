@@ -21,6 +21,7 @@ def test_the_median_at_its_limits():
     assert sketches.stable_quantile(0.002) ** 0.002 == pytest.approx(1 / np.log(2), rel=2e-3)
 
 
+@pytest.mark.thorough(but=["0.1-0.5"])
 @pytest.mark.parametrize(("p", "quantile"), [(0.1, 0.5), (0.5, 0.3), (1, 0.5), (2, 0.8)])
 def test_norms_of_a_matrix_a_spike_and_a_subspace(p, quantile):
     matrix = np.hstack([random_matrix(100, 2), np.eye(100, 1), np.zeros((100, 1))]).astype(np.float32)
@@ -45,6 +46,7 @@ def test_norms_of_a_matrix_a_spike_and_a_subspace(p, quantile):
     assert np.abs(np.log(ratios)).max() < 5 * 2.4 / 400**0.5
 
 
+@pytest.mark.thorough
 def test_scales_zero_and_the_gradient(key):
     S, x = sketches.p_stable(key, 200, 50, 1.5), random_matrix(50, 1)[:, 0]
     estimate = jax.jit(jax.value_and_grad(lambda x: sketches.estimate_norm(S, S @ x).value))
@@ -55,6 +57,7 @@ def test_scales_zero_and_the_gradient(key):
     assert np.isfinite(estimate(0 * x)[1]).all()
 
 
+@pytest.mark.thorough
 def test_a_tiny_p_stays_finite_and_says_what_it_cannot_see(key):
     S = sketches.p_stable(key, 100, 1000, 0.01)
     sketched = S @ np.eye(1000, 1, dtype=np.float32)
@@ -63,7 +66,7 @@ def test_a_tiny_p_stays_finite_and_says_what_it_cannot_see(key):
 
 
 @pytest.mark.parametrize("loss", [js.losses.lp(1), js.losses.huber(3)], ids=["l1", "huber"])
-@pytest.mark.thorough(but=["huber"])
+@pytest.mark.thorough
 def test_the_m_sketch_serves_flat_spiked_and_heavy_tailed_vectors(loss):
     n, rng = 20_000, np.random.default_rng(0)
     vectors = np.float32(

@@ -28,7 +28,7 @@ def assert_fails_rarely(errors, epsilon):
 @pytest.mark.parametrize(
     "kind", ["gaussian", "rademacher", "sparse_sign", "srht", "count_sketch", "leverage_sample"]
 )
-@pytest.mark.thorough(but=["gaussian", "sparse_sign", "leverage_sample", "srht", "count_sketch"])
+@pytest.mark.thorough(but=["sparse_sign"])
 def test_subspace_embeddings_are_unbiased_and_meet_their_size(kind):
     rule = kind if kind in ("count_sketch", "leverage_sample") else "gaussian"
     m = sketches.subspace_rows(4, 0.6, DELTA, rule)
@@ -46,6 +46,7 @@ def test_the_proven_size_of_srht_lies_between_the_gaussian_and_the_whole_transfo
     assert sketches.subspace_rows(4, 0.5, sketch="srht", n=100) == 128
 
 
+@pytest.mark.thorough
 def test_distances_sparse_vectors_and_projection_costs(key):
     """The sets are fixed; `gaussian` draws the matrices."""
     n, points = 60, random_matrix(30, 60)
@@ -84,6 +85,7 @@ def test_jl_rows_is_the_least_that_the_union_bound_allows():
     assert failure(m) <= 0.01 < failure(m - 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("spherical", [False, True])
 def test_mean_width_of_a_segment(key, spherical):
     estimate = sketches.mean_width(key, [np.zeros(9), np.ones(9)], 4000, spherical=spherical)
@@ -100,6 +102,7 @@ def test_distortion_ignores_the_basis_and_its_rank(key):
     assert sketches.distortion(S[:3], BASIS).low == 0
 
 
+@pytest.mark.thorough
 def test_least_squares_on_a_gaussian_sketch_loses_what_theory_says():
     """The excess of the squared residual has mean d/(m − d − 1), for each of several regressions."""
     outside = random_matrix(2000, 1, seed=1)

@@ -44,7 +44,7 @@ def test_levels_are_nested_and_halve(key):
 
 
 @pytest.mark.parametrize("q", [2, 3, 256])
-@pytest.mark.thorough(but=["2"])
+@pytest.mark.thorough
 def test_the_estimate_is_within_its_tolerance_and_its_interval(q):
     sizes, runs = np.array([0, 1, 5, 19, 300, 2000]), 100
     X = (np.arange(2000)[:, None] < sizes) * 1
@@ -62,6 +62,7 @@ def test_the_estimate_is_within_its_tolerance_and_its_interval(q):
     assert 0.7 < np.std(found.value[:, -1]) / np.mean(found.stderr[:, -1]) < 1.3
 
 
+@pytest.mark.thorough
 def test_the_distance_of_two_long_vectors_needs_little_memory(key):
     S, shared = js.sketches.l0(key, 2**31 - 1, GF(5)), np.arange(1000) * 2_000_000
     a = S.update(S.zeros(), shared, 4)

@@ -35,6 +35,7 @@ def products(S, block, sparse):
     return S.to_dense(), (S @ block, blocks, S @ sparse)
 
 
+@pytest.mark.thorough(but=["gaussian"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_whole_blocks_and_sparse_input_agree_and_keep_float32(key, kind, x64, monkeypatch):
     monkeypatch.setattr(_dense, "_CHUNK_ENTRIES", 16 * M)
@@ -52,6 +53,7 @@ def counted():
     return S, np.asarray(S.to_dense())
 
 
+@pytest.mark.thorough
 def test_transposes_complex_input_and_precision(counted, x64):
     S, dense = counted
     for matrix in (random_matrix(N, 3, np.complex128), np.arange(3 * N).reshape(N, 3)):
@@ -61,6 +63,7 @@ def test_transposes_complex_input_and_precision(counted, x64):
     assert_close(S @ sp.csr_array((N, 2)), np.zeros((M, 2)))
 
 
+@pytest.mark.thorough
 @given(st.permutations(range(7)), st.booleans())
 def test_a_stream_in_any_order_adds_up(counted, order, is_sparse):
     S, dense = counted
@@ -77,6 +80,7 @@ def test_gradient_and_a_traced_start_out_of_range(counted):
     assert np.isnan([share(A[:10, 0], start)[0] for start in (-1, 61)]).all()
 
 
+@pytest.mark.thorough
 def test_a_sketch_too_long_to_store_and_one_made_under_vmap_are_the_same(key, counted, monkeypatch):
     def make(key):
         S = sketches.count_sketch(key, M, N)
@@ -88,6 +92,7 @@ def test_a_sketch_too_long_to_store_and_one_made_under_vmap_are_the_same(key, co
         np.testing.assert_array_equal(result[0], counted[1])
 
 
+@pytest.mark.thorough
 def test_the_preconditioners_sketch_lists_its_rows_and_columns_alike():
     S = _whiten._Rotations((M, N), np.dtype(np.float32), np.uint32([1, 2]), None, 4)
     dense, results = products(S, A, BCOO.from_scipy_sparse(sp.coo_array(A)))
@@ -100,6 +105,7 @@ def test_srht_takes_different_rows_of_the_hadamard_matrix(key):
     assert sorted(map(tuple, np.round(rows * rows[0]))) == sorted(map(tuple, linalg.hadamard(128)))
 
 
+@pytest.mark.thorough
 def test_nothing_of_the_size_of_the_dense_sketch_is_held(key):
     unit = sp.coo_array(([1.0], ([0], [0])), shape=(10**6, 1))
     S = sketches.count_sketch(key, 10**4, 10**6)

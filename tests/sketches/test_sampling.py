@@ -22,6 +22,7 @@ def test_leverage_of_a_sparse_matrix_of_deficient_rank(key):
     assert_close(sketches.leverage_scores(key, sp.csr_array(matrix * 1e12)), leverage(matrix), 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("p", [0.5, 1, 5])
 def test_lewis_weights_are_their_own_leverage_scores_and_embed_the_norm(key, p):
     weights = np.float64(sketches.lewis_weights(key, A, p))

@@ -14,6 +14,7 @@ solve = js.spectral.solve
 B = random_matrix(N, 3) * np.float32([1, 0, 1e-9])
 
 
+@pytest.mark.thorough
 @given(st.floats(0.3, 1), st.floats(-2, 1), st.sampled_from([1e-12, 1, 1e12]), st.sampled_from([1e-12, 1e12]))
 def test_matches_a_dense_solve_at_any_scale(decay, log_shift, scale, size):
     A, shift = with_spectrum(decay ** np.arange(N)), 10**log_shift
@@ -24,6 +25,7 @@ def test_matches_a_dense_solve_at_any_scale(decay, log_shift, scale, size):
         assert_close(np.float64(solution.x[:, column]) * scale / size, truth[:, column], 1e-3)
 
 
+@pytest.mark.thorough
 def test_nystrom_saves_most_iterations_and_counts_its_products(key, x64):
     A, b = with_spectrum(0.8 ** np.arange(N), np.complex128), B[:, 0]
     recorder = Recorder(A)
@@ -43,6 +45,7 @@ def test_the_diagonal_undoes_bad_scaling(key):
     assert_close(solution.x, np.linalg.solve(A.toarray(), scales), 1e-4)
 
 
+@pytest.mark.thorough
 def test_failure_is_visible(key):
     hard = solve(key, with_spectrum(np.logspace(0, -5, N)), B, max_iterations=3)
     assert (hard.converged, hard.num_iterations, hard.residual[1]) == (False, 3, 0)
@@ -62,6 +65,7 @@ def test_pytrees_and_the_smallest_sizes(key):
     assert solve(key, np.zeros((0, 0)), np.zeros(0)).converged
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_implicit_derivatives_of_first_and_second_order(key, dtype):
     A, b = with_spectrum(np.linspace(1, 3, 20), dtype), random_matrix(20, 2, dtype)
@@ -77,6 +81,7 @@ def test_implicit_derivatives_of_first_and_second_order(key, dtype):
     assert_close(*(jax.jit(derivative(f))(jnp.zeros(3)) for f in (ours, dense)), 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_memory_of_a_gradient_does_not_hold_the_iterations(key):
     def total(d):
         return jnp.sum(solve(key, lambda x: d * x, jnp.ones(10_000), rank=0, max_iterations=5000).x)

@@ -67,6 +67,7 @@ def test_factors_are_the_balanced_svd_of_their_product(planted, key):
     assert (fit.left.max(axis=0) >= -fit.left.min(axis=0)).all()
 
 
+@pytest.mark.thorough
 def test_too_few_rounds_are_reported_and_a_start_resumes(planted, key):
     clean, rng = planted
     A = hit(clean, rng, 0.2, 50)
@@ -76,7 +77,7 @@ def test_too_few_rounds_are_reported_and_a_start_resumes(planted, key):
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 1.5, 6, np.inf])
-@pytest.mark.thorough(but=["0.5", "1"])
+@pytest.mark.thorough
 def test_rank_one_reaches_the_optimum_of_a_search_over_directions(key, p):
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -89,6 +90,7 @@ def test_rank_one_reaches_the_optimum_of_a_search_over_directions(key, p):
         assert_close(fit.loss, objective(A, fit.to_dense(), p, W), 1e-3 if p < 1 else 1e-5)
 
 
+@pytest.mark.thorough
 @given(
     arrays(np.float32, (6, 3), elements=st.sampled_from([0, 0, 1, -1, 3, 1000, np.nan])),
     st.sampled_from([1, 6, np.inf]),
@@ -119,6 +121,7 @@ def test_other_losses_end_where_their_gradient_vanishes(planted, key, loss):
         assert np.abs(sums).max() < 3e-3 * size.max()
 
 
+@pytest.mark.thorough
 def test_a_quantile_fit_has_that_share_of_the_entries_below_it(planted, key):
     clean, rng = planted
     A = (np.abs(clean[:, :1]) + 5 + rng.normal(size=clean.shape)).astype(np.float32)

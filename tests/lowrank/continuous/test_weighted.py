@@ -7,6 +7,7 @@ from tests.helpers import assert_close
 from tests.lowrank.references import least_squares, objective, truncated_svd
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["alternating", "projection"])
 def test_reaches_the_optimum_of_a_general_solver(x64, key, small, method):
     A, W = small
@@ -24,6 +25,7 @@ def test_reaches_the_optimum_of_a_general_solver(x64, key, small, method):
         assert_close(fit.to_dense(), (u[:, :2] * np.maximum(s[:2] - ridge, 0)) @ vh[:2], 1e-4)
 
 
+@pytest.mark.thorough
 def test_weights_of_rank_one_give_the_svd_of_the_scaled_matrix(planted, key):
     clean, rng = planted
     A, W = clean + rng.normal(size=clean.shape), np.outer(rng.uniform(0.1, 3, 60), rng.uniform(0.1, 3, 40))
@@ -52,6 +54,7 @@ def test_what_is_unknown_is_fitted_by_the_shortest_coefficients(planted, key):
     assert_close(fit.left[1], np.linalg.lstsq(fit.right[:, :1].T, clean[1, :1])[0], 0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [js.lowrank.weighted, js.lowrank.nonnegative])
 def test_two_by_two_with_missing_entries(key, method):
     def fitted(A):
@@ -118,7 +121,7 @@ def test_completion_needs_memory_for_its_entries_only(key):
 
 
 @pytest.mark.parametrize("sketch", ["count_sketch", "gaussian"])
-@pytest.mark.thorough(but=["count_sketch"])
+@pytest.mark.thorough
 def test_a_sketch_costs_the_predicted_factor(planted, key, sketch):
     clean, rng = planted
     A, W = clean + 0.1 * rng.normal(size=clean.shape), rng.uniform(0.5, 2, clean.shape)
@@ -133,6 +136,7 @@ def test_a_sketch_costs_the_predicted_factor(planted, key, sketch):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("options", "message"),
     [

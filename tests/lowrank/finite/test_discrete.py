@@ -52,7 +52,7 @@ def planted(algebra, shape, rank, share, seed=0):
 
 
 @pytest.mark.parametrize("algebra", [BOOLEAN, GF(2), GF(3), GF(4)], ids=str)
-@pytest.mark.thorough(but=["BOOLEAN", "GF(3)"])
+@pytest.mark.thorough
 @settings(max_examples=8)
 @given(st.integers(0, 2**32))
 def test_search_and_exact_solver_reach_the_optimum_of_brute_force(algebra, seed):
@@ -78,7 +78,7 @@ def test_search_and_exact_solver_reach_the_optimum_of_brute_force(algebra, seed)
         pytest.param(BOOLEAN, 5, 0.8, {"max_codewords": 4}, id="Boolean blocks"),
     ],
 )
-@pytest.mark.thorough(but=["Boolean blocks"])
+@pytest.mark.thorough
 def test_planted_factors_are_matched(key, algebra, rank, seen, options):
     clean, A = planted(algebra, (40, 50), rank, 0.04)
     mask = np.random.default_rng(1).random(A.shape) < seen
@@ -94,6 +94,7 @@ def test_a_matrix_of_the_rank_is_fitted_exactly_at_once(key):
     assert (loss_of(fit, A), fit.num_iterations) == (0, 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("q", [3, 11])
 def test_new_rows_get_their_best_codewords(key, q):
     rng, F = np.random.default_rng(0), GF(q)
@@ -109,6 +110,7 @@ def test_new_rows_get_their_best_codewords(key, q):
         fit.fit_rows(A[:, 1:])
 
 
+@pytest.mark.thorough
 def test_a_start_is_kept_under_jit_and_vmap_and_a_bad_member_shows(x64):
     rng = np.random.default_rng(0)
     start = rng.integers(2, size=(30, 8)), rng.integers(2, size=(8, 30))
@@ -146,6 +148,7 @@ def test_each_subspace_is_listed_once():
     assert len(listed) == space.count == 130
 
 
+@pytest.mark.thorough
 def test_guessing_the_sketch_comes_near_the_optimum(key, x64):
     _, A = planted(GF(2), (24, 10), 1, 0.1, seed=1)
     fit = js.lowrank.discrete_guess_sketch(key, A.T, 1, buckets=4, num_sketches=3)

@@ -16,6 +16,7 @@ def parts():
     return (left @ right).astype(np.float32), rng
 
 
+@pytest.mark.thorough
 def test_a_planted_product_is_found_at_any_scale(key, parts):
     for scale in (1, 1e-12, 1e12):
         fit = js.lowrank.nonnegative(key, scale * parts[0], 3)
@@ -37,6 +38,7 @@ def test_weights_and_gaps_reach_the_optimum_of_a_bounded_solver(x64, key, small)
     assert_close(fit.loss, least_squares(A, 2, W, lower=0), 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_sparse_matrix_with_repeated_entries_has_the_true_loss(key, parts):
     clean, rng = parts
     A = sp.coo_array(clean + np.float32(rng.random(clean.shape) < 0.01))
@@ -53,6 +55,7 @@ def test_a_sparse_matrix_with_repeated_entries_has_the_true_loss(key, parts):
     assert fit.loss <= js.lowrank.nonnegative(key, A.toarray(), 3).loss * 1.001
 
 
+@pytest.mark.thorough
 def test_sketching_a_function_costs_little(key, parts):
     clean, rng = parts
     A = clean + 0.05 * rng.random(clean.shape, np.float32)
@@ -64,6 +67,7 @@ def test_sketching_a_function_costs_little(key, parts):
     assert least <= loss <= 1.02 * js.lowrank.nonnegative(key, A, 3).loss
 
 
+@pytest.mark.thorough
 def test_new_rows_get_their_nonnegative_least_squares(key, parts):
     clean, rng = parts
     fit, rows = js.lowrank.nonnegative(key, clean, 3), rng.normal(size=(5, 120))
@@ -74,6 +78,7 @@ def test_new_rows_get_their_nonnegative_least_squares(key, parts):
     assert_close(new.right, fit.right, 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("options", "message"),
     [

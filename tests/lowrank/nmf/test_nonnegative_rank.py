@@ -42,6 +42,7 @@ def bounds(A, **options):
     return found
 
 
+@pytest.mark.thorough(but=["A5-5-polynomial system"])
 @pytest.mark.parametrize(
     ("A", "value", "reason"),
     [

@@ -43,7 +43,7 @@ def test_median_regression_is_the_best_minimax_fit_to_half_of_the_rows():
         (2, [[1, 2, 2]] * 3 + [[3, 1, 1]] * 3),
     ],
 )
-@pytest.mark.thorough(but=["1-None"])
+@pytest.mark.thorough
 def test_comes_near_the_optimum_of_a_search_over_directions(key, p, weights):
     W = 1 if weights is None else np.array(weights)
     fit = js.lowrank.guess_sketch(key, A, 1, p, weights, grid=5 if p < 3 else 9)

@@ -12,6 +12,7 @@ N = 500
 eigenpairs = js.spectral.eigenpairs
 
 
+@pytest.mark.thorough
 @given(
     st.lists(st.integers(0, 5), min_size=5, max_size=5),
     st.sampled_from([0, 1]),
@@ -49,6 +50,7 @@ def test_hard_inputs(key):
     assert not eigenpairs(key, np.full((N, N), np.nan, np.float32), 450, 3).converged
 
 
+@pytest.mark.thorough
 def test_restarts_reach_double_precision_at_the_small_end(key, x64):
     eigenvalues = np.linspace(1, 30, N) ** 0.5
     A = with_spectrum(eigenvalues, np.complex128)
@@ -60,6 +62,7 @@ def test_restarts_reach_double_precision_at_the_small_end(key, x64):
     assert_close(pairs.vectors, eigenpairs(key, A, N, 2, "smallest").vectors, 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("which", "dtype", "budget"), [("largest", np.float32, 50), ("smallest", np.complex64, 60)]
 )

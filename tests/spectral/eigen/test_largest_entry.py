@@ -43,6 +43,7 @@ def test_finds_the_largest_of_structured_matrices(kind):
     assert found >= {"spike": 20, "low rank": 19}[kind]
 
 
+@pytest.mark.thorough
 def test_moduli_of_a_complex_matrix_and_the_count_of_products(key):
     A = random_matrix(*SHAPE, np.complex64)
     A[7, 11] = -40j

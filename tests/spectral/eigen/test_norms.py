@@ -49,6 +49,7 @@ def test_hermitian_matrices_take_one_product_a_step(key, p):
     assert_close(estimate.value, np.linalg.norm(eigenvalues, p))
 
 
+@pytest.mark.thorough
 def test_a_shallow_spectral_norm_is_a_lower_bound_that_says_so(key):
     recorder = Recorder(random_matrix(200, 100))
     estimate = js.spectral.spectral_norm(key, recorder, 15)
@@ -66,6 +67,7 @@ def test_frobenius_needs_no_adjoint(key):
         js.spectral.spectral_norm(key, op, 50)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("p", [0.5, 2, math.inf])
 def test_small_matrices_are_exact_with_finite_gradients(key, p):
     estimate = schatten_norm(key, np.array([[1, 1j], [1j, -1]]), 2, p)

@@ -22,6 +22,7 @@ def joined(u, s, vh):
     return u * s @ vh
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 2**31), st.sampled_from([1e-12, 1, 1e12]), st.integers(0, D), st.floats(0, 2))
 def test_any_scale_rank_and_decay_is_near_the_best(seed, scale, rank, decay):
     values = np.arange(1, D + 1) ** -decay * (np.arange(D) < rank)
@@ -39,6 +40,7 @@ def test_graded_and_broken_matrices(key):
     assert np.isnan(js.svd(key, A, RANK).s).all()
 
 
+@pytest.mark.thorough
 def test_small_cases(key):
     np.testing.assert_allclose(js.svd(key, np.diag(np.float32([1e6, 1, 0.5])), 2).s, [1e6, 1], rtol=1e-6)
     for A in (np.arange(80).reshape(10, 8), np.arange(80).reshape(10, 8).T):
@@ -54,6 +56,7 @@ def test_small_cases(key):
         assert_close(gradient(np.diag(np.float32(diagonal)), rank), 2 * np.diag(diagonal))
 
 
+@pytest.mark.thorough
 def test_subspace_iteration_and_the_error_estimate(key):
     values = np.arange(1, D + 1) ** -1.0
     A = with_singular_values(values, np.complex64, (D, N))
@@ -63,6 +66,7 @@ def test_subspace_iteration_and_the_error_estimate(key):
     assert abs(error.value - np.linalg.norm(values[RANK:])) < 4 * error.stderr < 0.2 * error.value
 
 
+@pytest.mark.thorough
 def test_one_pass_is_not_adaptive_and_meets_its_bound(key):
     values = np.arange(1, D + 1) ** -1.0
     first, second = Recorder(with_singular_values(values)), Recorder(random_matrix(N, D))
@@ -76,6 +80,7 @@ def test_one_pass_is_not_adaptive_and_meets_its_bound(key):
     assert np.mean(errors) <= 4 * np.sum(values[5:] ** 2)
 
 
+@pytest.mark.thorough
 def test_derivatives_match_differences_of_the_dense_svd(key, x64):
     A = with_singular_values(0.7 ** np.arange(D), np.complex128)
     direction = random_matrix(N, D, np.complex128)
@@ -92,6 +97,7 @@ def test_derivatives_match_differences_of_the_dense_svd(key, x64):
         assert_close(ours, (up - down) / 2e-6, 1e-6)
 
 
+@pytest.mark.thorough
 def test_nystrom_lies_below_meets_its_bound_and_sees_indefinite_input(key):
     values = np.arange(1, D + 1) ** -1.5
     A = with_spectrum(values)
@@ -103,6 +109,7 @@ def test_nystrom_lies_below_meets_its_bound_and_sees_indefinite_input(key):
     assert_close(js.spectral.nystrom(key, np.full_like(A, 1e12), RANK).values, np.eye(RANK)[0] * 1e14)
 
 
+@pytest.mark.thorough
 def test_nystroms_gradient(key):
     A, weights = with_spectrum(0.5 ** np.arange(40)), random_matrix(40, 1)[:, 0]
 

@@ -46,7 +46,7 @@ gradient = jax.jit(jax.grad(likelihood, has_aux=True), static_argnums=4)
 @pytest.mark.parametrize(
     "parameters", [[0.2, 1.0, 0.02, 0.1], [0.03, 0.5, 0.3, 0.0]], ids=["smooth", "rough"]
 )
-@pytest.mark.thorough(but=["smooth"])
+@pytest.mark.thorough
 def test_value_and_gradient_agree_with_cholesky(parameters):
     gradients, estimates = repeated(lambda key: gradient(jnp.array(parameters), key, X, Y, 240), 20)
     assert estimates.num_matvecs.max() <= 240
@@ -55,6 +55,7 @@ def test_value_and_gradient_agree_with_cholesky(parameters):
         assert_unbiased(samples, truth, rtol=5e-3)
 
 
+@pytest.mark.thorough
 def test_an_unfinished_solve_shows(key):
     parameters = [0.05, 1.0, 1e-4, 0.0]
     estimate = gradient(jnp.array(parameters), key, X, Y, 240)[1]

@@ -13,6 +13,7 @@ N = 120
 apply_function = js.spectral.apply_function
 
 
+@pytest.mark.thorough
 @given(st.integers(1, N), st.floats(-4, 0), st.sampled_from([1e-12, 1.0, 1e12]), st.integers(0, 99))
 def test_the_error_is_as_reported(distinct, low, scale, seed):
     A = with_spectrum(np.resize(np.logspace(low, 0, distinct), N))
@@ -36,6 +37,7 @@ def test_failure_is_visible():
         assert not estimate.converged
 
 
+@pytest.mark.thorough
 def test_complex_functions_groups_of_columns_and_the_count_of_products(x64):
     A, B = with_spectrum(np.linspace(-3, 3, N), np.float64), random_matrix(N, 6, np.float64)
     recorder = Recorder(A)
@@ -46,6 +48,7 @@ def test_complex_functions_groups_of_columns_and_the_count_of_products(x64):
     assert max(block.shape[1] for block in recorder.blocks) == 2
 
 
+@pytest.mark.thorough
 def test_pytrees():
     tree = {"a": jnp.ones((2, 2)), "b": jnp.ones(3)}
     estimate = apply_function(jnp.exp, lambda x: {"a": 2 * x["a"], "b": -x["b"]}, tree, 20)

@@ -21,7 +21,7 @@ def density(key, eigenvalues):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-@pytest.mark.thorough(but=["band and spikes"])
+@pytest.mark.thorough
 def test_counts_cover(name):
     A, eigenvalues = with_spectrum(SPECTRA[name]), SPECTRA[name][:, None]
     counts = repeated(lambda key: js.spectral.density(key, A, BUDGET).count(LOWS, HIGHS), 20)
@@ -34,6 +34,7 @@ def test_counts_cover(name):
     assert np.median(high - low, axis=0).max() < 0.08 * N
 
 
+@pytest.mark.thorough
 def test_isolated_eigenvalues_are_counted_exactly_and_bound_the_spectrum(key):
     spectrum = density(key, SPECTRA["band and spikes"])
     counts = spectrum.count(np.array([-9, 2, 3, 6, -np.inf]), np.array([-2, 9, 3, 9, np.inf]))

@@ -36,7 +36,7 @@ def exact(A, shift=0.0):
 
 @pytest.mark.parametrize("shift", [0.0, 1e-3])
 @pytest.mark.parametrize("name", SPECTRA)
-@pytest.mark.thorough(but=[f"{name}-0.001" for name in SPECTRA])
+@pytest.mark.thorough
 def test_intervals_cover(name, shift):
     A = with_spectrum(SPECTRA[name])
     estimates = repeated(lambda key: js.logdet(key, A, BUDGET, shift), 40)
@@ -44,6 +44,7 @@ def test_intervals_cover(name, shift):
     assert_calibrated(estimates, exact(A, shift))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0.0, 1e-2])
 def test_a_decaying_spectrum_is_far_better_than_plain_probes_could_be(shift):
     eigenvalues = 100 * 0.7**I + 1e-2
@@ -55,6 +56,7 @@ def test_a_decaying_spectrum_is_far_better_than_plain_probes_could_be(shift):
     assert rmse(repeated(lambda key: js.logdet(key, A, BUDGET, shift), 40), exact(A, shift)) < bound
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0.0, 1e-9])
 def test_scaling_rows_and_columns_costs_no_accuracy(shift):
     A, scales = with_spectrum(SPECTRA["flat"]), np.logspace(-2, 6, N, dtype=np.float32)
@@ -64,6 +66,7 @@ def test_scaling_rows_and_columns_costs_no_accuracy(shift):
     )
 
 
+@pytest.mark.thorough
 def test_too_shallow_a_quadrature_is_covered_or_flagged():
     A = with_spectrum(np.logspace(0, -6, N))
     estimates = repeated(lambda key: js.logdet(key, A, BUDGET), 40)
@@ -72,6 +75,7 @@ def test_too_shallow_a_quadrature_is_covered_or_flagged():
     assert np.all(((low < exact(A)) & (exact(A) < high)) | ~estimates.converged)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0.0, 1e-3])
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_scaling_the_matrix_adds_its_logarithm(key, scale, shift):
@@ -81,6 +85,7 @@ def test_scaling_the_matrix_adds_its_logarithm(key, scale, shift):
     assert abs(scaled.value - N * np.log(scale) - plain.value) < 4 * plain.stderr + 0.01
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0.0, 1e-3])
 @pytest.mark.parametrize(
     "A",
@@ -105,18 +110,21 @@ def test_a_singular_matrix_never_converges():
     assert not repeated(lambda key: js.logdet(key, A, BUDGET), 10).converged.any()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("eigenvalues", "shift"), [(np.cos(I), 1.5), (1 / I + 1, -0.9), (0 * I, 2.0)])
 def test_only_the_shifted_matrix_need_be_definite(eigenvalues, shift):
     A = with_spectrum(eigenvalues)
     assert coverage(repeated(lambda key: js.logdet(key, A, BUDGET, shift), 20), exact(A, shift)) >= 0.7
 
 
+@pytest.mark.thorough
 def test_lanczos_may_end_at_once(key):
     estimate = js.logdet(key, lambda x: 2 * x, 30, like=jnp.zeros(100))
     assert estimate.converged
     assert_close(estimate.value, 69.3147)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("n", "expected"), [(1000, -693.147), (1001, -693.840)])
 def test_no_switch_by_size(key, n, expected):
     def estimate(A):
@@ -167,7 +175,7 @@ def test_sparse_matrices_under_vmap_keep_float32(key, x64):
 
 
 @pytest.mark.parametrize("mode", ["reverse with a shift", "forward"])
-@pytest.mark.thorough(but=["reverse with a shift"])
+@pytest.mark.thorough
 def test_derivatives_are_those_of_the_exact_value(mode):
     factor = random_matrix(N, 5)
     shift = 0.01 if "shift" in mode else 0.0
@@ -187,15 +195,20 @@ def test_derivatives_are_those_of_the_exact_value(mode):
             assert samples[:, index].std() < 0.2 * truth[index]
 
 
+@pytest.mark.thorough
 def test_a_second_derivative_is_refused(key):
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(lambda t: js.logdet(key, t * jnp.eye(20), 8).value), 1.0)
 
 
-def test_new_values_compile_nothing(key):
-    js.logdet(key, with_spectrum(SPECTRA["flat"]), BUDGET, 0.5)
+def test_new_values_compile_nothing_once_their_stages_were_reached(key):
+    # Only the second is worth a preconditioner.
+    spectra = SPECTRA["flat"], SPECTRA["step"]
+    for values in spectra:
+        js.logdet(key, with_spectrum(values), BUDGET, 0.5)
     with compilations() as seen:
-        js.logdet(key, with_spectrum(SPECTRA["step"]), BUDGET, 0.25)
+        for values in spectra:
+            js.logdet(key, with_spectrum(1.1 * values, seed=1), BUDGET, 0.25)
     assert not seen
 
 

@@ -29,6 +29,7 @@ def power(p):
     return lambda x: x**exponent
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("p", [0.5, 3])
 @pytest.mark.parametrize("name", ["flat", "inverse square", "step", "rank 5"])
 def test_intervals_cover(name, p):
@@ -94,7 +95,7 @@ def test_the_budget_counts_every_product_in_complex_double_precision(key, x64):
 
 
 @pytest.mark.parametrize("budget", [BUDGET, N])
-@pytest.mark.thorough(but=[str(N)])
+@pytest.mark.thorough
 def test_derivatives_in_the_matrix_and_in_the_function(budget):
     factor = random_matrix(N, 5)
     bump = factor @ factor.T / N

@@ -31,7 +31,7 @@ def repeat(A, method, stored=None):
 
 
 @pytest.mark.parametrize(("method", "stored"), [*((m, None) for m in METHODS), ("xdiag", 20)])
-@pytest.mark.thorough(but=["auto-None", "hutchinson-None"])
+@pytest.mark.thorough(but=["hutchinson-None"])
 def test_unbiased_with_honest_intervals(method, stored):
     for A in [*map(with_spectrum, spectra(N, step=12).values()), DOMINANT]:
         estimates = repeat(A, method, stored)
@@ -48,6 +48,7 @@ def test_default_picks_the_better_method():
         assert auto < 1.1 * min(named) < 0.1 * max(named)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_gradient_is_unbiased(method):
     weights = np.linspace(-1, 2, 30, dtype=np.float32)
@@ -57,6 +58,7 @@ def test_gradient_is_unbiased(method):
         assert_unbiased(gradients(A, keys(300)), np.diag(weights))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_budget_and_scale(key, method):
     for A in (DECAYING, DOMINANT):
@@ -69,6 +71,7 @@ def test_budget_and_scale(key, method):
             assert_close(scaled.stderr, scale * estimate.stderr, 1e-2)
 
 
+@pytest.mark.thorough
 def test_pytree_in_pytree_out(key):
     params = {"a": jnp.arange(6.0).reshape(2, 3), "b": jnp.ones(4)}
     op = js.operators.hessian(lambda p: jnp.sum(p["a"] ** 3) + jnp.sum(p["b"] ** 2), params)
@@ -86,6 +89,7 @@ def test_operator_without_adjoint(key):
         js.diagonal(key, A, 8, "xdiag")
 
 
+@pytest.mark.thorough
 def test_memory_of_the_gradient_does_not_grow_with_the_budget(key):
     def needed(budget):
         gradient = jax.grad(

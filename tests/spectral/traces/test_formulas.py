@@ -52,6 +52,7 @@ def check_leave_one_out(estimate, sample, k, correlation=0):
     )
 
 
+@pytest.mark.thorough(but=["sphere-complex128"])
 @pytest.mark.parametrize("probes", ["rademacher", "gaussian", "sphere"])
 def test_hutchinson(dtype, probes):
     A = general(dtype)
@@ -59,6 +60,7 @@ def test_hutchinson(dtype, probes):
     check_independent(estimate, forms(block, A))
 
 
+@pytest.mark.thorough
 def test_hutchinson_over_several_blocks(dtype):
     A = random_matrix(400, 400, dtype)
     estimate, blocks = run(js.trace, A, 300, "hutchinson")
@@ -68,7 +70,7 @@ def test_hutchinson_over_several_blocks(dtype):
 
 
 @pytest.mark.parametrize("probes", ["rademacher", "sphere"])
-@pytest.mark.thorough(but=["sphere-complex128", "rademacher-float64"])
+@pytest.mark.thorough
 def test_default_subtracts_a_nystrom_control(dtype, probes):
     A, k = with_spectrum(0.8 ** np.arange(N), dtype), 16
     estimate, (block, _) = run(js.trace, A, 2 * k, probes=probes)
@@ -88,6 +90,7 @@ def test_default_subtracts_a_nystrom_control(dtype, probes):
     check_leave_one_out(estimate, lambda i, kept: sample_and_control(i, kept) @ [1, -weight], k)
 
 
+@pytest.mark.thorough
 def test_hutchpp(dtype):
     A = general(dtype)
     estimate, (sketch, second) = run(js.trace, A, 20, "hutch++")
@@ -96,6 +99,7 @@ def test_hutchpp(dtype):
     check_independent(estimate, np.trace(P @ A) + forms((np.eye(N) - P) @ second[:, 6:], A))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("split", "ends"), [(None, [5, 15]), ((0.5, 0.2, 0.3), [10, 14])])
 def test_na_hutchpp_from_one_block(dtype, split, ends):
     A = with_spectrum(0.7 ** np.arange(N), dtype)
@@ -105,6 +109,7 @@ def test_na_hutchpp_from_one_block(dtype, split, ends):
     check_independent(estimate, np.trace(approximation) + forms(G, A - approximation))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("probes", ["rademacher", "sphere"])
 def test_xtrace(dtype, probes):
     A = general(dtype)
@@ -119,6 +124,7 @@ def test_xtrace(dtype, probes):
     check_leave_one_out(estimate, sample, 8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("probes", ["rademacher", "sphere"])
 def test_xnystrace(dtype, probes):
     A = with_spectrum(0.7 ** np.arange(N), dtype)
@@ -134,6 +140,7 @@ def test_xnystrace(dtype, probes):
     check_leave_one_out(estimate, sample, 9, correlation=0 if probes == "rademacher" else 1 / (N - 8))
 
 
+@pytest.mark.thorough
 def test_diagonals(dtype):
     A = general(dtype)
     estimate, (block,) = run(js.diagonal, A, 12, "hutchinson")
@@ -149,7 +156,7 @@ def test_diagonals(dtype):
 
 @pytest.mark.parametrize("power", [2, 3])
 @pytest.mark.parametrize("form", ["declared", "found", "same pattern", "other pattern"])
-@pytest.mark.thorough(but=["found-3-complex128", "other pattern-2-float64", "declared-2-complex128"])
+@pytest.mark.thorough
 def test_hutchinson_on_a_power_with_or_without_the_hermitian_short_cut(dtype, power, form):
     upper = np.triu(random_matrix(N, N, dtype) * (random_matrix(N, N, seed=1) > 1.5), 1)
     A = upper + {"same pattern": 2, "other pattern": 0}.get(form, 1) * upper.conj().T + np.eye(N)

@@ -28,7 +28,7 @@ def rmse(estimates, truth):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough(but=["auto", "hutchinson", "hutch++"])
+@pytest.mark.thorough(but=["hutch++"])
 def test_unbiased_with_honest_intervals(method):
     for name, eigenvalues in SPECTRA.items():
         estimates, truth = repeat(with_spectrum(eigenvalues), method), eigenvalues.sum()
@@ -56,6 +56,7 @@ def test_default_beats_xtrace_on_semidefinite_matrices_of_any_scale():
             assert rmse(repeat(scale * A, "auto"), scale * truth) < gain * plain * scale, name
 
 
+@pytest.mark.thorough
 def test_default_is_unharmed_where_the_core_misleads():
     i = np.arange(1.0, N + 1)
     for A in (
@@ -68,12 +69,14 @@ def test_default_is_unharmed_where_the_core_misleads():
         assert coverage(estimates, truth) >= MIN_COVERAGE
 
 
+@pytest.mark.thorough
 def test_default_is_homogeneous_under_differentiation(key):
     A = with_spectrum(SPECTRA["inverse square"])
     value, gradient = jax.value_and_grad(lambda c: js.trace(key, c * A, BUDGET).value)(1.0)
     np.testing.assert_allclose(gradient, value, rtol=3e-6)
 
 
+@pytest.mark.thorough
 def test_default_stays_honest_where_its_choice_is_close():
     for power in (0.2, 0.25, 0.3, 0.35, 0.4):
         eigenvalues = np.arange(1.0, N + 1) ** -power
@@ -82,6 +85,7 @@ def test_default_stays_honest_where_its_choice_is_close():
         assert coverage(estimates, eigenvalues.sum()) >= MIN_COVERAGE
 
 
+@pytest.mark.thorough
 def test_hutchinson_variance_has_its_closed_form():
     A = with_spectrum(SPECTRA["step"]) + np.diag(np.linspace(0, 1, N, dtype=np.float32))
     total, diagonal = np.sum(A**2), np.sum(np.diag(A) ** 2)
@@ -95,7 +99,7 @@ def test_hutchinson_variance_has_its_closed_form():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough(but=["auto", "hutch++"])
+@pytest.mark.thorough
 def test_complex_input_with_part_of_the_budget_not_stored(method):
     A = with_spectrum(1 / np.arange(1.0, 51), np.complex64)
     if method != "xnystrace":
@@ -107,7 +111,7 @@ def test_complex_input_with_part_of_the_budget_not_stored(method):
 
 
 @pytest.mark.parametrize(("method", "probes"), [*((m, None) for m in METHODS), ("xnystrace", "rademacher")])
-@pytest.mark.thorough(but=["auto-None", "hutch++-None"])
+@pytest.mark.thorough
 def test_derivatives_are_finite_and_unbiased(method, probes):
     n = 40
     direction = random_matrix(n, n)

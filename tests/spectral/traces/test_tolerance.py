@@ -25,7 +25,7 @@ def half_width(estimate, level=0.95):
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
-@pytest.mark.thorough(but=["xtrace", "hutchinson"])
+@pytest.mark.thorough
 def test_growing_reuses_every_product_and_stops_at_the_cap(key, method):
     recorder = Recorder(A)
 
@@ -69,6 +69,7 @@ def test_stopping_keeps_the_interval_honest():
     assert np.all(half_width(estimates) <= 0.02 * estimates.value)
 
 
+@pytest.mark.thorough
 def test_exact_when_that_is_cheaper(key):
     for cap in (None, 340):
         estimate = js.trace(key, A, cap, "hutchinson", rtol=1e-3)
@@ -76,12 +77,14 @@ def test_exact_when_that_is_cheaper(key):
         assert_close(estimate.value, TRUTH)
 
 
+@pytest.mark.thorough
 def test_gives_up_at_once_on_nan_or_below_rounding_error(key):
     for matrix, converged in [(np.full((300, 300), np.nan), False), (np.eye(300), False), (0 * A, True)]:
         estimate = js.trace(key, matrix, 200, "hutchinson", rtol=1e-9)
         assert (estimate.num_matvecs, estimate.converged) == (32, converged)
 
 
+@pytest.mark.thorough
 def test_level_sets_the_interval_that_is_tested(key):
     sure, unsure = (js.trace(key, A, 250, "hutchinson", rtol=0.1, level=level) for level in (0.999, 0.8))
     assert half_width(sure, 0.999) <= 0.1 * sure.value
@@ -95,6 +98,7 @@ def test_new_tolerance_compiles_nothing(key):
     assert not seen
 
 
+@pytest.mark.thorough
 def test_vmap_spends_only_what_the_slowest_member_needs(key):
     recorder = Recorder(A)
     batch = jax.vmap(lambda rtol: js.trace(key, recorder, 290, "hutchinson", rtol=rtol))(

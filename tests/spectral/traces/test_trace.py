@@ -148,6 +148,7 @@ def test_triangles_of_a_sparse_graph(key):
     assert abs(estimate.value - 10 * 4060) < 4 * estimate.stderr < 40
 
 
+@pytest.mark.thorough
 def test_many_probes_of_a_long_vector_fit_in_memory(key):
     def doubling(key, scale):
         return js.trace(key, lambda v: scale * v, 10_000, "hutchinson", like=jnp.zeros(10**6)).value
@@ -158,7 +159,7 @@ def test_many_probes_of_a_long_vector_fit_in_memory(key):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough(but=["auto", "hutchinson"])
+@pytest.mark.thorough(but=["auto"])
 def test_interval_covers_rounding_in_long_sums(key, method):
     n = 300_000
     u = random_matrix(n, 1)[:, 0] + 1

@@ -48,12 +48,14 @@ def test_estimates_are_unbiased_and_their_intervals_cover(name):
     assert estimates.num_matvecs.mean() <= BUDGET
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "share"), [("delta_shift", 0.4), ("delta_shift_plus_plus", 0.8)])
 def test_a_slow_drift_beats_fresh_estimates(name, share):
     fresh = np.sqrt(2 * (np.sum(START**2) - np.sum(np.diagonal(START) ** 2)) / BUDGET)
     assert np.sqrt(np.mean(errors(TRACKERS[name], DRIFT)[1][:, -4:] ** 2)) < share * fresh
 
 
+@pytest.mark.thorough
 def test_the_tree_follows_changes_of_low_rank_exactly():
     vectors = random_matrix(STEPS, N)
     matrices = (
@@ -65,6 +67,7 @@ def test_the_tree_follows_changes_of_low_rank_exactly():
     assert np.ptp(error[:, 3:7], axis=1).max() < 1e-3 < np.ptp(error[:, 6:8], axis=1).min()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", TRACKERS)
 @pytest.mark.parametrize("fault", [1e6, np.nan])
 def test_a_wild_matrix_is_forgotten(name, fault):
@@ -82,6 +85,7 @@ def test_scales(key, name, scale):
     assert_close(scaled.value, scale * plain.value, 1e-3)
 
 
+@pytest.mark.thorough
 def test_delta_shift_is_the_papers_recursion_and_uses_each_matrix_once(key):
     tracker, recorders = js.spectral.delta_shift(8, damping=0.25), [Recorder(A) for A in DRIFT[::20]]
     first = tracker.init(key, recorders[0])
@@ -95,7 +99,7 @@ def test_delta_shift_is_the_papers_recursion_and_uses_each_matrix_once(key):
 
 
 @pytest.mark.parametrize("name", ["delta_shift", "delta_shift_plus_plus"])
-@pytest.mark.thorough(but=["delta_shift"])
+@pytest.mark.thorough
 def test_a_hessian_in_a_training_loop_has_the_right_gradient(name):
     tracker = TRACKERS[name]
 

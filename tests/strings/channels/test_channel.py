@@ -66,6 +66,7 @@ def test_long_reads_neither_underflow_nor_need_to_be_typical(length):
     np.testing.assert_allclose(Channel(0.01).log_likelihood(reads, source), expected, rtol=kept * 2.0**-24)
 
 
+@pytest.mark.thorough
 def test_derivatives_are_right_where_rates_and_probabilities_are_zero():
     reads, source = ["0110", "10", "111"], "01101"
 
@@ -97,12 +98,14 @@ def test_forward_mode_and_vmap_in_float64_over_several_blocks(x64):
     np.testing.assert_allclose([values, slopes], [[1, 1], [0, 0]], atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_the_likelihood_with_bursts_and_contexts():
     reads = all_strings("01", *range(6))
     expected = [context_chance(bits(read), bits("0110"), EVENTS) for read in reads]
     assert_close(BURSTY.log_likelihood(encode(reads), encode(["0110"])), np.log(expected))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("channel", "law"),
     [
@@ -121,6 +124,7 @@ def test_samples_follow_the_likelihood(key, channel, law):
     assert stats.chi2.sf(((observed - expected) ** 2 / expected).sum(), len(common)) > 1e-4
 
 
+@pytest.mark.thorough
 def test_a_read_that_does_not_fit_is_not_cut_in_silence(key):
     channel, source = Channel(insertion_rate=0.9), encode(["0110"])
     with pytest.raises(ValueError, match="larger width"):
@@ -144,6 +148,7 @@ def test_mistakes_are_named(call, message):
         call(encode(["A", "C", "GT"]))
 
 
+@pytest.mark.thorough
 def test_the_band_allows_a_run_of_deletions_as_long_as_itself():
     scorer, source = Scorer([encode([""])], 2), "01" * 7
     (found,) = scorer.likelihoods(EVENTS, [Job(np.array(bits(source)), np.arange(1), np.zeros(1), 16)])

@@ -60,6 +60,7 @@ def test_patterns_over_tokens():
     assert_close(summed_deck(reads, 2, "to", normalize=False), [[5, 3]])
 
 
+@pytest.mark.thorough
 def test_soft_strings_give_the_expected_deck_and_its_gradient():
     soft = np.random.default_rng(0).dirichlet([1, 1], 5).astype(np.float32)
     strings = encode(all_strings("01", 5))
@@ -104,6 +105,7 @@ def reads_of_sources(seed, number):
     return Reads(np.take_along_axis(symbols, np.argsort(~is_kept, 1, stable=True), 1), is_kept.sum(1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rate", "group_size"), [(0.4, None), (None, None), (None, 64)])
 def test_estimates_are_unbiased_and_their_intervals_hold(rate, group_size):
     runs = [

@@ -20,6 +20,7 @@ def assert_recovered(found, sources, origins):
     assert (np.diff(found.weights) <= 0).all()
 
 
+@pytest.mark.thorough
 def test_spare_strings_go_and_the_fit_is_the_exact_likelihood(key):
     sources = random_strings(3, 24, "01")
     reads, origins = pooled(sources, [0.5, 0.3, 0.2], 64, 0.1)
@@ -60,6 +61,7 @@ def test_pooled_dna_with_unrelated_reads_and_no_length(key):
     assert not recover(key, encode(texts), 2).converged
 
 
+@pytest.mark.thorough
 def test_the_enumeration_finds_the_nearest_deck_on_its_grid(key):
     reads, _ = pooled(["0110", "1011"], [0.62, 0.38], 2000, 0.2)
     found = recover(key, reads, 2, 4, Channel(0.2), "enumeration", k=3, resolution=8)
@@ -79,7 +81,7 @@ def test_the_enumeration_finds_the_nearest_deck_on_its_grid(key):
 @pytest.mark.parametrize(
     "sources", [["00101101", "11100010"], ["1110000001", "1111111111"]], ids=["near", "far"]
 )
-@pytest.mark.thorough(but=["near"])
+@pytest.mark.thorough
 def test_gradient_descent_on_the_deck(key, sources):
     reads, origins = pooled(sources, [0.7, 0.3], 500, 0.1)
     effort = {"k": 5, "num_starts": 6, "num_iterations": 300} if len(sources[0]) == 8 else {}

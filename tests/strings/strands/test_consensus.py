@@ -24,6 +24,7 @@ def test_a_minority_end_is_dropped_in_any_order():
     assert decode(consensus(clusters[:1]).strings) == ["ACGT"]
 
 
+@pytest.mark.thorough
 def test_empty_clusters_keep_their_place_and_unrelated_reads_have_no_say():
     first, second, *junk = random_strings(4, 40)
     texts = [
@@ -41,6 +42,7 @@ def test_empty_clusters_keep_their_place_and_unrelated_reads_have_no_say():
     assert len(consensus([]).strings) == 0
 
 
+@pytest.mark.thorough
 def test_ragged_strands_need_no_length_and_no_further_compilation(monkeypatch):
     sources = [source[: 20 + 6 * k] for k, source in enumerate(random_strings(5, 60))]
     whole = consensus(clustered(sources, 12))
@@ -52,6 +54,7 @@ def test_ragged_strands_need_no_length_and_no_further_compilation(monkeypatch):
     assert not compiled
 
 
+@pytest.mark.thorough
 def test_strands_and_confidences_are_those_of_trying_every_string():
     candidates, clusters = all_strings("ACGT", 4), clustered(random_strings(20, 4), 3, (0.1, 0.1, 0.1))
     found = consensus(clusters, 4, Channel(0.1, 0.1, 0.1))
@@ -70,6 +73,7 @@ def test_strands_and_confidences_are_those_of_trying_every_string():
         assert confidence == pytest.approx(posterior.max(), abs=0.2)
 
 
+@pytest.mark.thorough
 def test_confidence_is_calibrated():
     sources = random_strings(150, 30)
     found = consensus(clustered(sources, 3), 30, CHANNEL)
@@ -88,6 +92,7 @@ def test_long_strands_and_heavy_noise(length, count, rates):
     assert decode(consensus(clustered(sources, count, rates)).strings) == sources
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_known", [True, False])
 def test_rates_are_found_with_and_without_the_sources(is_known):
     sources = random_strings(12, 40)
@@ -97,6 +102,7 @@ def test_rates_are_found_with_and_without_the_sources(is_known):
     np.testing.assert_array_less(abs(np.array(jax.tree.leaves(found)) - RATES), tolerance)
 
 
+@pytest.mark.thorough
 def test_the_fitted_rates_are_a_maximum_of_the_likelihood():
     sources = random_strings(70, 16)
     reads = noisy(sources, 0.1, 0.05, 0.05)
@@ -111,6 +117,7 @@ def test_the_fitted_rates_are_a_maximum_of_the_likelihood():
     assert likelihood(best) > max(likelihood(best + size * direction) for size, direction in steps)
 
 
+@pytest.mark.thorough
 def test_a_context_channel_learns_that_runs_lose_symbols():
     sources, rng = random_strings(64, 60), np.random.default_rng(1)
     reads = [
@@ -143,6 +150,7 @@ def test_mistakes_are_named(call, message):
         call(encode(["ACGT", "ACT"]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("length", [35, 39, 41])
 def test_reads_that_refute_the_length_leave_no_confidence(length):
     source, *others = random_strings(30, 40)
@@ -153,6 +161,7 @@ def test_reads_that_refute_the_length_leave_no_confidence(length):
     assert among.confidence[-1] < 0.05 and among.confidence[:-1].min() > 0.95
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("length", [40, None])
 def test_reads_without_a_common_source_leave_no_confidence(length):
     first, second, *junk = random_strings(10, 40)
@@ -162,6 +171,7 @@ def test_reads_without_a_common_source_leave_no_confidence(length):
     assert consensus([encode(junk)], length).confidence < 0.01
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sizes", [(1, 2, 5), (2,)])
 def test_confidence_is_calibrated_for_each_depth_under_a_fitted_channel(sizes):
     sources, rates = random_strings(300 * len(sizes), 40), (0.002, 0.001, 0.006)
