@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import spgl1
 from scipy import linalg
+from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import HuberRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
@@ -112,10 +113,11 @@ def basis_pursuit(arguments: argparse.Namespace) -> Iterator[Result]:
 
     peers = {}
     for dtype in (np.float32, np.float64):
+        # spgl1 makes this operator itself, and asks `np.isreal` of it, which recent NumPy cannot answer.
+        operator = aslinearoperator(A.astype(dtype))
+        operator.imag = np.float64(0)
         for tolerance in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
-            call = partial(
-                spgl1.spg_bp, A.astype(dtype), (A @ x).astype(dtype), opt_tol=tolerance, iter_lim=2000
-            )
+            call = partial(spgl1.spg_bp, operator, (A @ x).astype(dtype), opt_tol=tolerance, iter_lim=2000)
             if error(call()[0]) < 1e-4:
                 peers[f"spgl1, {dtype.__name__}, opt_tol={tolerance:g}"] = call
                 break

@@ -19,6 +19,9 @@ T = TypeVar("T")
 # unknown option is an error, hence the versions.
 _QUICK = {"xla_backend_optimization_level": 1}
 _OPTIONS = {(0, 10): _QUICK | {"xla_cpu_use_fusion_emitters": False}, (0, 12): _QUICK}
+# Steering saves a second or two of a first call, and adds some milliseconds to each. Where a fixed
+# number of vectors have this many entries, the speed of repeated calls comes first.
+MOST_STEERED = 2**18
 
 _steering = contextvars.ContextVar("steering", default=False)
 is_steered = _steering.get

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import compiled, steered, xp
+from jaxsketch._compile import MOST_STEERED, compiled, steered, xp
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import multiply
@@ -92,10 +92,10 @@ def svd(
         width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
     else:
         width = rank + check_count("oversampling", oversampling, 0)
-    return _svd(key, op, rank, method, width, steps)
+    run = _in_stages if sum(op.shape) * width < MOST_STEERED else _at_once
+    return run(key, op, rank, method, width, steps)
 
 
-@steered("rank", "method", "width", "steps")
 def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: int) -> SVD:
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
@@ -115,6 +115,9 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
 
     u, s, v = differentiated(op, *la.freeze(compute, (key, op)))
     return SVD(u, s, la.adjoint(v))
+
+
+_in_stages, _at_once = (way("rank", "method", "width", "steps")(_svd) for way in (steered, compiled))
 
 
 def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) -> tuple[Array, Array, Array]:

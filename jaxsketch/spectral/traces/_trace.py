@@ -9,7 +9,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
 from jaxsketch._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
-from jaxsketch._compile import compiled, steered, xp
+from jaxsketch._compile import MOST_STEERED, compiled, steered, xp
 from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -33,9 +33,6 @@ _MINIMUM = {"hutchinson": 1, "hutch++": 3, "xtrace": 4, "xnystrace": 2}
 # Whether deflation is worthwhile cannot be judged from fewer products, nor need it be from more than n/4,
 # where the basis takes a good part of any matrix.
 _JUDGE_FROM = 16
-# Steering saves two seconds of a first call, and adds some milliseconds to each. For a fixed budget whose
-# vectors have this many entries, the speed of repeated calls comes first.
-_MOST_STEERED = 2**18
 
 
 class _Options(NamedTuple):
@@ -142,7 +139,7 @@ def trace(
         )
     max_stored = max(minimum, storage_limit(op, max_stored_matvecs))
     options = _Options(method, budget, minimum, probes, split, max_stored, check_level(level))
-    is_small = method in ("auto", "xtrace") and op.shape[0] * budget < _MOST_STEERED
+    is_small = method in ("auto", "xtrace") and op.shape[0] * budget < MOST_STEERED
     has_stages = tolerances is not None or is_small
     return (_in_stages if has_stages else _at_once)(key, op, tolerances, options)
 

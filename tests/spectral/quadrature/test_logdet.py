@@ -208,7 +208,7 @@ def test_new_values_compile_nothing_once_their_stages_were_reached(key):
         js.logdet(key, with_spectrum(values), BUDGET, 0.5)
     with compilations() as seen:
         for values in spectra:
-            js.logdet(key, with_spectrum(1.1 * values, seed=1), BUDGET, 0.25)
+            js.logdet(key, with_spectrum(1.1 * values), BUDGET, 0.25)
     assert not seen
 
 
