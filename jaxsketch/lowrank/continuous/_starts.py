@@ -21,6 +21,8 @@ _SCREEN_ROUNDS = 100
 _MOST_EXACT = 2**17
 # For p < 1, each run on up to so many entries ends with so many hops. Long rows gain nothing from them.
 _MOST_HOPPED, _HOPS = 2**12, 30
+# From so many entries on, the host's passes over them would lengthen every call by a quarter.
+_MANY = 2**20
 
 
 def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors:
@@ -79,6 +81,25 @@ def _is_recovered(sample: Table, factors: Factors) -> Array:
     return xp.mean(is_exact) > xp.mean(sizes > 0) / 2
 
 
+def _prepared(
+    key: Array, table: Table, sample: Table, objective: Objective, rank: int
+) -> tuple[Array, Factors, Factors, Array]:
+    """The entries for starts, their SVD, the plain SVD, and whether entries far outnumber unknowns."""
+    dtype, values = table.dtype, table.filled
+    bound = _CLIP * typical(xp.abs(sample.filled)) if (objective.p or 1) < 2 else xp.zeros((), dtype)
+    clipped = tempered(table, xp.where(bound > 0, xp.clip(values, -bound, bound), values))
+    svds = la.map_rows(
+        lambda raw: truncated_svd(key, table, la.select(raw, values, clipped), rank),
+        xp.array([False, True]),
+    )
+    robust, plain = (svds[0][0], svds[1][0]), (svds[0][1], svds[1][1])
+    is_ample = xp.sum(values != 0) >= 4 * float(rank * sum(table.shape))
+    return clipped, robust, plain, is_ample
+
+
+_prepared_at_once = compiled("rank")(_prepared)
+
+
 def best_run(
     key: Array,
     table: Table,
@@ -91,15 +112,8 @@ def best_run(
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
     svd_key, hop_key, key = la.branches(key, 3)
-    dtype, values = table.dtype, table.filled
-    bound = _CLIP * typical(xp.abs(sample.filled)) if (objective.p or 1) < 2 else xp.zeros((), dtype)
-    clipped = tempered(table, xp.where(bound > 0, xp.clip(values, -bound, bound), values))
-    svds = la.map_rows(
-        lambda raw: truncated_svd(svd_key, table, la.select(raw, values, clipped), rank),
-        xp.array([False, True]),
-    )
-    robust, plain = (svds[0][0], svds[1][0]), (svds[0][1], svds[1][1])
-    is_ample = xp.sum(values != 0) >= 4 * float(rank * sum(table.shape))
+    prepare = _prepared_at_once if table.values.size >= _MANY else _prepared
+    dtype, (clipped, robust, plain, is_ample) = table.dtype, prepare(svd_key, table, sample, objective, rank)
     plain_score = objective.score(table, plain)
 
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
