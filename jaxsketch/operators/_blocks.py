@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsketch._checks import check_count
 from jaxsketch._compile import compiled
-from jaxsketch.operators._core import Operator
+from jaxsketch.operators._core import Operator, _product
 
 _BLOCK_BYTES = 2**28
 _BLOCK_COLUMNS = 128
@@ -21,8 +21,8 @@ T = TypeVar("T")
 
 @compiled()
 def multiply(op: Operator, block: Array) -> Array:
-    """The product as a stage, for a host that steers."""
-    return op._matmat(block)
+    """The product with a vector or a block as a stage, for a host that steers."""
+    return _product(op, block)
 
 
 def block_width(op: Operator) -> int:

@@ -71,5 +71,4 @@ def relative_residual(op: Operator, x: Array, b: Array) -> Array:
     """‖b − A x‖ / ‖b‖ for a vector or for each column, without a derivative."""
     op, x, b = la.frozen((op, x, b))
     lengths = la.norm(b, axis=0)
-    product = multiply(op, x if x.ndim == 2 else x[:, None]).reshape(b.shape)
-    return la.norm(b - product, axis=0) / xp.where(lengths == 0, 1, lengths)
+    return la.norm(b - multiply(op, x), axis=0) / xp.where(lengths == 0, 1, lengths)

@@ -113,8 +113,8 @@ def best_run(
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
     svd_key, hop_key, key = la.branches(key, 3)
     prepare = _prepared_at_once if table.values.size >= _MANY else _prepared
-    dtype, (clipped, robust, plain, is_ample) = table.dtype, prepare(svd_key, table, sample, objective, rank)
-    plain_score = objective.score(table, plain)
+    clipped, robust, plain, is_ample = prepare(svd_key, table, sample, objective, rank)
+    dtype, plain_score = table.dtype, objective.score(table, plain)
 
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         job, best, best_score = state
