@@ -38,8 +38,9 @@ _READS = (
 # The target, the data and the call.
 CALLS = {
     "trace": (1.25, "", "js.trace(key, A, 96)"),
-    "trace, 4000 rows": (None, "A = np.pad(A, (0, 2900))", "js.trace(key, A, 96)"),
+    "trace, 4000 rows": (1.25, "A = np.pad(A, (0, 2900))", "js.trace(key, A, 96)"),
     "svd": (1.25, "", "js.svd(key, A, 20)"),
+    "svd, 8000 x 4000": (1.25, "A = rng.standard_normal((8000, 4000), np.float32)", "js.svd(key, A, 50)"),
     "trace, rtol": (1.5, "", "js.trace(key, A, rtol=0.01)"),
     "diagonal": (1.75, "", "js.diagonal(key, A, 96)"),
     "logdet": (1.75, "", "js.logdet(key, A, 96, 0.1)"),
@@ -57,6 +58,11 @@ CALLS = {
     ),
     "basis_pursuit": (1.75, _TALL, "js.sensing.basis_pursuit(X[:400].T, X[:3].sum(0))"),
     "lp": (1.75, _LOW, "js.lowrank.lp(key, L + np.float32(9) * (u < 0.1), 5)"),
+    "lp, 2000 x 1000": (
+        1.75,
+        _LOW.replace("500", "2000").replace("300", "1000"),
+        "js.lowrank.lp(key, L + np.float32(9) * (u < 0.1), 5)",
+    ),
     "weighted": (1.75, _LOW, "js.lowrank.weighted(key, np.where(u < 0.5, np.nan, L), 5)"),
     "nonnegative": (1.75, _LOW, "js.lowrank.nonnegative(key, L, 5)"),
     "discrete": (1.75, _LOW, "js.lowrank.discrete(key, L[:100, :100] > 1.2, 5)"),
