@@ -25,14 +25,18 @@ class PrecisionWarning(UserWarning):
     """
 
 
-def warn(cause: str, remedy: str, dtype: Any) -> None:
+def warn_caller(message: str, category: type[Warning]) -> None:
     """From the first line outside this package, so that Python shows it once for each such line."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsketch."):
         frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
+
+
+def warn(cause: str, remedy: str, dtype: Any) -> None:
     ending = f", {WIDEN}." if np.finfo(dtype).bits < 64 else "."
-    warnings.warn(f"{cause}, so the result may be wrong; {remedy}{ending}", PrecisionWarning, level)
+    warn_caller(f"{cause}, so the result may be wrong; {remedy}{ending}", PrecisionWarning)
 
 
 def warn_of_range(name: str, how: str, dtype: Any) -> None:

@@ -1,11 +1,13 @@
 """Many small weighted least-squares problems at once. The last axis numbers them, so that it vectorises."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxsketch.linalg._dense import epsilon
+from jaxsketch._public import public
+from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.linalg._loops import fori_loop
 
 # With more unknowns, a library call for each problem beats elimination across them.
@@ -54,3 +56,49 @@ def solve_grams(grams: Array, b: Array, shift: float | None = None) -> Array:
 
     system = jnp.concatenate([grams * inverse + shift * identity, b[:, None]], axis=1)
     return fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k]
+
+
+def _whiteners(stack: Array) -> Array:
+    """The inverses of the Cholesky factors of (count, k, k) matrices, by halves.
+
+    LAPACK is no faster, and thirty times as slow if another process keeps its threads from the cores.
+    """
+    count, k, half = len(stack), stack.shape[1], stack.shape[1] // 2
+    if k > _MOST_ELIMINATED + 1:
+        first = _whiteners(stack[:, :half, :half])
+        below = matmul(stack[:, half:, :half], first.mT)
+        second = _whiteners(stack[:, half:, half:] - matmul(below, below.mT))
+        corner = -matmul(second, matmul(below, first))
+        return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, second]])
+
+    def eliminate(i: Array, system: Array) -> Array:
+        row, places = system[i] * lax.rsqrt(system[i, i]), jnp.arange(k, dtype=i.dtype)[:, None, None]
+        return jnp.where(places == i, row, system - jnp.where(places > i, row[:k, None], 0) * row)
+
+    identity = jnp.broadcast_to(jnp.eye(k, dtype=stack.dtype)[:, :, None], (k, k, count))
+    system = jnp.concatenate([stack.transpose(1, 2, 0), identity], axis=1)
+    return fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k:].transpose(2, 0, 1)
+
+
+@jax.custom_jvp
+def invert_grams(grams: Array) -> Array:
+    """The inverses of (k, k, count) positive definite matrices."""
+    k = len(grams)
+    if k > 2 * _MOST_ELIMINATED:
+        whiteners = _whiteners(grams.transpose(2, 0, 1))
+        return matmul(whiteners.mT, whiteners).transpose(1, 2, 0)
+
+    def sweep(i: Array, a: Array) -> Array:
+        is_pivot = jnp.arange(k, dtype=i.dtype)[:, None] == i
+        column = jnp.where(is_pivot, -1, a[i])
+        return jnp.where(is_pivot | is_pivot[:, None], 0, a) - column[:, None] * (column / a[i, i])
+
+    return -fori_loop(jnp.int32(0), jnp.int32(k), sweep, grams)
+
+
+@invert_grams.defjvp
+@public
+def _invert_grams_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_grams(*primals)
+    stack, change = inverse.transpose(2, 0, 1), tangents[0].transpose(2, 0, 1)
+    return inverse, -matmul(stack, matmul(change, stack)).transpose(1, 2, 0)

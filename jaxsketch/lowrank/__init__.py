@@ -2,7 +2,10 @@
 
 from jaxsketch._moved import keep_former_names
 from jaxsketch.lowrank._factorization import Factorization
+from jaxsketch.lowrank._gaps import GapWarning
 from jaxsketch.lowrank._input import Observed, observed
+from jaxsketch.lowrank.completion._complete import complete
+from jaxsketch.lowrank.completion._completion import Completion
 from jaxsketch.lowrank.continuous._lp import lp
 from jaxsketch.lowrank.continuous._weighted import weighted
 from jaxsketch.lowrank.finite._discrete import discrete
@@ -14,11 +17,14 @@ from jaxsketch.lowrank.schemes._discrete_guess import discrete_guess_sketch
 from jaxsketch.lowrank.schemes._guess_sketch import bicriteria, guess_sketch
 
 __all__ = [
+    "Completion",
     "DiscreteFactorization",
     "Factorization",
+    "GapWarning",
     "NonnegativeRank",
     "Observed",
     "bicriteria",
+    "complete",
     "discrete",
     "discrete_exact",
     "discrete_guess_sketch",

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array, check_indices
-from jaxsketch._checks import MAX_ENTRIES, is_traced
+from jaxsketch._arrays import as_float_array
+from jaxsketch._checks import MAX_ENTRIES
 from jaxsketch._compile import steered, xp
 from jaxsketch._public import public
-from jaxsketch.lowrank._input import as_table
+from jaxsketch.lowrank._gaps import trusts_gaps, warn_of_gaps
+from jaxsketch.lowrank._input import as_table, check_places
 from jaxsketch.lowrank._table import Factors, Table, entries_of
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Fitted, check_effort, default_effort, fit_rows
@@ -38,6 +39,9 @@ class Factorization:
         loss: The objective of these factors, computed afresh.
         converged: Whether the tolerance was met. For a search, whether it was exhaustive.
         num_iterations: The rounds made from the start that won, or the guesses of a search.
+        gaps_trusted: False if the product's values in the gaps are likely to be worse than the columns'
+            means; `complete` predicts gaps. A plain call then also gives a `GapWarning`. `lp`, `weighted` and
+            `nonnegative` judge this from the residuals and from each gap's leverage; others leave it None.
     """
 
     left: Array
@@ -46,6 +50,7 @@ class Factorization:
     converged: Array
     num_iterations: Array
     _objective: Objective | None = dataclasses.field(repr=False)
+    gaps_trusted: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,12 +69,7 @@ class Factorization:
     def entries(self, rows: Any, columns: Any) -> Array:
         """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
         self._check_single()
-        places = [check_indices("rows", rows), check_indices("columns", columns)]
-        for name, index, size in zip(("rows", "columns"), places, self.shape, strict=True):
-            if not is_traced(index) and (is_outside := (index < -size) | (index >= size)).any():
-                raise ValueError(f"{name} holds {index[is_outside].flat[0]}, outside the shape {self.shape}.")
-        np.broadcast_shapes(places[0].shape, places[1].shape)
-        return _entries(self, *(index.astype(np.int32) for index in places))
+        return _entries(self, *check_places(rows, columns, self.shape))
 
     def _entries(self, rows: Array, columns: Array, is_inside: Array) -> Array:
         return jnp.where(is_inside, entries_of((self.left.T, self.right), rows, columns), jnp.nan)
@@ -106,12 +106,13 @@ class Factorization:
         right = self.right.astype(data.dtype)
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
-            return as_factorization(fit_rows(data, objective, right, effort), objective)
+            return as_factorization(fit_rows(data, objective, right, effort), objective, self.gaps_trusted)
         effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
         given = jnp.zeros((self.rank, data.shape[0]), right.dtype), right
         # The key only probes the scale of an operator.
-        fitted = fit_nonnegative(jax.random.key(0), data, given, effort, self.rank, 0, (0,), may_be_whole)
-        return as_factorization(fitted, objective)
+        key = jax.random.key(0)
+        fitted = fit_nonnegative(key, data, objective.ridge, given, effort, self.rank, 0, (0,), may_be_whole)
+        return as_factorization(fitted, objective, self.gaps_trusted)
 
     def _check_rows(self, shape: tuple[int, ...]) -> None:
         if shape[1] != self.shape[1]:
@@ -128,9 +129,21 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
     return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
-def as_factorization(fitted: Fitted, objective: Objective) -> Factorization:
+def as_factorization(
+    fitted: Fitted, objective: Objective, gaps_trusted: Array | None = None
+) -> Factorization:
     (left, right), loss, converged, iterations = fitted
-    return Factorization(_transposed(left), right, loss, converged, iterations, objective)
+    return Factorization(
+        _transposed(left), right, loss, converged, iterations, objective, gaps_trusted=gaps_trusted
+    )
+
+
+def judged_factorization(fitted: Fitted, objective: Objective, data: Table | Operator) -> Factorization:
+    is_trusted = (
+        trusts_gaps(data, objective, fitted.factors) if isinstance(data, Table) else jax.device_put(np.True_)
+    )
+    warn_of_gaps(is_trusted)
+    return as_factorization(fitted, objective, is_trusted)
 
 
 @steered()

@@ -80,6 +80,19 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
     return Observed(values, None if order is None else jnp.asarray(order, jnp.int32), pattern, shape)
 
 
+def check_places(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """Positions that broadcast, and lie in the shape unless they are traced."""
+    rows, columns = check_indices("rows", rows), check_indices("columns", columns)
+    for name, index, size in (("rows", rows, shape[0]), ("columns", columns, shape[1])):
+        if not is_traced(index) and (is_outside := (index < -size) | (index >= size)).any():
+            raise ValueError(
+                f"{name} holds {index[is_outside].flat[0]}, outside the shape {shape}. A row or column that "
+                "has no known entry needs a place in the shape that is fitted."
+            )
+    np.broadcast_shapes(rows.shape, columns.shape)
+    return rows.astype(np.int32), columns.astype(np.int32)
+
+
 def _real(name: str, values: Any) -> Array:
     if np.ma.isMaskedArray(values) and values.dtype.kind in "biufc":
         values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)

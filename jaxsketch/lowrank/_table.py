@@ -80,6 +80,14 @@ class Table:
     def sums(self, x: Array, side: int) -> Array:
         return xp.sum(x, axis=1 - side)
 
+    def counts(self, side: int) -> Array:
+        """Of the known entries, as floats."""
+        return self.sums(self.is_seen.astype(self.dtype), side)
+
+    def ranked(self, x: Array, positions: Array) -> Array:
+        """For each column, the entries of x that have these positions once it is sorted. NaN comes last."""
+        return jnp.take_along_axis(jnp.sort(x, axis=0), positions, axis=0)
+
     def maxima(self, x: Array, side: int) -> Array:
         """Of values that are 0 or more."""
         return jnp.max(x, axis=1 - side)
@@ -162,12 +170,20 @@ class Listed(_Points):
     def shape(self) -> tuple[int, int]:
         return self.sizes
 
+    @compiled("side")
     def times(self, x: Array, basis: Array, side: int) -> Array:
         return sparse_product(x, basis.T, self.pattern, transpose=side == 1).T
 
     @compiled("side")
     def sums(self, x: Array, side: int) -> Array:
         return jax.ops.segment_sum(x, (self.rows, self.columns)[side], self.shape[side])
+
+    def ranked(self, x: Array, positions: Array) -> Array:
+        starts = self.pattern.transposed_starts
+        found = jax.lax.sort((self.columns, x), num_keys=2)[1][
+            jnp.minimum(starts[:-1] + positions, len(x) - 1)
+        ]
+        return jnp.where(starts[:-1] < starts[1:], found, jnp.nan)
 
     def maxima(self, x: Array, side: int) -> Array:
         return jnp.zeros(self.shape[side], x.dtype).at[(self.rows, self.columns)[side]].max(x)

@@ -104,7 +104,16 @@ def linearized(
 
     def pull(table: Table, ridge: Any, slopes: Array, at: Factors) -> Factors:
         left, right = (table.times(table.weigh(slopes), at[1 - side], side) for side in (0, 1))
-        return (left, right) if ridge is None else (left - 2 * ridge * at[0], right - 2 * ridge * at[1])
+        if ridge is None:
+            return left, right
+        return left - 2 * ridge * at[0], right - 2 * ridge * at[1] if 1 in sides else right
+
+    def ridge_of(objective: Objective) -> Any:
+        if objective.ridge is None or not objective.is_steep:
+            return objective.ridge
+        peak = la.magnitude(r)
+        rows = jnp.ones((), r.dtype) if len(sides) == 2 else fixed_table.maxima(shares + 0 * r, 0)
+        return objective.steep_ridge(r, peak, fixed_objective.exponent_at(peak, width), rows)
 
     def grams(basis: Array, side: int) -> Array:
         return fixed_table.grams(fixed_table.weigh(fixed_table.weigh(stiffness)), basis, side)
@@ -115,7 +124,7 @@ def linearized(
     solve = functools.partial(newton_step, factors=factors, grams=grams, sides=sides)
     if objective.p != 2:
         # At a kink the slope is a Lagrange multiplier: whatever makes the gradient in the factors vanish.
-        gradient = pull(fixed_table, None, slopes, factors)
+        gradient = pull(fixed_table, ridge_of(fixed_objective), slopes, factors)
         correction = solve(lambda x: pull(fixed_table, None, stiffness * change_of_fit(x), factors), gradient)
         slopes = slopes - stiffness * change_of_fit(correction)
 
@@ -124,7 +133,7 @@ def linearized(
         if objective.p is None:
             own = objective.terms(r, width).slopes
             model += own - lax.stop_gradient(own)
-        return pull(table, objective.ridge, model, at)
+        return pull(table, ridge_of(objective), model, at)
 
     def hessian(x: Factors) -> Factors:
         left, right = jax.jvp(functools.partial(descent, fixed_table, fixed_objective), (factors,), (x,))[1]
@@ -140,4 +149,4 @@ def linearized(
         slopes = slopes * fixed_objective.unit ** ((objective.p or 2) - 1)
     residuals = original.residuals(at)
     loss = jnp.sum(slopes * residuals) + original_objective.total(lax.stop_gradient(residuals))
-    return (root * steps[0], root * steps[1]), loss
+    return (root * steps[0], root * steps[1]), loss + original_objective.penalty(at)

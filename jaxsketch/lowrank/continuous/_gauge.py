@@ -52,7 +52,7 @@ def balanced(factors: Factors) -> Factors:
 def least_norm(table: Table, factors: Factors, side: int) -> Factors:
     """Where a row or column has fewer entries than the rank, the shortest coefficients of its fit."""
     x = factors[side]
-    is_free = table.sums(table.is_seen.astype(table.dtype), side) < len(x)
+    is_free = table.counts(side) < len(x)
     shortest = la.when(xp.any(is_free), lambda: _shortest(table, factors, side), x)
     return with_side(factors, side, xp.where(is_free, shortest, x))
 
@@ -93,7 +93,9 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
     root = divisor(size)
     weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weigh(1.0))) ** 2
     unit = root * root * weight
-    ridge = None if objective.ridge is None else objective.ridge / unit / weight
+    # A power is scaled by that of the unit, a maximum by the unit, and any other loss by its square.
+    power = 1 if objective.loss is None else objective.p or 2
+    ridge = None if objective.ridge is None else objective.ridge / unit ** (power - 1) / weight
     problem = Scaled(table, dataclasses.replace(objective, ridge=ridge, unit=unit), root)
     return problem._replace(table=rescaled(table, problem))
 

@@ -9,11 +9,13 @@ from jaxsketch import losses
 from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
 from jaxsketch._compile import steered
 from jaxsketch._public import public
-from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
+from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run
-from jaxsketch.lowrank.continuous._objective import Objective, as_objective
+from jaxsketch.lowrank.continuous._objective import Objective, as_objective, as_ridge
+from jaxsketch.lowrank.continuous._patterned import is_patterned, reweighted_projection
+from jaxsketch.lowrank.continuous._projection import is_affordable
 from jaxsketch.lowrank.continuous._solve import (
     Effort,
     Fitted,
@@ -36,6 +38,7 @@ def lp(
     weights: Any = None,
     *,
     loss: Any = None,
+    ridge: float | Array = 0.0,
     start: Any = None,
     num_starts: int | None = None,
     rtol: float | None = None,
@@ -48,7 +51,8 @@ def lp(
     Reweighted regressions alternate between the factors, at O(entries · rank²) a round, while the loss is
     smoothed less and less. The first start is the SVD of A with its largest entries cut down, and the others
     are Cauchy sketches or a few rows of that matrix. A start that fits most entries exactly ends the search.
-    For p = 2 this is `weighted`.
+    Where the gaps have a pattern, such as a band, reweighted variable projection gives one more start. For
+    p = 2 this is `weighted`.
 
     The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
     without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD
@@ -66,6 +70,7 @@ def lp(
         weights: 0 or more for each entry, or of shape (n, 1) or (1, d), or one number. They act inside the
             loss, so pass 1/σ. An entry of weight 0 is missing.
         loss: Instead of p, one from `js.losses`. One that is not convex starts from the ℓ1 fit.
+        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the gaps within bounds.
         start: A `Factorization` or a pair (left, right), as the only start. The result is no worse.
         num_starts: By default from 2 to 32, more for a smaller problem.
         rtol: The accepted further fall of the loss, as a share of what the ordinary residuals add to it. By
@@ -88,11 +93,13 @@ def lp(
     key, objective = check_key(key), as_objective(p, loss)
     if objective.p == 2:
         options: dict[str, Any] = {"num_starts": num_starts, "rtol": rtol, "max_iterations": max_iterations}
-        return weighted(key, A, rank, weights, start=start, like=like, max_entries=max_entries, **options)
+        options |= {"ridge": ridge, "start": start, "like": like, "max_entries": max_entries}
+        return weighted(key, A, rank, weights, **options)
     table = as_table(A, weights, like, max_entries)
-    rank = check_rank(rank, table.shape)
+    rank, objective = check_rank(rank, table.shape), Objective(objective.loss, as_ridge(ridge, table.dtype))
     effort = check_effort(default_effort(table, objective, rank), num_starts, rtol, max_iterations)
-    return as_factorization(_lp(key, table, objective, as_start(start, table, rank), effort, rank), objective)
+    fitted = _lp(key, table, objective, as_start(start, table, rank), effort, rank)
+    return judged_factorization(fitted, objective, table)
 
 
 @steered("rank")
@@ -101,12 +108,25 @@ def _lp(
 ) -> Fitted:
     sample_key, key = la.branches(key, 2)
 
+    def search(table: Table, sample: Table, objective: Objective) -> Run:
+        run = best_run(key, table, sample, objective, rank, *effort)
+        if not is_affordable(table, rank):
+            return run
+
+        def project() -> Run:
+            factors = reweighted_projection(la.branch(sample_key, 1), table, sample, objective, run.factors)
+            other = refine(table, sample, objective, factors, effort)
+            is_better = objective.score(table, other.factors) < objective.score(table, run.factors)
+            return la.select(is_better, other, run)
+
+        return la.when(is_patterned(table), project, run)
+
     def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
         if start is not None:
             return refine(table, sample, objective, start, effort)
         if not needs_robust_start(objective):
-            return best_run(key, table, sample, objective, rank, *effort)
-        robust = best_run(key, table, sample, Objective(losses.lp(1)), rank, *effort).factors
+            return search(table, sample, objective)
+        robust = search(table, sample, Objective(losses.lp(1))).factors
         plain = truncated_svd(key, table, table.filled, rank)
         is_plain = objective.score(table, plain) < objective.score(table, robust)
         return refine(table, sample, objective, la.select(is_plain, plain, robust), effort)

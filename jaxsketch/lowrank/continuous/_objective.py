@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import is_traced
+from jaxsketch._checks import check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._pytree import pytree, static
 from jaxsketch.losses import Loss, as_loss, exponent, is_subquadratic, lp
@@ -64,7 +64,10 @@ class Objective:
         """Orders fits as the objective does, but does not overflow for a large p. NaN becomes infinity."""
         if self.is_steep and self.p != math.inf:
             r = table.residuals(factors)
-            score = la.magnitude(r) * self.total(r / la.magnitude(r)) ** (1 / (self.p or 1))
+            p = self.p or 1
+            score = la.magnitude(r) * self.total(r / la.magnitude(r)) ** (1 / p)
+            if self.ridge is not None:
+                score = jnp.exp(jnp.logaddexp(p * jnp.log(score), jnp.log(self.penalty(factors))) / p)
         else:
             score = self(table, factors)
         return jnp.where(jnp.isnan(score), jnp.inf, score)
@@ -79,6 +82,15 @@ class Objective:
 
     def exponent_at(self, peak: Array, width: Array) -> Array:
         return jnp.minimum(self.p or 2, 2 + peak / width)
+
+    def steep_ridge(self, r: Array, peak: Array, q: Array, shares: Array) -> Array:
+        """The ridge in the units of `steep_terms`, for regressions with these shares of the peak's scale."""
+        if self.p == math.inf:
+            size = peak * jnp.sum(relative_power(r, peak, q)) ** (1 - 1 / q)
+        else:
+            size = jnp.exp((2 - q) * jnp.log(peak)) / q
+        most = float(jnp.finfo(r.dtype).max) ** (1 / 4)
+        return jnp.minimum(self.ridge * jnp.minimum(size / jnp.maximum(shares, most**-2), most**2), most)
 
     def terms(self, r: Array, width: Array) -> Terms:
         """For a loss that is not steep."""
@@ -117,6 +129,11 @@ def steep_terms(r: Array, peak: Array, q: Array) -> Terms:
 
 def relative_power(r: Array, peak: Array, q: Array) -> Array:
     return jnp.exp(q * jnp.log(jnp.maximum(jnp.abs(r) / peak, jnp.finfo(r.dtype).tiny)))
+
+
+def as_ridge(ridge: Any, dtype: Any) -> Array | None:
+    ridge = check_real("ridge", ridge, 0)
+    return jnp.asarray(ridge, dtype) if is_traced(ridge) or ridge else None
 
 
 def as_objective(p: Any, loss: Any = None) -> Objective:

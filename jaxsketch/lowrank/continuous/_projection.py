@@ -24,6 +24,7 @@ from jaxsketch.lowrank.continuous._solve import Effort
 
 _CHUNK_ENTRIES = 2**20
 _MOST_STEPS = 300
+_AFFORDABLE = 2e10
 _FIRST_DAMPING = 1e-3
 # A start is eased by so many rounds of alternation, under a ridge that falls between these shares of ‖A‖.
 _EASING_ROUNDS = 100
@@ -38,6 +39,12 @@ def step_cost(shape: tuple[int, int], rank: int) -> float:
     """Floating-point operations in a step."""
     short, long = sorted(shape)
     return 2 * long * short**2 * rank * (rank + 1) + (short * rank) ** 3 / 3
+
+
+def is_affordable(table: Table, rank: int) -> bool:
+    # A list of entries must not be spread into a table that dwarfs it.
+    is_sparse = table.shape[0] * table.shape[1] > max(2**20, 20 * table.values.size)
+    return not is_sparse and step_cost(table.shape, rank) <= _AFFORDABLE
 
 
 class _Point(NamedTuple):

@@ -2,36 +2,27 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import (
-    MAX_ENTRIES,
-    check_choice,
-    check_count,
-    check_key,
-    check_rank,
-    check_real,
-    is_traced,
-)
+from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
 from jaxsketch._compile import steered, xp
 from jaxsketch._public import public
 from jaxsketch.losses import lp
-from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
+from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._alternate import Run
-from jaxsketch.lowrank.continuous._objective import Objective
-from jaxsketch.lowrank.continuous._projection import project, step_cost
+from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
+from jaxsketch.lowrank.continuous._projection import is_affordable, project, step_cost
 from jaxsketch.lowrank.continuous._sketched import SKETCHES, alternate_sketched
 from jaxsketch.lowrank.continuous._solve import Effort, Fitted, check_effort, default_effort, refine, solve
 from jaxsketch.lowrank.continuous._starts import best_run, tempered, truncated_svd
 
 METHODS = ("auto", "alternating", "projection", "sketched")
-# Operations in a step of variable projection: up to the first it is used at once, up to the second if
-# alternation has not converged within so many rounds, and from the third on it is refused.
-_CHEAP, _AFFORDABLE, _MOST_COST = 2e7, 2e10, 1e12
+# Operations in a step of variable projection: up to the first it is used at once, and from the second on it
+# is refused. Between them, it is used if it is affordable and alternation has not converged in some rounds.
+_CHEAP, _MOST_COST = 2e7, 1e12
 _TRIAL_ROUNDS = 40
 _PROJECTIONS = 10
 
@@ -101,10 +92,9 @@ def weighted(
         Razenshteyn, Song and Woodruff, "Weighted low rank approximations with provable guarantees".
     """
     key, table = check_key(key), as_table(A, weights, like, max_entries)
-    rank, ridge = check_rank(rank, table.shape), check_real("ridge", ridge, 0)
+    rank, objective = check_rank(rank, table.shape), Objective(lp(2), as_ridge(ridge, table.dtype))
     check_choice("method", method, METHODS)
     check_choice("sketch", sketch, SKETCHES)
-    objective = Objective(lp(2), jnp.asarray(ridge, table.dtype) if is_traced(ridge) or ridge else None)
     cost, size = step_cost(table.shape, rank), 0
     if method == "sketched":
         if isinstance(table, Listed):
@@ -118,10 +108,8 @@ def weighted(
             f"and its limit is {_MOST_COST:.0e}; use 'alternating'."
         )
     elif method == "auto":
-        # A list of entries must not be spread into a table that dwarfs it.
-        is_sparse = table.shape[0] * table.shape[1] > max(2**20, 20 * table.values.size)
         method = (
-            "alternating" if is_sparse or cost > _AFFORDABLE else "projection" if cost <= _CHEAP else method
+            "alternating" if not is_affordable(table, rank) else "projection" if cost <= _CHEAP else method
         )
     default = default_effort(table, objective, rank)
     if method in ("auto", "projection"):
@@ -130,7 +118,7 @@ def weighted(
     fitted = _weighted(
         key, table, objective, as_start(start, table, rank), effort, rank, method, sketch, size
     )
-    return as_factorization(fitted, objective)
+    return judged_factorization(fitted, objective, table)
 
 
 @steered("rank", "method", "sketch", "size")

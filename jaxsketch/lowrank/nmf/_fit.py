@@ -18,7 +18,7 @@ from jaxsketch.lowrank.continuous._gauge import scaled
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
 from jaxsketch.lowrank.nmf._hals import descend, equalised
-from jaxsketch.lowrank.nmf._quadratic import Model, Weighted, apply_gram, compressed, whole
+from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, Weighted, Whole, apply_gram, compressed, whole
 from jaxsketch.operators import Operator
 from jaxsketch.spectral import svd
 
@@ -44,7 +44,10 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
     svd_key, key = la.branches(key, 2)
     u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
     first = _double_svd(u[:, :rank], s[:rank], vh[:rank])
-    model = compressed(u, s, vh) if sketch_rows else model
+    if sketch_rows:
+        model = (
+            Ridged(compressed(u, s, vh), model.ridge) if isinstance(model, Ridged) else compressed(u, s, vh)
+        )
 
     def work(job: Array, state: tuple[Run, Array]) -> tuple[Run, Array]:
         best, lowest = state
@@ -97,19 +100,22 @@ def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[
 def _fit(
     key: Array,
     data: Table | Operator,
+    ridge: Array | None,
     given: Factors | None,
     effort: Effort,
     rank: int,
     sketch_rows: int,
     sides: tuple[int, ...],
 ) -> Fitted:
-    model: Model
+    plain: Weighted | Whole
     if isinstance(data, Table):
-        table, objective, root = scaled(data, data, Objective(lp(2)))
-        model, unit = Weighted(table), objective.unit
+        table, objective, root = scaled(data, data, Objective(lp(2), ridge))
+        plain, unit, ridge = Weighted(table), objective.unit, objective.ridge
     else:
-        model = whole(key, data)
-        root, unit = xp.sqrt(model.divisor), model.divisor
+        plain = whole(key, data)
+        root, unit = xp.sqrt(plain.divisor), plain.divisor
+        ridge = None if ridge is None else ridge / unit
+    model = plain if ridge is None else Ridged(plain, ridge)
     fixed = la.frozen(model)
     if given is None:
         run = _best_run(key, fixed, rank, effort, sketch_rows)
@@ -120,7 +126,7 @@ def _fit(
     factors: Any = list(run.factors)
     if isinstance(data, Table):
         for side in sides:
-            factors[side] = factors[side] * (data.sums(data.is_seen.astype(root.dtype), side) > 0)
+            factors[side] = factors[side] * (data.counts(side) > 0)
     if len(sides) == 2:
         left, right = equalised(factors)
         order = xp.argsort(-xp.sum(left * left, axis=1))
@@ -137,6 +143,7 @@ def _fit(
 def fit_nonnegative(
     key: Array,
     data: Table | Operator,
+    ridge: Array | None,
     given: Factors | None,
     effort: Effort,
     rank: int,
@@ -145,9 +152,10 @@ def fit_nonnegative(
     may_be_whole: bool,
 ) -> Fitted:
     """With `may_be_whole`, a table without missing entries takes the far cheaper way of an operator."""
-    fit = functools.partial(
-        _fit, key, given=la.on_host(given), effort=effort, rank=rank, sketch_rows=sketch_rows, sides=sides
-    )
+
+    def fit(data: Table | Operator) -> Fitted:
+        return _fit(key, data, la.on_host(ridge), la.on_host(given), effort, rank, sketch_rows, sides)
+
     if not isinstance(data, Table):
         return fit(data)
     table = prepared(la.on_host(data))

@@ -14,7 +14,7 @@ from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
-from jaxsketch.lowrank.nmf._quadratic import Model, apply_gram
+from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram
 
 # Progress is judged once in so many rounds.
 _BLOCK = 10
@@ -84,6 +84,9 @@ def descend(
         s, best, lowest, idle = state
         rounds = jnp.minimum(_BLOCK, limit - best.iterations).astype(jnp.int32)
         s = la.fori_loop(jnp.int32(0), rounds, advance, s)
+        if isinstance(model, Ridged) and len(sides) == 2:
+            # Sweeps would take as many rounds to even out the lengths as the ridge is small.
+            s = s._replace(plain=equalised(s.plain), ahead=equalised(s.ahead))
         loss = model.loss(s.plain)
         idle = jnp.where(lowest - loss > rtol * rounds * loss + noise, 0, idle + 1)
         # A rise is a failed extrapolation, and no sign of the end until it is repeated.

@@ -7,9 +7,9 @@ from jax import Array
 from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
 from jaxsketch._public import public
 from jaxsketch.losses import lp
-from jaxsketch.lowrank._factorization import Factorization, as_factorization, as_start
+from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._table import Table
-from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
 from jaxsketch.lowrank.continuous._solve import check_effort
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
 from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
@@ -23,6 +23,7 @@ def nonnegative(
     rank: int,
     weights: Any = None,
     *,
+    ridge: float | Array = 0.0,
     method: str = "full",
     sketch_rows: int | None = None,
     allow_negative: bool = False,
@@ -48,6 +49,7 @@ def nonnegative(
             sparse matrix or an operator is only multiplied by, and its loss is good to ε · ‖A‖²_F.
         rank: The inner size of the factors.
         weights: As for `weighted`.
+        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the gaps within bounds.
         method: "full", or "sketched", which takes neither weights nor missing entries.
         sketch_rows: By default 2 · rank + 10.
         allow_negative: Fit an A with negative entries, such as noise, instead of refusing it. A traced A and
@@ -90,5 +92,7 @@ def nonnegative(
     elif sketch_rows is not None:
         raise ValueError(f"sketch_rows={sketch_rows!r} needs method='sketched'.")
     effort = check_effort(nonnegative_effort(data, rank, may_be_whole), num_starts, rtol, max_iterations)
-    fitted = fit_nonnegative(key, data, as_start(start, data, rank), effort, rank, size, (0, 1), may_be_whole)
-    return as_factorization(fitted, Objective(lp(2), is_nonnegative=True))
+    objective = Objective(lp(2), as_ridge(ridge, data.dtype), is_nonnegative=True)
+    start = as_start(start, data, rank)
+    fitted = fit_nonnegative(key, data, objective.ridge, start, effort, rank, size, (0, 1), may_be_whole)
+    return judged_factorization(fitted, objective, data)

@@ -89,7 +89,33 @@ class Whole:
         return _Scaled(1 / self.divisor, self.op)
 
 
-Model = Weighted | Whole
+@pytree
+class Ridged:
+    plain: Weighted | Whole
+    ridge: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.shape
+
+    def cost(self, rank: int) -> int:
+        return self.plain.cost(rank)
+
+    def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
+        gram, b = self.plain.quadratic(basis, side)
+        return (gram.T + self.ridge * jnp.eye(len(basis), dtype=gram.dtype)).T, b
+
+    def energy(self) -> Array:
+        return self.plain.energy()
+
+    def loss(self, factors: Factors) -> Array:
+        return self.plain.loss(factors) + self.ridge * sum(xp.sum(f * f) for f in factors)
+
+    def guide(self) -> Operator:
+        return self.plain.guide()
+
+
+Model = Weighted | Whole | Ridged
 
 
 def whole(key: Array, op: Operator) -> Whole:
@@ -101,7 +127,7 @@ def whole(key: Array, op: Operator) -> Whole:
 @compiled()
 def _measured(key: Array, op: Operator) -> tuple[Array, Array]:
     """An operator that stores no entries is read once, for its norm."""
-    values = op.merged_values if isinstance(op, _Sparse) else dense_matrix(op)
+    values = op.merged[0] if isinstance(op, _Sparse) else dense_matrix(op)
     if values is not None:
         divisor = la.magnitude(values)
         return divisor, jnp.sum((values / divisor) ** 2)

@@ -160,3 +160,17 @@ def test_listed_entries_are_fitted_robustly(key):
 def test_bad_options_are_named(key, options, message):
     with pytest.raises(ValueError, match=message):
         js.lowrank.lp(key, np.ones((3, 4)), 1, **options)
+
+
+@pytest.mark.thorough
+def test_a_band_with_outliers_on_which_alternation_stalls_is_completed(x64, key):
+    rng = np.random.default_rng(1)
+    clean = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 48))
+    first = rng.integers(-2, 40, (300, 1))
+    A = np.where((first <= np.arange(48)) & (np.arange(48) < first + 11), clean, np.nan)
+    A[np.arange(0, 300, 10), first[::10, 0] + 4] += 0.5
+    fit = js.lowrank.lp(key, A, 3)
+    assert fit.loss < 1.001 * objective(A, clean, 1)
+    # In a few rows the outlier has such leverage that it is cheaper to fit.
+    assert np.sum(np.abs(fit.to_dense() - clean).max(axis=1) > 1e-3) <= 3
+    assert fit.gaps_trusted

@@ -1,0 +1,139 @@
+"""Whether a fit that is optimal on the known entries can be trusted in the gaps."""
+
+import numpy as np
+from jax import Array
+
+from jaxsketch import linalg as la
+from jaxsketch._checks import is_traced
+from jaxsketch._compile import is_steered, steered, xp
+from jaxsketch._precision import warn_caller
+from jaxsketch.lowrank._input import prepared
+from jaxsketch.lowrank._table import Factors, Listed, Table
+from jaxsketch.lowrank.continuous._gauge import row_lengths, typical
+from jaxsketch.lowrank.continuous._objective import Objective
+
+# The most squared error that is expected in trusted gaps, in variances of their columns' known entries.
+_MOST_ERROR = 1.2
+# Gaps may truly vary more than the known entries. That counts as error as far as the regressions may
+# underrate theirs, and in any case from so many variances on.
+_UNDERRATED, _FARTHEST = 10, 1000
+# So much, times the root of their number, they may differ by chance.
+_BY_CHANCE = 4
+# So many of the rows may share no chain of known entries with the fullest.
+_MOST_CUT_OFF = 0.1
+_SAMPLE = 2**16
+
+
+class GapWarning(UserWarning):
+    """A fit's values in the gaps are likely to be worse than the columns' means. `complete` predicts gaps."""
+
+
+def warn_of_gaps(are_trusted: Array | None) -> None:
+    if are_trusted is not None and not is_traced(are_trusted) and not are_trusted:
+        warn_caller(
+            "The gaps of this fit cannot be trusted: the known entries leave them too uncertain. To predict "
+            "gaps, use js.lowrank.complete; or lower the rank, or pass a ridge.",
+            GapWarning,
+        )
+
+
+@steered()
+def trusts_gaps(table: Table, objective: Objective, factors: Factors) -> Array:
+    """True if there are none."""
+    table, objective, factors = la.on_host(la.frozen((table, objective, factors)))
+    table = prepared(table)
+    has_gaps = (
+        ~xp.all(table.counts(1) >= table.shape[0]) if isinstance(table, Listed) else ~table.is_seen.all()
+    )
+    return la.when(has_gaps, lambda: _judged(table, objective, factors), xp.bool_(True))
+
+
+def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
+    (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
+    is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
+    total, gaps = xp.maximum(xp.sum(counts[1]), 1), xp.maximum(float(n) - counts[1], 0)
+    trust = (table.weigh(1.0) / la.magnitude(table.weigh(1.0))) ** 2
+    trust = trust / la.magnitude(xp.sum(trust) / total)
+
+    def means(x: Array) -> Array:
+        return table.sums(trust * x, 1) / xp.maximum(table.sums(trust, 1), eps**2)
+
+    def centred(x: Array) -> Array:
+        return is_seen * (x - table.spread(means(x), 1))
+
+    def mean_squares(x: Array, lost: int = 0) -> Array:
+        """Each drawn towards the usual one, as by one more entry."""
+        found = means(x * x)
+        return xp.maximum((counts[1] * found + typical(found)) / xp.maximum(counts[1] + 1 - lost, 1), eps**2)
+
+    fitted = is_seen * table.fitted(factors)
+    r = table.filled - fitted
+    loss, exposure = objective.total(table.weigh(r)), xp.ones((), table.dtype)
+    if (objective.p or 1) < 2:
+        # An outlier that the fit withstands counts as no more than an ordinary error of the mean.
+        usual = [typical(xp.abs(x).ravel()[:: 1 + r.size // _SAMPLE]) for x in (centred(fitted), r)]
+        r = xp.clip(r, -2 * usual[0], 2 * usual[0])
+        # Nor does it move a regression as noise would.
+        exposure = (la.norm(xp.clip(r, -8 * usual[1], 8 * usual[1])) / la.magnitude(la.norm(r))) ** 2
+    size = la.magnitude(fitted + r)
+    fitted, r, (left, right) = fitted / size, r / size, (f / xp.sqrt(size) for f in factors)
+    squares, sizes = xp.sum(trust * r * r), mean_squares(fitted + r)
+    variances = xp.maximum(mean_squares(centred(fitted + r), 1), eps * sizes)
+    # Under a squared loss of the same size, this ridge would do as much.
+    ridge = 0 * size if objective.ridge is None else objective.ridge * size / la.magnitude(loss) * squares
+
+    # Errors are sums over the gaps, in variances of their columns. First, what the noise does to regressions.
+    row_errors, row_unknowns = _regressions(table, trust, 1 / variances, right, ridge, 0)
+    column_errors, column_unknowns = _regressions(table, trust, xp.ones(n, table.dtype), left, ridge, 1)
+    spare = total - xp.maximum(row_unknowns + column_unknowns - k * k, 0)
+    shares = mean_squares(r) / variances * total / xp.maximum(spare, 1)
+    noise = xp.sum(shares * gaps)
+    doubt = squares / xp.maximum(spare, 1) * xp.sum(row_errors) + xp.sum(shares * column_errors)
+    if objective.ridge is None:
+        # Of a row or column with fewer entries than the rank, some components are simply left out.
+        absent = [xp.maximum(1 - count / k, 0) for count in counts]
+        doubt += xp.sum(sizes / variances * (xp.sum(absent[0]) + gaps * absent[1]))
+
+    # Second, how much more the fit varies in the gaps than elsewhere. Spare components hide there.
+    centres, middle = means(fitted), xp.mean(left, axis=1)
+    around = left - middle[:, None]
+    whole = xp.sum(right * la.matmul(la.matmul(around, around.T), right), axis=0)
+    whole += n * (la.matmul(middle, right) - centres) ** 2
+    known = table.sums(centred(fitted) ** 2, 1)
+    excess = xp.sum((whole * (1 - 64 * eps) - known * (1 + gaps / xp.maximum(counts[1], 1))) / variances)
+    excess -= _BY_CHANCE * xp.sqrt(xp.sum(gaps))
+    excess = xp.clip(excess, 0, _UNDERRATED * doubt + xp.abs(excess) / _FARTHEST)
+    is_small = noise + exposure * doubt + excess <= _MOST_ERROR * xp.sum(gaps)
+    return is_small & (spare > -0.5) & _is_linked(table, is_seen, counts[0])
+
+
+def _regressions(
+    table: Table, trust: Array, importance: Array, basis: Array, ridge: Array, side: int
+) -> tuple[Array, Array]:
+    """For each row or column the variance of its gaps under unit noise, summed with the other side's
+    `importance`; and the effective number of unknowns in all."""
+    k, lengths = len(basis), row_lengths(basis)
+    basis, identity = basis / lengths, xp.eye(k, dtype=basis.dtype)[:, :, None]
+    grams, counts = table.grams(trust, basis, side), table.counts(side)
+    seen = table.grams(table.is_seen * table.spread(importance, 1 - side), basis, side)
+    unseen = la.matmul(basis * importance, basis.T)[:, :, None] - seen
+    shifts = 16 * la.epsilon(basis.dtype) * xp.trace(grams) + ridge / lengths[:, :, None] ** 2
+    shifted = grams + identity * (shifts + ((counts < k) & (ridge == 0)) + la.epsilon(basis.dtype) ** 2)
+    inverses = np.linalg.inv(shifted.T).T if is_steered() else la.invert_grams(shifted)
+    errors = xp.maximum(xp.sum(inverses * unseen, axis=(0, 1)), 0)
+    return errors, xp.sum(xp.where(ridge > 0, xp.sum(inverses * grams, axis=(0, 1)), xp.minimum(counts, k)))
+
+
+def _is_linked(table: Table, is_seen: Array, counts: Array) -> Array:
+    """Nothing fixes the scale of one group of rows against another with which it shares no column."""
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = table.sums(is_seen * table.spread(state[0], 0), 1) > 0
+        rows = table.sums(is_seen * table.spread(columns, 1), 0) > 0
+        return rows, xp.any(rows & ~state[0])
+
+    def is_short(rows: Array) -> Array:
+        return xp.sum(rows) < (1 - _MOST_CUT_OFF) * xp.sum(counts > 0)
+
+    start = xp.arange(len(counts)) == xp.argmax(counts), xp.bool_(True)
+    return ~is_short(la.while_loop(lambda state: state[1] & is_short(state[0]), widen, start)[0])

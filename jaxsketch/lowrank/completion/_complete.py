@@ -1,0 +1,105 @@
+"""Filling in a table: the public call, and the search for its rank."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._checks import check_count, check_key, check_positive, check_rank, is_traced
+from jaxsketch._public import public
+from jaxsketch.lowrank._table import Listed, Table
+from jaxsketch.lowrank.completion._completion import Completion, as_completion
+from jaxsketch.lowrank.completion._fit import default_effort, fit_table
+from jaxsketch.lowrank.completion._given import as_given, compacted
+from jaxsketch.lowrank.completion._units import units_of
+
+_WIDTHS = 8, 16, 32, 64, 128
+# The search begins with as many components as fit into so many operations a round, and ends before the
+# covariances outgrow so many numbers, or so many for each known entry.
+_CHEAP, _MOST_STORED, _MOST_PER_ENTRY = 5e7, 2**25, 8
+
+
+@public
+def complete(
+    key: Array,
+    A: Any,
+    rank: int | None = None,
+    robust: bool = False,
+    *,
+    scale_columns: bool | None = None,
+    rtol: float | None = None,
+    max_iterations: int | None = None,
+) -> Completion:
+    """Predict the gaps of a table or of a list of ratings, with nothing to tune.
+
+    An entry is the sum of an offset for its row, one for its column, a low-rank part, and noise whose size
+    depends on both. Variational Bayes learns how much of each the data support, and shrinks the rest away. So
+    a row with few entries stays near the average row, and one with none is predicted by the columns' offsets.
+
+    No guarantee holds. The standard errors assume that the gaps resemble the known entries, which fails if
+    values are missing because they are high or low. A round costs O(entries · rank² + (n + d) · rank³).
+
+    Args:
+        key: A JAX random key.
+        A: A real matrix in which NaN marks a gap, a DataFrame, or the result of `observed`.
+        rank: The most components, beside the offsets. It is needed under jit and vmap. By default their
+            number is doubled until some stay unused, up to 128 or until memory would outgrow the entries.
+        robust: Find outliers and leave them out. They should be well under half of each row and column.
+        scale_columns: Whether the columns have different units. By default they do if their spreads or
+            centres lie far apart. Rows then share no unit for an offset, which becomes one more component.
+        rtol: The accepted change of the fit in a round, as a share of the noise. By default 0.01, and under
+            2¹⁴ entries 2e-3 in float32 and 1e-5 in float64.
+        max_iterations: The most rounds of a fit; by default 500, and 3000 under 2¹⁴ entries.
+
+    Returns:
+        A `Completion`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> A = jnp.outer(jnp.arange(1.0, 21), jnp.arange(1.0, 9)).at[2, 3].set(jnp.nan)
+        >>> fit = js.lowrank.complete(jax.random.key(0), A)
+        >>> print(f"{fit.entries(2, 3):.1f}", fit.converged)
+        12.0 True
+
+    References:
+        Ilin and Raiko, "Practical approaches to principal component analysis in the presence of missing
+        values".
+        Nakajima, Sugiyama, Babacan and Tomioka, "Global analytic solution of fully-observed variational
+        Bayesian matrix factorization".
+    """
+    key, (given, table) = check_key(key), as_given(A)
+    if not isinstance(robust, bool):
+        raise ValueError(f"robust={robust!r} must be True or False; mark it as static in jax.jit.")
+    if not isinstance(scale_columns, bool | None):
+        raise ValueError(f"scale_columns={scale_columns!r} must be True, False or None.")
+    rank = None if rank is None else check_rank(rank, table.shape)
+    default_rtol, default_limit = default_effort(table)
+    rtol = default_rtol if rtol is None else check_positive("rtol", rtol)
+    limit = default_limit if max_iterations is None else check_count("max_iterations", max_iterations)
+    table, places = compacted(table)
+    units = units_of(key, table, robust, scale_columns)
+    if not is_traced(units.is_known) and not units.is_known:
+        raise ValueError("A has no known entry.")
+    if rank is not None:
+        fit = fit_table(key, table, units, rank + 1, True, rtol, limit)
+        return as_completion(fit._replace(rank=jnp.minimum(fit.rank, rank)), units, places, given)
+    if is_traced(units.is_known):
+        raise ValueError("rank=None is found on the host; under jit or vmap, pass a rank, such as rank=10.")
+    for width in _widths(table):
+        fit = fit_table(key, table, units, width, False, rtol, limit)
+        # Among many components, a few may drop out by chance.
+        if fit.rank < width - width // 16:
+            break
+    return as_completion(fit, units, places, given)
+
+
+def _widths(table: Table) -> list[int]:
+    members, entries = sum(table.shape), table.values.size
+    # A dense product takes a small part of the time of a sparse one.
+    products = entries * (4 if isinstance(table, Listed) else 0.5)
+    widths = sorted({min(width, *table.shape) for width in _WIDTHS})
+    cheap = [width for width in widths if products * width**2 + members * width**3 <= _CHEAP]
+    most = max(_MOST_STORED, _MOST_PER_ENTRY * entries)
+    # Tiny problems would mostly pay for compiling each width.
+    first = min(max(cheap, default=widths[0]), 32)
+    return [width for width in widths if width == first or (width > first and members * width**2 / 2 <= most)]

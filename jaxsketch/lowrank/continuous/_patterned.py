@@ -1,0 +1,76 @@
+"""Any entrywise loss where the gaps have a pattern, such as a band, in whose valleys alternation stalls."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch import linalg as la
+from jaxsketch._compile import compiled, xp
+from jaxsketch.losses import lp
+from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank.continuous._alternate import alternate, begin
+from jaxsketch.lowrank.continuous._gauge import balanced, typical
+from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._projection import project, step_cost
+from jaxsketch.lowrank.continuous._solve import Effort
+from jaxsketch.lowrank.continuous._starts import first_width, tempered, truncated_svd
+
+# A walk from rows to columns through known entries forgets its start by a factor a step. Random gaps give
+# about 2 / √(entries in a row), and a band nearly 1. From this factor on, they count as a pattern.
+_SLOW, _WALKS = 0.7, 6
+_REWEIGHTINGS, _STEPS, _RTOL = 10, 15, 1e-5
+_RIDGES, _EASING_ROUNDS = (1, 0.3, 0.1, 0.03, 0.01, 0.001), np.int32(50)
+# All starts together may take about so many operations, at their most steps.
+_BUDGET, _MOST_STARTS = 1e12, 6
+
+
+def is_patterned(table: Table) -> Array:
+    def walk(is_seen: Array) -> Array:
+        counts = [xp.maximum(table.sums(is_seen, side), 1) for side in (0, 1)]
+        x = xp.cos(xp.arange(table.shape[0], dtype=table.dtype) ** 2) * (table.sums(is_seen, 0) > 0)
+        for side in (1, 0) * _WALKS:
+            x = x - xp.sum(counts[1 - side] * x) / xp.sum(counts[1 - side])
+            x = x / la.magnitude(xp.sqrt(xp.sum(counts[1 - side] * x * x)))
+            x = table.times(is_seen, x[None], side)[0] / counts[side]
+        return xp.sum(counts[0] * x * x) > _SLOW**2
+
+    has_gaps = xp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
+    return la.when(has_gaps, lambda: walk(table.is_seen.astype(table.dtype)), xp.bool_(False))
+
+
+@compiled()
+def reweighted_projection(
+    key: Array, table: Table, sample: Table, objective: Objective, first: Factors
+) -> Factors:
+    """Weighted least squares by variable projection, again and again with weights from the residuals."""
+    rank, power = len(first[0]), min(objective.p or 1, 2)
+    squares = Objective(lp(2), objective.ridge)
+    starts = min(max(int(_BUDGET / 300 / step_cost(table.shape, rank)), 1), _MOST_STARTS)
+    factors = project(key, table, squares, first, False, Effort(starts, _RTOL, 300)).factors
+    if power == 2:
+        return factors
+
+    def advance(i: Array, factors: Factors) -> Factors:
+        sizes = jnp.abs(table.residuals(factors))
+        width = jnp.maximum(typical(sizes) * 0.6 ** i.astype(sizes.dtype), la.epsilon(sizes.dtype))
+        roots = jnp.sqrt(power / 2) * jnp.maximum(sizes, width) ** (power / 2 - 1)
+        weighted = table.replace(table.values, table.weigh(roots))
+        return project(key, weighted, squares, factors, True, Effort(1, _RTOL, _STEPS)).factors
+
+    def ease(factors: Factors, ridge: Array) -> tuple[Factors, None]:
+        eased = Objective(lp(1), ridge)
+        start = begin(factors, first_width(eased, sample, factors))
+        return alternate(
+            table, sample, eased, start, jnp.asarray(_RTOL, ridge.dtype), _EASING_ROUNDS
+        ).factors, None
+
+    # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both.
+    plain = balanced(truncated_svd(key, table, tempered(table, table.filled), rank))
+    eased = la.scan(ease, plain, jnp.asarray(_RIDGES, table.dtype))[0]
+    ends = la.map_rows(
+        lambda start: la.fori_loop(jnp.int32(0), jnp.int32(_REWEIGHTINGS), advance, start),
+        jax.tree.map(lambda *both: jnp.stack(both), factors, eased),
+    )
+    factors, eased = ((ends[0][i], ends[1][i]) for i in (0, 1))
+    return la.select(objective.score(table, eased) < objective.score(table, factors), eased, factors)
