@@ -12,6 +12,7 @@ from jaxsketch._choices import DECIMAL_MARKS, DEFAULT_MAX_BYTES, FORMATS, MAX_LE
 
 _FILE_OPTIONS = ("format", "header", "row_labels", "delimiter", "decimal", "name", "weighted", "max_bytes")
 FASTA, CSV = (".fasta", ".fa", ".fna", ".fas"), (".csv",)
+_SWITCH = argparse.BooleanOptionalAction
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -53,10 +54,16 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "reading the file", "Needed only where the file is ambiguous."
     ).add_argument
-    switch = argparse.BooleanOptionalAction
     add("--format", choices=FORMATS, default="auto", help="what delimited text holds")
-    add("--header", action=switch, help="the first row names the columns")
-    add("--row-labels", action=switch, help="the first column labels the rows")
+    add_layout_arguments(add)
+    add("--name", help="which array to take from an .npz file")
+    add("--weighted", action=_SWITCH, help="the column after the ids of an edge list holds weights")
+    add_limit_argument(add, "a matrix")
+
+
+def add_layout_arguments(add: Any) -> None:
+    add("--header", action=_SWITCH, help="the first row names the columns")
+    add("--row-labels", action=_SWITCH, help="the first column labels the rows")
     add(
         "--delimiter",
         type=lambda text: _DELIMITER_NAMES.get(text, text),
@@ -64,9 +71,6 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         help="the character between cells, or 'tab' or 'space'",
     )
     add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--name", help="which array to take from an .npz file")
-    add("--weighted", action=switch, help="the column after the ids of an edge list holds weights")
-    add_limit_argument(add, "a matrix")
 
 
 def add_limit_argument(add: Any, subject: str) -> None:

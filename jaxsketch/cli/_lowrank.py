@@ -1,11 +1,8 @@
 """`jaxsketch lowrank`: the factors of a matrix with outliers or empty cells, or over a finite field."""
 
 import argparse
-import contextlib
 import math
-import signal
-import threading
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 import jax
@@ -15,7 +12,7 @@ from jaxsketch import fields, lowrank
 from jaxsketch.cli._gapped import read_gapped
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
 from jaxsketch.cli._report import NO_RESULT, setting_of
-from jaxsketch.cli._running import running
+from jaxsketch.cli._running import ended_by_interrupt, running
 from jaxsketch.cli._save import check_output, save_arrays
 from jaxsketch.io._errors import locate
 from jaxsketch.io._limits import dimensions
@@ -26,9 +23,10 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
         check_output(arguments.output, arguments.file)
     algebra = arguments.field
     p = 0.0 if algebra else 2.0 if arguments.nonnegative else arguments.p or 1.0
-    with _ended_by_interrupt(), running(arguments) as (device, dtype):
+    with ended_by_interrupt(), running(arguments) as (device, dtype):
         matrix, missing = read_gapped(arguments, dtype)
-        fit = jax.device_get(jax.block_until_ready(_fit(arguments, matrix, p)))
+        with warnings.catch_warnings(action="ignore", category=lowrank.GapWarning):
+            fit = jax.device_get(jax.block_until_ready(_fit(arguments, matrix, p)))
     if not (np.isfinite(fit.left).all() and np.isfinite(fit.right).all()):
         complain("error", locate(arguments.file, None, f"the fit overflows {dtype}; nothing was written"))
         return NO_RESULT
@@ -45,6 +43,7 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
         "field": "boolean" if algebra == fields.BOOLEAN else algebra and algebra.order,
         "shape": matrix.shape,
         "num_missing": missing,
+        "gaps_trusted": None if fit.gaps_trusted is None else fit.gaps_trusted.item(),
         "output": arguments.output,
     } | setting_of(arguments, device, "int32" if algebra else dtype)
     if arguments.json:
@@ -61,6 +60,10 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
     if not result["converged"]:
         rounds = result["num_iterations"]
         complain("warning", f"the fit has not converged after {rounds:,} rounds; raise --max-iterations")
+    if result["gaps_trusted"] is False:
+        complain(
+            "warning", "the fit cannot be trusted in the empty cells; to fill them, use jaxsketch complete"
+        )
     return 0
 
 
@@ -81,17 +84,3 @@ def _loss_line(result: dict[str, Any], algebra: fields.Algebra | None) -> tuple[
     p = result["p"]
     name = "largest |residual|" if p == math.inf else f"sum of |residual|{f'^{p:g}' * (p != 1)}"
     return name, format_number(result["loss"], digits=6)
-
-
-@contextlib.contextmanager
-def _ended_by_interrupt() -> Iterator[None]:
-    """Let Ctrl-C end the process at once. Python would wait for XLA, which can take minutes."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -11,6 +11,8 @@ from jaxsketch.cli._arguments import (
     add_estimate_arguments,
     add_file_arguments,
     add_graph_arguments,
+    add_layout_arguments,
+    add_limit_argument,
     add_read_arguments,
     add_run_arguments,
     bounded,
@@ -35,7 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxsketch", description=jaxsketch.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxsketch {jaxsketch.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for register in (_trace, _logdet, _lowrank, _consensus, _recover, _demo, _devices):
+    for register in (_trace, _logdet, _complete, _lowrank, _consensus, _recover, _demo, _devices):
         register(commands)
     return parser
 
@@ -100,6 +102,33 @@ def _logdet(commands: Any) -> None:
     add_graph_arguments(parser)
     add_depth_argument(add_estimate_arguments(parser, f"products with A (default: {FUNCTION_MATVECS})"))
     add_file_arguments(parser)
+    add_run_arguments(parser)
+
+
+def _complete(commands: Any) -> None:
+    parser = commands.add_parser(
+        "complete",
+        help="fill in the empty cells of a table, or predict ratings",
+        description="Predict what is missing from a table, or from a list of (row, column, value), and "
+        "measure the error on cells that are held out.",
+    )
+    parser.set_defaults(run="_complete:run_complete")
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV or other delimited text; it may be compressed")
+    add("--output", metavar="OUT.csv", help="write the file there with its gaps filled, or the predictions")
+    add("--predict", metavar="PAIRS", help="for a list: a file with the (row, column) pairs to predict")
+    add("--robust", action="store_true", help="find outliers, and learn nothing from them")
+    add("--rank", type=whole_number(1), metavar="K", help="the most components (default: from the data)")
+    add("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument_group(
+        "reading the file",
+        "Needed only where the file is ambiguous. A column goes by its name or its number.",
+    ).add_argument
+    add("--format", choices=("auto", "table", "list"), default="auto", help="what the file holds")
+    add("--columns", nargs=3, metavar=("ROW", "COLUMN", "VALUE"), help="those of a list (default: 1 2 3)")
+    add("--keep", action="append", default=[], metavar="COLUMN", help="neither use nor fill it; repeatable")
+    add_layout_arguments(add)
+    add_limit_argument(add, "a file")
     add_run_arguments(parser)
 
 

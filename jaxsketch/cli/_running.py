@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import signal
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,3 +45,17 @@ def _compilations_shown() -> Iterator[None]:
         jax.monitoring.unregister_scalar_listener(starts)
         jax.monitoring.unregister_event_duration_listener(ends)
         show_status("")
+
+
+@contextlib.contextmanager
+def ended_by_interrupt() -> Iterator[None]:
+    """Let Ctrl-C end the process at once. Python would wait for XLA, which can take minutes."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -14,6 +14,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+# A spreadsheet would run text that begins so, unless an apostrophe comes first.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNALS = ("SIGTERM", "SIGHUP", "SIGINT", "SIGQUIT")
 
 

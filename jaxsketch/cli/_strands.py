@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxsketch._choices import RATES
 from jaxsketch.cli._arguments import CSV
-from jaxsketch.cli._save import replacing
+from jaxsketch.cli._save import FORMULA_STARTS, replacing
 from jaxsketch.strings import Channel
 
 
@@ -33,8 +33,7 @@ def strand_file(path: str, kind: str, *columns: str) -> Iterator[Callable[..., N
 
     def write(number: int, strand: str, *values: Any) -> None:
         if is_csv:
-            # A spreadsheet would run it as a formula.
-            write_row(number, "'" * strand.startswith(("=", "+", "-", "@", "\t", "\r")) + strand, *values)
+            write_row(number, "'" * strand.startswith(FORMULA_STARTS) + strand, *values)
         else:
             notes = " ".join(f"{column}={value}" for column, value in zip(columns, values, strict=True))
             file.write(f">{kind}_{number} {notes}\n{strand}\n".encode())

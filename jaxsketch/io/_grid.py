@@ -113,7 +113,7 @@ def usual(widths: Sequence[int]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def check_cells(text: Text, count: int, subject: str, line: int) -> None:
+def check_cells(text: Text, count: int, subject: str, line: int | None) -> None:
     check_bytes(_BYTES_PER_CELL * count, text.max_bytes, f"splitting {subject} into {count:,} cells", line)
 
 
@@ -141,11 +141,16 @@ def best_delimiter(text: Text, lines: list[tuple[int, str]]) -> str:
     return max(DELIMITERS, key=lambda candidate: _score([line for _, line in lines], candidate))
 
 
+def is_left_open(line: str, delimiter: str) -> bool:
+    """Whether it ends within a quoted cell."""
+    opening = rf'(?:^|{re.escape(delimiter)}) ?"(?:[^"]|"")*+$'
+    return line.count('"') % 2 == 1 and re.search(opening, line) is not None and not is_comment(line)
+
+
 def _join_wrapped(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, str]]:
     """A quoted cell may go on over several lines."""
-    opening = re.compile(rf'(?:^|{re.escape(delimiter)}) ?"(?:[^"]|"")*+$')
     for number, line in lines:
-        if '"' in line and line.count('"') % 2 and opening.search(line) and not is_comment(line):
+        if '"' in line and is_left_open(line, delimiter):
             for _, more in itertools.islice(lines, _MOST_LINES_IN_CELL):
                 line += " " + more
                 if more.count('"') % 2:

@@ -23,9 +23,8 @@ _TOTALS = ("total", "totals", "grand total", "sum", "all")
 def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
     if options.header is None:
         outline = find_numeric_header(grid, outline, options.row_labels, options.allow_missing)
-    if options.allow_missing and _has_units_row(outline):
-        warn(grid.text.path, outline.body[0].line, "this row of dashes is taken for units, and is left out")
-        outline = Outline([*outline.titles, outline.body[0]], outline.header, outline.body[1:])
+    if options.allow_missing:
+        outline = without_units_row(grid, outline)
     columns = Columns(grid, outline, options)
     mark = options.decimal or grid.decimal_mark(map(columns.data, grid.rows(outline.body[0].line)))
 
@@ -65,10 +64,10 @@ def read_table(grid: Grid, outline: Outline, options: Options) -> np.ndarray:
         )
     columns.report_left_out()
     report_marked(grid, outline, columns.has_labels)
-    if outline.header is not None and _is_total(outline.header.filled[-1], matrix.T):
+    if outline.header is not None and is_total(outline.header.filled[-1], matrix.T):
         warn(grid.text.path, outline.header.line, "the last column holds totals, and is left out")
         matrix = matrix[:, :-1]
-    if _is_total(cells.last_label, matrix):
+    if is_total(cells.last_label, matrix):
         warn(grid.text.path, int(lines[-1]), "this row holds totals, and is left out")
         matrix = matrix[:-1]
     return matrix
@@ -109,7 +108,7 @@ class _Cells:
     def add_row(self, row: Row, columns: Columns, mark: str) -> None:
         data = columns.data(row)
         cells = data.filled
-        values = _plain_values(cells, mark)
+        values = plain_values(cells, mark)
         if values is None:
             parsed = [columns.parse(row.line, column, cell, mark) for column, cell in enumerate(cells)]
             if complex in map(type, parsed):
@@ -129,14 +128,17 @@ class _Cells:
             widths.frombytes(np.full(len(block), block.shape[1], np.intc).tobytes())
 
 
-def _has_units_row(outline: Outline) -> bool:
-    """Whether the row under the header has only dashes, which mark nothing missing further down."""
+def without_units_row(grid: Grid, outline: Outline) -> Outline:
+    """That is a row under the header with only dashes, which mark nothing missing further down."""
     first, *rest = outline.body
     is_dashed = outline.header is not None and set(first.filled) - {""} == {"-"}
-    return is_dashed and bool(rest) and not any("-" in row.cells for row in rest)
+    if not is_dashed or not rest or any("-" in row.cells for row in rest):
+        return outline
+    warn(grid.text.path, first.line, "this row of dashes is taken for units, and is left out")
+    return Outline([*outline.titles, first], outline.header, rest)
 
 
-def _is_total(label: str, matrix: np.ndarray) -> bool:
+def is_total(label: str, matrix: np.ndarray) -> bool:
     """Whether the last row is called a total and is one, up to the rounding of what a sheet displays."""
     if len(matrix) < 2 or label.lower().rstrip(":") not in _TOTALS:
         return False
@@ -144,7 +146,7 @@ def _is_total(label: str, matrix: np.ndarray) -> bool:
     return bool(np.all(gap <= 0.01 * np.nansum(np.abs(matrix[:-1]), axis=0)))
 
 
-def _plain_values(cells: list[str], mark: str) -> list[float] | None:
+def plain_values(cells: list[str], mark: str) -> list[float] | None:
     """The values of a row that holds only finite numbers in their plainest form; most rows do."""
     joined = "\n".join(cells)
     if "_" in joined or (mark == "," and "." in joined):

@@ -171,6 +171,16 @@ def _wide_encoding(data: bytes | bytearray) -> str | None:
     return next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data)
 
 
+def encoding_of(data: bytearray) -> str:
+    if wide := _wide_encoding(data):
+        return wide
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
 def _characters(data: bytearray) -> str:
     encoding = _wide_encoding(data)
     try:

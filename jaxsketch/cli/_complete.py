@@ -1,0 +1,228 @@
+"""`jaxsketch complete`: a table with its gaps filled, or predictions from a list of entries."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsketch import lowrank
+from jaxsketch.cli._held_out import held_out_errors, typical_error
+from jaxsketch.cli._input import check_range
+from jaxsketch.cli._output import complain, format_number, print_columns, print_json
+from jaxsketch.cli._report import setting_of
+from jaxsketch.cli._rewrite import number_writer, quoted, rewrite, write_lines
+from jaxsketch.cli._running import ended_by_interrupt, running
+from jaxsketch.cli._save import check_output
+from jaxsketch.io._errors import FileFormatError, counted, quote, reading
+from jaxsketch.io._limits import check_bytes, dimensions
+from jaxsketch.io._options import Options
+from jaxsketch.io._sheet import Sheet, read_sheet
+from jaxsketch.io._sheet_list import Entries, list_entries, looks_like_list, read_pairs
+from jaxsketch.io._sheet_numbers import table_numbers
+
+_RTOL = 0.005
+# So many values at the lowest or at the highest one show the end of a scale, which no prediction passes.
+_AT_END = 10
+_BYTES_PER_CELL = 64
+
+
+def run_complete(arguments: argparse.Namespace) -> int:
+    wants_list = arguments.format == "list" or arguments.predict is not None or arguments.columns is not None
+    if wants_list and (arguments.format == "table" or arguments.keep):
+        raise ValueError("--predict and --columns are for a list, and --keep is for a table")
+    for source in filter(None, (arguments.file, arguments.predict)) if arguments.output is not None else ():
+        check_output(arguments.output, source)
+    layout = arguments.header, arguments.row_labels, arguments.delimiter, arguments.decimal
+    options = Options("table", *layout, None, None, arguments.max_bytes)
+    with ended_by_interrupt(), running(arguments) as (device, dtype):
+        with reading(arguments.file) as path:
+            sheet = read_sheet(path, options)
+            may_be_list = arguments.format == "auto" and not arguments.keep
+            if wants_list or (may_be_list and looks_like_list(sheet)):
+                entries = list_entries(sheet, options, arguments.columns)
+                _check_values(entries.values, dtype)
+            else:
+                entries, result = None, _fill_table(arguments, sheet, options, dtype)
+        if entries is not None:
+            result = _predict_list(arguments, entries, options)
+    result |= {"output": arguments.output} | setting_of(arguments, device, dtype)
+    if arguments.json:
+        print_json(result)
+    else:
+        print_columns(list(_lines(result, arguments.robust)))
+    if not result["converged"]:
+        complain("warning", "the fit has not converged; judge it by the held-out error")
+    return 0
+
+
+def _check_values(values: np.ndarray, dtype: str) -> None:
+    if np.isnan(values).all():
+        raise FileFormatError("every value is missing")
+    check_range(values[~np.isnan(values)], dtype)
+
+
+def _fit(arguments: argparse.Namespace, A: Any, **options: Any) -> lowrank.Completion:
+    key = jax.random.key(arguments.seed)
+    return lowrank.complete(key, A, arguments.rank, arguments.robust, rtol=_RTOL, **options)
+
+
+def _within_scale(predictions: Any, known: np.ndarray, columns: Any = ...) -> np.ndarray:
+    """The known values of a column lie along the first axis."""
+    low, high = (
+        np.where(np.sum(known == end, axis=0) >= _AT_END, end, beyond)[columns]
+        for end, beyond in ((np.fmin.reduce(known), -np.inf), (np.fmax.reduce(known), np.inf))
+    )
+    return np.clip(np.asarray(predictions, float), low, high)
+
+
+def _summary(
+    fit: lowrank.Completion, values: np.ndarray, errors: np.ndarray, is_robust: bool
+) -> dict[str, Any]:
+    ours, theirs = (typical_error(row, is_robust) if row.size else None for row in errors)
+    return {
+        "num_known": int(np.sum(~np.isnan(values))),
+        "rank": fit.rank.item(),
+        "converged": fit.converged.item(),
+        "num_outliers": int(np.sum(fit.outliers)),
+        "num_held_out": errors.shape[1],
+        "error": ours,
+        "error_of_mean": theirs,
+    }
+
+
+def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, dtype: str) -> dict[str, Any]:
+    values, columns, mark = table_numbers(sheet, options, arguments.keep)
+    _check_values(values, dtype)
+    fit = _fit(arguments, values)
+    has_units = bool(fit._model.units.are_own)
+
+    def predict(rest: np.ndarray, places: Any) -> np.ndarray:
+        return _within_scale(_fit(arguments, rest, scale_columns=has_units).entries(*places), rest, places[1])
+
+    spreads = np.ma.masked_invalid(values).std(axis=0).filled(0) if has_units else np.ones(len(columns))
+    errors = held_out_errors(values, predict, np.where(spreads > 0, spreads, 1), arguments.seed)
+    if arguments.output is not None:
+        filled = _within_scale(fit.to_dense(), values)
+        changes: dict[int, dict[int, str]] = {row.line: {} for row in sheet.rows}
+        for at, column in enumerate(columns):
+            if (gaps := np.flatnonzero(np.isnan(values[:, at]))).size:
+                write = number_writer(values[:, at], mark, sheet.cells(column)[:1000])
+                for row in gaps:
+                    changes[sheet.rows[row].line][column] = write(filled[row, at])
+        rewrite(arguments.output, sheet, mark, changes)
+    return {
+        "format": "table",
+        "shape": values.shape,
+        "num_predicted": int(np.isnan(values).sum()),
+        "other_columns": [sheet.called(j) for j in sorted(set(range(sheet.width)) - set(columns))],
+        "error_unit": "column standard deviations" if has_units else None,
+    } | _summary(fit, values, errors, arguments.robust)
+
+
+def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Options) -> dict[str, Any]:
+    values, (n, d), pairs = entries.values, map(len, entries.ids), None
+    gaps, centre = np.flatnonzero(np.isnan(values)), np.nanmedian(values)
+    if arguments.predict is not None:
+        with reading(arguments.predict) as path:
+            pairs = read_pairs(path, entries, options)
+    elif not gaps.size and arguments.output is not None:
+        with reading(arguments.file):
+            subject = f"without --predict, the whole table of {dimensions((n, d))}"
+            check_bytes(_BYTES_PER_CELL * n * d, options.max_bytes, subject)
+
+    def fitted(values: np.ndarray) -> lowrank.Completion:
+        # One more row and column stand for the ids that were never seen.
+        return _fit(arguments, lowrank.observed(*entries.places, values - centre, (n + 1, d + 1)))
+
+    def predicted(fit: lowrank.Completion, rows: Any, columns: Any, known: np.ndarray = values) -> np.ndarray:
+        return _within_scale(centre + np.asarray(fit.entries(rows, columns), float), known)
+
+    def predict(rest: np.ndarray, at: Any) -> np.ndarray:
+        return predicted(fitted(rest), entries.places[0][at], entries.places[1][at], rest)
+
+    fit = fitted(values)
+    result: dict[str, Any] = {
+        "format": "list",
+        "shape": (n, d),
+        "error_unit": None,
+        "num_predicted": len(gaps),
+    }
+    result |= _summary(fit, values, held_out_errors(values, predict, 1.0, arguments.seed), arguments.robust)
+    if pairs is not None:
+        found, is_given = predicted(fit, *pairs.places), ~np.isnan(pairs.values)
+        result["num_predicted"] = len(found)
+        result["num_unseen"] = int(np.sum((pairs.places[0] == n) | (pairs.places[1] == d)))
+        if is_given.any():
+            result["error_on_pairs"] = typical_error((found - pairs.values)[is_given], arguments.robust)
+        if arguments.output is not None:
+            _write_pairs(arguments.output, pairs, values, found, np.asarray(fit.stderr(*pairs.places)))
+    elif gaps.size and arguments.output is not None:
+        found, write = (
+            predicted(fit, *(at[gaps] for at in entries.places)),
+            number_writer(values, entries.mark),
+        )
+        lines = (entries.sheet.rows[row].line for row in gaps)
+        changes = {line: {entries.columns[2]: write(x)} for line, x in zip(lines, found, strict=True)}
+        rewrite(arguments.output, entries.sheet, entries.mark, changes)
+    elif arguments.output is not None:
+        result["num_predicted"] = n * d - len(set(zip(*entries.places, strict=True)))
+        _write_table(
+            arguments.output, entries, _within_scale(centre + np.asarray(fit.to_dense()[:n, :d]), values)
+        )
+    return result
+
+
+def _write_pairs(path: str, pairs: Entries, known: np.ndarray, found: np.ndarray, errors: np.ndarray) -> None:
+    sheet, write = pairs.sheet, number_writer(known, pairs.mark)
+    changes = {
+        row.line: {sheet.width: write(value), sheet.width + 1: f"{error:.3g}".replace(".", pairs.mark)}
+        for row, value, error in zip(sheet.rows, found.tolist(), errors.tolist(), strict=True)
+    }
+    if (header := sheet.outline.header) is not None:
+        end = min(len(header.cells), sheet.width)
+        changes[header.line] = {end: "prediction", end + 1: "stderr"}
+    rewrite(path, sheet, pairs.mark, changes)
+
+
+def _write_table(path: str, entries: Entries, table: np.ndarray) -> None:
+    """Of entries at one place, the last stands."""
+    sheet, write = entries.sheet, number_writer(entries.values, entries.mark)
+    known: list[dict[int, str]] = [{} for _ in table]
+    for row, column, cell in zip(*entries.places, sheet.cells(entries.columns[2]), strict=True):
+        known[row][column] = cell
+
+    def lines() -> Iterator[list[str]]:
+        yield list(map(quoted, [sheet.names[entries.columns[0]], *entries.ids[1]]))
+        for label, row, cells in zip(entries.ids[0], table, known, strict=True):
+            yield [quoted(label), *(cells.get(j) or write(value) for j, value in enumerate(row.tolist()))]
+
+    write_lines(path, sheet, entries.mark, lines())
+
+
+def _lines(result: dict[str, Any], is_robust: bool) -> Iterator[tuple[str, str]]:
+    yield (
+        result["format"],
+        f"{dimensions(result['shape'])}, with {counted(result['num_known'], 'known value')}",
+    )
+    if names := result.get("other_columns"):
+        yield "left as they were", ", ".join(map(quote, names[:8])) + ", ..." * (len(names) > 8)
+    yield "rank", f"{result['rank']}, beside the offsets"
+    if is_robust:
+        yield "outliers", f"{result['num_outliers']:,}, which stay in the output"
+    name = "median error" if is_robust else "RMSE"
+    if result["error"] is not None:
+        ours, theirs = (format_number(result[key], digits=3) for key in ("error", "error_of_mean"))
+        unit = f" {result['error_unit']}" if result["error_unit"] else ""
+        mean = "the columns' means" if result["format"] == "table" else "the plain mean"
+        yield (
+            f"held-out {name}",
+            f"{ours}{unit}, against {theirs} for {mean} ({result['num_held_out']:,} cells)",
+        )
+    unseen = f", {count:,} of them with a new id" if (count := result.get("num_unseen")) else ""
+    where = "; pass --output to save them" if result["output"] is None and result["num_predicted"] else ""
+    yield "predicted", counted(result["num_predicted"], "value") + unseen + where
+    if "error_on_pairs" in result:
+        yield f"{name} on the pairs", format_number(result["error_on_pairs"], digits=3)
+    yield "device", f"{result['device']}, {result['dtype']}"
