@@ -181,15 +181,13 @@ class _Sparse(Operator):
         return Entries(self.values, rows, columns, self.sizes)
 
     @property
-    def merged_values(self) -> Array:
-        """The values in some order, with those at one place added up and zeros to fill the gaps."""
+    def merged(self) -> tuple[Array, Array]:
+        """The values, with those at one place added up and zeros in the gaps; and their stored columns."""
         p, count = self.pattern, len(self.values)
-        is_new = (jnp.diff(p.transposed_indices, prepend=-1) != 0) | (
-            jnp.diff(p.indices[p.transposed_order], prepend=-1) != 0
-        )
-        return jax.ops.segment_sum(
-            self.values[p.transposed_order], jnp.cumsum(is_new, dtype=jnp.int32) - 1, count
-        )
+        columns, values = p.indices[p.transposed_order], self.values[p.transposed_order]
+        is_new = (jnp.diff(p.transposed_indices, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
+        firsts = jax.lax.cummax(jnp.where(is_new, jnp.arange(count, dtype=jnp.int32), 0))
+        return jax.ops.segment_sum(values, firsts, count), columns
 
     def _equals_adjoint(self) -> Array:
         p = self.pattern

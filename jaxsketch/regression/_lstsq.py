@@ -17,7 +17,9 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
+from jaxsketch.operators._stream import Stream, is_block_source, is_streamed
 from jaxsketch.regression._centre import centred, uncentred
+from jaxsketch.regression._streamed import MOST_COLUMNS, solve_streamed
 from jaxsketch.sketches import Sketch, sparse_sign
 from jaxsketch.sketches._core import sketch_of
 from jaxsketch.sketches._whiten import Whitener, check_embedding, embed, embedding_rows, whiten
@@ -44,7 +46,7 @@ class LeastSquares(Solution):
 def lstsq(
     key: Array,
     A: Any,
-    b: Any,
+    b: Any = None,
     ridge: float | Array = 0.0,
     *,
     method: str = "sketch-and-precondition",
@@ -52,6 +54,7 @@ def lstsq(
     sketch_rows: int | None = None,
     rcond: float | None = None,
     max_iterations: int = 300,
+    progress: bool = False,
     like: Any = None,
 ) -> LeastSquares:
     """Minimise ‖A x − b‖² + ridge ‖x‖². If many x do, the shortest is returned.
@@ -68,13 +71,18 @@ def lstsq(
     the host if there is no ridge and A's columns span a constant. x is for the data as given; where float32
     could not predict from that, it is a NumPy array of float64. Otherwise there is a `PrecisionWarning`.
 
+    A large and tall memory map, or an iterable of blocks of rows, is read once on the host and solved
+    directly, in O(d²) memory and O(n d²) time, for up to 8,192 columns. Only `ridge` and `rcond` apply to
+    that.
+
     Derivatives in A, b and the ridge, of any order, come from the normal equations. If A lacks full rank,
     they hold its null space still.
 
     Args:
         key: A JAX random key.
-        A: Tall or wide, of any rank: anything that `as_operator` takes, with an adjoint.
-        b: A vector, a block of right-hand sides, or a pytree shaped like A's output.
+        A: Tall or wide, of any rank: anything that `as_operator` takes, with an adjoint; or blocks of rows.
+        b: A vector, a block of right-hand sides, or a pytree shaped like A's output. Beside blocks, it may be
+            blocks too, or be left out if they are pairs (rows of A, rows of b).
         ridge: A number, 0 or more.
         method: "sketch-and-precondition" or "sketch-and-solve".
         sketch: A `Sketch` of the longer side of A, to use instead of a new one. A number is `sketch_rows`.
@@ -82,6 +90,7 @@ def lstsq(
         rcond: Singular values below this share of the largest count as 0, once the columns (of a wide A, the
             rows) have unit length. By default 16 ε.
         max_iterations: For conjugate gradients, in all.
+        progress: Show a bar for the pass over a memory map or over blocks.
         like: An example input, if A is a function.
 
     Returns:
@@ -99,10 +108,15 @@ def lstsq(
         stable as classical direct solvers".
     """
     key, has_ridge = check_key(key), is_traced(ridge) or check_real("ridge", ridge, 0) > 0
+    check_choice("method", method, METHODS)
+    if is_streamed(A, like, progress) and (is_block_source(A) or _may_stream(A.shape, b, ridge, sketch)):
+        rcond = None if rcond is None else check_real("rcond", rcond, 0)
+        return LeastSquares(*solve_streamed(Stream(A, progress, b, True), float(ridge), rcond))
+    if b is None:
+        raise ValueError("b is missing; pass a vector, or a block of right-hand sides.")
     A, b, offsets = (A, b, None) if has_ridge else centred(A, b)
     op = as_operator(A, like)
     check_adjoint(op, "Least squares")
-    check_choice("method", method, METHODS)
     if 0 in op.shape:
         raise ValueError(f"A has shape {op.shape}; pass at least one row and one column.")
     columns = as_columns("b", b, op.H, shape=op.shape, is_data=True)
@@ -142,6 +156,10 @@ def lstsq(
     return dataclasses.replace(
         solution, x=restore(op._layouts[1], solution.x[:, 0]), residual=solution.residual[0]
     )
+
+
+def _may_stream(shape: tuple[int, int], b: Any, ridge: Any, sketch: Any) -> bool:
+    return shape[1] <= min(shape[0], MOST_COLUMNS) and not any(map(is_traced, (b, ridge))) and sketch is None
 
 
 @jax.jit

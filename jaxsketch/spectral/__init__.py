@@ -6,6 +6,7 @@ from jaxsketch.spectral.eigen._approximation import Eigendecomposition, approxim
 from jaxsketch.spectral.eigen._eigenpairs import Eigenpairs, eigenpairs
 from jaxsketch.spectral.eigen._largest_entry import LargestEntry, largest_entry
 from jaxsketch.spectral.eigen._norms import frobenius_norm, schatten_norm, spectral_norm
+from jaxsketch.spectral.eigen._pca import PCA, pca
 from jaxsketch.spectral.eigen._svd import SVD, svd
 from jaxsketch.spectral.gp._likelihood import gp_log_likelihood
 from jaxsketch.spectral.quadrature._apply_function import apply_function
@@ -19,6 +20,7 @@ from jaxsketch.spectral.tracking._delta_shift import delta_shift, delta_shift_pl
 from jaxsketch.spectral.tracking._tracker import Tracker, TrackerState
 
 __all__ = [
+    "PCA",
     "SVD",
     "Eigendecomposition",
     "Eigenpairs",
@@ -39,6 +41,7 @@ __all__ = [
     "largest_entry",
     "logdet",
     "nystrom",
+    "pca",
     "schatten_norm",
     "solve",
     "spectral_norm",

@@ -254,6 +254,30 @@ add(
     LOW,
     shows_nan=False,
 )
+
+
+def principal(key, A):
+    found = spectral.pca(key, A, at_most(2, A))
+    return found.inverse_transform(found.transform(A))
+
+
+add("pca PCA.transform PCA.inverse_transform", principal, STEEP[:, :120] + 0.01 * PSD[:, :120])
+
+
+def completed(key, A):
+    fit, (rows, columns) = lowrank.complete(key, A, 1), np.indices(A.shape)
+    parts = fit.to_dense(), fit.entries(rows, columns), fit.stderr(rows, columns), fit.filled()
+    return sum(parts) + fit.interval(rows, columns)[1] + fit.fit_rows(A).to_dense()
+
+
+add(
+    "complete Completion.to_dense Completion.entries Completion.stderr Completion.interval Completion.filled "
+    "Completion.fit_rows",
+    completed,
+    LOW,
+    shows_nan=False,
+    rtol=0.02,
+)
 add(
     "discrete DiscreteFactorization.fit_rows DiscreteFactorization.to_dense",
     lambda key, A: lowrank.discrete(key, A, 1, F).fit_rows(A),

@@ -2,21 +2,25 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import MOST_STEERED, compiled, steered, xp
+from jaxsketch._checks import check_choice, check_count, check_key, check_positive, check_rank, working_dtype
+from jaxsketch._compile import MOST_STEERED, compiled, steered
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._blocks import multiply
-from jaxsketch.operators._rows import as_array, check_adjoint
-from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
+from jaxsketch.operators._rows import check_adjoint
+from jaxsketch.operators._stream import Stream, is_streamed
+from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, Converged, converged_triplets
+from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, one_pass, triplets_within
+from jaxsketch.spectral.eigen._streamed import triplets_by_passes, triplets_in_one_pass
+from jaxsketch.spectral.eigen._triplets import Triplets, differentiated
 
 _ITERATIONS = {"krylov": 3, "subspace": 7, "one-pass": 0}
 _OVERSAMPLING = 10
+_STREAM_RTOL = 1e-3
 
 
 class SVD(NamedTuple):
@@ -36,6 +40,8 @@ def svd(
     *,
     oversampling: int | None = None,
     num_iterations: int | None = None,
+    rtol: float | Array | None = None,
+    progress: bool = False,
     like: Any = None,
 ) -> SVD:
     """The `rank` largest singular values of A, with their vectors.
@@ -49,19 +55,26 @@ def svd(
       default oversampling, its expected squared Frobenius error before truncation is at most 4 times the
       best.
 
-    There is no stopping test; `js.spectral.approximation_error` measures the result. If the blocks would be
-    wider than A, the result is exact. An A that is not finite gives NaN.
+    Only with `rtol` is there a stopping test; else `js.spectral.approximation_error` measures the result. If
+    the blocks would be wider than A, the result is exact. An A that is not finite gives NaN.
+
+    A large memory map, or an iterable of blocks of rows, is read on the host, by default to rtol=1e-3. An
+    iterator is read once, as is any such source under "one-pass"; the values are then lower bounds.
 
     First derivatives are those of the exact triplets, evaluated at the computed ones; the vectors' cost a
     solve. They are finite at zero and at repeated singular values, within which the vectors are held still.
 
     Args:
         key: A JAX random key.
-        A: Anything that `as_operator` takes, with an adjoint.
+        A: Anything that `as_operator` takes, with an adjoint; or blocks of rows.
         rank: How many triplets.
         method: "krylov", "subspace" or "one-pass".
         oversampling: By default from 10 to 17, or rank + 10 for "one-pass".
-        num_iterations: By default 3 for "krylov", and 7 for "subspace".
+        num_iterations: By default 3 for "krylov", and 7 for "subspace". With a tolerance, the most restarts
+            or further passes; by default 100.
+        rtol: Iterate until ‖A v − s u‖ and ‖Aᴴ u − s v‖ are at most rtol · s for each triplet, or at the
+            level of rounding. The value s of one that misses this is NaN.
+        progress: Show a bar for each pass over a memory map or over blocks.
         like: An example input, if A is a function.
 
     Returns:
@@ -79,15 +92,27 @@ def svd(
         Tropp, Yurtsever, Udell and Cevher, "Practical sketching algorithms for low-rank matrix
         approximation".
     """
-    key, op = check_key(key), as_operator(A, like)
-    check_adjoint(op, "An SVD")
+    key = check_key(key)
     check_choice("method", method, _ITERATIONS)
-    rank = check_rank(rank, op.shape)
     if method == "one-pass" and num_iterations:
         raise ValueError(f"num_iterations={num_iterations!r} needs more passes than method='one-pass' makes.")
     steps = 1 + check_count(
         "num_iterations", _ITERATIONS[method] if num_iterations is None else num_iterations, 0
     )
+    if rtol is not None and (method != "krylov" or oversampling is not None):
+        raise ValueError(f"rtol={rtol!r} chooses its own blocks; pass neither a method nor oversampling.")
+    rtol = None if rtol is None else check_positive("rtol", rtol)
+    restarts = MOST_RESTARTS if num_iterations is None else steps - 1
+    if is_streamed(A, like, progress):
+        stream = Stream(A, progress)
+        return _of_stream(
+            key, stream, check_count("rank", rank), stream.is_once or method == "one-pass", rtol, restarts
+        )
+    op = as_operator(A, like)
+    check_adjoint(op, "An SVD")
+    rank = check_rank(rank, op.shape)
+    if rtol is not None:
+        return _unless_missed(converged_triplets(key, op, rank, rtol, restarts, 0.0))
     if oversampling is None:
         width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
     else:
@@ -100,18 +125,10 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
         if width * (steps if method == "krylov" else 1) >= min(op.shape):
-            u, s, vh = la.dense_svd(
-                as_array(op) if op.shape[0] >= op.shape[1] else la.adjoint(as_array(op.H))
-            )
-            return with_fixed_signs(u[:, :rank], s[:rank], la.adjoint(vh[:rank]))
+            return exact_triplets(op, rank)
         if method == "one-pass":
-            left, core, right = _one_pass(key, op, width)
-        else:
-            left, core, right = _iterate(key, op, width, steps, keeps_all=method == "krylov")
-        u, s, vh = la.dense_svd(la.adjoint(core))
-        return with_fixed_signs(
-            la.matmul(left, u[:, :rank]), s[:rank], la.matmul(right, la.adjoint(vh[:rank]))
-        )
+            return triplets_within(*one_pass(key, op, width), rank)
+        return triplets_within(*iterate(key, op, width, steps, keeps_all=method == "krylov"), rank)
 
     u, s, v = differentiated(op, *la.freeze(compute, (key, op)))
     return SVD(u, s, la.adjoint(v))
@@ -120,36 +137,24 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
 _in_stages, _at_once = (way("rank", "method", "width", "steps")(_svd) for way in (steered, compiled))
 
 
-def _iterate(key: Array, op: Operator, width: int, steps: int, keeps_all: bool) -> tuple[Array, Array, Array]:
-    """Orthonormal U and V, and the core with Aᴴ U = V core."""
-    (n, d), size = op.shape, width * steps if keeps_all else width
-
-    def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (left, core, right, block), at = state, number * width
-        keys = la.branches(la.branch(key, at), 2)
-        fresh = la.orthonormalize(keys[0], multiply(op, block), left if keeps_all else None).q
-        back = la.orthonormalize(keys[1], multiply(adjoint, fresh), right if keeps_all else None)
-        if not keeps_all:
-            return fresh, back.r * back.scales, back.q, back.q
-        column = la.put_block(back.overlap, back.r, at, 0) * back.scales
-        pairs = (left, fresh), (core, column), (right, back.q)
-        return *(la.put_block(old, new, at, 1) for old, new in pairs), back.q
-
-    (start_key, key), adjoint = la.branches(key, 2), op.H
-    empty = (xp.zeros((rows, size), op.dtype) for rows in (n, size, d))
-    start = *empty, la.draw_probes(start_key, "gaussian", d, width, op.dtype)
-    left, core, right, _ = la.fori_loop(xp.int32(0), xp.int32(steps), step, start)
-    return left, core, right
+@compiled()
+def _unless_missed(found: Converged) -> SVD:
+    u, s, v = found.triplets
+    return SVD(u, jnp.where(found.is_met, s, jnp.nan), la.adjoint(v))
 
 
-@compiled("width")
-def _one_pass(key: Array, op: Operator, width: int) -> tuple[Array, Array, Array]:
-    """A ≈ Q (Ψᴴ Q)⁺ Ψᴴ A, for a basis Q of A Ω."""
-    (n, d), keys = op.shape, jax.random.split(key, 4)
-    left = la.orthonormalize(keys[0], op._matmat(la.draw_probes(keys[1], "gaussian", d, width, op.dtype))).q
-    probes = la.draw_probes(keys[2], "gaussian", n, 2 * width + 1, op.dtype)
-    q, r = jnp.linalg.qr(la.inner(probes, left))
-    back = la.orthonormalize(
-        keys[3], la.matmul(op.H._matmat(probes), la.matmul(q, la.adjoint(la.invert_upper(r))))
-    )
-    return left, back.r * back.scales, back.q
+def _of_stream(key: Array, stream: Stream, rank: int, is_once: bool, rtol: Any, limit: int) -> SVD:
+    if is_once and rtol is not None:
+        raise ValueError(
+            f"rtol={rtol!r} needs blocks that can be read again, such as a list or a memory map."
+        )
+    if is_once:
+        u, s, v = triplets_in_one_pass(key, stream, rank)
+    else:
+        u, s, v, is_met = triplets_by_passes(key, stream, rank, rtol or _STREAM_RTOL, limit)
+        s = s if rtol is None else np.where(is_met, s, np.nan)
+    pivots = np.array([column[np.argmax(np.abs(column))] for column in u.T])
+    u *= (signs := pivots.conj() / np.abs(pivots))
+    dtype = working_dtype(stream.dtype)
+    parts = u.astype(dtype, copy=False), s.astype(np.finfo(dtype).dtype), (v * signs).conj().T.astype(dtype)
+    return SVD(*map(jnp.asarray, parts))

@@ -1,0 +1,46 @@
+"""Least squares in one pass over rows that need not fit in memory."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsketch._checks import working_dtype
+from jaxsketch.operators._stream import Stream
+from jaxsketch.operators._stream_factor import centred_factor, has_gram_precision, with_mean
+
+MOST_COLUMNS = 2**13
+# Rounding x may move the predictions by this share of what varies in b.
+_PREDICTED = 2.0**-10
+
+
+def solve_streamed(stream: Stream, ridge: float, rcond: float | None) -> tuple[Any, ...]:
+    """The fields of a `LeastSquares`."""
+    if (d := stream.num_columns) > MOST_COLUMNS:
+        raise ValueError(f"A has {d:,} columns, and the limit for blocks of rows is {MOST_COLUMNS:,}.")
+    by_gram = has_gram_precision(stream) or stream.epsilon > np.finfo(float).eps
+    centred, moments = centred_factor(stream, by_gram)
+    A, b = np.split(with_mean(centred, moments), [d], axis=1)
+    stacked = np.vstack([A, np.sqrt(ridge) * np.eye(d)]) if ridge else A
+    scales = np.linalg.norm(stacked, axis=0)
+    scales[scales == 0] = 1
+    u, s, vh = np.linalg.svd(stacked / scales, full_matrices=False)
+    floor = 16 * max(stream.epsilon, np.finfo(float).eps ** (0.5 if by_gram else 1))
+    rank = int(np.sum(s > (floor if rcond is None else rcond) * s[0]))
+    x = (vh[:rank].conj().T / s[:rank]) @ (u[: len(b), :rank].conj().T @ b) / scales[:, None]
+    null = np.linalg.qr(vh[rank:].conj().T / scales[:, None])[0]
+    x -= null @ (null.conj().T @ x)
+
+    dtype, lengths = working_dtype(stream.dtype), np.linalg.norm(b, axis=0)
+    residual = np.linalg.norm(A @ x - b, axis=0) / np.where(lengths > 0, lengths, 1)
+    rounding = np.finfo(dtype).eps / 2 * np.linalg.norm(scales[:, None] * x, axis=0)
+    is_delicate = np.any(
+        rounding > _PREDICTED * np.linalg.norm(centred[:, d:], axis=0) + 4 * np.finfo(dtype).eps * lengths
+    )
+    x = x.reshape(d, *stream.target_shape)
+    return (
+        x if is_delicate else jnp.asarray(x.astype(dtype)),
+        jnp.asarray(np.isfinite(x).all()),
+        jnp.asarray(residual.reshape(stream.target_shape).astype(np.finfo(dtype).dtype)),
+        *(jnp.asarray(np.int32(count)) for count in (0, d, rank)),
+    )

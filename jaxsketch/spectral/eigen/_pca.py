@@ -1,0 +1,224 @@
+"""Principal component analysis."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch import linalg as la
+from jaxsketch._arrays import as_float_array, as_numbers, is_array_like
+from jaxsketch._checks import check_count, check_key, check_positive, check_rank, is_traced, working_dtype
+from jaxsketch._compile import compiled
+from jaxsketch._precision import is_narrowed, offset_columns
+from jaxsketch._public import public
+from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators._blocks import map_columns
+from jaxsketch.operators._dense import _Dense
+from jaxsketch.operators._rows import check_adjoint, dense_matrix
+from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators._stream import Stream, is_streamed
+from jaxsketch.operators._stream_factor import Centred
+from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
+from jaxsketch.spectral.eigen._streamed import right_vectors
+
+# A mean keeps its float64 if rounding it would move the rows by this share of their spread.
+_MOVED = 2.0**-16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PCA:
+    """Principal components, largest first. It is a pytree.
+
+    Attributes:
+        components: Orthonormal rows, of shape (rank, d), each with its largest entry real and positive.
+        explained_variance: The variance of the rows along each, with n − 1 as the divisor.
+        explained_variance_ratio: Its share of the variance in all directions.
+        mean: Of the rows. It is a NumPy array of float64 if JAX's precision would spoil it.
+        residuals: For each component's singular value s and vectors, ‖C v − s u‖ / s or ‖Cᴴ u − s v‖ / s,
+            whichever is not 0, where C is the centred matrix. It is NaN if no pass was left to find it.
+        converged: Whether each residual is within the tolerance, or at the level of rounding.
+    """
+
+    components: Array
+    explained_variance: Array
+    explained_variance_ratio: Array
+    mean: Array
+    residuals: Array
+    converged: Array
+
+    @public
+    def transform(self, X: Any, *, progress: bool = False) -> Array:
+        """(X − mean) componentsᴴ, for one row or for rows in any form that `pca` takes."""
+        if is_streamed(X, None, progress):
+            stream = Stream(X, progress)
+            self._check_width(stream.num_columns)
+            return jnp.asarray(np.concatenate([self._on_host(rows) for rows in stream]))
+        if is_array_like(X):
+            X = as_numbers("X", X)
+            self._check_width(X.shape[-1] if X.ndim else 0)
+            # A masked array keeps its mask, and is refused.
+            is_exact = isinstance(X, np.ndarray) and isinstance(self.mean, np.ndarray)
+            return _scores(
+                as_float_array("X", X - self.mean if is_exact else X),
+                0 if is_exact else self.mean,
+                self.components,
+            )
+        self._check_width((op := as_operator(X)).shape[1])
+        return _operator_scores(op, self.mean, self.components)
+
+    @public
+    def inverse_transform(self, scores: Any) -> Array:
+        """scores @ components + mean: the rows as far as the components explain them."""
+        scores, rank = as_float_array("scores", scores), len(self.components)
+        if scores.shape[-1:] != (rank,):
+            raise ValueError(
+                f"scores has shape {scores.shape}; pass {rank} for each row, as transform gives."
+            )
+        rows: Any = la.matmul(scores, self.components)
+        return (
+            np.asarray(rows) if isinstance(self.mean, np.ndarray) and not is_traced(rows) else rows
+        ) + self.mean
+
+    def _on_host(self, rows: Any) -> np.ndarray:
+        mean, basis = np.asarray(self.mean), np.asarray(self.components).conj().T
+        is_dense = isinstance(rows, np.ndarray)
+        return (
+            Centred(rows - mean if is_dense else rows, mean * (not is_dense), mean)
+            .times(basis)[:-1]
+            .astype(basis.dtype)
+        )
+
+    def _check_width(self, width: int) -> None:
+        if self.components.ndim != 2:
+            raise ValueError(f"This is a stack of results, of shape {self.components.shape}; use jax.vmap.")
+        if width != self.components.shape[1]:
+            raise ValueError(f"X has {width} columns, but the components have {self.components.shape[1]}.")
+
+
+@jax.jit
+def _scores(rows: Array, mean: Array, components: Array) -> Array:
+    return la.matmul(rows - mean, la.adjoint(components))
+
+
+@jax.jit
+def _operator_scores(op: Operator, mean: Array, components: Array) -> Array:
+    return op._matmat(la.adjoint(components)) - la.matmul(mean, la.adjoint(components))
+
+
+@public
+def pca(
+    key: Array,
+    A: Any,
+    rank: int,
+    *,
+    rtol: float | Array = 1e-4,
+    max_restarts: int = MOST_RESTARTS,
+    progress: bool = False,
+    like: Any = None,
+) -> PCA:
+    """The `rank` directions in which the rows of A vary most.
+
+    The columns are centred, but not scaled. A sparse matrix or an operator is centred within each product,
+    and so stays as it is. Block Lanczos restarts until every residual meets the tolerance. Each variance is
+    then within a share 2 · rtol of a true one, and far closer if it stands apart from the others.
+
+    A large memory map, or an iterable of blocks of rows, is read on the host in memory that does not grow
+    with the rows. An iterator is read once; beyond 4,096 columns that is an approximation, and not
+    `converged`.
+
+    First derivatives are as for `js.svd`.
+
+    Args:
+        key: A JAX random key.
+        A: A row for each sample: anything that `as_operator` takes, with an adjoint; or blocks of rows.
+        rank: How many components.
+        rtol: The accepted residual of each component, as a share of its singular value.
+        max_restarts: The most restarts, or further passes over blocks of rows.
+        progress: Show a bar for each pass over a memory map or over blocks.
+        like: An example input, if A is a function.
+
+    Returns:
+        A `PCA`. An A that is not finite gives NaN; `js.lowrank.complete` fills gaps.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> A = 10 + jnp.outer(jnp.array([-1, 0, 1]), jnp.array([3, 4]))
+        >>> found = js.spectral.pca(jax.random.key(0), A, 1)
+        >>> print(*(f"{x:.2f}" for x in (*found.components[0], *found.explained_variance)))
+        0.60 0.80 25.00
+        >>> print(f"{found.transform([13, 14])[0]:.2f}")
+        5.00
+    """
+    key, rtol, restarts = (
+        check_key(key),
+        check_positive("rtol", rtol),
+        check_count("max_restarts", max_restarts, 0),
+    )
+    if is_streamed(A, like, progress):
+        return _of_stream(key, Stream(A, progress), check_count("rank", rank), rtol, restarts)
+    shift = None
+    if is_array_like(A) and (numbers := as_numbers("A", A)).ndim == 2:
+        dtype = working_dtype(numbers.dtype)
+        if is_narrowed(numbers, dtype) and offset_columns(numbers, dtype)[0].size:
+            shift = np.asarray(numbers.mean(axis=0))
+            A = numbers - shift
+    op = as_operator(A, like)
+    check_adjoint(op, "PCA")
+    rank = check_rank(rank, op.shape)
+    _check_rows(op.shape[0])
+    centred, mean, length, hidden = _centred(op)
+    (v, s, _), residuals, is_met = converged_triplets(key, centred, rank, rtol, restarts, hidden)
+    found = _as_pca(s, v, residuals, is_met, mean, length, float(op.shape[0]))
+    return found if shift is None else dataclasses.replace(found, mean=shift)  # type: ignore[arg-type]
+
+
+def _check_rows(count: int) -> None:
+    if count < 2:
+        raise ValueError("A has one row, which has no variance; pass a row for each sample.")
+
+
+@compiled()
+def _as_pca(s: Array, v: Array, residuals: Array, is_met: Array, mean: Array, length: Array, n: float) -> PCA:
+    variances, shares = (s / jnp.sqrt(n - 1)) ** 2, (s / jnp.where(length == 0, 1, length)) ** 2
+    residuals = la.frozen(residuals / jnp.where(s == 0, 1, s))
+    return PCA(la.adjoint(v), variances, shares, mean, residuals, jnp.all(is_met))
+
+
+@compiled()
+def _centred(op: Operator) -> tuple[Operator, Array, Array, Array]:
+    """The adjoint of the centred matrix, the mean, that matrix's norm, and the norm of what cancels in it."""
+    n, ones = op.shape[0], jnp.ones((op.shape[0], 1), op.dtype)
+    if (matrix := dense_matrix(op)) is not None:
+        mean = jnp.mean(matrix, axis=0)
+        mean += jnp.mean(matrix - mean, axis=0)
+        return _Dense(matrix - mean).H, mean, (length := la.norm(matrix - mean)), 0 * length
+    mean = op.H._matmat(ones)[:, 0].conj() / n
+    if isinstance(op, _Sparse) and not op.is_adjoint and op.values.size:
+        values, columns = op.merged
+        is_entry = values != 0
+        absent = n - jax.ops.segment_sum(is_entry.astype(jnp.int32), columns, len(mean)).astype(
+            mean.real.dtype
+        )
+        mean += (
+            jax.ops.segment_sum(is_entry * (values - mean[columns]), columns, len(mean)) - absent * mean
+        ) / n
+        length = la.norm(jnp.append(is_entry * (values - mean[columns]), jnp.sqrt(absent) * mean))
+    else:
+        length = la.norm(map_columns(op, lambda columns, at: la.norm(columns - mean[at], axis=0)))
+    return (op + _Dense(ones) @ _Dense(-mean[None])).H, mean, length, la.frozen(n**0.5 * la.norm(mean))
+
+
+def _of_stream(key: Array, stream: Stream, rank: int, rtol: Any, limit: int) -> PCA:
+    (s, v, residuals, is_met), moments = right_vectors(key, stream, rank, rtol, limit, True)
+    _check_rows(moments.count)
+    dtype, length = working_dtype(stream.dtype), np.sqrt(max(moments.squares, 0))
+    real = np.finfo(dtype).dtype
+    vectors, mean = jnp.asarray(v.astype(dtype)), moments.mean.astype(dtype)
+    parts = s.astype(real), vectors * la.fixing_signs(vectors), residuals.astype(real), is_met, mean
+    found = _as_pca(*parts, real.type(length), float(moments.count))
+    is_spoiled = np.linalg.norm(moments.mean - mean) * np.sqrt(moments.count) > _MOVED * s[-1]
+    return dataclasses.replace(found, mean=moments.mean) if is_spoiled and stream.dtype != dtype else found
