@@ -19,7 +19,9 @@ from benchmarks import (
     finite,
     gaussian_process,
     headline,
+    imputation,
     lowrank,
+    principal,
     quadrature,
     sketching,
     solvers,
@@ -39,6 +41,7 @@ PACKAGES = (
     "matfree",
     "traceax",
     "scikit-learn",
+    "scikit-surprise",
     "statsmodels",
     "spgl1",
     "rpca",
@@ -70,11 +73,17 @@ GROUPS = {
     "memory": gaussian_process.memory,
     "countsketch": sketching.count_sketch,
     "svd": sketching.svd,
+    "pca": principal.sparse,
+    "disk": principal.disk,
     "narrowing": solvers.narrowing,
     "lstsq": solvers.least_squares,
     "huber": solvers.huber,
     "l1": solvers.least_deviations,
     "pursuit": solvers.basis_pursuit,
+    "ratings": imputation.ratings,
+    "tables": imputation.tables,
+    "photograph": imputation.photograph,
+    "growth": imputation.growth,
     "robust": lowrank.robust,
     "video": lowrank.video,
     "missing": lowrank.missing,
@@ -145,7 +154,11 @@ def _machine() -> dict[str, object]:
         "cores": os.cpu_count(),
         "device": devices.find().device_kind,
         "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in PACKAGES},
+        **{
+            found.name: found.version
+            for name in PACKAGES
+            for found in importlib.metadata.distributions(name=name)
+        },
     }
 
 
