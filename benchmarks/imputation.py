@@ -18,7 +18,7 @@ def _rmse(errors: np.ndarray) -> float:
 
 
 def ratings(arguments: Namespace) -> Iterator[Result]:
-    """MovieLens with its own ids. Our time includes sorting the entries; the peer's is that of its fit alone."""
+    """MovieLens with its own ids. Our time includes sorting the entries; the peer's is its fit alone."""
     import pandas
     import surprise
 
@@ -53,7 +53,9 @@ def ratings(arguments: Namespace) -> Iterator[Result]:
 def tables(arguments: Namespace) -> Iterator[Result]:
     """RMSE in column standard deviations, over ten masks of 20%. Only the peers get standardised columns."""
     from sklearn import datasets, impute
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+
+    if "IterativeImputer" not in vars(impute):
+        from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 
     rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
     for name in ("wine", "breast_cancer", "diabetes", "iris"):
@@ -134,7 +136,7 @@ def _planted(seed: int, count: int) -> tuple[float, float, float, int, float]:
 
 
 def growth(arguments: Namespace) -> Iterator[Result]:
-    """Rank 5 under noise of 0.5, with 100 entries a row and 500 a column, each size in a process of its own."""
+    """Rank 5 under noise of 0.5, with 100 entries a row and 500 a column, each size in its own process."""
     runs = {count: in_own_process(arguments, _planted, count) for count in (10**6, 10**7)}
     for count, (first, warm, error, rounds, gigabytes) in runs.items():
         measured = (

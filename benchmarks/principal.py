@@ -89,7 +89,7 @@ def _on_file(seed: int, path: Path, shape: tuple[int, int], job: str) -> tuple[f
 
 
 def disk(arguments: Namespace) -> Iterator[Result]:
-    """6 GB of float32 in a temporary file. The variances' error includes that of sampling, about 2 / √rows."""
+    """6 GB of float32 in a temporary file. The variances' error includes sampling's, about 2 / √rows."""
     for shape, jobs in zip(_FILE_SHAPES, (("pca", "lstsq"), ("pca", "pca, read once")), strict=True):
         with tempfile.TemporaryDirectory() as folder:
             _write(path := Path(folder, "rows"), shape, arguments.seed)

@@ -181,13 +181,13 @@ class _Sparse(Operator):
         return Entries(self.values, rows, columns, self.sizes)
 
     @property
-    def merged(self) -> tuple[Array, Array]:
-        """The values, with those at one place added up and zeros in the gaps; and their stored columns."""
+    def merged(self) -> tuple[Array, Array, Array]:
+        """By stored column: the values, added up in the first of a place; the columns; which are first."""
         p, count = self.pattern, len(self.values)
         columns, values = p.indices[p.transposed_order], self.values[p.transposed_order]
         is_new = (jnp.diff(p.transposed_indices, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
         firsts = jax.lax.cummax(jnp.where(is_new, jnp.arange(count, dtype=jnp.int32), 0))
-        return jax.ops.segment_sum(values, firsts, count), columns
+        return jax.ops.segment_sum(values, firsts, count, indices_are_sorted=True), columns, is_new
 
     def _equals_adjoint(self) -> Array:
         p = self.pattern

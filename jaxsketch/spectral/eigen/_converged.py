@@ -7,20 +7,21 @@ matters, wide blocks on both sides take over.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, steered, xp
 from jaxsketch.operators import Operator
-from jaxsketch.operators._algebra import _Scaled
-from jaxsketch.operators._blocks import multiply
-from jaxsketch.operators._rows import rough_norm
-from jaxsketch.spectral.eigen._eigenpairs import Search, find_pairs
+from jaxsketch.operators._centred import cancelled_norm, normal_times
 from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, triplets_within
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
 
 MOST_RESTARTS = 100
-_NARROW, _SPARE, _STEPS = 16, 10, 3
+# Vectors in a narrow block; such blocks that a restart keeps beyond the rank, and that it makes room for.
+_NARROW, _KEPT, _FRESH = 16, 1, 4
+# Vectors in a wide block beyond the rank, and such blocks between restarts.
+_SPARE, _STEPS = 10, 3
 # A residual of so many rounding errors of the largest value is always accepted.
 _ROUNDING = 64
 
@@ -31,74 +32,84 @@ class Converged(NamedTuple):
     is_met: Array  # for each triplet
 
 
-@steered("rank", "restarts")
-def converged_triplets(
-    key: Array, op: Operator, rank: int, rtol: Array, restarts: int, hidden: Array
-) -> Converged:
-    """`hidden` is the norm of what cancels within the operator's products, and so adds to their rounding."""
-
+@steered("rank")
+def converged_triplets(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> Converged:
     def compute(inputs: tuple[Array, Operator, Array, Array], _: bool) -> Converged:
-        key, op, rtol, hidden = la.on_host(inputs)
-        if min(op.shape) <= (rank + _SPARE) * _STEPS + 4 * _NARROW:
+        key, op, rtol, restarts = inputs
+        if min(op.shape) <= max((rank + _SPARE) * _STEPS, rank + (_KEPT + _FRESH + 2) * _NARROW):
             u, s, v = _exact(op, rank)
             return Converged((u, s, v), 0 * s, xp.isfinite(s))
-        if op.shape[0] >= op.shape[1]:
-            return _iterated(key, op, rank, rtol, restarts, hidden)
-        (v, s, u), *rest = _iterated(key, op.H, rank, rtol, restarts, hidden)
-        return Converged(with_fixed_signs(u, s, v), *rest)
+        return _iterated(key, op, rank, *la.on_host((rtol, restarts)))
 
-    found = la.freeze(compute, (key, op, rtol, hidden))
+    found = la.freeze(compute, (key, op, rtol, restarts))
     return found._replace(triplets=differentiated(op, *found.triplets))
 
 
 _exact = compiled("rank")(exact_triplets)
 
 
-def _iterated(key: Array, op: Operator, rank: int, rtol: Array, restarts: int, hidden: Array) -> Converged:
-    def judged(triplets: Triplets, residuals: Array) -> Converged:
-        s = triplets[1]
-        return Converged(
-            triplets, residuals, residuals <= rtol * s + _ROUNDING * la.epsilon(s.dtype) * (s[0] + hidden)
-        )
+def _iterated(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> Converged:
+    found, is_crowded = _narrowly(la.branch(key, 0), op, rank, rtol, restarts, is_long=True)
 
     def restart(state: tuple[Converged, Array, Array]) -> tuple[Converged, Array, Array]:
-        (u, s, v), residuals = _widely(la.branch(key, state[2] + 1), op, state[1])
-        return judged((u[:, :rank], s[:rank], v[:, :rank]), residuals[:rank]), v, state[2] + 1
+        return *_widely(la.branch(key, state[2] + 1), op, rank, rtol, state[1]), state[2] + 1
 
     def goes_on(state: tuple[Converged, Array, Array]) -> Array:
         return ~xp.all(state[0].is_met) & (state[2] < restarts) & xp.isfinite(xp.sum(state[1]))
 
-    first = judged(*_narrowly(la.branch(key, 0), op, rank, rtol, restarts, is_long=True))
-    _, s, v = first.triplets
-    is_crowded = xp.any(
-        s[: max(rank - _NARROW, 0)] - s[_NARROW - 1 : -1]
-        <= (rtol + _ROUNDING * la.epsilon(s.dtype)) * s[_NARROW - 1 : -1]
-    )
-    first = first._replace(is_met=first.is_met & ~is_crowded)
-
     def refined() -> Converged:
-        start = la.draw_probes(key, "gaussian", op.shape[1], rank + _SPARE, op.dtype) / op.shape[1] ** 0.5
+        start, v = la.draw_probes(key, "gaussian", op.shape[1], rank + _SPARE, op.dtype), found.triplets[2]
         start = xp.hstack([xp.where(is_crowded | ~xp.isfinite(v), start[:, :rank], v), start[:, rank:]])
-        return la.while_loop(goes_on, restart, (first, start, xp.int32(0)))[0]
+        return la.while_loop(goes_on, restart, (found, start, xp.int32(0)))[0]
 
-    return la.when(~xp.all(first.is_met), refined, first)
+    return la.when(~xp.all(found.is_met), refined, found)
 
 
-@compiled("rank", "restarts")
-def _narrowly(key: Array, op: Operator, rank: int, rtol: Array, restarts: int) -> tuple[Triplets, Array]:
-    keys, d = la.branches(key, 3), op.shape[1]
-    unit = _Scaled(1 / rough_norm(op, la.draw_probes(keys[0], "rademacher", d, 1, op.dtype) / d**0.5, 2), op)
-    capacity = min(2 * rank + 4 * _NARROW, d - _NARROW) // _NARROW * _NARROW
-    search = Search(
-        rank, "largest", capacity * (restarts + 2) // 2 + rank, _NARROW, capacity, is_relative=True
+def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> Converged:
+    s = triplets[1]
+    floor = _ROUNDING * la.epsilon(s.dtype) * (s[0] + cancelled_norm(op))
+    return Converged(triplets, residuals, residuals <= rtol * s + floor)
+
+
+@compiled("rank")
+def _narrowly(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> tuple[Converged, Array]:
+    """Also whether a value may have more copies than were found."""
+    tall, keys, eps = op if op.shape[0] >= op.shape[1] else op.H, la.branches(key, 4), la.epsilon(op.dtype)
+    kept = (-(-rank // _NARROW) + _KEPT) * _NARROW
+    capacity, block = (
+        kept + _FRESH * _NARROW,
+        la.draw_probes(keys[0], "gaussian", tall.shape[1], _NARROW, op.dtype),
     )
-    v = find_pairs(search, keys[1], unit.H @ unit, 1.5 * rtol)[0].vectors
-    image = la.orthonormalize(keys[2], op._matmat(v))
-    u, s, v = triplets_within(image.q, la.adjoint(image.r * image.scales), v, rank)
-    return (u, s, v), la.norm(op.H._matmat(u) - s * v, axis=0)
+    size = la.magnitude(tall._matmat(block[:, :1]))
+
+    def cycle(state: tuple[la.Krylov, Array, Array]) -> tuple[la.Krylov, Array, Array]:
+        space = la.extend_krylov(
+            la.branch(keys[1], state[1]), state[0], lambda x: normal_times(tall, x, size)
+        )
+        values, vectors = (part[..., ::-1] for part in la.eigh(space.matrix[:capacity]))
+        residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :rank]), axis=0)
+        aims = 0.9 * rtol * values[:rank] + 4 * eps * values[0]
+        return (
+            la.restart_krylov(space, values[:kept], vectors[:, :kept]),
+            state[1] + 1,
+            jnp.any(residuals > aims),
+        )
+
+    start = la.start_krylov(keys[2], block, capacity), jnp.int32(0), jnp.bool_(True)
+    v = la.while_loop(lambda state: state[2] & (state[1] <= restarts), cycle, start)[0].basis[:, :rank]
+    image = la.orthonormalize(keys[3], tall._matmat(v / la.norm(v, axis=0)))
+    u, s, vh = la.dense_svd(image.r * image.scales)
+    u, v = la.matmul(image.q, u), la.matmul(v / la.norm(v, axis=0), la.adjoint(vh))
+    triplets = with_fixed_signs(u, s, v) if tall is op else with_fixed_signs(v, s, u)
+    found = _judged(op, triplets, la.norm(tall.H._matmat(u) - s * v, axis=0), rtol)
+    later = s[_NARROW - 1 : -1]
+    is_crowded = jnp.any(s[: len(later)] - later <= (rtol + _ROUNDING * eps) * later)
+    return found._replace(is_met=found.is_met & ~is_crowded), is_crowded
 
 
-@compiled()
-def _widely(key: Array, op: Operator, start: Array) -> tuple[Triplets, Array]:
-    u, s, v = triplets_within(*iterate(key, op, start.shape[1], _STEPS, True, start), start.shape[1])
-    return (u, s, v), la.norm(multiply(op, v) - s * u, axis=0)
+@compiled("rank")
+def _widely(key: Array, op: Operator, rank: int, rtol: Array, start: Array) -> tuple[Converged, Array]:
+    """Also the next start."""
+    u, s, block = triplets_within(*iterate(key, op, start.shape[1], _STEPS, True, start), start.shape[1])
+    u, s, v = u[:, :rank], s[:rank], block[:, :rank]
+    return _judged(op, (u, s, v), la.norm(op._matmat(v) - s * u, axis=0), rtol), block

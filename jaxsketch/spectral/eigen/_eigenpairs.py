@@ -48,7 +48,6 @@ class Search(NamedTuple):
     budget: int
     width: int
     capacity: int | None  # None for a dense computation
-    is_relative: bool = False  # whether the tolerance is a share of each value, not of the norm
 
 
 @public
@@ -134,7 +133,7 @@ def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, m
 
 def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[Eigenpairs, Array]:
     """The pairs, without a derivative, and an estimate of ‖A‖."""
-    count, which, budget, width, capacity, is_relative = search
+    count, which, budget, width, capacity = search
 
     def ordered(matrix: Array) -> tuple[Array, Array]:
         values, vectors = la.eigh(matrix)
@@ -158,8 +157,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
             values, vectors = ordered(space.matrix[:capacity])
             size, spent = jnp.maximum(size, jnp.max(jnp.abs(values))), spent + fresh
             residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :count]), axis=0)
-            aims = rtol * values[:count] + _SAME * la.epsilon(op.dtype) * size if is_relative else rtol * size
-            goes_on = jnp.any(residuals > aims / 2) & (spent + capacity - kept + count <= budget)
+            goes_on = jnp.any(residuals > rtol * size / 2) & (spent + capacity - kept + count <= budget)
             return la.restart_krylov(space, values[:kept], vectors[:, :kept]), size, spent, goes_on
 
         space = la.start_krylov(

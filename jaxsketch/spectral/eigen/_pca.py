@@ -15,10 +15,8 @@ from jaxsketch._compile import compiled
 from jaxsketch._precision import is_narrowed, offset_columns
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._dense import _Dense
-from jaxsketch.operators._rows import check_adjoint, dense_matrix
-from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators._centred import centred
+from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators._stream import Stream, is_streamed
 from jaxsketch.operators._stream_factor import Centred
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
@@ -115,7 +113,7 @@ def pca(
     A: Any,
     rank: int,
     *,
-    rtol: float | Array = 1e-4,
+    rtol: float | Array = 1e-3,
     max_restarts: int = MOST_RESTARTS,
     progress: bool = False,
     like: Any = None,
@@ -170,8 +168,8 @@ def pca(
     check_adjoint(op, "PCA")
     rank = check_rank(rank, op.shape)
     _check_rows(op.shape[0])
-    centred, mean, length, hidden = _centred(op)
-    (v, s, _), residuals, is_met = converged_triplets(key, centred, rank, rtol, restarts, hidden)
+    op, mean, length = _centred(op)
+    (v, s, _), residuals, is_met = converged_triplets(key, op.H, rank, rtol, restarts)
     found = _as_pca(s, v, residuals, is_met, mean, length, float(op.shape[0]))
     return found if shift is None else dataclasses.replace(found, mean=shift)  # type: ignore[arg-type]
 
@@ -188,28 +186,7 @@ def _as_pca(s: Array, v: Array, residuals: Array, is_met: Array, mean: Array, le
     return PCA(la.adjoint(v), variances, shares, mean, residuals, jnp.all(is_met))
 
 
-@compiled()
-def _centred(op: Operator) -> tuple[Operator, Array, Array, Array]:
-    """The adjoint of the centred matrix, the mean, that matrix's norm, and the norm of what cancels in it."""
-    n, ones = op.shape[0], jnp.ones((op.shape[0], 1), op.dtype)
-    if (matrix := dense_matrix(op)) is not None:
-        mean = jnp.mean(matrix, axis=0)
-        mean += jnp.mean(matrix - mean, axis=0)
-        return _Dense(matrix - mean).H, mean, (length := la.norm(matrix - mean)), 0 * length
-    mean = op.H._matmat(ones)[:, 0].conj() / n
-    if isinstance(op, _Sparse) and not op.is_adjoint and op.values.size:
-        values, columns = op.merged
-        is_entry = values != 0
-        absent = n - jax.ops.segment_sum(is_entry.astype(jnp.int32), columns, len(mean)).astype(
-            mean.real.dtype
-        )
-        mean += (
-            jax.ops.segment_sum(is_entry * (values - mean[columns]), columns, len(mean)) - absent * mean
-        ) / n
-        length = la.norm(jnp.append(is_entry * (values - mean[columns]), jnp.sqrt(absent) * mean))
-    else:
-        length = la.norm(map_columns(op, lambda columns, at: la.norm(columns - mean[at], axis=0)))
-    return (op + _Dense(ones) @ _Dense(-mean[None])).H, mean, length, la.frozen(n**0.5 * la.norm(mean))
+_centred = compiled()(centred)
 
 
 def _of_stream(key: Array, stream: Stream, rank: int, rtol: Any, limit: int) -> PCA:

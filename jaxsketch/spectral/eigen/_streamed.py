@@ -44,7 +44,7 @@ def right_vectors(
     if d <= (MOST_FACTORED if stream.is_once else max(_QUICK, 2 * _SPARE + 4 * rank)):
         factor, moments = centred_factor(stream, has_gram_precision(stream) or np.finfo(dtype).bits < 64)
         op = _Dense(jax.device_put((factor if is_centred else with_mean(factor, moments)).astype(dtype)))
-        (_, s, v), *rest = converged_triplets(key, op, rank, rtol, limit, 0.0)
+        (_, s, v), *rest = converged_triplets(key, op, rank, rtol, limit)
         found = Right(*map(np.asarray, (s, v, *rest)))
     elif stream.is_once:
         s, v, _ = _incremental(key, moments.centred(stream, stream.dtype), rank, False)

@@ -112,7 +112,7 @@ def svd(
     check_adjoint(op, "An SVD")
     rank = check_rank(rank, op.shape)
     if rtol is not None:
-        return _unless_missed(converged_triplets(key, op, rank, rtol, restarts, 0.0))
+        return _unless_missed(converged_triplets(key, op, rank, rtol, restarts))
     if oversampling is None:
         width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
     else:

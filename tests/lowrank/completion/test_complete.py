@@ -64,9 +64,8 @@ def test_intervals_cover_new_observations_in_columns_of_unequal_noise():
     low, high = fit.interval(rows, columns, 0.9)
     is_covered = np.asarray((low < noisy[rows, columns]) & (noisy[rows, columns] < high))
     quiet, loud = is_covered[columns < 15], is_covered[columns >= 15]
-    assert abs(loud.mean() - 0.9) < 4 * np.sqrt(0.09 / len(loud))
-    # The prior draws the noise of the quiet columns up a little. A common noise would cover them all.
-    assert 0.9 - 4 * np.sqrt(0.09 / len(quiet)) < quiet.mean() < 0.97
+    for part in (quiet, loud):
+        assert abs(part.mean() - 0.9) < 4 * np.sqrt(0.09 / len(part))
 
 
 def test_exact_data_is_recovered_and_the_fit_comes_to_rest():

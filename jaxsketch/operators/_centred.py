@@ -1,0 +1,73 @@
+"""A matrix less the mean of its rows, which is subtracted within each product."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch import linalg as la
+from jaxsketch._pytree import pytree, static
+from jaxsketch.operators._blocks import map_columns
+from jaxsketch.operators._core import Operator
+from jaxsketch.operators._dense import _Dense
+from jaxsketch.operators._rows import dense_matrix
+from jaxsketch.operators._sparse import _Sparse
+
+
+@pytree
+class _Centred(Operator):
+    plain: Operator
+    mean: Array
+    is_adjoint: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.H.shape if self.is_adjoint else self.plain.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.plain.dtype
+
+    def _apply(self, block: Array) -> Array:
+        if self.is_adjoint:
+            return self.plain.H._matmat(block) - jnp.outer(self.mean.conj(), jnp.sum(block, axis=0))
+        return self.plain._matmat(block) - la.matmul(self.mean, block)
+
+    def _adjoint(self) -> Operator:
+        return _Centred(self.plain, self.mean, not self.is_adjoint)
+
+
+def centred(op: Operator) -> tuple[Operator, Array, Array]:
+    """Also the mean, and the Frobenius norm of the centred matrix."""
+    n = op.shape[0]
+    if (matrix := dense_matrix(op)) is not None:
+        mean = jnp.mean(matrix, axis=0)
+        mean += jnp.mean(matrix - mean, axis=0)
+        return _Dense(matrix - mean), mean, la.norm(matrix - mean)
+    if not isinstance(op, _Sparse) or op.is_adjoint or not op.values.size:
+        mean = op.H._matmat(jnp.ones((n, 1), op.dtype))[:, 0].conj() / n
+        lengths = map_columns(op, lambda columns, at: la.norm(columns - mean[at], axis=0))
+        return _Centred(op, mean), mean, la.norm(lengths)
+    values, columns, is_entry = op.merged
+
+    def sums(x: Array) -> Array:
+        return jax.ops.segment_sum(x, columns, op.shape[1], indices_are_sorted=True)
+
+    mean = sums(values) / n
+    absent = (n - sums(is_entry.astype(jnp.int32))).astype(mean.real.dtype)
+    mean += (sums(is_entry * (values - mean[columns])) - absent * mean) / n
+    parts = jnp.where(is_entry, values - mean[columns], 0), jnp.sqrt(absent) * mean
+    return _Centred(op, mean), mean, la.norm(jnp.stack([la.norm(part) for part in parts]))
+
+
+def cancelled_norm(op: Operator) -> Array | float:
+    """That of what cancels within a product, and so adds to its rounding."""
+    return op.plain.shape[0] ** 0.5 * la.norm(op.mean) if isinstance(op, _Centred) else 0.0
+
+
+def normal_times(op: Operator, block: Array, size: Array) -> Array:
+    """Aᴴ A block / size². A mean is subtracted on the side of the columns, which should be the shorter."""
+    if not isinstance(op, _Centred) or op.is_adjoint:
+        return op.H._matmat(op._matmat(block / size)) / size
+    shift = op.mean * (op.shape[0] ** 0.5 / size)
+    return normal_times(op.plain, block, size) - jnp.outer(shift.conj(), la.matmul(shift, block))
