@@ -27,6 +27,8 @@ _JITTER = 512
 _CHUNK_ENTRIES, _MOST_UNROLLED = 2**17, 18
 # A component is in use if the means make up this share of its variance.
 _IN_USE = 0.2
+# XLA would compute these again within each of their uses.
+_kept = jax.lax.optimization_barrier
 
 
 class Prior(NamedTuple):
@@ -96,7 +98,7 @@ def _summed(x: Array) -> Array:
 
 
 def _times(grams: Array, x: Array) -> Array:
-    return _summed(grams * x[:, None])
+    return _kept(_summed(grams * x[:, None]))
 
 
 class Update(NamedTuple):
@@ -113,10 +115,10 @@ def updated(table: Table, weights: Array, sides: Sides, side: int) -> Update:
     design = np.delete(np.arange(size, dtype=np.int32), 1)
 
     def regress(chunk: tuple[Array, ...]) -> tuple[Array, ...]:
-        sums, targets, squares, precisions, old = (part.T for part in chunk)
+        sums, targets, squares, precisions, old = _kept([part.T for part in chunk])
         full = la.from_pairs(sums, size)
         # The other side's offset is no regressor, but is taken from the entries.
-        grams, b = full[design[:, None], design], targets[design] - full[1, design]
+        grams, b = _kept((full[design[:, None], design], targets[design] - full[1, design]))
         covariances = la.invert_grams(precisions * grams + stiffness)
         # As a correction, the means do not inherit the rounding errors of an ill-conditioned inverse.
         before, pull = _times(grams, old), la.matmul(stiffness[:, :, 0], own.prior.mean[:, None] - old)
