@@ -266,7 +266,7 @@ add("pca PCA.transform PCA.inverse_transform", principal, STEEP[:, :120] + 0.01 
 
 def completed(key, A):
     fit, (rows, columns) = lowrank.complete(key, A, 1), np.indices(A.shape)
-    parts = fit.to_dense(), fit.entries(rows, columns), fit.stderr(rows, columns), fit.filled()
+    parts = fit.to_dense(), fit.entries(rows, columns), fit.stderr(rows, columns), jnp.asarray(fit.filled())
     return sum(parts) + fit.interval(rows, columns)[1] + fit.fit_rows(A).to_dense()
 
 
