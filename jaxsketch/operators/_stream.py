@@ -61,7 +61,7 @@ class Stream:
         self.is_once = isinstance(A, Iterator)
         self.num_rows: int | None = A.shape[0] if hasattr(A, "shape") else None
         self.num_passes, self.num_columns, self.target_shape = 0, -1, ()
-        self.dtype: np.dtype = np.dtype(np.float32)
+        self.epsilon = 0.0  # of A's own numbers
         # The first block tells the width, and is kept for the first pass.
         blocks = self._blocks()
         if (first := next(blocks, None)) is None:
@@ -102,6 +102,7 @@ class Stream:
                     raise ValueError("b is missing; pass it, or let A give pairs (rows of A, rows of b).")
                 block, right = block
             rows = self._checked(block, start)
+            self.epsilon = max(self.epsilon, float(np.finfo(rows.dtype).eps))
             if b is not None:
                 right = b[start : start + rows.shape[0]] if targets is None else next(targets, np.zeros(0))
             if right is not None:
@@ -134,7 +135,6 @@ class Stream:
             raise ValueError(
                 f"At row {start:,}, A has a block of shape {rows.shape} and b one of {right.shape}."
             )
-        self.epsilon = np.finfo(rows.dtype).eps
         right = right.reshape(len(right), int(np.prod(self.target_shape)))
         return _scipy().hstack([rows, right], "csr") if is_scipy_sparse(rows) else np.hstack([rows, right])
 

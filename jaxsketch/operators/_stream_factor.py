@@ -10,7 +10,7 @@ from jaxsketch.operators._stream import Stream
 
 
 class Centred(NamedTuple):
-    """Rows less `offset` each, and the row `last` below them. Only sparse rows keep an offset."""
+    """Rows less `offset` each, and the row `last` below them. For dense rows the offset is tiny."""
 
     rows: Any
     offset: np.ndarray
@@ -42,12 +42,12 @@ class Moments:
             if is_scipy_sparse(rows):
                 rows = rows.astype(wide)
                 mean = offset = np.asarray(rows.sum(axis=0)).ravel() / count
-                squares = abs(rows.multiply(rows.conj()).sum()) - count * np.vdot(mean, mean).real
-                rows = rows.astype(dtype, copy=False)
+                squares, rows = abs(rows.multiply(rows.conj()).sum()), rows.astype(dtype, copy=False)
             else:
                 mean = rows.mean(axis=0, dtype=wide)
-                rows = rows - mean
-                offset, squares, rows = 0 * mean, np.vdot(rows, rows).real, rows.astype(dtype, copy=False)
+                rows, offset = rows - mean.astype(dtype), mean - mean.astype(dtype)
+                squares = np.einsum("ij,ij->i", rows.conj(), rows).real.sum(dtype=float)
+            squares -= count * np.vdot(offset, offset).real
             last = np.sqrt(count * self.count / (count + self.count)) * (mean - self.mean)
             self.mean = self.mean + (mean - self.mean) * (count / (count + self.count))
             self.count, self.squares = self.count + count, self.squares + squares + np.vdot(last, last).real
