@@ -52,6 +52,10 @@ def run_complete(arguments: argparse.Namespace) -> int:
         print_json(result)
     else:
         print_columns(list(_lines(result, arguments.robust)))
+    if result["format"] == "table" and arguments.format == "auto" and not result["num_predicted"]:
+        complain(
+            "warning", "the table has no gap to fill; if it lists entries, pass --columns ROW COLUMN VALUE"
+        )
     if not result["converged"]:
         complain("warning", "the fit has not converged; judge it by the held-out error")
     return 0

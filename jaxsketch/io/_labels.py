@@ -1,6 +1,7 @@
 """Telling column names and row labels from data, where they are numbers themselves."""
 
 import itertools
+import re
 
 from jaxsketch.io._errors import FileFormatError
 from jaxsketch.io._grid import Grid
@@ -46,6 +47,33 @@ def find_numeric_header(
     if len(names) > 2 and (start == 0 or start >= _FIRST_YEAR or (start == 1 and height == len(names) + 1)):
         cause = f"this row counts up from {start}: it may name the columns, or be data"
         raise FileFormatError(cause, first.line, ("header", True), ("header", False))
+    return outline
+
+
+def find_header_of_steps(outline: Outline) -> Outline:
+    """Years or wavelengths may name the columns of numbers, beside the names of any columns of text."""
+    if outline.header is not None or len(outline.body) < 3:
+        return outline
+
+    def are_years(numbers: list[float]) -> bool:
+        is_ordered = sorted(set(numbers)) in (numbers, numbers[::-1])
+        return len(numbers) > 1 and is_ordered and all(x.is_integer() and 1800 <= x <= 2200 for x in numbers)
+
+    def are_even(numbers: list[float]) -> bool:
+        steps = {round(b - a, 6) for a, b in itertools.pairwise(numbers)}
+        return len(numbers) > 3 and len(steps) == 1 and steps != {0}
+
+    first, *rest = (
+        [float(cell.replace(",", ".")) for cell in row.cells if re.fullmatch(r"\d{1,9}([.,]\d{1,20})?", cell)]
+        for row in outline.body[:5]
+    )
+    if are_years(first) and not any(map(are_years, rest)):
+        return outline.with_first_row_as_header()
+    if kind_of(outline.body[0].cells[0]) is Kind.WORDS and are_even(first) and not any(map(are_even, rest)):
+        if is_corner(outline.body[0].cells[0]):
+            return outline
+        cause = "the numbers of this row go in even steps: it may name the columns, or be data"
+        raise FileFormatError(cause, outline.body[0].line, ("header", True), ("header", False))
     return outline
 
 

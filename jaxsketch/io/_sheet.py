@@ -18,7 +18,7 @@ from jaxsketch.io._grid import (
     split_line,
     usual,
 )
-from jaxsketch.io._labels import find_numeric_header
+from jaxsketch.io._labels import find_header_of_steps, find_numeric_header
 from jaxsketch.io._market import is_matrix_market
 from jaxsketch.io._marks import report_marked, table_grid
 from jaxsketch.io._numbers import Kind, kind_of
@@ -156,7 +156,7 @@ def read_sheet(path: str, options: Options) -> Sheet:
     grid = table_grid(source.text, dataclasses.replace(options, delimiter=delimiter))
     outline = find_outline(grid, options.header)
     if options.header is None:
-        outline = find_numeric_header(grid, outline, options.row_labels, True)
+        outline = find_numeric_header(grid, find_header_of_steps(outline), options.row_labels, True)
     outline = without_units_row(grid, outline)
     report_marked(grid, outline, True)
     return as_sheet(source, grid, outline)

@@ -1,5 +1,6 @@
 """A sheet as a list of (row, column, value) with any ids, and a second one of pairs of those ids."""
 
+import dataclasses
 import re
 import unicodedata
 from typing import NamedTuple
@@ -13,6 +14,10 @@ from jaxsketch.io._options import Options
 from jaxsketch.io._outline import Outline
 from jaxsketch.io._sheet import Sheet, as_sheet, read_source
 from jaxsketch.io._sheet_numbers import column_values, decimal_mark, holds_numbers
+from jaxsketch.io._table import is_total
+
+
+_VALUE_NAMES = ("rating", "value", "score", "stars")
 
 
 class Entries(NamedTuple):
@@ -25,20 +30,37 @@ class Entries(NamedTuple):
 
 
 def _id(cell: str) -> str:
-    """pandas writes 7.0 for 7 once a column has been through floats."""
-    return unicodedata.normalize("NFC", re.sub(r"^(\d+)[.,]0+$", r"\1", cell))
+    """A column that has been through floats has 7.0 or 7.0E+00 for 7."""
+    if (
+        re.fullmatch(r"\d+[.,](0+|\d+[eE]\+\d+)", cell)
+        and (number := whole_number(cell.replace(",", "."))) is not None
+    ):
+        return str(number)
+    return unicodedata.normalize("NFKC" if cell.isdecimal() else "NFC", cell)
+
+
+def _usual_columns(sheet: Sheet) -> list[int]:
+    """The first three, unless the value's name shows its place."""
+    # pandas and R number the lines, in a column without a name.
+    is_numbered = sheet.width > 3 and sheet.outline.header is not None and not sheet.names[0]
+    columns = range(is_numbered, max(sheet.width, 3))
+    value = next((j for j, name in enumerate(sheet.names) if name.lower() in _VALUE_NAMES), columns[2])
+    return [*[j for j in columns if j != value][:2], value]
 
 
 def looks_like_list(sheet: Sheet) -> bool:
     """Two columns of ids that recur, but seldom as a pair; then numbers; and no gaps but among those."""
-    if sheet.width < 3 or not holds_numbers(sheet.cells(2)):
+    *ends, value = _usual_columns(sheet)
+    if sheet.width < 3 or not holds_numbers(sheet.cells(value)):
         return False
-    pair, count = (sheet.cells(0), sheet.cells(1)), len(sheet.rows)
+    pair, count = list(map(sheet.cells, ends)), len(sheet.rows)
     for ids in map(set, pair):
         is_id = (kind_of(cell) is Kind.WORDS or whole_number(_id(cell)) is not None for cell in ids)
         if not 1 < len(ids) <= 0.9 * count or not all(is_id):
             return False
-    has_gaps = any(any(map(is_missing, set(sheet.cells(j)))) for j in range(3, sheet.width))
+    has_gaps = any(
+        any(map(is_missing, set(sheet.cells(j)))) for j in range(sheet.width) if j not in (*ends, value)
+    )
     return not has_gaps and len(set(zip(*pair, strict=True))) >= 0.9 * count
 
 
@@ -65,12 +87,13 @@ def _entries(sheet: Sheet, columns: list[int], options: Options, known: Entries 
 def list_entries(sheet: Sheet, options: Options, names: list[str] | None) -> Entries:
     if sheet.width < 3:
         raise FileFormatError("a list needs three columns: row, column and value", sheet.rows[0].line)
-    columns = [0, 1, 2] if names is None else list(map(sheet.find, names))
-    if names is None and sheet.width > 3 and sheet.outline.header is not None and not sheet.names[0]:
-        # pandas and R number the lines.
-        columns = [1, 2, 3]
+    columns = _usual_columns(sheet) if names is None else list(map(sheet.find, names))
     if len(set(columns)) < 3:
         raise FileFormatError("the row, the column and the value need three different columns")
+    values = column_values(sheet, columns[2], decimal_mark(sheet, columns[2:], options))
+    if is_total(sheet.rows[-1].cells[0], values[:, None]):
+        warn(sheet.source.text.path, sheet.rows[-1].line, "this row holds a total, and is left out")
+        sheet = dataclasses.replace(sheet, rows=sheet.rows[:-1])
     return _entries(sheet, columns, options, None)
 
 

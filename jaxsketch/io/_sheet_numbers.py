@@ -62,7 +62,9 @@ def table_numbers(sheet: Sheet, options: Options, keep: list[str]) -> Numbers:
             values[:, at] = column_values(sheet, j, mark)
         except FileFormatError as error:
             cause = f"{error.cause}, unlike most in its column"
-            raise FileFormatError(cause, error.line, ("keep", sheet.called(j))) from None
+            may_be_header = sheet.outline.header is None and error.line == sheet.rows[0].line
+            remedies = [("header", True)] * may_be_header
+            raise FileFormatError(cause, error.line, *remedies, ("keep", sheet.called(j))) from None
     for j in sorted(set(range(sheet.width)) - {*columns, *kept}):
         if sheet.names[j] and all(kind_of(cell) is Kind.MISSING for cell in sheet.cells(j)):
             warn(

@@ -78,6 +78,12 @@ def test_a_table_as_people_save_it(complete, encoding, delimiter, end):
     assert (b"\r\n" in Path("out.csv").read_bytes()) == (end == "\r\n")
 
 
+def test_years_name_columns(complete):
+    table = [["name", "1990", "note", "2000", "2005", "2010"], *TABLE[1:]]
+    assert parsed(complete(text_of(table), "--json"))["shape"] == [24, 4]
+    assert_filled(saved(), table)
+
+
 def test_labels_in_any_code_page_keep_their_bytes(complete):
     content = text_of([["東京", *row[1:]] if i == 1 else ["x", *row[1:]] for i, row in enumerate(TABLE)])
     assert complete(content.encode("shift_jis"), output="out.tsv")[0] == 0
@@ -134,8 +140,13 @@ def test_a_list_alone_gives_its_table_or_its_own_gaps(complete):
     }
     assert table == pytest.approx(RATINGS, abs=0.01)
     rows = [[x, *pair] for *pair, x in [*LIST, [*HIDDEN[1], ""]]]
-    assert complete(text_of(rows), "--columns", "user", "3", "rating")[0] == 0
-    assert float(saved()[-1][0]) == pytest.approx(RATINGS[HIDDEN[1]], abs=0.01)
+    total = [["Total", "", sum(row[2] for row in LIST[1:])]]
+    assert json.loads(complete(text_of(LIST + total), "--json")[1])["shape"] == [12, 10]
+    for name, flags in (("Rating", ()), ("x", ("--columns", "user", "3", "x"))):
+        rows[0][0] = name
+        assert complete(text_of(rows), *flags)[0] == 0
+        assert float(saved()[-1][0]) == pytest.approx(RATINGS[HIDDEN[1]], abs=0.01)
+    assert "--columns ROW COLUMN VALUE" in complete(text_of([[1, 2.5], [2, 5], [3, 7]]))[2]
 
 
 @pytest.mark.thorough
@@ -160,6 +171,7 @@ def test_outliers_are_withstood_and_the_end_of_a_scale_is_not_passed(complete):
         ("a,b\n1,2\n3,4,5\n4,5\n", (), "line 3: this row has 3 cells"),
         ("a,b\n1,2\n3,inf\n", (), "not a finite number"),
         ("", (), "empty"),
+        ("x,y,400,410,420,430\na,b,1,5,2,3\nc,d,4,,2,9\n", (), "--header or --no-header"),
         ("a,b\n1,2\n", ("--keep", "c"), "no single column is named 'c'"),
         ("a,b\n1,2\n", ("--format", "list"), "three columns"),
         ("a,b,c\n1,,3\n1,2,3\n", ("--format", "list"), "line 2: the id in column 2 is missing"),
