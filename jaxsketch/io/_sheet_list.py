@@ -50,7 +50,8 @@ def _usual_columns(sheet: Sheet) -> list[int]:
 
 def looks_like_list(sheet: Sheet) -> bool:
     """Two columns of ids that recur, but seldom as a pair; then numbers; and no gaps but among those."""
-    *ends, value = _usual_columns(sheet)
+    # The last row may hold a total.
+    (*ends, value), sheet = _usual_columns(sheet), dataclasses.replace(sheet, rows=sheet.rows[:-1])
     if sheet.width < 3 or not holds_numbers(sheet.cells(value)):
         return False
     pair, count = list(map(sheet.cells, ends)), len(sheet.rows)

@@ -13,7 +13,7 @@ from jaxsketch.lowrank.completion._fit import default_effort, fit_table
 from jaxsketch.lowrank.completion._given import as_given, compacted
 from jaxsketch.lowrank.completion._units import units_of
 
-_WIDTHS = 8, 16, 32, 64, 128
+_WIDTHS = 8, 16, 32, 48, 80, 128
 # The search begins with as many components as fit into so many operations a round, and ends before the
 # covariances outgrow so many numbers, or so many for each known entry.
 _CHEAP, _MOST_STORED, _MOST_PER_ENTRY = 5e7, 2**25, 8
@@ -43,7 +43,7 @@ def complete(
         key: A JAX random key.
         A: A real matrix in which NaN marks a gap, a DataFrame, or the result of `observed`.
         rank: The most components, beside the offsets. It is needed under jit and vmap. By default their
-            number is doubled until some stay unused, up to 128 or until memory would outgrow the entries.
+            number is raised until some stay unused, up to 128 or until memory would outgrow the entries.
         robust: Find outliers and leave them out. They should be well under half of each row and column.
         scale_columns: Whether the columns have different units. By default they do if their spreads or
             centres lie far apart. Rows then share no unit for an offset, which becomes one more component.

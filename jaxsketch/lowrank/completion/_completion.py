@@ -47,7 +47,7 @@ class Completion:
     """
 
     rank: Array
-    outliers: Array
+    outliers: Array = dataclasses.field(repr=False)
     converged: Array
     num_iterations: Array
     _model: Model = dataclasses.field(repr=False)
