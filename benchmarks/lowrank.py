@@ -87,6 +87,12 @@ def missing(arguments: Namespace) -> Iterator[Result]:
         )
         details = {"errors": errors, "seconds": seconds}
         yield Result(name, measured, "8 of 10, each under 60 s", count >= 8 and max(seconds) < 60, details)
+        with jax.enable_x64(True):
+            started = js.lowrank.lp(key, data["M"], rank, 1, data["W"], start=fit)
+            found, taken = timed(js.lowrank.lp, key, data["M"], rank, 1, data["W"])
+            ours, theirs = float(found.loss), float(started.loss)
+        measured = f"{ours:,.0f} in {taken:.0f} s cold, against {theirs:,.0f} from the start of `weighted`"
+        yield Result(f"{name}, l1", measured, "within 1%", ours <= 1.01 * theirs)
 
 
 def _complete(seed: int) -> tuple[float, list[float], float]:

@@ -52,11 +52,15 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
     is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
     total, gaps = xp.maximum(xp.sum(counts[1]), 1), xp.maximum(float(n) - counts[1], 0)
-    trust = (table.weigh(1.0) / la.magnitude(table.weigh(1.0))) ** 2
-    trust = trust / la.magnitude(xp.sum(trust) / total)
+    weights = trust = is_seen
+    if table.weights is not None:
+        weights = table.weigh(1.0)
+        trust = (weights / la.magnitude(weights)) ** 2
+        trust = trust / la.magnitude(xp.sum(trust) / total)
+    masses = xp.maximum(table.sums(trust, 1), eps**2)
 
     def means(x: Array) -> Array:
-        return table.sums(trust * x, 1) / xp.maximum(table.sums(trust, 1), eps**2)
+        return table.sums(trust * x, 1) / masses
 
     def centred(x: Array) -> Array:
         return is_seen * (x - table.spread(means(x), 1))
@@ -68,19 +72,25 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
 
     fitted = is_seen * table.fitted(factors)
     r = table.filled - fitted
-    loss, exposure = objective.total(table.weigh(r)), xp.ones((), table.dtype)
+    loss = None if objective.ridge is None else objective.total(weights * r)
+    exposure = xp.ones((), table.dtype)
     if (objective.p or 1) < 2:
         # An outlier that the fit withstands counts as no more than an ordinary error of the mean.
         usual = [typical(xp.abs(x).ravel()[:: 1 + r.size // _SAMPLE]) for x in (centred(fitted), r)]
         r = xp.clip(r, -2 * usual[0], 2 * usual[0])
         # Nor does it move a regression as noise would.
         exposure = (la.norm(xp.clip(r, -8 * usual[1], 8 * usual[1])) / la.magnitude(la.norm(r))) ** 2
-    size = la.magnitude(fitted + r)
-    fitted, r, (left, right) = fitted / size, r / size, (f / xp.sqrt(size) for f in factors)
-    squares, sizes = xp.sum(trust * r * r), mean_squares(fitted + r)
-    variances = xp.maximum(mean_squares(centred(fitted + r), 1), eps * sizes)
+    size = la.magnitude(values := fitted + r)
+    fitted, r, values, (left, right) = (
+        fitted / size,
+        r / size,
+        values / size,
+        (f / xp.sqrt(size) for f in factors),
+    )
+    squares, sizes = xp.sum(trust * r * r), mean_squares(values)
+    variances = xp.maximum(mean_squares(centred(values), 1), eps * sizes)
     # Under a squared loss of the same size, this ridge would do as much.
-    ridge = 0 * size if objective.ridge is None else objective.ridge * size / la.magnitude(loss) * squares
+    ridge = 0 * size if loss is None else objective.ridge * size / la.magnitude(loss) * squares
 
     # Errors are sums over the gaps, in variances of their columns. First, what the noise does to regressions.
     row_errors, row_unknowns = _regressions(table, trust, 1 / variances, right, ridge, 0)
