@@ -16,7 +16,6 @@ from jaxsketch.io._sheet import Sheet, as_sheet, read_source
 from jaxsketch.io._sheet_numbers import column_values, decimal_mark, holds_numbers
 from jaxsketch.io._table import is_total
 
-
 _VALUE_NAMES = ("rating", "value", "score", "stars")
 
 

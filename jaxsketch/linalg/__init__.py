@@ -38,6 +38,7 @@ from jaxsketch.linalg._dense import (
     sorted_sums,
     squared,
 )
+from jaxsketch.linalg._jacobi import quiet_eigh
 from jaxsketch.linalg._lanczos import (
     Chains,
     Krylov,

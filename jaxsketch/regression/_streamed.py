@@ -1,5 +1,6 @@
 """Least squares in one pass over rows that need not fit in memory."""
 
+import sys
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ def solve_streamed(stream: Stream, ridge: float, rcond: float | None) -> tuple[A
     """The fields of a `LeastSquares`."""
     if (d := stream.num_columns) > MOST_COLUMNS:
         raise ValueError(f"A has {d:,} columns, and the limit for blocks of rows is {MOST_COLUMNS:,}.")
-    by_gram = has_gram_precision(stream) or stream.epsilon > np.finfo(float).eps
+    by_gram = has_gram_precision(stream) or stream.epsilon > sys.float_info.epsilon
     centred, moments = centred_factor(stream, by_gram)
     A, b = np.split(with_mean(centred, moments), [d], axis=1)
     stacked = np.vstack([A, np.sqrt(ridge) * np.eye(d)]) if ridge else A

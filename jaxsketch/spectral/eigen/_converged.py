@@ -86,7 +86,7 @@ def _narrowly(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array)
         space = la.extend_krylov(
             la.branch(keys[1], state[1]), state[0], lambda x: normal_times(tall, x, size)
         )
-        values, vectors = (part[..., ::-1] for part in la.eigh(space.matrix[:capacity]))
+        values, vectors = (part[..., ::-1] for part in la.quiet_eigh(space.matrix[:capacity]))
         residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :rank]), axis=0)
         aims = 0.9 * rtol * values[:rank] + 4 * eps * values[0]
         return (
