@@ -101,6 +101,7 @@ def test_an_svd_of_blocks(wide, dtype, source, values):
     assert_close(u[np.argmax(np.abs(u), axis=0), np.arange(5)], np.abs(u).max(axis=0))
 
 
+@thorough
 def test_a_memory_map_is_streamed_if_it_is_large_and_still_works_under_jit(tmp_path, monkeypatch, capsys):
     A = with_values(1 / np.arange(1, 31))
     b, on_disk = A @ np.arange(30), mapped(A, tmp_path)
@@ -113,6 +114,7 @@ def test_a_memory_map_is_streamed_if_it_is_large_and_still_works_under_jit(tmp_p
     assert_close(found.x, np.arange(30))
     assert_close(jax.jit(lambda b: js.lstsq(KEY, on_disk, b).x)(b), np.arange(30), 1e-4)
     assert_close(jax.grad(lambda b: js.lstsq(KEY, on_disk, b).x[0])(b), np.linalg.pinv(A)[0], 1e-4)
+    assert_close(jax.vmap(lambda key: js.svd(key, on_disk, 1).s[0])(jax.random.split(KEY)), [1, 1])
     assert capsys.readouterr().err == ""
 
 

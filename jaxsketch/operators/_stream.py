@@ -14,8 +14,9 @@ from jaxsketch.operators._core import Operator
 
 # Rows are handed on in chunks of about so many stored entries.
 CHUNK_ENTRIES = 2**22
-# Up to this size a matrix on disk is simply loaded.
-_MOST_LOADED = 2**28
+# Up to this size a matrix on disk is simply loaded. So is a wide one with so few rows that the vectors of a
+# solver would outweigh it.
+_MOST_LOADED, _FEWEST_ROWS = 2**28, 2048
 
 
 def _is_on_disk(A: Any) -> bool:
@@ -38,16 +39,19 @@ def is_block_source(A: Any, like: Any = None) -> bool:
     return isinstance(A, Iterable) and like is None
 
 
-def is_streamed(A: Any, like: Any, progress: bool) -> bool:
-    """Under jit, vmap and grad, an array on disk is loaded like any other."""
+def is_streamed(A: Any, like: Any, progress: bool, *others: Any) -> bool:
+    """Under jit, or if other arguments are traced, an array on disk is loaded like any other."""
     is_blocks = is_block_source(A, like)
     if not is_blocks and not (_is_on_disk(A) and len(A.shape) == 2 and 0 not in A.shape):
         return False
-    if is_traced(jax.device_put(np.bool_(False))):
+    if any(map(is_traced, (jax.device_put(np.bool_(False)), *others))):
         if is_blocks:
             raise ValueError("Blocks of rows are read on the host; call this outside jit, vmap and grad.")
         return False
-    return is_blocks or progress or A.shape[0] * A.shape[1] * A.dtype.itemsize > _MOST_LOADED
+    if is_blocks or progress:
+        return True
+    n, d = A.shape
+    return n * d * A.dtype.itemsize > _MOST_LOADED and n >= min(d, _FEWEST_ROWS)
 
 
 class Stream:
@@ -92,7 +96,7 @@ class Stream:
         if hasattr(A, "shape"):
             size = max(CHUNK_ENTRIES // A.shape[1], 1)
             A = (self._A[at : at + size] for at in range(0, A.shape[0], size))
-        targets = iter(b) if is_block_source(b) or _is_list_of_vectors(b) else None
+        targets = iter(b) if A is self._A and (is_block_source(b) or _is_list_of_vectors(b)) else None
         if b is not None and targets is None and not _is_on_disk(b):
             b = np.atleast_1d(as_numbers("b", b))
         for block in A:

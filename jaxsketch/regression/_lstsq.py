@@ -109,7 +109,9 @@ def lstsq(
     """
     key, has_ridge = check_key(key), is_traced(ridge) or check_real("ridge", ridge, 0) > 0
     check_choice("method", method, METHODS)
-    if is_streamed(A, like, progress) and (is_block_source(A) or _may_stream(A.shape, b, ridge, sketch)):
+    if is_streamed(A, like, progress, b, ridge) and (
+        is_block_source(A) or (A.shape[1] <= min(A.shape[0], MOST_COLUMNS) and sketch is None)
+    ):
         rcond = None if rcond is None else check_real("rcond", rcond, 0)
         return LeastSquares(*solve_streamed(Stream(A, progress, b, True), float(ridge), rcond))
     if b is None:
@@ -156,10 +158,6 @@ def lstsq(
     return dataclasses.replace(
         solution, x=restore(op._layouts[1], solution.x[:, 0]), residual=solution.residual[0]
     )
-
-
-def _may_stream(shape: tuple[int, int], b: Any, ridge: Any, sketch: Any) -> bool:
-    return shape[1] <= min(shape[0], MOST_COLUMNS) and not any(map(is_traced, (b, ridge))) and sketch is None
 
 
 @jax.jit

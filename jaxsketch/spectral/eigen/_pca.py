@@ -51,7 +51,7 @@ class PCA:
     @public
     def transform(self, X: Any, *, progress: bool = False) -> Array:
         """(X − mean) componentsᴴ, for one row or for rows in any form that `pca` takes."""
-        if is_streamed(X, None, progress):
+        if is_streamed(X, None, progress, self.components):
             stream = Stream(X, progress)
             self._check_width(stream.num_columns)
             return jnp.asarray(np.concatenate([self._on_host(rows) for rows in stream]))
@@ -156,7 +156,7 @@ def pca(
         check_positive("rtol", rtol),
         check_count("max_restarts", max_restarts, 0),
     )
-    if is_streamed(A, like, progress):
+    if is_streamed(A, like, progress, key, rtol):
         return _of_stream(key, Stream(A, progress), check_count("rank", rank), rtol, restarts)
     shift = None
     if is_array_like(A) and (numbers := as_numbers("A", A)).ndim == 2:

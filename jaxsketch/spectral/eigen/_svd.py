@@ -103,7 +103,7 @@ def svd(
         raise ValueError(f"rtol={rtol!r} chooses its own blocks; pass neither a method nor oversampling.")
     rtol = None if rtol is None else check_positive("rtol", rtol)
     restarts = MOST_RESTARTS if num_iterations is None else steps - 1
-    if is_streamed(A, like, progress):
+    if is_streamed(A, like, progress, key, rtol):
         stream = Stream(A, progress)
         return _of_stream(
             key, stream, check_count("rank", rank), stream.is_once or method == "one-pass", rtol, restarts
