@@ -266,7 +266,9 @@ add("pca PCA.transform PCA.inverse_transform", principal, STEEP[:, :120] + 0.01 
 
 def completed(key, A):
     fit, (rows, columns) = lowrank.complete(key, A, 1), np.indices(A.shape)
-    parts = fit.to_dense(), fit.entries(rows, columns), fit.stderr(rows, columns), jnp.asarray(fit.filled())
+    filled = fit.filled()
+    filled = filled.to_numpy(np.float32) if hasattr(filled, "columns") else filled
+    parts = fit.to_dense(), fit.entries(rows, columns), fit.stderr(rows, columns), filled
     return sum(parts) + fit.interval(rows, columns)[1] + fit.fit_rows(A).to_dense()
 
 

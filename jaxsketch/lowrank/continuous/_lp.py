@@ -14,8 +14,7 @@ from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._objective import Objective, as_objective, as_ridge
-from jaxsketch.lowrank.continuous._patterned import is_patterned, reweighted_projection
-from jaxsketch.lowrank.continuous._projection import is_affordable
+from jaxsketch.lowrank.continuous._patterned import affordable_starts, is_patterned, reweighted_projection
 from jaxsketch.lowrank.continuous._solve import (
     Effort,
     Fitted,
@@ -51,8 +50,8 @@ def lp(
     Reweighted regressions alternate between the factors, at O(entries · rank²) a round, while the loss is
     smoothed less and less. The first start is the SVD of A with its largest entries cut down, and the others
     are Cauchy sketches or a few rows of that matrix. A start that fits most entries exactly ends the search.
-    Where the gaps have a pattern, such as a band, reweighted variable projection gives one more start. For
-    p = 2 this is `weighted`.
+    Where the gaps have a pattern, such as a band, reweighted variable projection gives one more start, up to
+    about 1,000 × 300 at rank 4. For p = 2 this is `weighted`.
 
     The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
     without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD
@@ -110,7 +109,7 @@ def _lp(
 
     def search(table: Table, sample: Table, objective: Objective) -> Run:
         run = best_run(key, table, sample, objective, rank, *effort)
-        if not is_affordable(table, rank):
+        if not affordable_starts(table, rank):
             return run
 
         def project() -> Run:

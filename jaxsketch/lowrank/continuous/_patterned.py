@@ -12,7 +12,7 @@ from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import alternate, begin
 from jaxsketch.lowrank.continuous._gauge import balanced, typical
 from jaxsketch.lowrank.continuous._objective import Objective
-from jaxsketch.lowrank.continuous._projection import project, step_cost
+from jaxsketch.lowrank.continuous._projection import is_affordable, project, step_cost
 from jaxsketch.lowrank.continuous._solve import Effort
 from jaxsketch.lowrank.continuous._starts import first_width, tempered, truncated_svd
 
@@ -22,7 +22,13 @@ _SLOW, _WALKS = 0.7, 6
 _REWEIGHTINGS, _STEPS, _RTOL = 10, 15, 1e-5
 _RIDGES, _EASING_ROUNDS = (1, 0.3, 0.1, 0.03, 0.01, 0.001), np.int32(50)
 # All starts together may take about so many operations, at their most steps.
-_BUDGET, _MOST_STARTS = 1e12, 6
+_BUDGET, _MOST_STEPS, _MOST_STARTS = 1e12, 300, 6
+
+
+def affordable_starts(table: Table, rank: int) -> int:
+    """None for a large table, where under jit the mere branch would take memory, and gather shards."""
+    count = min(int(_BUDGET / _MOST_STEPS / step_cost(table.shape, rank)), _MOST_STARTS)
+    return count * is_affordable(table, rank)
 
 
 def is_patterned(table: Table) -> Array:
@@ -46,8 +52,8 @@ def reweighted_projection(
     """Weighted least squares by variable projection, again and again with weights from the residuals."""
     rank, power = len(first[0]), min(objective.p or 1, 2)
     squares = Objective(lp(2), objective.ridge)
-    starts = min(max(int(_BUDGET / 300 / step_cost(table.shape, rank)), 1), _MOST_STARTS)
-    factors = project(key, table, squares, first, False, Effort(starts, _RTOL, 300)).factors
+    effort = Effort(affordable_starts(table, rank), _RTOL, _MOST_STEPS)
+    factors = project(key, table, squares, first, False, effort).factors
     if power == 2:
         return factors
 
