@@ -11,7 +11,7 @@ from typing import Any
 from jaxsketch._choices import DECIMAL_MARKS, DEFAULT_MAX_BYTES, FORMATS, MAX_LENGTH, RATES
 
 _FILE_OPTIONS = ("format", "header", "row_labels", "delimiter", "decimal", "name", "weighted", "max_bytes")
-FASTA, CSV = (".fasta", ".fa", ".fna", ".fas"), (".csv",)
+FASTA, FASTQ, CSV = (".fasta", ".fa", ".fna", ".fas"), (".fastq", ".fq"), (".csv",)
 _SWITCH = argparse.BooleanOptionalAction
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -134,7 +134,14 @@ def add_depth_argument(add: Any) -> None:
     )
 
 
-def add_read_arguments(parser: argparse.ArgumentParser, file_help: str) -> None:
+class _Primers(argparse.Action):
+    """Two words, or one with a comma."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        namespace.primers = [part for value in values for part in value.split(",") if part]
+
+
+def add_read_arguments(parser: argparse.ArgumentParser, file_help: str, directions: str) -> None:
     parser.add_argument("file", metavar="FILE", help=f"{file_help}; it may be compressed")
     parser.add_argument(
         "--length",
@@ -145,10 +152,24 @@ def add_read_arguments(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.add_argument(
         "--output",
         type=bounded(
-            str, lambda name: name.lower().endswith(FASTA + CSV), "a name that ends in .fasta or .csv"
+            str,
+            lambda name: name.lower().endswith(FASTA + FASTQ + CSV),
+            "a name that ends in .fasta, .fastq or .csv",
         ),
         metavar="OUT",
-        help="save the strands there, as FASTA or CSV by the name's ending",
+        help="save the strands there, as FASTA, FASTQ or CSV by the name's ending",
+    )
+    parser.add_argument(
+        "--primers",
+        nargs="+",
+        action=_Primers,
+        metavar="BASES",
+        help="the forward and the reverse primer: turn the reads by them, and keep what lies between",
+    )
+    parser.add_argument(
+        "--both-directions",
+        action=argparse.BooleanOptionalAction,
+        help=f"whether a read may be its strand's reverse complement (default: {directions})",
     )
     add = parser.add_argument_group("reading the file").add_argument
     add("--alphabet", metavar="SYMBOLS", help="needed unless it is 01, ACGT or ACGU")

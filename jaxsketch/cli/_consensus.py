@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch.cli._output import complain
+from jaxsketch.cli._output import complain, show_status
 from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output
 from jaxsketch.cli._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
+from jaxsketch.io._sequences import read_named_clusters
 from jaxsketch.strings import Reads, decode
 from jaxsketch.strings.strands._consensus import consensus_in_parts
 
@@ -28,14 +29,22 @@ _DOUBTFUL = 0.9
 
 def run_consensus(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
-        check_output(arguments.output, arguments.file)
+        for source in (arguments.file, arguments.clusters or arguments.file):
+            check_output(arguments.output, source)
     options = reading_options(arguments)
     num_reads = num_used = num_doubtful = 0
     lengths: collections.Counter[int] = collections.Counter()
 
+    names = None
+    if arguments.clusters is None:
+        source = read_clusters(arguments.file, **options)
+    else:
+        show_status("reading the files")
+        names, source = read_named_clusters(arguments.file, arguments.clusters, **options)
+
     def clusters() -> Iterator[Reads]:
         nonlocal num_reads
-        for reads in read_clusters(arguments.file, **options):
+        for reads in source:
             num_reads += len(reads)
             yield reads
 
@@ -45,17 +54,25 @@ def run_consensus(arguments: argparse.Namespace) -> int:
 
     with (
         running(arguments, False),
-        _progress(arguments.file, options) as bar,
-        _writer(arguments.output) as write,
+        _progress(arguments.file, options, names) as bar,
+        _writer(arguments.output, names is not None) as write,
     ):
-        for part in consensus_in_parts(clusters(), arguments.length, given_channel(arguments), advance):
+        setting = (
+            arguments.length,
+            given_channel(arguments),
+            advance,
+            arguments.both_directions,
+            arguments.primers,
+        )
+        for part in consensus_in_parts(clusters(), *setting):
             num_used += part.num_reads.sum()
             num_doubtful += np.sum((part.confidence < _DOUBTFUL) & (part.strings.lengths > 0))
-            rows = decode(part.strings), part.confidence.round(6).tolist(), part.num_reads.tolist()
+            scores = part.strings.symbols if part.strings.qualities is None else part.strings.qualities
+            rows = decode(part.strings), scores, part.confidence.round(6).tolist(), part.num_reads.tolist()
             with bar.external_write_mode():
-                for strand, confidence, used in zip(*rows, strict=True):
+                for strand, *values in zip(*rows, strict=True):
                     lengths[len(strand)] += 1
-                    write(lengths.total(), strand, confidence, used)
+                    write(number := lengths.total(), strand, *values, *(names or [])[number - 1 : number])
     if num_reads - num_used > _MOST_UNUSED * num_reads:
         cause = f"{num_reads - num_used:,} of {num_reads:,} reads do not fit their cluster's strand"
         complain("warning", f"{cause}; check --length and the lines of =, or use jaxsketch recover")
@@ -70,18 +87,18 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _writer(path: str | None) -> contextlib.AbstractContextManager[Callable[..., None]]:
+def _writer(path: str | None, has_names: bool) -> contextlib.AbstractContextManager[Callable[..., None]]:
     if path is None:
         return contextlib.nullcontext(lambda number, strand, *values: print(strand))
-    return strand_file(path, "cluster", "confidence", "num_reads")
+    return strand_file(path, "cluster", "confidence", "num_reads", *["name"] * has_names)
 
 
-def _progress(path: str, options: dict[str, Any]) -> Any:
+def _progress(path: str, options: dict[str, Any], names: list[str] | None) -> Any:
     """On a terminal. A file that can be read twice is counted first, which takes a few percent longer."""
     from tqdm import tqdm
 
-    total = None
-    if sys.stderr.isatty() and os.path.isfile(path):
+    total = None if names is None else len(names)
+    if names is None and sys.stderr.isatty() and os.path.isfile(path):
         with warnings.catch_warnings(action="ignore"):
             total = sum(1 for _ in read_clusters(path, **options))
     return tqdm(

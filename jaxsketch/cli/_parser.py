@@ -177,19 +177,30 @@ def _consensus(commands: Any) -> None:
         description="Print one strand a line, in order. An empty cluster has an empty line.",
     )
     parser.set_defaults(run="_consensus:run_consensus")
-    add_read_arguments(parser, "reads, with a line of = before each cluster")
+    add_read_arguments(parser, "reads, with a line of = before each cluster", "for DNA")
+    parser.add_argument(
+        "--clusters",
+        metavar="TABLE",
+        help="each read's cluster by its name, instead of those lines: a table, a .clstr or a .uc file",
+    )
     add_run_arguments(parser, has_seed=False, has_dtype=False)
 
 
 def _recover(commands: Any) -> None:
     parser = commands.add_parser(
         "recover",
-        help="find the few strands behind a pool of noisy reads",
+        help="find the strands behind a pool of raw reads",
         description="Print the strands that the reads are copies of, the most frequent first.",
     )
     parser.set_defaults(run="_recover:run_recover")
-    parser.add_argument("--size", type=whole_number(1), required=True, metavar="L", help="the most strands")
-    add_read_arguments(parser, "FASTA, FASTQ or one read a line")
+    parser.add_argument("--size", type=whole_number(1), metavar="L", help="the most strands (default: all)")
+    add_read_arguments(parser, "FASTA, FASTQ or one read a line", "for DNA, unless --size is given")
+    parser.add_argument(
+        "--assignments", metavar="OUT.csv", help="save each read's name, strand and direction there"
+    )
+    parser.add_argument(
+        "--keep-doubtful", action="store_true", help="also give rare strands that are probably wrong"
+    )
     parser.add_argument(
         "--method", choices=RECOVERY_METHODS, default=RECOVERY_METHODS[0], help="default: likelihood"
     )

@@ -7,8 +7,10 @@ import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxsketch._choices import RATES
-from jaxsketch.cli._arguments import CSV
+from jaxsketch.cli._arguments import CSV, FASTQ
 from jaxsketch.cli._save import FORMULA_STARTS, replacing
 from jaxsketch.strings import Channel
 
@@ -24,22 +26,32 @@ def given_channel(arguments: argparse.Namespace) -> Channel | None:
 
 @contextlib.contextmanager
 def strand_file(path: str, kind: str, *columns: str) -> Iterator[Callable[..., None]]:
-    """Gives `write(number, strand, *values)`. The file appears only when it is whole."""
+    """Gives `write(number, strand, scores, *values)`. The file appears only when it is whole."""
 
-    def write_row(*cells: Any) -> None:
-        text = io.StringIO()
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerow(cells)
-        file.write(text.getvalue().encode())
-
-    def write(number: int, strand: str, *values: Any) -> None:
-        if is_csv:
-            write_row(number, "'" * strand.startswith(FORMULA_STARTS) + strand, *values)
+    def write(number: int, strand: str, scores: np.ndarray, *values: Any) -> None:
+        if path.lower().endswith(CSV):
+            file.write(csv_row(number, strand, *values))
+            return
+        notes = " ".join(
+            f"{column}={'_'.join(str(value).split())}" for column, value in zip(columns, values, strict=True)
+        )
+        if path.lower().endswith(FASTQ):
+            qualities = (scores[: len(strand)] + 33).astype(np.uint8).tobytes().decode()
+            file.write(f"@{kind}_{number} {notes}\n{strand}\n+\n{qualities}\n".encode())
         else:
-            notes = " ".join(f"{column}={value}" for column, value in zip(columns, values, strict=True))
             file.write(f">{kind}_{number} {notes}\n{strand}\n".encode())
 
-    is_csv = path.lower().endswith(CSV)
     with replacing(path) as file:
-        if is_csv:
-            write_row(kind, "strand", *columns)
+        if path.lower().endswith(CSV):
+            file.write(csv_row(kind, "strand", *columns))
         yield write
+
+
+def csv_row(*cells: Any, delimiter: str = ",") -> bytes:
+    """Text stays text in a spreadsheet."""
+    text, guarded = (
+        io.StringIO(),
+        ["'" + c if isinstance(c, str) and c.startswith(FORMULA_STARTS) else c for c in cells],
+    )
+    csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerow(guarded)
+    return text.getvalue().encode()

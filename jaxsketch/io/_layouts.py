@@ -19,6 +19,8 @@ class Item(NamedTuple):
     line: int
     text: str | None
     is_bare: bool = False
+    name: str = ""
+    qualities: str | None = None
 
 
 def items(raw: Lines, alphabet: str) -> Iterator[Item]:
@@ -26,21 +28,22 @@ def items(raw: Lines, alphabet: str) -> Iterator[Item]:
     padding = "".join(set(_PADDING) - set(alphabet))
     record: list[str] | None = None
     first = size = 0
-    has_header = False
+    has_header, name = False, ""
     for number, line in raw:
         if not (text := line.strip(padding)):
             continue
         mark = "" if text[0] in alphabet else text[0]
         if record is not None and mark in (">", "="):
-            yield Item(first, "".join(record))
+            yield Item(first, "".join(record), False, name)
             record = None
         if mark == "=":
             yield Item(number, None)
             has_header = False
         elif mark == ">":
-            record, first, size, has_header = [], number, 0, True
+            record, first, size, has_header, name = [], number, 0, True, _name(text)
         elif mark == "@" and record is None:
-            yield Item(number, _fastq(raw, number, padding))
+            read, qualities = _fastq(raw, number, padding)
+            yield Item(number, read, False, _name(text), qualities)
             has_header = True
         elif (mark and is_comment(text)) or (line[0] == ";" and ";" not in alphabet and record is not None):
             continue
@@ -52,10 +55,14 @@ def items(raw: Lines, alphabet: str) -> Iterator[Item]:
         else:
             yield Item(number, text, True)
     if record is not None:
-        yield Item(first, "".join(record))
+        yield Item(first, "".join(record), False, name)
 
 
-def _fastq(raw: Lines, first: int, padding: str) -> str:
+def _name(header: str) -> str:
+    return "".join(header[1:].split(None, 1)[:1])
+
+
+def _fastq(raw: Lines, first: int, padding: str) -> tuple[str, str]:
     """Qualities may start with any mark, so they end where they are as long as the read."""
     parts, size = [], 0
     for _, line in raw:
@@ -67,12 +74,13 @@ def _fastq(raw: Lines, first: int, padding: str) -> str:
         raise FileFormatError(
             "this FASTQ record has no line that starts with +; the file may be cut short", first
         )
-    count = 0
+    count, qualities = 0, []
     while count < size and (entry := next(raw, None)):
-        count += len(entry[1].strip())
+        qualities.append(entry[1].strip())
+        count += len(qualities[-1])
     if count != size:
         raise FileFormatError(f"this FASTQ record has {size:,} symbols, but not as many qualities", first)
-    return "".join(parts)
+    return "".join(parts), "".join(qualities)
 
 
 def _check_size(size: int, line: int) -> None:

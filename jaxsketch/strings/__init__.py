@@ -1,4 +1,4 @@
-"""Strings from noisy reads: channels, k-decks, population recovery and consensus."""
+"""Strings from noisy reads: channels, k-decks, clustering, population recovery and consensus."""
 
 from jaxsketch._moved import keep_former_names
 from jaxsketch.strings._population import Population, restriction, total_variation
@@ -7,16 +7,19 @@ from jaxsketch.strings.channels._channel import Channel, ContextChannel
 from jaxsketch.strings.decks._count import count, summed_deck
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._estimate_deck import estimate_deck
+from jaxsketch.strings.pools._cluster import Clustering, cluster
 from jaxsketch.strings.populations._recover import recover
 from jaxsketch.strings.strands._consensus import Consensus, consensus
 from jaxsketch.strings.strands._fit_channel import fit_channel
 
 __all__ = [
     "Channel",
+    "Clustering",
     "Consensus",
     "ContextChannel",
     "Population",
     "Reads",
+    "cluster",
     "consensus",
     "count",
     "deck",

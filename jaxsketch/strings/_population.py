@@ -26,11 +26,17 @@ class Population:
         strings: `Reads`, or soft strings of shape (size, length, alphabet_size).
         weights: (size,) probabilities that sum to 1. `recover` puts the heaviest first.
         responsibilities: (num_reads, size), the probability that each read came from each string. What a
-            row lacks of 1 is the probability that the read is unrelated to all.
-        log_likelihood: Of all reads.
+            row lacks of 1 is the probability that the read is unrelated to all. It is None unless `recover`
+            had a size of up to 256.
+        log_likelihood: Of all reads; None where `responsibilities` is.
         channel: The channel, as given or as estimated.
         deck_distance: From the methods that match decks, the largest difference from the estimated deck.
         converged: Whether the method came to rest, and its strings account for the reads.
+        num_reads: (size,), how many reads each string has.
+        confidence: (size,), the probability that each string is real and exactly right. The Phred scores of
+            its symbols are in `strings.qualities`.
+        labels: (num_reads,), each read's string, or −1.
+        is_reversed: (num_reads,), whether a read is the reverse complement of its string.
     """
 
     strings: Any
@@ -40,6 +46,10 @@ class Population:
     channel: Any = None
     deck_distance: Any = None
     converged: Any = None
+    num_reads: Any = None
+    confidence: Any = None
+    labels: Any = None
+    is_reversed: Any = None
 
     def __repr__(self) -> str:
         return f"Population(strings={self.strings!r}, weights={self.weights!r})"

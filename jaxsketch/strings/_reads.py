@@ -1,5 +1,7 @@
 """Strings of unequal length as padded arrays, and the way to and from text."""
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -15,6 +17,7 @@ Alphabet = str | tuple[Hashable, ...]
 
 UNKNOWN = -1
 _FOREIGN = -2
+MOST_QUALITY = 93
 USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
 AMBIGUOUS_BASES = "RYKMSWBDHVrykmswbdhv"
 # Text with a smaller share of the alphabet's symbols is not a read.
@@ -30,11 +33,14 @@ class Reads:
             Whatever lies past a string's length is ignored.
         lengths: (num_reads,) integers.
         alphabet: A string of different characters, or a tuple of different tokens.
+        qualities: None, or Phred scores in the shape of `symbols`, with −1 for none. `consensus`, `recover`
+            and `cluster` use them.
     """
 
     symbols: Any
     lengths: Any
     alphabet: Alphabet = static(default="01")
+    qualities: Any = None
 
     @property
     def alphabet_size(self) -> int:
@@ -56,7 +62,7 @@ class Reads:
         if not isinstance(index, slice):
             index = xp.atleast_1d(xp.asarray(index))
             index = index if index.size else index.astype(np.int32)
-        return Reads(xp.asarray(self.symbols)[index], xp.asarray(self.lengths)[index], self.alphabet)
+        return jax.tree.map(lambda part: xp.asarray(part)[index], self)
 
     def __repr__(self) -> str:
         return f"Reads(shape={getattr(self.symbols, 'shape', None)}, alphabet={self.alphabet!r})"
@@ -64,7 +70,11 @@ class Reads:
 
 @public
 def encode(
-    strings: Iterable[Sequence[Any]], alphabet: Sequence[Hashable] | None = None, *, width: int | None = None
+    strings: Iterable[Sequence[Any]],
+    alphabet: Sequence[Hashable] | None = None,
+    *,
+    width: int | None = None,
+    qualities: Iterable[str | Sequence[int] | None] | None = None,
 ) -> Reads:
     """Turn strings into `Reads`, held in NumPy arrays. This runs on the host.
 
@@ -76,6 +86,7 @@ def encode(
         alphabet: The symbols, in the order that decks use. By default "01", "ACGT" or "ACGU" if that fits,
             and otherwise the symbols that occur, sorted.
         width: Pad to this width, so that batches share compiled programs. By default the longest string's.
+        qualities: For each string its line of a FASTQ file, or its Phred scores, or None.
 
     Example:
         >>> import jaxsketch as js
@@ -123,7 +134,30 @@ def encode(
             f"strings[{row}] has {rows[row][place]!r} at position {place}, which is not in "
             f"alphabet={alphabet!r}; pass an alphabet that has it."
         )
-    return Reads(symbols, lengths, alphabet)
+    reads = Reads(symbols, lengths, alphabet)
+    return reads if qualities is None else dataclasses.replace(reads, qualities=_scores(qualities, reads))
+
+
+def _scores(qualities: Iterable[str | Sequence[int] | None], reads: Reads) -> np.ndarray:
+    rows, scores = list(qualities), np.full(reads.symbols.shape, UNKNOWN, np.int8)
+    if len(rows) != len(reads):
+        raise ValueError(f"qualities has {len(rows)} entries for {len(reads)} strings; give one for each.")
+    for number, (row, length) in enumerate(zip(rows, reads.lengths.tolist(), strict=True)):
+        if row is None:
+            continue
+        is_text = isinstance(row, str | bytes)
+        if isinstance(row, str):
+            row = row.encode()
+        own = np.frombuffer(row.rstrip(b"\r\n"), np.uint8) - np.uint8(33) if is_text else np.asarray(row)  # type: ignore[union-attr]
+        if own.shape != (length,) or (
+            length and not (own.max() <= MOST_QUALITY and (is_text or own.min() >= 0))
+        ):
+            raise ValueError(
+                f"qualities[{number}] must have a score from 0 to {MOST_QUALITY}, or a character from ! to ~, "
+                f"for each of the {length} symbols."
+            )
+        scores[number, :length] = own
+    return scores
 
 
 @public
@@ -166,6 +200,20 @@ def is_nucleic(alphabet: Alphabet) -> bool:
     return isinstance(alphabet, str) and set(alphabet.upper()) in (set("ACGT"), set("ACGU"))
 
 
+@functools.cache
+def complements(alphabet: str) -> np.ndarray:
+    """For DNA or RNA. The last entry is for a symbol that is not known."""
+    letters = alphabet.upper().replace("U", "T")
+    return np.array([*(letters.index("TGCA"["ACGT".index(base)]) for base in letters), UNKNOWN], np.int8)
+
+
+def check_both_directions(both_directions: bool | None, alphabet: Alphabet, is_usual: bool = True) -> bool:
+    has_complements = is_nucleic(alphabet) and len(alphabet) == 4
+    if both_directions and not has_complements:
+        raise ValueError(f"both_directions=True is for DNA or RNA, not for alphabet={alphabet!r}.")
+    return has_complements and is_usual if both_directions is None else bool(both_directions)
+
+
 def check_alphabet(alphabet: Any) -> Alphabet:
     if not isinstance(alphabet, str | Sequence):
         raise ValueError(f"alphabet={alphabet!r} must list the symbols, such as 'ACGT'.")
@@ -188,6 +236,8 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             f"{name} has symbols of shape {symbols.shape} and lengths of shape {lengths.shape}; they must be "
             "(num_reads, width) and (num_reads,)."
         )
+    if reads.qualities is not None and np.shape(reads.qualities) != symbols.shape:
+        raise ValueError(f"The qualities of {name} must have the shape of its symbols, {symbols.shape}.")
     size = len(check_alphabet(reads.alphabet))
     if is_traced(symbols) or is_traced(lengths):
         return reads
@@ -216,7 +266,9 @@ def on_host(reads: Any, name: str = "reads") -> Reads:
     if module_for(check_reads(reads, name)) is not np:
         raise ValueError(f"{name} is traced, but this call runs on the host; call it outside jit and vmap.")
     lengths = np.asarray(reads.lengths, np.int32)
-    return Reads(np.asarray(reads.symbols, np.int32)[:, : lengths.max(initial=0)], lengths, reads.alphabet)
+    width, scores = lengths.max(initial=0), reads.qualities
+    scores = None if scores is None else np.clip(np.asarray(scores)[:, :width], UNKNOWN, MOST_QUALITY)
+    return Reads(np.asarray(reads.symbols, np.int32)[:, :width], lengths, reads.alphabet, scores)
 
 
 def is_inside(reads: Reads) -> np.ndarray:

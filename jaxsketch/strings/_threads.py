@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from jaxsketch._public import public
 
@@ -14,6 +15,17 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _MOST_THREADS = 8
+_WIDTHS, _FEWEST_LANES = (320, 2048, 8192, 2**15), 16
+
+
+def blocks_by_width(lengths: np.ndarray, symbols: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Items of like lengths in blocks of a few shapes: the width, the number of lanes, and the items."""
+    order = np.argsort(lengths, kind="stable")
+    for width in _WIDTHS:
+        count = np.searchsorted(lengths[order], width, "right")
+        lanes, own, order = max(_FEWEST_LANES, symbols // width), order[:count], order[count:]
+        for start in range(0, len(own), lanes):
+            yield width, lanes, own[start : start + lanes]
 
 
 def in_threads(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:

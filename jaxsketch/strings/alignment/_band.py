@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
@@ -33,13 +34,18 @@ LIKELIHOODS, EDITS, COUNTS = range(3)
 _TINY, _HUGE = 1e-30, 1e30
 # A run of this many deletions counts as impossible.
 _REACH = 64
+# A symbol of a flank is so much likelier than a uniform one. Otherwise, where reads agree in shortening a long
+# run, a symbol on which their flanks agree by chance would make up the length.
+FLANK = 1.25
 
 
 class Lanes(NamedTuple):
     """Pairs of a read and a soft string. The strings are 0 from their length on, so at the last place too."""
 
     reads: Any  # (read width, lanes)
+    grades: Any  # of the same shape; each has its own events
     read_lengths: Any
+    is_open: Any  # (2, lanes), whether uniform symbols may come before the string's, and after them
     strings: Any  # (q, places, lanes)
     lengths: Any
     rivals: Any  # the log-likelihood of any other explanation of each read
@@ -75,63 +81,88 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
 
     EDITS gives the factor by which each edit multiplies the likelihood, as (2q + 1, places, lanes): at each
     position q replacements, q insertions before it, and its deletion. COUNTS gives the expected events, with
-    each lane weighted by its chance against the rival.
+    each lane weighted by its chance against the rival. Like `events`, they have the grade as a first axis.
     """
     size, num_places, count = lanes.strings.shape
     start = (width - 1 + lanes.lengths - lanes.read_lengths) // 2
     places = jnp.arange(num_places + width, dtype=jnp.int32)[:, None] - start
-    where = situations(lanes.reads, lanes.read_lengths, places, size, events.order)
-    table, to_events = jax.vjp(step_table, events)
+    plain = jax.tree.map(lambda part: part[0], events)
+    tables, to_events = jax.vjp(jax.vmap(step_table), events)
+    table = tables.reshape(-1, tables.shape[2])
+    grades, upcoming = (
+        jnp.take_along_axis(part, jnp.clip(places, 0, lanes.read_lengths - 1), axis=0, mode="clip").astype(
+            jnp.int32
+        )
+        for part in (lanes.grades, lanes.reads)
+    )
+    where = situations(lanes.reads.astype(jnp.int32), lanes.read_lengths, places, size, plain.order)
+    where += grades * tables.shape[1]
+    # By row: the chance of the next symbol as a part of either flank, and whether the second may begin.
+    has_next = (places >= 0) & (places < lanes.read_lengths)
+    uniform = jnp.where(upcoming < 0, jnp.float32(1), jnp.float32(FLANK / size))
+    flanks = jnp.stack(
+        [
+            uniform * (has_next & lanes.is_open[0] & (places + start < width - 1)),
+            jnp.where(has_next, uniform * lanes.is_open[1], 1),
+            (has_next & lanes.is_open[1]).astype(jnp.float32),
+        ],
+        axis=1,
+    )
+    is_stop = (np.arange(table.shape[1]) // plain.num_states == 1).astype(np.float32)[:, None]
     strings = jnp.pad(lanes.strings, ((0, 0), (width - 1, width), (0, 0)))
     cells, num_rows = jnp.arange(1 - width, 1, dtype=jnp.int32)[:, None], lanes.lengths.max() + width
-    nothing = [jnp.zeros((width, count), jnp.float32)] * min(events.num_states, DELETED)
+    nothing = [jnp.zeros((width, count), jnp.float32)] * min(plain.num_states, DELETED)
 
-    def surroundings(t: Array) -> tuple[Array, Array, Array]:
-        here = _part(where, t, 1)[0]
-        return here, columns_at(table, here), _part(strings, t, width, 1)
+    def surroundings(t: Array) -> tuple[Array, Array, Array, Array]:
+        here, flank = _part(where, t, 1)[0], _part(flanks, t, 1)[0]
+        return here, columns_at(table, here) + is_stop * flank[2], _part(strings, t, width, 1), flank
 
     def forward(t: Array, carry: Any) -> Any:
-        row, stored, sizes, ending = carry
-        ring, (_, columns, symbols) = _plain(t), surroundings(t)
+        row, stored, sizes, waiting, ending = carry
+        ring, (_, columns, symbols, flank) = _plain(t), surroundings(t)
 
-        def begin(row: Row, t: Array) -> tuple[Row, Array]:
+        def begin(row: Row, waiting: Array, ending: Array, t: Array) -> tuple[Row, Array, Array]:
             is_inside = (t > start) & (t <= start + lanes.read_lengths)
-            size = jnp.where(is_inside, jnp.maximum(total(total(row)), _TINY), 1)
-            row = [part * (1 / size) for part in row]
-            return [jnp.where((t == start) & (t + cells == 0), 1, row[0]), *row[1:]], size
+            size = jnp.where(is_inside, jnp.maximum(total(total(row)) + waiting + ending, _TINY), 1)
+            row, waiting = [part * (1 / size) for part in row], jnp.where(t == start, 1, waiting / size)
+            return [row[0] + jnp.where(t + cells == 0, waiting, 0), *row[1:]], waiting, size
 
         def go_on(full: Row, columns: Array, symbols: Array, t: Array) -> tuple[Row, Array]:
             stopping = through(full, as_steps(columns, size).stop, ring) * (t + cells == lanes.lengths)
             return producing(full, columns, symbols, 1, ring), total(stopping)
 
-        row, taken = ring.apart(begin, row, t)
+        row, waiting, taken = ring.apart(begin, row, waiting, ending, t)
         full = deleting(row, columns, symbols, _REACH, ring)
         row, ended = ring.apart(go_on, full, columns, symbols, t)
         stored = [_put(rows, part[None], t) for rows, part in zip(stored, full, strict=True)]
-        return row, stored, _put(sizes, taken[None], t), ending + ended
+        ending = (ending / taken + ended) * flank[1]
+        return row, stored, _put(sizes, taken[None], t), waiting * flank[0], ending
 
-    stored = [jnp.zeros((len(places), width, count), jnp.float32)] * events.num_states
-    begun = nothing, stored, jnp.ones(places.shape, jnp.float32), jnp.zeros(count, jnp.float32)
-    _, stored, sizes, ending = la.fori_loop(jnp.int32(0), num_rows, forward, begun)
+    stored = [jnp.zeros((len(places), width, count), jnp.float32)] * plain.num_states
+    begun = nothing, stored, jnp.ones(places.shape, jnp.float32), *jnp.zeros((2, count), jnp.float32)
+    _, stored, sizes, _, ending = la.fori_loop(jnp.int32(0), num_rows, forward, begun)
     is_possible = ending > _TINY
     likelihoods = jnp.where(is_possible, jnp.log(sizes).sum(0) + jnp.log(ending), -jnp.inf)
     shares = jnp.where(task == COUNTS, jax.nn.sigmoid(likelihoods - lanes.rivals), 1)
     last = jnp.where(is_possible, shares / ending, 0)
 
     def backward(step: Array, carry: Any) -> Any:
-        (later, sums, slopes), t = carry, num_rows - 1 - step
-        ring, (here, columns, symbols) = _plain(t), surroundings(t)
-        is_end = jnp.where(t + cells == lanes.lengths, last, 0)
-        using, deleted, rest = _backward_row(later, columns, symbols, is_end, _part(sizes, t, 1), ring)
+        (later, last, sums, slopes), t = carry, num_rows - 1 - step
+        ring, (here, columns, symbols, flank), taken = _plain(t), surroundings(t), _part(sizes, t, 1)
+        is_end = jnp.where(t + cells == lanes.lengths, last := last * flank[1], 0)
+        using, deleted, rest = _backward_row(later, columns, symbols, is_end, taken, ring)
         cut = _Cut(columns, symbols, is_end, [_part(rows, t, 1)[0] for rows in stored], using, deleted, later)
         worth, slope = _either(task == EDITS, _edit_worth, _table_slope, cut)
         sums = [_put(a, _part(a, t, width, 1) + b, t, 1) for a, b in zip(sums, worth, strict=True)]
-        return rest, sums, slopes.at[here].add(slope.T, mode="promise_in_bounds")
+        last = jnp.minimum(last / taken[0], _HUGE)
+        return rest, last, sums, slopes.at[here].add(slope.T, mode="promise_in_bounds")
 
     sums = [jnp.zeros((k, *strings.shape[1:]), jnp.float32) for k in (size, size, 1)]
     steps = jnp.where(task == LIKELIHOODS, 0, num_rows)
-    _, sums, slopes = la.fori_loop(jnp.int32(0), steps, backward, (nothing, sums, jnp.zeros_like(table)))
-    counts = jax.tree.map(jnp.multiply, events, to_events(slopes)[0])
+    *_, sums, slopes = la.fori_loop(
+        jnp.int32(0), steps, backward, (nothing, last, sums, jnp.zeros_like(table))
+    )
+    counts = jax.tree.map(jnp.multiply, events, to_events(slopes.reshape(tables.shape))[0])
     return likelihoods, jnp.concatenate(sums)[:, width - 1 : -width], counts
 
 

@@ -24,15 +24,26 @@ _MOST_NEIGHBOURS = 12
 _GRACE = 4
 _READS_AT_ONCE = 6144
 
+# A string's log-probability against a uniform one, and what each edit adds to it.
+Prior = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
 
 @dataclasses.dataclass
 class Polished:
     """The best string that a search met, and by how much each other of its length falls short."""
 
-    string: np.ndarray
+    job: Job
     score: Score
     edits: Edits
     shortfalls: np.ndarray
+
+    @property
+    def string(self) -> np.ndarray:
+        return self.job.string
+
+    @property
+    def is_copy(self) -> np.ndarray:
+        return self.score.likelihoods > self.job.rivals
 
 
 def polish(
@@ -41,7 +52,8 @@ def polish(
     jobs: Sequence[Job],
     length: int | None,
     patience: int,
-    on_done: Callable[[], object] = lambda: None,
+    on_done: Callable[[int], object] = lambda _: None,
+    prior: Prior | None = None,
 ) -> list[Polished]:
     """Search from each job's string, until `patience` strings in a row have brought nothing better."""
     active: dict[int, tuple[Generator[np.ndarray, Score, Polished], np.ndarray]] = {}
@@ -49,16 +61,19 @@ def polish(
     while len(found) < len(jobs):
         lanes = sum(len(jobs[k].reads) for k in active)
         while lanes < _READS_AT_ONCE and (k := len(found) + len(active)) < len(jobs):
-            search = _Search(length, patience).run(jobs[k].string)
+            search = _Search(length, patience).run(jobs[k])
             active[k], lanes = (search, next(search)), lanes + len(jobs[k].reads)
         scores = scorer.scores(events, [jobs[k]._replace(string=string) for k, (_, string) in active.items()])
         for k, score in zip(list(active), scores, strict=True):
-            search = active.pop(k)[0]
+            search, string = active.pop(k)
+            if prior is not None:
+                value, gains = prior(string)
+                score = Score(score.likelihoods, score.total + value, score.gains + gains)
             try:
                 active[k] = search, search.send(score)
             except StopIteration as done:
                 found[k] = done.value
-                on_done()
+                on_done(k)
     return [found[k] for k in range(len(jobs))]
 
 
@@ -72,8 +87,8 @@ class _Search:
         self.scored: set[bytes] = set()
         self.values: dict[bytes, float] = {}
 
-    def run(self, string: np.ndarray) -> Generator[np.ndarray, Score, Polished]:
-        key, idle, highest, best_value, best = as_key(string), 0, -math.inf, -math.inf, None
+    def run(self, job: Job) -> Generator[np.ndarray, Score, Polished]:
+        key, idle, highest, best_value, best = as_key(job.string), 0, -math.inf, -math.inf, None
         while True:
             score = yield (string := as_string(key))
             # Without a known length, the prior is uniform over each symbol, not over all strings.
@@ -87,7 +102,7 @@ class _Search:
                 self.values[key] = value
                 if value > best_value:
                     idle *= value < best_value + _LEAST_GAIN
-                    best_value, best = value, (string, score, edits)
+                    best_value, best = value, (job._replace(string=string), score, edits)
             self._expand(edits, value, best_value - _MARGIN)
 
             hope = self._highest_waiting()

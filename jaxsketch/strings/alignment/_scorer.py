@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import math
 import threading
 from collections.abc import Iterator, Sequence
@@ -14,11 +15,14 @@ import numpy as np
 from jaxsketch._checks import check_count
 from jaxsketch._choices import MAX_LENGTH
 from jaxsketch.strings._events import Events
-from jaxsketch.strings._reads import Reads, is_inside
+from jaxsketch.strings._pile import Pile
 from jaxsketch.strings._threads import in_threads
 from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
+from jaxsketch.strings.alignment._grades import calibrated_factors, graded, grades_of, stated_factors
 
 _MOST_SYMBOLS = 256
+# The tables of larger alphabets are too large to have one for each grade.
+MOST_GRADED = 32
 _FEWEST_PLACES, _NARROWEST = 64, 16
 _MOST_LANES, _FEWEST_LANES = 256, 8
 _CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
@@ -71,6 +75,12 @@ def check_length(length: Any, name: str = "length") -> int:
     return int(length)
 
 
+def check_size(size: int) -> int:
+    if size > _MOST_SYMBOLS:
+        raise ValueError(f"The alphabet has {size:,} symbols; the limit for a search is {_MOST_SYMBOLS}.")
+    return size
+
+
 def length_cost(length: Any) -> Any:
     """An unrelated read has the length m with the chance 1 / ((m + 1)(m + 2)), which favours no scale."""
     return np.log((length + 1.0) * (length + 2.0))
@@ -81,33 +91,34 @@ def _power_of_two(size: float, least: int) -> int:
 
 
 class Scorer:
-    """Holds reads end to end, numbered through all the batches that it is given."""
+    """`factors` say what the reads' qualities mean. They are as stated, until `counts` is called.
 
-    def __init__(self, batches: Sequence[Reads], size: int) -> None:
-        if size > _MOST_SYMBOLS:
-            raise ValueError(f"The alphabet has {size:,} symbols; the limit for a search is {_MOST_SYMBOLS}.")
-        used = [reads.symbols[is_inside(reads)] for reads in batches]
-        self.size = size
-        self.symbols = np.concatenate([*used, np.zeros(1, np.int32)])
-        self.lengths = np.concatenate([reads.lengths for reads in batches])
-        self.starts = np.cumsum(self.lengths, dtype=np.int64) - self.lengths
-        is_known = np.concatenate([[0], np.cumsum(self.symbols >= 0)])
-        self._known = is_known[self.starts + self.lengths] - is_known[self.starts]
+    A scorer goes on with the factors and the compiled programs of an `earlier` one.
+    """
 
-    def read(self, number: int) -> np.ndarray:
-        return self.symbols[self.starts[number] :][: self.lengths[number]]
+    def __init__(self, pile: Pile, earlier: "Scorer | None" = None) -> None:
+        self.pile, self.size, self.lengths = pile, check_size(len(pile.alphabet)), pile.lengths
+        scores = pile.qualities if self.size <= MOST_GRADED else None
+        self.grades = np.zeros(1, np.uint8) if scores is None else grades_of(scores)
+        self.factors: np.ndarray = stated_factors(self.grades) if earlier is None else earlier.factors
+        self.is_long: bool = len(pile.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
+        self.most_lanes: int = max(
+            _MOST_LANES if len(pile) > _MOST_LANES // 4 else _MOST_LANES // 8,
+            earlier.most_lanes if earlier else 0,
+        )
+        self._unrelated = UNRELATED - pile.known() * math.log(self.size) - length_cost(pile.lengths)
 
     def unrelated(self, reads: np.ndarray) -> np.ndarray:
         """The log-likelihood of these reads as uniform strings of any length, times the chance of that."""
-        return UNRELATED - self._known[reads] * math.log(self.size) - length_cost(self.lengths[reads])
+        return self._unrelated[reads]
 
     def likelihoods(self, events: Events, jobs: Sequence[Job]) -> list[np.ndarray]:
         return self._run(events, jobs, LIKELIHOODS)[0]
 
     def scores(self, events: Events, jobs: Sequence[Job]) -> list[Score]:
-        likelihoods, gains, _ = self._run(events, jobs, EDITS, _gains, np.add)
+        likelihoods, gains, _ = self._run(events, jobs, EDITS, _gains, lambda *both: np.add(*_alike(*both)))
         return [
-            Score(own, float(np.logaddexp(own, job.rivals).sum()), table)
+            Score(own, float(np.logaddexp(own, job.rivals).sum()), table[:, : len(job.string) + 1])
             for job, own, table in zip(jobs, likelihoods, gains, strict=True)
         ]
 
@@ -117,25 +128,48 @@ class Scorer:
         def split(ratios: np.ndarray, _: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
             return np.split(np.fmin(ratios[: self.size], 1e30), ends[1:-1], 2)
 
-        likelihoods, slopes, _ = self._run(events, jobs, EDITS, split, lambda a, b: np.dstack([a, b]))
+        likelihoods, slopes, _ = self._run(events, jobs, EDITS, split, lambda *both: np.dstack(_alike(*both)))
         return likelihoods, [
-            np.zeros((self.size, len(job.string), 0)) if part is None else part[:, :-1]
+            np.zeros((self.size, len(job.string), 0)) if part is None else part[:, : len(job.string)]
             for job, part in zip(jobs, slopes, strict=True)
         ]
 
+    def supports(self, events: Events, jobs: Sequence[Job], least: float) -> list[np.ndarray]:
+        """For each job (4, entries): which of its reads, the kind and place of an edit, and its factor > `least`."""
+
+        def sparse(ratios: np.ndarray, odds: np.ndarray, ends: np.ndarray) -> list[Any]:
+            kind, place, lane = np.nonzero((ratios > least) & (odds > 0))
+            found = np.stack([lane, kind, place, np.fmin(ratios[kind, place, lane], 1e30)])
+            return [
+                (found[:, (a <= lane) & (lane < b)] - np.c_[[a, 0, 0, 0]], b - a)
+                for a, b in itertools.pairwise(ends)
+            ]
+
+        def join(first: Any, second: Any) -> Any:
+            return np.hstack([first[0], second[0] + np.c_[[first[1], 0, 0, 0]]]), first[1] + second[1]
+
+        return [found for found, _ in self._run(events, jobs, EDITS, sparse, join)[1]]
+
     def counts(self, events: Events, jobs: Sequence[Job]) -> Events:
-        """The expected events in the reads that the strings explain."""
-        return self._run(events, jobs, COUNTS)[2]
+        """The expected events in the reads that the strings explain. They also calibrate the qualities."""
+        counts = self._run(events, jobs, COUNTS)[2]
+        self.factors = calibrated_factors(counts) if self.grades.any() else self.factors
+        return jax.tree.map(lambda part: part.sum(0), counts)
 
     def _run(
         self, events: Events, jobs: Sequence[Job], task: int, divide: Any = None, join: Any = None
     ) -> tuple[list[np.ndarray], list[Any], Events]:
         """`divide` makes a block's ratios into a result for each job, and `join` combines two of one job."""
+        events = (
+            graded(events, self.factors)
+            if self.size <= MOST_GRADED
+            else jax.tree.map(lambda part: part[None], events)
+        )
         counts = jax.tree.map(lambda part: np.zeros(part.shape), events)
         events = jax.device_put(jax.tree.map(lambda part: np.asarray(part, np.float32), events))
         pieces, results = [[np.zeros(0)] for _ in jobs], [None] * len(jobs)
 
-        is_long = len(self.symbols) >= _LONG_JOB
+        is_long = self.is_long
 
         def work(block: tuple[int, list[int], list[Job]]) -> Any:
             places, numbers, parts = block
@@ -149,7 +183,6 @@ class Scorer:
             if divide:
                 ratios = np.asarray(padded)[:, : lanes.lengths.max() + 1, : ends[-1]]
                 divided = divide(ratios, (likelihoods - lanes.rivals)[: ends[-1]], ends)
-                divided = [part[:, : len(job.string) + 1] for job, part in zip(parts, divided, strict=True)]
             return numbers, np.split(likelihoods, ends[1:]), divided, counts
 
         for numbers, likelihoods, divided, more in in_threads(work, self._blocks(jobs)):
@@ -164,8 +197,7 @@ class Scorer:
         return list(map(np.concatenate, pieces)), results, counts
 
     def _num_lanes(self, places: int, band: int) -> int:
-        most = _MOST_LANES if len(self.lengths) > _MOST_LANES // 4 else _MOST_LANES // 8
-        return max(_FEWEST_LANES, min(most, _CELLS_IN_BLOCK // (places * band)))
+        return max(_FEWEST_LANES, min(self.most_lanes, _CELLS_IN_BLOCK // (places * band)))
 
     def _blocks(self, jobs: Sequence[Job]) -> Iterator[tuple[int, list[int], list[Job]]]:
         """Jobs of one shape fill a block in turn, and one that does not fit goes on in the next."""
@@ -200,9 +232,16 @@ class Scorer:
         owners = filled([np.full(len(part.reads), k) for k, part in enumerate(parts)])
         rivals = filled([part.rivals for part in parts]).astype(np.float32)
         rivals[sum(len(part.reads) for part in parts) :] = np.inf
-        symbols = self.symbols.take(self.starts[reads] + np.c_[: places + band], mode="clip")
+        where = self.pile.starts[reads] + np.c_[: places + band]
+        symbols, grades = (part.take(where, mode="clip") for part in (self.pile.symbols, self.grades))
         lengths = np.array([len(part.string) for part in parts], np.int32)
-        return Lanes(symbols, self.lengths[reads], strings.take(owners, 2), lengths[owners], rivals)
+        own = symbols, grades, self.lengths[reads], self.pile.is_open[reads].T
+        return Lanes(*own, strings.take(owners, 2), lengths[owners], rivals)
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A job's results from two blocks, each of which has the places of its longest string."""
+    return first[:, : second.shape[1]], second[:, : first.shape[1]]
 
 
 def _gains(ratios: np.ndarray, odds: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from jaxsketch.strings._events import Events, softened, widened
-from jaxsketch.strings.alignment._edits import as_key, edit_distance
+from jaxsketch.strings.alignment._edits import Edits, as_key, edit_distance
 from jaxsketch.strings.alignment._learn import fitted, table_shape
-from jaxsketch.strings.alignment._polish import polish
+from jaxsketch.strings.alignment._polish import Polished, polish
 from jaxsketch.strings.alignment._scorer import UNRELATED, Job, Scorer, band_for
 
 # A read whose log-odds for a string are below this has no say in its edits.
@@ -149,6 +149,13 @@ class Mixture:
         for k, row in zip(new, self.rows(list(new.values())), strict=True):
             strings[k], table[k] = new[k], row
         return dataclasses.replace(self, strings=strings, table=table).reweighted()
+
+    def unchanged(self) -> list[Polished]:
+        """Each string with the worth of its edits, as if a search had stopped there."""
+        jobs = list(map(self._against_others, range(len(self.strings))))
+        cost = math.log(self.scorer.size) if self.length is None else 0.0
+        found = zip(jobs, self.scorer.scores(self.events, jobs), strict=True)
+        return [Polished(job, own, Edits(job.string, own.gains, cost), np.zeros(1)) for job, own in found]
 
     def variants(self, share: float, patience: int) -> list[np.ndarray]:
         """For each string, the best one to give a share of its weight to, unless that is there already."""

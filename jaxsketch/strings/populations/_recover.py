@@ -1,8 +1,9 @@
-"""Population recovery: a few strings and their weights, from pooled reads."""
+"""Population recovery: strings and their weights, from pooled reads."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,25 +13,25 @@ from jaxsketch._choices import RECOVERY_METHODS
 from jaxsketch._public import public
 from jaxsketch._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
-from jaxsketch.strings._events import softened
+from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._population import Population
-from jaxsketch.strings._reads import Reads, from_rows, is_inside, on_host
-from jaxsketch.strings.alignment._learn import first_rates
-from jaxsketch.strings.alignment._scorer import Scorer, check_length
-from jaxsketch.strings.channels._channel import Channel, ContextChannel, as_channel, check_channel, rates_of
+from jaxsketch.strings._reads import Reads, check_both_directions, from_rows, is_inside, on_host
+from jaxsketch.strings.alignment._scorer import check_length
+from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._estimate_deck import estimate_deck
+from jaxsketch.strings.pools._cluster import PoolJob, progress_bar
 from jaxsketch.strings.populations._baselines import by_majority, by_means
 from jaxsketch.strings.populations._enumerate import by_enumeration, check_enumeration
 from jaxsketch.strings.populations._likeliest import likeliest
 from jaxsketch.strings.populations._match import MOST_PATTERNS, by_gradient
-from jaxsketch.strings.populations._mixture import Mixture, best_weights, shares
+from jaxsketch.strings.populations._outcome import empty_mixture, of_mixture, of_pool, of_small_pool
 
 _MOST_STRINGS = 256
 _USUAL_PATTERNS = 256
 _LONGEST_FOR_MEANS = 1000
-# A fit that leaves more of the reads unexplained has not converged.
-_MOST_UNRELATED = 0.1
+# With a size, reads are clustered if they are so long, and a good pair of them agrees so well.
+_SHORTEST_CLUSTERED, _LEAST_AGREEMENT = 32, 0.55
 
 
 @public
@@ -38,11 +39,15 @@ _MOST_UNRELATED = 0.1
 def recover(
     key: Array,
     reads: Reads,
-    size: int,
+    size: int | None = None,
     length: int | None = None,
     channel: Channel | None = None,
     method: str = "likelihood",
     *,
+    both_directions: bool | None = None,
+    primers: Sequence[str] | None = None,
+    keep_doubtful: bool = False,
+    progress: bool = False,
     num_starts: int | None = None,
     num_search_reads: int | None = None,
     k: int | None = None,
@@ -50,31 +55,39 @@ def recover(
     num_iterations: int = 1000,
     max_candidates: int = MAX_CANDIDATES,
 ) -> Population:
-    """Find at most `size` strings, and their weights, that the reads are noisy copies of.
+    """Find the strings, and their weights, that the reads are noisy copies of.
 
     This is a host driver: it cannot run under `jit` or `vmap`. The methods are:
 
-    - "likelihood": maximum likelihood, for any channel. Soft strings are fitted by expectation and
-      maximisation, with some to spare, and then polished by single edits. A string stays only if it gains
-      more than it takes to describe. The search is local, so no guarantee holds.
+    - "likelihood": for any channel. The reads are sorted as by `cluster`, each cluster gets its strand as by
+      `consensus`, and variants are split off if they stand out from the errors that reads share. With a `size`,
+      and reads too short or too noisy to sort, soft strings are fitted by expectation and maximisation
+      instead, and polished by single edits. Both searches are local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
     - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
     - "mean", "majority": mean-based reconstruction and bitwise majority alignment, baselines for one string.
 
-    All but the first are for deletions alone, and need `length`.
+    All but the first are for deletions alone, and need `size` and `length`.
 
     Args:
         key: A JAX random key.
-        reads: The reads, in any order. Each should cover its whole string. A few may be unrelated.
-        size: The most strings to return, up to 256.
+        reads: The reads, in any order. Their qualities are used, if they have any. Some may be unrelated.
+        size: The most strings to return. By default, all that the reads show.
         length: The length of every string, up to 30,000. By default each has its likeliest length.
         channel: By default its rates are estimated.
         method: See above.
-        num_starts: For "likelihood", how many rounds of new strings must fail in a row: 2 by default. For
+        both_directions: Whether a read may be the reverse complement of its string. By default it may, for DNA
+            and RNA, unless there is a `size`.
+        primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
+            what lies between. `length` is that of the rest.
+        keep_doubtful: Also return the strands that are probably wrong and have far fewer reads than is usual.
+        progress: Show a progress bar.
+        num_starts: For soft strings, how many rounds of new strings must fail in a row: 2 by default. For
             "gradient", the number of starts: 16.
-        num_search_reads: "likelihood" searches among this many random reads, and then polishes with all. The
-            default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%.
+        num_search_reads: Soft strings are fitted to this many random reads, and then polished with all. The
+            default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%. With a
+            `size`, this option and the last choose that search.
         k: The length of the deck's patterns. The default grows with √length and log size.
         resolution: The enumeration's weights are multiples of 1 / resolution.
         num_iterations: The steps of gradient descent.
@@ -94,23 +107,23 @@ def recover(
     check_choice("method", method, RECOVERY_METHODS)
     check_on_host(check_key(key))
     reads, length = on_host(reads), None if length is None else check_length(length)
-    if check_count("size", size) > _MOST_STRINGS:
+    restarts = None if num_starts is None else check_count("num_starts", num_starts)
+    searched = None if num_search_reads is None else check_count("num_search_reads", num_search_reads)
+    if method == "likelihood":
+        with progress_bar(progress) as bar:
+            options = Options(both_directions, primers, keep_doubtful, restarts, searched)
+            return by_likelihood(key, piled([reads]), size, length, channel, options, bar)
+
+    if size is None or check_count("size", size) > _MOST_STRINGS:
         raise ValueError(
-            f"size={size} is above the limit of {_MOST_STRINGS}; cluster the reads, and use consensus."
+            f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}; it has size={size}."
+        )
+    if both_directions or primers is not None:
+        raise ValueError(
+            f"method={method!r} takes neither both_directions nor primers; use method='likelihood'."
         )
     if not (reads.symbols[is_inside(reads)] >= 0).any():
         raise ValueError(f"There is nothing to recover: none of the {len(reads)} reads has a known symbol.")
-    restarts = None if num_starts is None else check_count("num_starts", num_starts)
-
-    if method == "likelihood":
-        searched = max(2000, 200 * size) if num_search_reads is None else num_search_reads
-        effort = restarts or 2, check_count("num_search_reads", searched)
-        mixture, is_settled = likeliest(
-            _empty_mixture(reads, length, channel), size, host_generator(key), *effort
-        )
-        channel = channel or as_channel(mixture.events, mixture.rates, reads.alphabet)
-        return _result(mixture, mixture.strings, mixture.weights[:-1], reads, channel, is_settled)
-
     if length is None:
         raise ValueError(f"method={method!r} needs the length of the strings.")
     rate, distance = _deletion_rate(reads, length, channel, method), None
@@ -132,8 +145,47 @@ def recover(
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
     channel = channel or Channel(rate)
-    population = _result(_empty_mixture(reads, length, channel), strings, weights, reads, channel, True)
+    population = of_mixture(empty_mixture(piled([reads]), length, channel), strings, weights, channel, True)
     return dataclasses.replace(population, deck_distance=distance)
+
+
+class Options(NamedTuple):
+    both_directions: bool | None
+    primers: Sequence[str] | None
+    keep_doubtful: bool
+    num_starts: int | None = None
+    num_search_reads: int | None = None
+
+
+def by_likelihood(
+    key: Array,
+    pile: Pile,
+    size: int | None,
+    length: int | None,
+    channel: Channel | None,
+    options: Options,
+    bar: Any,
+) -> Population:
+    """By clustering; or, for a few strings whose reads are too short or too noisy for that, as a mixture."""
+    is_few = size is not None and check_count("size", size) <= _MOST_STRINGS
+    is_two_way = check_both_directions(options.both_directions, pile.alphabet, size is None)
+    job = PoolJob(key, pile, length, channel, is_two_way, options.primers, bar)
+    must_cluster = not is_few or is_two_way or options.primers is not None
+    is_clear = len(pile.alphabet) >= 4 and np.median(pile.lengths) >= _SHORTEST_CLUSTERED
+    if must_cluster or (is_clear and not options.num_starts and not options.num_search_reads):
+        families = job.families()
+        is_linked = np.mean(np.bincount(families.labels)[families.labels] > 1) >= 0.5
+        if must_cluster or (is_linked and families.agreement >= _LEAST_AGREEMENT):
+            found = job.strands(families, True, options.keep_doubtful)
+            if size is not None and is_few and len(found.strands):
+                return of_small_pool(job, found, size, channel)
+            if must_cluster:
+                return of_pool(found, size)
+    assert size is not None
+    bar.set_description("fitting a mixture")
+    effort = options.num_starts or 2, options.num_search_reads or max(2000, 200 * size)
+    mixture, is_settled = likeliest(empty_mixture(pile, length, channel), size, host_generator(key), *effort)
+    return of_mixture(mixture, mixture.strings, mixture.weights[:-1], channel, is_settled)
 
 
 def _by_baseline(reads: Reads, size: int, length: int, rate: float, method: str) -> np.ndarray:
@@ -173,43 +225,3 @@ def _pattern_length(k: int | None, reads: Reads, length: int, size: int, method:
             f"k={k} gives more than the {MOST_PATTERNS:,} patterns that method='gradient' takes."
         )
     return int(k)
-
-
-def _empty_mixture(reads: Reads, length: int | None, channel: Channel | None) -> Mixture:
-    """It explains every read as unrelated."""
-    scorer, usual = Scorer([reads], reads.alphabet_size), float(np.median(reads.lengths[reads.lengths > 0]))
-    if channel is None:
-        rates = first_rates(usual / (length or usual))
-        events = softened(rates, reads.alphabet_size)
-    else:
-        events, rates = check_channel(channel, reads), rates_of(channel)
-        usual *= (1 - rates[1]) / max(1 - rates[0], 1e-3)
-    usual = length or check_length(max(1, round(usual)), "The strings' length")
-    numbers, is_given = np.arange(len(reads)), channel is not None
-    setting = scorer, numbers, length, usual, events, rates, is_given
-    return Mixture(*setting, in_band=0.98, strings=[], weights=np.ones(1), table=np.zeros(0)).rescored()
-
-
-def _result(
-    mixture: Mixture,
-    strings: list[np.ndarray],
-    weights: np.ndarray,
-    reads: Reads,
-    channel: Channel,
-    is_settled: bool,
-) -> Population:
-    """These strings against the mixture's reads, in a band that holds nearly all of them."""
-    order = np.argsort(-weights, kind="stable")
-    strings, weights = [strings[k] for k in order], weights[order] / weights.sum()
-    table = dataclasses.replace(mixture, strings=strings, in_band=0.9999).rescored().table
-    related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
-    share, unrelated = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]))
-    posterior, likelihoods = shares(table, np.append(share * weights, unrelated))
-    return Population(
-        from_rows(strings, reads.alphabet),
-        weights,
-        responsibilities=posterior[:-1].T,
-        log_likelihood=likelihoods.sum(),
-        channel=channel,
-        converged=np.bool_(is_settled and unrelated <= _MOST_UNRELATED),
-    )

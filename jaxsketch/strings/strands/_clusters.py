@@ -5,19 +5,28 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsketch.strings._events import Events, softened, widened
-from jaxsketch.strings._reads import Reads
-from jaxsketch.strings.alignment._learn import first_rates, fitted, rates_from_lengths, table_shape
-from jaxsketch.strings.alignment._polish import Polished, polish
+from jaxsketch.strings._pile import Pile, joined
+from jaxsketch.strings.alignment._learn import (
+    USUAL_RATES,
+    first_rates,
+    fitted,
+    rates_from_lengths,
+    table_shape,
+)
+from jaxsketch.strings.alignment._polish import Polished, Prior, polish
 from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_length
 from jaxsketch.strings.channels._channel import Channel, as_channel
-from jaxsketch.strings.strands._draft import most_central_first
+from jaxsketch.strings.strands._draft import in_order
+from jaxsketch.strings.strands._placement import MARGIN, Placed, medians
 
 PATIENCE = 8
 _READS_FOR_DRAFT = 5
+# More than both of these do not change a strand.
+_AMPLE_READS, _AMPLE_SYMBOLS = 48, 2**15
 _SYMBOLS_TO_LEARN_FROM = 600_000
 _READS_TO_LEARN_FROM = 6
 # What a read differs by from a draft, beyond its own errors.
-_DRAFT_ERROR = 0.02
+_DRAFT_ERROR, _FEW = 0.02, 0.001
 _MOST_ROUNDS = 8
 # Tables that are fitted to guessed strands tend to repeat the guesses. So a coarser table counts for a
 # sighting of each rare event if the reads hold this many errors, and for more if they hold fewer.
@@ -25,38 +34,73 @@ _AMPLE_ERRORS = 2000
 # It counts for the most where the guesses are blind: two reads do not show which has the error, nor a few
 # strands that all their reads share one.
 _MOST_SIGHTINGS, _FEWEST_STRANDS = 100.0, 30
-# The band holds this share of a cluster's reads at least.
+# The band holds this share of a cluster's reads.
 _IN_BAND = 0.8
-
-
-def usable(reads: Reads, length: int | None) -> Reads:
-    """Without the reads that are empty, or far too long to be copies."""
-    lengths = np.sort(reads.lengths[reads.lengths > 0])
-    usual = length or (lengths[(len(lengths) - 1) // 2] if len(lengths) else 0)
-    is_kept = (reads.lengths > 0) & (reads.lengths <= 2 * usual + 16)
-    return reads if is_kept.all() else reads[is_kept]
+# A band is wider than this only for most reads.
+_WIDE = 128
+_SOUND, _WHOLE = 0.7, 0.95
+# A band that has room for both margins.
+_WITH_MARGINS = 32
 
 
 class Clusters:
-    """None of them is empty. `strings` holds the best guess for each: at first, its most central read."""
+    """None of them is empty. Reads that are far too long to be copies are left out, if others remain.
 
-    def __init__(self, clusters: Sequence[Reads], length: int | None, has_memory: bool) -> None:
-        self.length, self.alphabet, self.size = length, clusters[0].alphabet, clusters[0].alphabet_size
-        self.shape = table_shape(self.size, has_memory)
-        self.scorer = Scorer(clusters, self.size)
-        self.usual = [
-            check_length(int(np.median(reads.lengths)), "A cluster's length") if length is None else length
-            for reads in clusters
-        ]
-        firsts = np.cumsum([0, *map(len, clusters)])
-        self.members = [
-            a + most_central_first(c, n) for a, c, n in zip(firsts, clusters, self.usual, strict=False)
-        ]
-        self.strings = [np.maximum(self.scorer.read(reads[0]), 0) for reads in self.members]
+    Attributes:
+        lengths: Of the reads, without their margins.
+        members: The reads of each, the most central first.
+        agreeing: How many of those are equal, if they are a majority and have the right length; or else 0.
+        strings: The best guess for each: at first, its most central read.
+        ample: So many reads are enough for a search.
+        hints, words: The prior.
+    """
 
-    def job(self, k: int, reads: np.ndarray, rates: np.ndarray) -> Job:
-        band = band_for(self.scorer.lengths[self.members[k]], self.usual[k], min(rates[:2]), _IN_BAND)
-        return Job(self.strings[k], reads, self.scorer.unrelated(reads), band)
+    def __init__(
+        self, placed: Placed, owners: np.ndarray, length: int | None, has_memory: bool, earlier: Scorer | None
+    ) -> None:
+        pile = placed.pile
+        self.length, self.alphabet, self.size = length, pile.alphabet, len(pile.alphabet)
+        self.shape, self.scorer = table_shape(self.size, has_memory), Scorer(pile, earlier)
+        margins = MARGIN * pile.is_open
+        self.lengths = lengths = np.maximum(pile.lengths - margins.sum(1), 1)
+        usual = medians(owners, lengths, lengths > 0) if length is None else np.full(owners[-1] + 1, length)
+        check_length(usual.max(), "A cluster's length")
+        self.usual, self.growth = usual.tolist(), float(np.median(lengths / usual[owners]))
+        self.digests = pile.digests()
+        self.members, self.agreeing = in_order(
+            pile, self.digests, owners, usual, lengths <= 2 * usual[owners] + 16
+        )
+        self.agreeing *= (lengths == (length or lengths))[[own[0] for own in self.members]]
+        reach = np.diff(placed.reaches)[:, 0] / usual[owners]
+        # Where reads agree from end to end as a rule, the others are chimeras or of related strands.
+        self._is_sound = (reach >= _SOUND) | (np.median(reach) < _WHOLE)
+        self.strings = []
+        for k, own in enumerate(self.members):
+            read = pile.read(own[0])[margins[own[0], 0] :][: min(lengths[own[0]], 2 * self.usual[k] + 16)]
+            self.strings.append(np.maximum(read, 0).astype(np.int32))
+        self.ample = max(_AMPLE_READS, _AMPLE_SYMBOLS // int(np.median(usual)))
+        self.hints: list[list[int]] = [[] for _ in self.members]
+        self.words: Prior | None = None
+        self._bands: dict[tuple[int, float], int] = {}
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def add_hints(self, hints: Pile, owners: np.ndarray, numbers: np.ndarray) -> None:
+        for k, number in zip(owners.tolist(), (len(self.scorer.pile) + numbers).tolist(), strict=True):
+            self.hints[k].append(number)
+        if len(hints):
+            self.scorer = Scorer(joined([self.scorer.pile, hints]), self.scorer)
+
+    def job(self, k: int, reads: np.ndarray, rates: np.ndarray, hints: Sequence[int] = ()) -> Job:
+        if (setting := (k, min(rates[:2]))) not in self._bands:
+            own = self.members[k]
+            band = band_for(self.lengths[own], self.usual[k], setting[1], _IN_BAND)
+            if band > _WIDE:
+                band = min(band, max(_WIDE, 2 * band_for(self.lengths[own], self.usual[k], setting[1], 0.5)))
+            self._bands[setting] = max(band, _WITH_MARGINS * self.scorer.pile.is_open[own].all(1).any())
+        reads = np.append(reads, hints) if hints else reads
+        return Job(self.strings[k], reads, self.scorer.unrelated(reads), self._bands[setting])
 
     def improve(
         self,
@@ -65,22 +109,52 @@ class Clusters:
         rates: np.ndarray,
         most: int | None,
         patience: int,
-        on_done: Callable[[], object] = lambda: None,
+        on_done: Callable[[int], object] = lambda _: None,
     ) -> list[Polished]:
         """Polish these clusters' strings against their `most` central reads."""
-        jobs = [self.job(k, self.members[k][:most], rates) for k in chosen]
-        found = polish(self.scorer, events, jobs, self.length, patience, on_done)
+        jobs = [self.job(k, self.members[k][:most], rates, self.hints[k]) for k in chosen]
+        found = polish(
+            self.scorer, events, jobs, self.length, patience, lambda j: on_done(chosen[j]), self.words
+        )
         for k, result in zip(chosen, found, strict=True):
             self.strings[k] = result.string
         return found
 
     def draft(self, chosen: Sequence[int], rates: np.ndarray) -> None:
+        """A lone read, or one that most others equal, is its own draft."""
         events = widened(softened(np.minimum(rates + _DRAFT_ERROR, 0.9), self.size), *self.shape)
+        chosen = [k for k in chosen if not self.agreeing[k]]
+        if self.length is not None:
+            # Between flanks, a search that keeps the length would have to shift the string to mend its ends.
+            loose = [k for k in chosen if self.scorer.pile.is_open[self.members[k]].mean() >= 0.5]
+            jobs = [self.job(k, self.members[k][: 2 * _READS_FOR_DRAFT], rates) for k in loose]
+            for k, result in zip(loose, polish(self.scorer, events, jobs, None, 0), strict=True):
+                self.strings[k] = result.string
+            chosen = sorted(set(chosen) - set(loose))
         self.improve(chosen, events, rates, _READS_FOR_DRAFT, 0)
+
+    def copies(self, reads: dict[int, np.ndarray], events: Events, rates: np.ndarray) -> np.ndarray:
+        """Those of some clusters' reads that are copies of their strings."""
+        jobs = [self.job(k, own, rates) for k, own in reads.items()]
+        found = zip(jobs, self.scorer.likelihoods(events, jobs), strict=True)
+        return np.concatenate([np.zeros(0, int), *(job.reads[own > job.rivals] for job, own in found)])
+
+    def calibrate(self, events: Events, rates: np.ndarray) -> bool:
+        """The qualities alone, for a channel that is given. False if there is nothing to learn from."""
+        chosen, reads = self._examples() if self.scorer.grades.any() else ([], [])
+        if chosen:
+            self.scorer.counts(
+                events, [self.job(k, own, rates) for k, own in zip(chosen, reads, strict=True)]
+            )
+        return bool(chosen)
 
     def learn(self, is_thorough: bool = False) -> tuple[Channel, list[int]]:
         """The channel, by turns with the strings of some clusters; and those clusters."""
-        rates = first_rates(float(np.median(self.scorer.lengths)) / self.length if self.length else 1)
+        # If many reads are equal, errors are few.
+        equal = self.agreeing[self.agreeing > 1].sum() / len(self.lengths)
+        rates = first_rates(self.growth) * (
+            _FEW / USUAL_RATES if equal > 0.25 and np.median(self.usual) > 50 else 1
+        )
         chosen, reads = self._examples()
         if not chosen:
             guess = rates_from_lengths(self.scorer.lengths, self.length) if self.length else rates
@@ -98,14 +172,14 @@ class Clusters:
             return min(_MOST_SIGHTINGS, _AMPLE_ERRORS / (symbols * rates.sum()))
 
         self.draft(chosen, rates)
-        events = widened(softened(rates + _DRAFT_ERROR, self.size), *self.shape)
+        events = widened(softened(rates + np.minimum(rates, _DRAFT_ERROR), self.size), *self.shape)
         for _ in range(_MOST_ROUNDS):
             before = rates
             events, rates = fitted(self.scorer, events, rates, jobs, 2, sightings(rates))
             # The strings are good enough if they were made for about these rates.
             if abs(rates - before).sum() < 0.25 * before.sum():
                 break
-            self.improve(chosen, events, rates, max(map(len, reads)) + _READS_FOR_DRAFT, 0)
+            self.improve(chosen, events, rates, min(self.ample, max(map(len, reads)) + _READS_FOR_DRAFT), 0)
         if is_thorough:
             self.improve(chosen, events, rates, None, PATIENCE)
             events, rates = fitted(self.scorer, events, rates, jobs, sightings=sightings(rates))
@@ -120,11 +194,12 @@ class Clusters:
 
         A lone read shows no errors, and pairs serve only if they hold most reads.
         """
-        sizes = np.array(list(map(len, self.members)))
+        sound = [own[self._is_sound[own]] for own in self.members]
+        sizes = np.array(list(map(len, sound)))
         chosen = np.flatnonzero(sizes > (2 if sizes[sizes > 2].sum() > sizes[sizes == 2].sum() else 1))
         wanted = _SYMBOLS_TO_LEARN_FROM / max(1.0, float(np.mean(self.usual)))
         chosen = _spread(chosen, wanted / _READS_TO_LEARN_FROM)
-        return chosen.tolist(), [_spread(self.members[k], wanted / len(chosen)) for k in chosen]
+        return chosen.tolist(), [_spread(sound[k], wanted / len(chosen)) for k in chosen]
 
 
 def _spread(items: np.ndarray, most: float) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,30 +27,68 @@ _SLIP_RATES = (np.arange(20) + 0.5) / 20
 # Runs of each length up to this one slip equally often in all, though the long ones are rare.
 _LONG_RUN = 5
 _LARGEST = 200.0
+FEW_ERRORS = 0.01
 
 
 def confidences(
-    clusters: Clusters, found: Sequence[Polished], events: Events, rates: np.ndarray, is_fitted: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each cluster; and how many of its reads are copies. `is_fitted` says that the reads are real."""
+    clusters: Clusters, found: dict[int, Polished], events: Events, is_fitted: bool
+) -> np.ndarray:
+    """For the clusters that were searched. `is_fitted` says that the reads are real."""
     chances, used = np.zeros(len(found)), np.zeros(len(found), int)
-    lengths = collections.Counter(len(result.string) for result in found) if clusters.length is None else None
-    for k, (reads, result) in enumerate(zip(clusters.members, found, strict=True)):
-        is_copy = result.score.likelihoods > clusters.scorer.unrelated(reads)
+    lengths = collections.Counter(map(len, clusters.strings)) if clusters.length is None else None
+    for j, (k, result) in enumerate(found.items()):
+        is_copy = _copies(result, clusters, k)
         if count := int(is_copy.sum()):
-            off = abs(clusters.scorer.lengths[reads[~is_copy]] - len(result.string))
+            off = abs(
+                clusters.scorer.lengths[result.job.reads[: len(is_copy)][~is_copy]] - len(result.string)
+            )
             others = float(np.where(off > _OFF_LENGTH * len(result.string), _FRAGMENT, 1).sum())
-            temperature = 1 + is_fitted * _SHARED * min(1, (count - 1) / (_MANY - 1))
-            near = _among_near_rivals(result, lengths, temperature)
-            chances[k], used[k] = near * _of_common_source(count, others), count
-    if clusters.length is not None:
-        chances *= _of_given_length(clusters, found, events, rates, used)
-    return chances, used
+            near = among_near_rivals(result, lengths, temperature_of(count, is_fitted))
+            chances[j], used[j] = near * _of_common_source(count, others), count
+    if clusters.length is not None and found:
+        chances *= _of_given_length(clusters, list(found.values()), events, used)
+    return chances
 
 
-def _among_near_rivals(
-    result: Polished, lengths: collections.Counter[int] | None, temperature: float
-) -> float:
+def odds_of_agreed(clusters: Clusters, rates: np.ndarray, is_fitted: bool) -> np.ndarray:
+    """Of an error in a read that most others equal: one that all share, or where another differs.
+
+    They are infinite for other clusters, and where errors are so common that their places matter.
+    """
+    sizes, lengths = (np.array(list(map(len, part))) for part in (clusters.members, clusters.strings))
+    others, rate = sizes - clusters.agreeing, max(rates.sum(), 1e-4) / 4
+    each = rate ** (1 / temperature_of(sizes, is_fitted))
+    odds = 4 * lengths * each**sizes + others * each ** np.maximum(sizes - 2 * others, 0)
+    return np.where((clusters.agreeing > 1) & (rates.sum() < FEW_ERRORS), odds, np.inf)
+
+
+def errors_by_place(result: Polished, has_length: bool, temperature: float) -> np.ndarray:
+    """The chance that each symbol is wrong or spurious, or that one is missing before it."""
+    size, odds = result.edits.size, np.exp(np.minimum(result.edits.gains / temperature, 100))
+    longer, shorter = odds[size:-1].sum(0), odds[-1]
+    if has_length:
+        # Insertions and deletions must pair off.
+        pairs = 1 + longer.sum() * shorter.sum()
+        longer, shorter = longer * shorter.sum() / pairs, shorter * longer.sum() / pairs
+    odds = odds[:size].sum(0) + longer + shorter
+    odds[-2:-1] += odds[-1]
+    return (odds / (1 + odds))[:-1]
+
+
+def phred(errors: np.ndarray) -> np.ndarray:
+    return np.round(-10 * np.log10(np.maximum(errors, 1e-6))).astype(np.int8)
+
+
+def _copies(result: Polished, clusters: Clusters, k: int) -> np.ndarray:
+    """Among the reads that the search used, without the hints."""
+    return result.is_copy[result.job.reads <= clusters.members[k].max()]
+
+
+def temperature_of(count: Any, is_fitted: bool) -> Any:
+    return 1 + is_fitted * _SHARED * np.clip((count - 1) / (_MANY - 1), 0, 1)
+
+
+def among_near_rivals(result: Polished, lengths: Mapping[int, int] | None, temperature: float) -> float:
     """The posterior probability, with all log-likelihoods divided by the temperature.
 
     The rivals are those that the search met, or else all edits as if independent, whichever weigh more. If
@@ -62,8 +101,8 @@ def _among_near_rivals(
         apart = np.log1p(odds[:size].sum(0)).sum() + np.log(np.i0(min(pairs, 100)))
     else:
         n = len(result.string)
-        odds[size:-1] *= (lengths[n + 1] + 1) / lengths[n]
-        odds[-1] *= (lengths[n - 1] + 1) / lengths[n]
+        odds[size:-1] *= (lengths.get(n + 1, 0) + 1) / lengths[n]
+        odds[-1] *= (lengths.get(n - 1, 0) + 1) / lengths[n]
         apart = np.log1p(odds.sum(0)).sum()
     return math.exp(-max(apart, np.logaddexp.reduce(-result.shortfalls / temperature)))
 
@@ -83,7 +122,7 @@ def _of_common_source(copies: int, others: float) -> float:
 
 
 def _of_given_length(
-    clusters: Clusters, found: Sequence[Polished], events: Events, rates: np.ndarray, used: np.ndarray
+    clusters: Clusters, found: Sequence[Polished], events: Events, used: np.ndarray
 ) -> np.ndarray:
     """That each strand has it. The clusters together show how common each of the three `_KINDS` is.
 
@@ -108,7 +147,7 @@ def _of_given_length(
         if gains.max() > 0:
             kind, place = map(int, np.unravel_index(gains.argmax(), gains.shape))
             other = as_string(result.edits.applied([Edit(size + kind, place, 0.0)]))
-            jobs[k] = clusters.job(k, clusters.members[k], rates)._replace(string=other)
+            jobs[k] = result.job._replace(string=other)
             ahead = result.string[place : place + _LONG_RUN]
             run = np.cumprod(ahead == ahead[:1]).sum() if kind == size else 1
             weights[k] = 2 * share * odds.sum() * size ** (run - 1.0) / _LONG_RUN / len(result.string)
@@ -122,5 +161,9 @@ def _of_given_length(
     for _ in range(100):
         caution = _DECISIVE if shares[2] < _COMMON else 1
         chances = evidence[used > 0] * shares * (caution, caution, 1)
-        shares = ((chances / chances.sum(1, keepdims=True)).sum(0) + _KINDS) / (len(chances) + 1)
+        # Clusters that needed no search are plain.
+        shares = (
+            (chances / chances.sum(1, keepdims=True)).sum(0) + _KINDS + [len(clusters) - len(found), 0, 0]
+        )
+        shares /= shares.sum()
     return evidence[:, :2] @ shares[:2] / (evidence @ shares)

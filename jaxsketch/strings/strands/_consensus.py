@@ -1,5 +1,6 @@
 """One strand from each of many clusters of noisy reads."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.strings._events import widened
-from jaxsketch.strings._reads import Reads, check_same_alphabet, encode, from_rows, on_host, to_rows
+from jaxsketch.strings._pile import Pile, joined, pile_of, piled
+from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, encode, on_host
 from jaxsketch.strings.alignment._scorer import check_length
-from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
-from jaxsketch.strings.strands._clusters import PATIENCE, Clusters, usable
-from jaxsketch.strings.strands._confidence import confidences
+from jaxsketch.strings.channels._channel import Channel, check_channel
+from jaxsketch.strings.strands._placement import Placer
+from jaxsketch.strings.strands._primers import Primers
+from jaxsketch.strings.strands._strands import Finder
 
 _SYMBOLS_AT_ONCE, _CLUSTERS_AT_ONCE = 2**22, 4096
 
@@ -22,7 +24,8 @@ class Consensus:
     """The strands, in the order of the clusters. It is a pytree of NumPy arrays.
 
     Attributes:
-        strings: `Reads`. A cluster without a usable read has the empty string.
+        strings: `Reads`, with the Phred score of each symbol in `qualities`. A cluster without a usable read
+            has the empty string.
         confidence: The probability that each strand is exactly right, and 0 for such a cluster. It weighs
             near rivals, that the length is another, and that the reads have no common source.
         num_reads: How many reads of each cluster were taken for copies of its strand.
@@ -40,20 +43,30 @@ class Consensus:
 
 @public
 def consensus(
-    clusters: Iterable[Reads], length: int | None = None, channel: Channel | None = None
+    clusters: Iterable[Reads],
+    length: int | None = None,
+    channel: Channel | None = None,
+    *,
+    both_directions: bool | None = None,
+    primers: Sequence[str] | None = None,
 ) -> Consensus:
     """The likeliest strand of each cluster, with a confidence.
 
     A draft from the most central reads is improved by a best-first search, in which one banded alignment of
-    each read scores all single edits. Any read may be unrelated to its cluster, and then has no say. The
-    search is local, so no guarantee holds. This is a host driver: it cannot run under `jit` or `vmap`.
+    each read scores all single edits. Any read may be unrelated to its cluster, and then has no say. Over
+    four symbols or more, reads may be fragments or have flanks. What the strands have in common is a prior for
+    the doubtful ones. The search is local, so no guarantee holds. This is a host driver: it cannot run under `jit` or `vmap`.
 
     Args:
-        clusters: `Reads` over one alphabet, which may be empty. Each read should cover its whole strand.
-            An iterator is taken a few thousand clusters at a time.
+        clusters: `Reads` over one alphabet, which may be empty. Their qualities are used, if they have
+            any. An iterator is taken a few thousand clusters at a time.
         length: The length of every strand, up to 30,000. It helps much where reads are few. By default each
             strand has its likeliest length.
         channel: By default a `ContextChannel` is estimated from the first few thousand clusters.
+        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for DNA
+            and RNA. A strand has the direction of most of its reads, or else the one that common ends show.
+        primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
+            what lies between. `length` is that of the rest.
 
     Returns:
         The `Consensus`.
@@ -64,14 +77,15 @@ def consensus(
         >>> js.strings.decode(js.strings.consensus([reads, reads[:0]]).strings)
         ['GATTACAGG', '']
     """
-    parts = list(consensus_in_parts(clusters, length, channel))
+    parts = list(
+        consensus_in_parts(clusters, length, channel, both_directions=both_directions, primers=primers)
+    )
     if not parts:
         return Consensus(
             encode([], getattr(channel, "alphabet", None)), np.zeros(0), np.zeros(0, int), channel
         )
-    rows = [row for part in parts for row in to_rows(part.strings)]
     return Consensus(
-        from_rows(rows, parts[0].strings.alphabet),
+        piled([part.strings for part in parts]).as_reads(),
         np.concatenate([part.confidence for part in parts]),
         np.concatenate([part.num_reads for part in parts]),
         parts[-1].channel,
@@ -83,13 +97,20 @@ def consensus_in_parts(
     length: int | None,
     channel: Channel | None,
     on_done: Callable[[], object] = lambda: None,
+    both_directions: bool | None = None,
+    primers: Sequence[str] | None = None,
 ) -> Iterator[Consensus]:
     """The result for a bounded number of clusters at a time. `on_done` is called once for each."""
     length = None if length is None else check_length(length)
+    finder, trimmer = None, None
     for part in parts_of(clusters):
-        found = _of_part(part, length, channel, on_done)
-        channel = found.channel
-        yield found
+        if channel is not None:
+            check_channel(channel, part[0])
+        if finder is None and any(reads.symbols.size for reads in part):
+            alphabet = part[0].alphabet
+            finder = Finder(Placer(length, check_both_directions(both_directions, alphabet)), channel)
+            trimmer = None if primers is None else Primers(primers, alphabet)
+        yield _of_part(part, finder or Finder(Placer(length, False), channel), trimmer, on_done)
 
 
 def parts_of(clusters: Iterable[Reads]) -> Iterator[list[Reads]]:
@@ -114,33 +135,30 @@ def parts_of(clusters: Iterable[Reads]) -> Iterator[list[Reads]]:
 
 
 def _over(part: list[Reads], first: Reads | None) -> list[Reads]:
-    return [Reads(reads.symbols, reads.lengths, (first or part[0]).alphabet) for reads in part]
+    return [dataclasses.replace(reads, alphabet=(first or part[0]).alphabet) for reads in part]
+
+
+def gathered(part: Sequence[Reads], primers: Primers | None = None) -> tuple[Pile, np.ndarray, np.ndarray]:
+    """The reads that are not empty; their clusters, counted among those that have any; and which those are."""
+    pile, owners = piled(part), np.repeat(np.arange(len(part)), list(map(len, part)))
+    pile = pile if primers is None else primers.trimmed(pile)[0]
+    kept = np.flatnonzero(pile.lengths)
+    filled, owners = np.unique(owners[kept], return_inverse=True)
+    return pile if len(kept) == len(pile) else pile.taken(kept), owners, filled
 
 
 def _of_part(
-    part: Sequence[Reads], length: int | None, channel: Channel | None, on_done: Callable[[], object]
+    part: Sequence[Reads], finder: Finder, primers: Primers | None, on_done: Callable[[], object]
 ) -> Consensus:
-    events = None if channel is None else check_channel(channel, part[0])
-    part = [usable(reads, length) for reads in part]
-    filled = [k for k, reads in enumerate(part) if len(reads)]
-    rows, confidence, used = (
-        [np.zeros(0, np.int32)] * len(part),
-        np.zeros(len(part)),
-        np.zeros(len(part), int),
-    )
-    if filled:
-        clusters = Clusters([part[k] for k in filled], length, events is None or events.num_states > 1)
-        model, drafted = clusters.learn() if channel is None else (channel, [])
-        channel = model if drafted else channel
-        every, rates = range(len(filled)), rates_of(model)
-        clusters.draft(sorted(set(every) - set(drafted)), rates)
-        events = events or check_channel(model, part[0])
-        events = events if events.num_states > 1 else widened(events, *clusters.shape)
-        found = clusters.improve(every, events, rates, None, PATIENCE, on_done)
-        is_fitted = isinstance(model, ContextChannel)
-        confidence[filled], used[filled] = confidences(clusters, found, events, rates, is_fitted)
-        for k, result in zip(filled, found, strict=True):
-            rows[k] = result.string
+    pile, owners, filled = gathered(part, primers)
+    confidence, used, strands = np.zeros(len(part)), np.zeros(len(part), int), pile
+    if len(filled):
+        found = finder(pile, owners, lambda _: on_done())
+        confidence[filled], strands = found.confidence, found.strands
+        used[filled] = np.bincount(found.owners + 1, minlength=len(filled) + 1)[1:]
     for _ in range(len(part) - len(filled)):
         on_done()
-    return Consensus(from_rows(rows, part[0].alphabet), confidence, used, channel)
+    numbers = np.full(len(part), len(strands))
+    numbers[used > 0] = np.flatnonzero(used[filled])
+    strands = joined([strands, pile_of([np.zeros(0)], pile.alphabet)]).taken(numbers)
+    return Consensus(strands.as_reads(), confidence, used, finder.channel)

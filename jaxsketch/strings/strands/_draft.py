@@ -1,21 +1,42 @@
 """Which reads of a cluster are most like the others, from the short words that they share."""
 
 import math
-import zlib
 
 import numpy as np
 
-from jaxsketch.strings._reads import Reads, is_inside
+from jaxsketch.strings._pile import Pile
 
 _WORDS_PER_POSITION = 32
+_MOST_COMPARED = 1024
 
 
-def most_central_first(reads: Reads, length: int) -> np.ndarray:
-    """The numbers of the reads. An unrelated read comes last, and the order given does not matter."""
-    size = reads.alphabet_size
-    k = max(1, min(math.ceil(math.log(_WORDS_PER_POSITION * (length + 1), size)), length // 2, reads.width))
-    symbols = np.where(is_inside(reads), reads.symbols, -1).astype(np.int64)
-    count = max(0, reads.width - k + 1)
+def in_order(
+    pile: Pile, digests: np.ndarray, owners: np.ndarray, lengths: np.ndarray, is_usable: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each cluster's usable reads, the most central first; and how many are equal, where that is a majority."""
+    keys = digests + owners.astype(np.uint64)
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    counts = counts[inverse] * is_usable
+    order, firsts = np.lexsort((digests, -counts, owners)), np.searchsorted(owners, np.arange(len(lengths)))
+    sizes, agreeing = np.maximum(np.bincount(owners, is_usable), 1).astype(int), counts[order[firsts]]
+    has_gaps = pile.known() < pile.lengths
+    agreeing *= (2 * agreeing > sizes) & ~(has_gaps | pile.is_open.any(1))[order[firsts]]
+    members = [
+        order[first : first + size] for first, size in zip(firsts.tolist(), sizes.tolist(), strict=True)
+    ]
+    for k in np.flatnonzero((agreeing == 0) & (sizes > 1)):
+        # A sample is ample, and the order by digest is a random one.
+        sample, rest = np.split(members[k], [_MOST_COMPARED])
+        members[k] = np.append(_most_central_first(pile, sample, lengths[k]), rest)
+    return members, agreeing
+
+
+def _most_central_first(pile: Pile, reads: np.ndarray, length: int) -> np.ndarray:
+    """An unrelated read comes last. Ties keep their order, which must favour no symbol: a channel that is
+    fitted to pairs of reads would learn that bias."""
+    size, width = len(pile.alphabet), pile.lengths[reads].max()
+    k = max(1, min(math.ceil(math.log(_WORDS_PER_POSITION * (length + 1), size)), length // 2, width))
+    symbols, count = pile.rows(reads, width).astype(np.int64), width - k + 1
     words, is_whole = np.zeros((len(reads), count), np.int64), np.ones((len(reads), count), bool)
     for offset in range(k):
         words = words * size + symbols[:, offset : offset + count]
@@ -24,8 +45,6 @@ def most_central_first(reads: Reads, length: int) -> np.ndarray:
     words[:, 1:][words[:, 1:] == words[:, :-1]] = 0
     others = np.bincount(words.ravel(), minlength=1) - 1
     others[0] = 0
-    off = abs(reads.lengths - length)
+    off = abs(pile.lengths[reads] - length)
     shared = others[words].sum(1) / (length + off + 1)
-    # Ties must favour no symbol, or a channel fitted to pairs of reads would learn that bias.
-    digest = [zlib.crc32(row[:size].tobytes()) for row, size in zip(symbols, reads.lengths, strict=True)]
-    return np.lexsort((digest, off, -shared))
+    return reads[np.lexsort((off, -shared))]

@@ -7,12 +7,14 @@ import numpy as np
 from jaxsketch._checks import check_choice, check_count
 from jaxsketch._public import public
 from jaxsketch.strings._events import softened, widened
-from jaxsketch.strings._reads import Reads, check_same_alphabet, on_host, to_rows
+from jaxsketch.strings._pile import piled
+from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, on_host, to_rows
 from jaxsketch.strings.alignment._learn import USUAL_RATES, first_rates, fitted, table_shape
 from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_length
 from jaxsketch.strings.channels._channel import Channel, as_channel
-from jaxsketch.strings.strands._clusters import Clusters, usable
-from jaxsketch.strings.strands._consensus import parts_of
+from jaxsketch.strings.strands._clusters import Clusters
+from jaxsketch.strings.strands._consensus import gathered, parts_of
+from jaxsketch.strings.strands._placement import Placer
 
 _MODELS = ("deletion", "rates", "context")
 
@@ -60,7 +62,7 @@ def fit_channel(
         )
     if model == "deletion":
         return _deletion_channel(clusters, np.repeat(sources.lengths, counts))
-    return _from_pairs(Scorer(clusters, sources.alphabet_size), sources, counts, model == "context")
+    return _from_pairs(Scorer(piled(clusters)), sources, counts, model == "context")
 
 
 def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channel:
@@ -69,11 +71,12 @@ def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channe
             raise ValueError("model='deletion' needs the sources, or their length.")
         return _deletion_channel(clusters, np.full(sum(map(len, clusters)), check_count("length", length)))
     length = None if length is None else check_length(length)
-    clusters = [kept for reads in clusters if len(kept := usable(reads, length)) > 1]
+    clusters = [reads for reads in clusters if np.count_nonzero(reads.lengths) > 1]
     if not clusters:
         raise ValueError("Without sources, errors show only between reads; pass a cluster of two or more.")
-    found = Clusters(clusters, length, model == "context")
-    return found.learn(is_thorough=True)[0]
+    pile, owners, _ = gathered(clusters)
+    placed = Placer(length, check_both_directions(None, pile.alphabet))(pile, owners)
+    return Clusters(placed, owners, length, model == "context", None).learn(is_thorough=True)[0]
 
 
 def _deletion_channel(clusters: list[Reads], lengths: np.ndarray) -> Channel:

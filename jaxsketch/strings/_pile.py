@@ -1,0 +1,160 @@
+"""Reads end to end on the host, without padding: a byte for a symbol, and one for its quality."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxsketch.strings._reads import UNKNOWN, Alphabet, Reads, complements, is_inside
+
+_SYMBOLS_IN_CACHE = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Pile:
+    """The flat arrays have a spare entry at the end, so that there is always one to take.
+
+    Attributes:
+        qualities: Phred scores, with −1 for none; or None.
+        is_open: (reads, 2). At an open end, a read may go on beyond its string with any symbols.
+    """
+
+    symbols: np.ndarray
+    qualities: np.ndarray | None
+    lengths: np.ndarray
+    starts: np.ndarray
+    is_open: np.ndarray
+    alphabet: Alphabet
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def read(self, number: int) -> np.ndarray:
+        return self.symbols[self.starts[number] :][: self.lengths[number]]
+
+    def rows(self, numbers: np.ndarray, width: int, first: np.ndarray | int = 0) -> np.ndarray:
+        """(reads, width) symbols, from each read's place `first` on. Outside it they are unknown."""
+        places = np.arange(width, dtype=np.int32) + np.asarray(first, np.int32)[..., None]
+        found = self.symbols.take(self.starts[numbers, None] + places, mode="clip")
+        found[(places < 0) | (places >= self.lengths[numbers, None])] = UNKNOWN
+        return found
+
+    def taken(
+        self,
+        numbers: np.ndarray,
+        is_turned: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+        is_open: np.ndarray | None = None,
+    ) -> "Pile":
+        """These reads, some as reverse complements, and then cut to (reads, 2) spans or padded to them."""
+        whole = self.lengths[numbers]
+        spans = np.stack([0 * whole, whole], 1) if spans is None else spans
+        turned = np.zeros(len(whole), bool) if is_turned is None else is_turned
+        lengths = np.maximum(spans[:, 1] - spans[:, 0], 0).astype(np.int32)
+        symbols, qualities = [], [] if self.qualities is None else [self.qualities[:0]]
+        # Each read is taken from its place `first` on, in steps of 1 or −1.
+        steps = np.where(turned, -1, 1)
+        first = self.starts[numbers] + np.where(turned, whole - 1 - spans[:, 0], spans[:, 0])
+        for part in slices_of(lengths, _SYMBOLS_IN_CACHE):
+            own = lengths[part]
+            begins = np.cumsum(own) - own
+            places = np.repeat(steps[part], own) * np.arange(own.sum())
+            places += np.repeat(first[part] - steps[part] * begins, own)
+            if ((spans[part, 0] < 0) | (spans[part, 1] > whole[part])).any():
+                inner = places - np.repeat(self.starts[numbers[part]], own)
+                places[(inner < 0) | (inner >= np.repeat(whole[part], own))] = -1
+            symbols.append(found := self.symbols[places])
+            if turned[part].any():
+                np.copyto(found, complements(self.alphabet)[found], where=np.repeat(turned[part], own))
+            qualities += [] if self.qualities is None else [self.qualities[places]]
+        return _pile(symbols, qualities, lengths, self.alphabet, is_open)
+
+    def known(self) -> np.ndarray:
+        """How many symbols of each read are known."""
+        ends = np.append(self.starts, len(self.symbols) - 1)
+        return self.lengths - np.diff(np.searchsorted(np.flatnonzero(self.symbols < 0), ends))
+
+    def digests(self) -> np.ndarray:
+        """A 64-bit hash of each read."""
+        factors = np.random.default_rng(0).integers(2**64, size=self.lengths.max(initial=0), dtype=np.uint64)
+        found = [np.zeros(0, np.uint64)]
+        for part in slices_of(self.lengths, _SYMBOLS_IN_CACHE):
+            own = self.lengths[part]
+            ends = np.cumsum(own)
+            places = np.arange(ends[-1]) - np.repeat(ends - own, own)
+            terms = (self.symbols[self.starts[part][0] :][: ends[-1]].astype(np.uint64) + 2) * factors[places]
+            sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(terms)])
+            found.append(sums[ends] - sums[ends - own])
+        return np.concatenate(found)
+
+    def as_reads(self) -> Reads:
+        is_used = np.arange(self.lengths.max(initial=0)) < self.lengths[:, None]
+        symbols, qualities = np.zeros(is_used.shape, np.int32), None
+        symbols[is_used] = self.symbols[:-1]
+        if self.qualities is not None:
+            qualities = np.full(is_used.shape, UNKNOWN, np.int8)
+            qualities[is_used] = self.qualities[:-1]
+        return Reads(symbols, self.lengths, self.alphabet, qualities)
+
+
+def piled(batches: Sequence[Reads]) -> Pile:
+    """From reads in NumPy arrays."""
+    has_qualities, dtype = any(reads.qualities is not None for reads in batches), _dtype(batches[0].alphabet)
+    symbols, qualities = [], []
+    for reads in batches:
+        symbols.append(reads.symbols[is_used := is_inside(reads)].astype(dtype))
+        if has_qualities:
+            given = reads.qualities
+            qualities.append(np.full(len(symbols[-1]), UNKNOWN, np.int8) if given is None else given[is_used])
+    return _pile(
+        symbols, qualities, np.concatenate([reads.lengths for reads in batches]), batches[0].alphabet
+    )
+
+
+def pile_of(rows: Sequence[np.ndarray], alphabet: Alphabet, qualities: Sequence[np.ndarray] = ()) -> Pile:
+    return _pile(list(rows), list(qualities), np.array(list(map(len, rows)), np.int32), alphabet)
+
+
+def joined(piles: Sequence[Pile]) -> Pile:
+    qualities = []
+    if any(pile.qualities is not None for pile in piles):
+        qualities = [
+            np.full(len(pile.symbols) - 1, UNKNOWN, np.int8)
+            if pile.qualities is None
+            else pile.qualities[:-1]
+            for pile in piles
+        ]
+    lengths, is_open = (
+        np.concatenate([getattr(pile, name) for pile in piles]) for name in ("lengths", "is_open")
+    )
+    return _pile([pile.symbols[:-1] for pile in piles], qualities, lengths, piles[0].alphabet, is_open)
+
+
+def slices_of(sizes: np.ndarray, most: int) -> Iterator[slice]:
+    """Consecutive items whose sizes add up to about `most`."""
+    marks = (np.cumsum(sizes, dtype=np.int64) - sizes) // most
+    ends = [0, *(np.flatnonzero(np.diff(marks)) + 1).tolist(), len(sizes)] if len(sizes) else []
+    return itertools.starmap(slice, itertools.pairwise(ends))
+
+
+def _dtype(alphabet: Alphabet) -> np.dtype:
+    return np.min_scalar_type(-len(alphabet) - 1)
+
+
+def _pile(
+    symbols: list[np.ndarray],
+    qualities: list[np.ndarray],
+    lengths: np.ndarray,
+    alphabet: Alphabet,
+    is_open: np.ndarray | None = None,
+) -> Pile:
+    spare = np.full(1, UNKNOWN, np.int8)
+    return Pile(
+        np.concatenate([*symbols, spare], dtype=_dtype(alphabet), casting="unsafe"),
+        np.concatenate([*qualities, spare], dtype=np.int8, casting="unsafe") if qualities else None,
+        lengths.astype(np.int32),
+        np.cumsum(lengths, dtype=np.int64) - lengths,
+        np.zeros((len(lengths), 2), bool) if is_open is None else is_open,
+        alphabet,
+    )

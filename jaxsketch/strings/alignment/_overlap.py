@@ -1,0 +1,108 @@
+"""Where two reads agree: their best local alignment in a band, by whole-number scores and with no channel."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch import linalg as la
+from jaxsketch._compile import compiled
+from jaxsketch.strings._pile import Pile
+from jaxsketch.strings._reads import complements
+from jaxsketch.strings._threads import blocks_by_width, in_threads
+
+# A score and its row share an integer.
+_ROWS = 2**15
+_LONGEST_GAP = 3
+_SYMBOLS_IN_BLOCK = 2**16
+
+
+class Pairs(NamedTuple):
+    """Numbers of reads. The second is turned if so marked, and then starts near the first's place `offset`."""
+
+    first: np.ndarray
+    second: np.ndarray
+    is_turned: np.ndarray
+    offset: np.ndarray
+
+    def only(self, chosen: Any) -> "Pairs":
+        return Pairs(*(part[chosen] for part in self))
+
+
+class Overlaps(NamedTuple):
+    """The scores, and the (pairs, 2) spans that are aligned, in the first read and in the turned second."""
+
+    scores: np.ndarray
+    in_first: np.ndarray
+    in_second: np.ndarray
+
+
+def overlaps(pile: Pile, pairs: Pairs, band: int | None = None) -> Overlaps:
+    scores, *ends = local_ends(pile, pairs, band)
+    # Backwards from those ends, the alignment ends where it began.
+    _, *backwards = local_ends(pile, pairs, band, ends)
+    return Overlaps(scores, *(np.stack([a - b, a], 1) for a, b in zip(ends, backwards, strict=True)))
+
+
+def local_ends(
+    pile: Pile, pairs: Pairs, band: int | None = None, back_from: list[np.ndarray] | None = None
+) -> np.ndarray:
+    """(3, pairs): the score, and the alignment's end in each read. A match scores 1, and an unknown symbol 0.
+
+    With `back_from`, the reads are taken backwards from these places, from which the ends then count.
+    """
+    found, lengths = np.zeros((3, len(pairs.first)), np.int32), pile.lengths[pairs.second]
+    # Unrelated strings must lose on average.
+    penalty = np.int32({2: 5, 3: 3}.get(len(pile.alphabet), 2))
+
+    def work(block: tuple[int, int, np.ndarray]) -> None:
+        (width, lanes, chosen), rows = block, min(int(lengths[block[2]].max()), _ROWS - 1)
+        own, cells = pairs.only(chosen), band or (32 if width <= 512 else 64 if width <= 4096 else 256)
+        flips = own.is_turned ^ (back_from is not None)
+        if back_from is None:
+            shift = own.offset - cells // 2
+            first, skipped = pile.rows(own.first, rows + cells, shift), np.zeros(len(chosen), np.int32)
+        else:
+            shift = np.full(len(chosen), -(cells // 2))
+            first = pile.rows(own.first, rows + cells, back_from[0][chosen] - shift - rows - cells)[:, ::-1]
+            skipped = lengths[chosen] - back_from[1][chosen]
+        second = pile.rows(own.second, rows, np.where(flips, lengths[chosen] - skipped - rows, skipped))
+        second[flips] = second[flips, ::-1]
+        if own.is_turned.any():
+            second[own.is_turned] = complements(pile.alphabet)[second[own.is_turned]]
+        symbols = np.full((2, width + cells, lanes), -1, pile.symbols.dtype)
+        symbols[0, : rows + cells, : len(chosen)], symbols[1, :rows, : len(chosen)] = first.T, second.T
+        best, cell = (
+            np.asarray(part)[: len(chosen)] for part in best_cells(symbols, np.int32(rows), penalty, cells)
+        )
+        row = _ROWS - 1 - best % _ROWS
+        found[:, chosen] = best // _ROWS, shift + row + cell, row
+
+    list(in_threads(work, blocks_by_width(np.minimum(lengths, _ROWS), _SYMBOLS_IN_BLOCK)))
+    return found
+
+
+@compiled("cells")
+def best_cells(symbols: Array, rows: Array, penalty: Array, cells: int) -> tuple[Array, Array]:
+    """From (2, width + cells, lanes) symbols. Cell w of row t faces t + w of the first with t of the second.
+
+    Gives each lane's best score with its earliest row in the low bits, and the cell.
+    """
+
+    def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, best = carry
+        first = lax.dynamic_slice_in_dim(symbols[0], t, cells, allow_negative_indices=False)
+        second = lax.dynamic_slice_in_dim(symbols[1], t, 1, allow_negative_indices=False)
+        gain = jnp.where((first | second) < 0, 0, jnp.where(first == second, 1, -penalty))
+        skips = (
+            row[_LONGEST_GAP - n :][:cells] - (n > 0) * (penalty + n - 1) for n in range(_LONGEST_GAP + 1)
+        )
+        new = jnp.maximum(functools.reduce(jnp.maximum, skips) + gain, row[_LONGEST_GAP + 1 :] - penalty)
+        row = jnp.pad(jnp.maximum(new, 0), ((_LONGEST_GAP, 1), (0, 0)))
+        return row, jnp.maximum(best, row * _ROWS + (_ROWS - 2 - t))
+
+    zeros = jnp.zeros((cells + _LONGEST_GAP + 1, symbols.shape[2]), jnp.int32)
+    best = la.fori_loop(jnp.int32(0), rows, step, (zeros, zeros + (_ROWS - 1)))[1][_LONGEST_GAP:-1]
+    return best.max(0), best.argmax(0).astype(jnp.int32)

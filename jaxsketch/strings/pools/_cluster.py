@@ -1,0 +1,161 @@
+"""Raw reads into clusters: the public call, and the driver that it shares with `recover`."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import check_key
+from jaxsketch._choices import MAX_LENGTH
+from jaxsketch._public import public
+from jaxsketch._pytree import pytree
+from jaxsketch.search import check_on_host, host_generator
+from jaxsketch.strings._pile import Pile, piled
+from jaxsketch.strings._reads import Reads, check_both_directions, on_host
+from jaxsketch.strings.alignment._scorer import check_length, check_size
+from jaxsketch.strings.channels._channel import Channel, check_channel
+from jaxsketch.strings.pools._link import Families, link
+from jaxsketch.strings.pools._pool import Pool, Splitter
+from jaxsketch.strings.strands._placement import Placer
+from jaxsketch.strings.strands._primers import Primers
+from jaxsketch.strings.strands._strands import Finder
+
+
+@pytree
+class Clustering:
+    """The cluster of each read. It is a pytree of NumPy arrays.
+
+    Attributes:
+        labels: (num_reads,), with 0 for the largest cluster, and −1 for a read that is empty or too long.
+        is_reversed: (num_reads,), whether a read is the reverse complement of its cluster's strand.
+    """
+
+    labels: Any
+    is_reversed: Any
+
+    @property
+    def num_clusters(self) -> int:
+        return int(np.max(self.labels, initial=-1)) + 1
+
+    def split(self, reads: Reads) -> list[Reads]:
+        """The reads of each cluster, turned to one direction, as `consensus` takes them."""
+        if len(reads := on_host(reads)) != len(self.labels):
+            raise ValueError(
+                f"reads has {len(reads):,} strings; pass the {len(self.labels):,} that were clustered."
+            )
+        pile, order = piled([reads]), np.argsort(self.labels, kind="stable")
+        parts = np.split(order, np.searchsorted(self.labels[order], np.arange(self.num_clusters)))[1:]
+        return [pile.taken(own, self.is_reversed[own]).as_reads() for own in parts]
+
+    def __repr__(self) -> str:
+        return f"Clustering(labels={self.labels!r})"
+
+
+@public
+def cluster(
+    key: Array,
+    reads: Reads,
+    length: int | None = None,
+    *,
+    both_directions: bool | None = None,
+    primers: Sequence[str] | None = None,
+    progress: bool = False,
+) -> Clustering:
+    """Sort raw reads by the strand that they are copies of, in near-linear time.
+
+    Reads that share a min-hash of their words are aligned, and joined if they agree as well as the file's good
+    pairs do. Each family gets a strand, and is split by likelihood while its reads show two. Strands that
+    differ by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a host
+    driver: it cannot run under `jit` or `vmap`.
+
+    Args:
+        key: A JAX random key.
+        reads: Of 30 symbols or more, with up to about 10% of errors. They may be fragments or have flanks.
+        length: The length of every strand, if it is known.
+        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for DNA
+            and RNA.
+        primers: The forward and the reverse primer, or the first alone. Only what lies between them counts.
+        progress: Show a progress bar.
+
+    Example:
+        >>> import jax, jaxsketch as js
+        >>> first, second = "GATTACAGGCTTACCGATAGCATGCCAGTTGA", "CCTGAGTTCAAGGCTATGCCTAGATTGACGGA"
+        >>> reads = js.strings.encode([first, second, first[:9] + first[10:], second, second])
+        >>> js.strings.cluster(jax.random.key(0), reads).labels.tolist()
+        [1, 0, 1, 0, 0]
+    """
+    check_on_host(check_key(key))
+    pile = piled([on_host(reads)])
+    with progress_bar(progress) as bar:
+        is_two_way = check_both_directions(both_directions, pile.alphabet)
+        job = PoolJob(key, pile, length, None, is_two_way, primers, bar)
+        found = job.strands(job.families(), has_variants=False, keeps_doubtful=True)
+    # A read that fits no strand is a cluster of its own.
+    alone = job.kept[found.labels[job.kept] < 0]
+    found.labels[alone] = len(found.strands) + np.arange(len(alone))
+    return Clustering(found.labels, found.is_turned)
+
+
+@contextlib.contextmanager
+def progress_bar(is_wanted: bool) -> Iterator[Any]:
+    from tqdm import tqdm
+
+    with tqdm(disable=not is_wanted, leave=False, smoothing=0, unit=" reads", unit_scale=True) as bar:
+        yield bar
+
+
+class PoolJob:
+    """`pile` has the reads that are `kept`, turned and cut by their primers."""
+
+    def __init__(
+        self,
+        key: Array,
+        pile: Pile,
+        length: int | None,
+        channel: Channel | None,
+        is_two_way: bool,
+        primers: Sequence[str] | None,
+        bar: Any,
+    ) -> None:
+        check_size(len(pile.alphabet))
+        if channel is not None:
+            check_channel(channel, pile.taken(np.arange(0)).as_reads())
+        self.finder = Finder(Placer(None if length is None else check_length(length), is_two_way), channel)
+        self.rng, self.bar, self.is_turned = host_generator(key), bar, np.zeros(len(pile), bool)
+        if primers is not None:
+            self._stage("primers", None)
+            pile, self.is_turned = Primers(primers, pile.alphabet).trimmed(pile)
+        if not (has_symbols := pile.known() > 0).any():
+            raise ValueError(
+                f"There is nothing to recover: none of the {len(pile)} reads has a known symbol."
+            )
+        check_length(int(np.median(pile.lengths[has_symbols])), "The reads' length")
+        self.kept = np.flatnonzero(has_symbols & (pile.lengths <= MAX_LENGTH))
+        self.pile = pile if len(self.kept) == len(pile) else pile.taken(self.kept)
+
+    def families(self) -> Families:
+        self._stage("clustering", len(self.pile))
+        return link(self.pile, self.finder.placer.is_two_way, self.rng, advance=self._advance)
+
+    def strands(self, families: Families, has_variants: bool, keeps_doubtful: bool) -> Pool:
+        """With a label and a direction for every read that was given."""
+        self._stage("finding strands", len(self.pile))
+        found = Splitter(self.pile, self.finder, self.rng, self._advance, has_variants, keeps_doubtful)(
+            families
+        )
+        labels, is_turned = np.full(len(self.is_turned), -1, np.int32), self.is_turned.copy()
+        labels[self.kept] = found.labels
+        is_turned[self.kept] ^= found.is_turned & (found.labels >= 0)
+        return found._replace(labels=labels, is_turned=is_turned)
+
+    def _stage(self, name: str, total: int | None) -> None:
+        self.bar.set_description(name, refresh=False)
+        self.bar.total = total
+        self.bar.reset()
+
+    def _advance(self, count: float) -> None:
+        """A negative count is work that has come to light."""
+        self.bar.total -= min(count, 0)
+        self.bar.update(max(count, 0))

@@ -1,0 +1,216 @@
+"""Where each read of a cluster lies on its strand: its direction, its flanks, and what it lacks.
+
+Reads are aligned with the cluster's most telling one, the guide. The strand ends where most of them do, or
+where they stop agreeing. Places are the guide's.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsketch.strings._minhash import Sketch, offsets, sketch, word_length
+from jaxsketch.strings._pile import Pile
+from jaxsketch.strings.alignment._overlap import Overlaps, Pairs, local_ends, overlaps
+from jaxsketch.strings.strands._ends import Compass, common_ends
+
+# What is left of a flank, or added to a fragment, so that the search can still move the strand's end.
+MARGIN = 10
+# A shorter overhang is taken for errors, unless the cluster has flanks.
+_OVERHANG, _FLANK = 6, 4
+# An alignment that stops so near an end has reached it.
+_NEAR = 12
+_SIGNIFICANT = 14
+_ROUNDS, _FEW_WORDS = 2, 3
+# If fewer reads than this need turning, the strands' directions are those of their reads.
+_MIXED = 0.1
+# Over fewer symbols, chance agreements are too long.
+_SMALLEST_ALPHABET = 4
+
+
+class Placed(NamedTuple):
+    """The reads turned and cut to their strands; which were turned; and the span in which each agrees."""
+
+    pile: Pile
+    is_turned: np.ndarray
+    reaches: np.ndarray
+
+
+@dataclasses.dataclass
+class Placer:
+    """It learns the direction of a pool, and what lies beyond the strands, from the first clusters."""
+
+    length: int | None
+    is_two_way: bool
+    compass: Compass | None = None
+    trims: np.ndarray | None = None
+
+    def __call__(self, pile: Pile, owners: np.ndarray) -> Placed:
+        """`owners` rises from 0 by steps of 1."""
+        numbers = np.arange(len(pile))
+        if len(pile.alphabet) < _SMALLEST_ALPHABET:
+            return Placed(pile, numbers < 0, np.zeros((len(pile), 2), int))
+        pairs, found = _aligned(pile, owners, self.length, self.is_two_way)
+        lengths, is_placed = pile.lengths, found.scores >= _SIGNIFICANT
+        extents = found.in_first + np.stack([-found.in_second[:, 0], lengths - found.in_second[:, 1]], 1)
+        guides = pairs.first[np.searchsorted(owners, np.arange(owners[-1] + 1))]
+        bounds, has_flanks = _bounds(owners, found, extents, is_placed, numbers == pairs.first, self.length)
+        bounds = np.where(np.bincount(owners, is_placed)[:, None] > 0, bounds, lengths[guides, None] * [0, 1])
+
+        is_flipped = self._flips(pile.taken(guides, None, bounds), owners, pairs.is_turned, is_placed)
+        trims = self._trims(pile.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped)))
+        trims = np.where(is_flipped[:, None], trims[::-1], trims) * (
+            np.diff(bounds) > (self.length or 0) + trims.sum() / 2
+        )
+        bounds, has_flanks = (bounds + trims * [1, -1])[owners], (has_flanks | (trims > 0))[owners]
+
+        over = (bounds - extents) * [1, -1]
+        is_flank = np.where(
+            has_flanks, over >= 0, (over >= _OVERHANG) & ((found.in_first - bounds) * [1, -1] <= _NEAR)
+        )
+        is_short = (over <= np.where(has_flanks, -1, -_OVERHANG)) & (abs(found.in_first - extents) <= _NEAR)
+        is_open = (is_flank | is_short) & is_placed[:, None]
+        chosen = np.flatnonzero(is_open.any(1))
+        is_open[chosen] &= has_flanks[chosen] | ~_end_alike(pile, pairs.only(chosen), bounds[chosen])
+        cuts = np.where(is_open, np.where(is_short, over - MARGIN, np.maximum(over - MARGIN, 0)), 0)
+        spans, flips = np.stack([cuts[:, 0], lengths - cuts[:, 1]], 1), is_flipped[owners]
+        is_turned, is_open = pairs.is_turned ^ flips, np.where(flips[:, None], is_open[:, ::-1], is_open)
+        placed = pile.taken(numbers, is_turned, _mirrored(spans, lengths, flips), is_open)
+        # Reads that agree nowhere must not seem to agree in that.
+        return Placed(placed, is_turned, np.where(is_placed[:, None], found.in_first, bounds))
+
+    def _flips(
+        self, strands: Pile, owners: np.ndarray, is_turned: np.ndarray, is_placed: np.ndarray
+    ) -> np.ndarray:
+        """Which strands to turn: by their ends if the reads go both ways, and else as most of their reads."""
+        sizes, turned = np.bincount(owners, is_placed), np.bincount(owners, is_turned)
+        # In a tie, the first read decides.
+        leaning = sizes - 2 * turned + 0.5 - is_turned[np.searchsorted(owners, np.arange(len(sizes)))]
+        is_mixed = np.minimum(turned, sizes - turned).sum() > _MIXED * (sizes // 2).sum()
+        if self.compass is None and self.is_two_way and (is_mixed or sizes.max() < 2):
+            self.compass = Compass(strands, leaning)
+        votes = np.zeros(len(sizes)) if self.compass is None else self.compass.votes(strands)
+        return np.where(votes == 0, leaning, votes) < 0
+
+    def _trims(self, strands: Pile) -> np.ndarray:
+        """Adapters that all reads have show only by making the strands too long, and by being common."""
+        if self.trims is None:
+            self.trims, excess = np.zeros(2, int), int(np.median(strands.lengths)) - (self.length or np.inf)
+            if excess >= _OVERHANG:
+                common = np.array([len(end.symbols) for end in common_ends(strands)])
+                if common.sum() >= excess - _FLANK and (common.sum() <= excess + _FLANK or not common.all()):
+                    self.trims = np.round(common * excess / common.sum()).astype(int)
+        return self.trims
+
+
+def _mirrored(spans: np.ndarray, lengths: np.ndarray, is_flipped: np.ndarray) -> np.ndarray:
+    return np.where(is_flipped[:, None], lengths[:, None] - spans[:, ::-1], spans)
+
+
+def _aligned(pile: Pile, owners: np.ndarray, length: int | None, is_two_way: bool) -> tuple[Pairs, Overlaps]:
+    """Each read with its guide."""
+    numbers, lengths = np.arange(len(pile)), pile.lengths
+    k = word_length(pile, 256 * np.median(lengths))
+    found = sketch(pile, k, is_two_way, np.random.default_rng(0), _ROUNDS)
+    guides = _guides(found, owners, lengths, length)[owners]
+    is_shared = (
+        (found.words[guides] >> 1 == found.words >> 1) & (found.places >= 0) & (found.places[guides] >= 0)
+    )
+    turns, shifts = offsets(found, guides, numbers, lengths, slice(None))
+    lead = (is_shared * (2 * turns - 1)).sum(1)
+    is_shared &= turns == (lead > 0)[:, None]
+    count, centred = is_shared.sum(1), (lengths[guides] - lengths) // 2
+    shifts = np.sort(np.where(is_shared, shifts, 2**30), axis=1)[numbers, count // 2]
+    pairs = Pairs(guides, numbers, lead > 0, np.where(count > 0, shifts, centred))
+
+    # A few words may be shared by chance, so the middle is tried too.
+    unsure = np.flatnonzero((abs(lead) < _FEW_WORDS) & (guides != numbers))
+    plain = pairs.only(unsure)._replace(is_turned=unsure < 0, offset=centred[unsure])
+    trials = [plain, pairs.only(unsure), plain._replace(is_turned=np.full(len(unsure), is_two_way))]
+    scores = np.array([local_ends(pile, trial)[0] for trial in trials])
+    best = np.where(scores.max(0) >= np.maximum(_SIGNIFICANT, scores[0] + _FLANK), scores.argmax(0), 0)
+    pairs.is_turned[unsure] = np.choose(best, [trial.is_turned for trial in trials])
+    pairs.offset[unsure] = np.choose(best, [trial.offset for trial in trials])
+
+    whole = lengths[:, None] * np.array([0, 1])
+    result, others = Overlaps(lengths.copy(), whole, whole.copy()), np.flatnonzero(guides != numbers)
+    for part, own in zip(result, overlaps(pile, pairs.only(others)), strict=True):
+        part[others] = own
+    return pairs._replace(is_turned=pairs.is_turned & (result.scores >= _SIGNIFICANT)), result
+
+
+def _guides(found: Sketch, owners: np.ndarray, lengths: np.ndarray, length: int | None) -> np.ndarray:
+    """In each cluster, the read that shares the most words with the others."""
+    keys = owners[:, None].astype(np.int64) << 32 | found.words >> 1
+    shared = np.zeros(len(owners))
+    for column, places in zip(keys.T, found.places.T, strict=True):
+        _, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
+        shared += (counts[inverse] - 1) * (places >= 0)
+    order = np.lexsort((abs(lengths - length) if length else -lengths, -shared * lengths, owners))
+    return order[np.searchsorted(owners, np.arange(owners[-1] + 1))]
+
+
+def _bounds(
+    owners: np.ndarray,
+    found: Overlaps,
+    extents: np.ndarray,
+    is_placed: np.ndarray,
+    is_guide: np.ndarray,
+    length: int | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(clusters, 2) each: the strand's ends, and whether most reads go on beyond them without agreeing."""
+    is_other = is_placed & ~is_guide
+    stretch = np.stack(
+        [medians(owners, abs(found.in_first - extents)[:, side], is_other) for side in (0, 1)], 1
+    )
+    has_others = np.bincount(owners, is_other) > 0
+    # One cluster may seem to have flanks only because its guide has errors there.
+    is_usual = has_others.any() and np.median(stretch[has_others].max(1)) >= _FLANK
+    spread = extents - np.stack([medians(owners, extents[:, side], is_placed) for side in (0, 1)], 1)[owners]
+    is_ragged = np.stack([medians(owners, abs(spread[:, side]), is_placed) >= 2 for side in (0, 1)], 1)
+    has_flanks = (stretch >= _FLANK) & (is_usual | is_ragged)
+
+    votes = np.where(has_flanks[owners], found.in_first, extents) * [-1, 1]
+    may_vote = np.where(has_flanks[owners], is_other[:, None], is_placed[:, None])
+    bounds = np.zeros(has_flanks.shape, int)
+    for turn, side in enumerate((0, 1, 0)):
+        fits = abs(votes[:, side] + bounds[owners, 1 - side] - length) <= _FLANK if length and turn else 0
+        bounds[:, side] = _mode(owners, votes[:, side], may_vote[:, side], 1.5 * fits)
+    if length is not None:
+        # Errors near the guide's ends stop the alignments early.
+        bounds += (
+            has_flanks * (np.maximum(length - bounds.sum(1), 0) // np.maximum(has_flanks.sum(1), 1))[:, None]
+        )
+    return bounds * [-1, 1], has_flanks
+
+
+def medians(owners: np.ndarray, values: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """The lower one in each cluster, and 0 in one without values."""
+    order, counts = np.lexsort((values, ~is_counted, owners)), np.bincount(owners, is_counted).astype(int)
+    return values[order[np.searchsorted(owners, np.arange(len(counts))) + np.maximum(counts - 1, 0) // 2]] * (
+        counts > 0
+    )
+
+
+def _mode(
+    owners: np.ndarray, values: np.ndarray, is_counted: np.ndarray, bonus: np.ndarray | float
+) -> np.ndarray:
+    """The value in each cluster with the most others near it. In a tie, the largest."""
+    keys = (owners.astype(np.int64) << 32) + values
+    known = np.sort(keys[is_counted])
+    near = sum(np.searchsorted(known, keys + d, "right") - np.searchsorted(known, keys - d) for d in (0, 2))
+    order = np.lexsort((-values, -(near / 2 + bonus), ~is_counted, owners))
+    return values[order[np.searchsorted(owners, np.arange(owners[-1] + 1))]]
+
+
+def _end_alike(pile: Pile, pairs: Pairs, bounds: np.ndarray) -> np.ndarray:
+    """(reads, 2): whether a read ends as its strand does. Then it differs within, as by the length of a repeat."""
+    lengths, alike = pile.lengths[pairs.second], []
+    for own, other in ((0 * lengths, bounds[:, 0]), (lengths - _NEAR, bounds[:, 1] - _NEAR)):
+        ends = (
+            pile.taken(pairs.second, pairs.is_turned, own[:, None] + [0, _NEAR])
+            .symbols[:-1]
+            .reshape(-1, _NEAR)
+        )
+        alike.append((ends == pile.rows(pairs.first, _NEAR, other)).sum(1) >= _NEAR - 2)
+    return np.stack(alike, 1)

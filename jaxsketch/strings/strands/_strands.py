@@ -1,0 +1,145 @@
+"""From the raw reads of a few thousand clusters to their strands. What is learned serves the next clusters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsketch.strings._events import Events, widened
+from jaxsketch.strings._pile import Pile, pile_of
+from jaxsketch.strings._reads import Reads
+from jaxsketch.strings.alignment._polish import Polished
+from jaxsketch.strings.alignment._scorer import MOST_GRADED, Scorer
+from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
+from jaxsketch.strings.strands._clusters import PATIENCE, Clusters
+from jaxsketch.strings.strands._confidence import (
+    FEW_ERRORS,
+    confidences,
+    errors_by_place,
+    odds_of_agreed,
+    phred,
+    temperature_of,
+)
+from jaxsketch.strings.strands._ends import End, common_ends
+from jaxsketch.strings.strands._placement import Placed, Placer
+from jaxsketch.strings.strands._prior import Words, end_hints, learned_words, overlap_hints
+
+# A strand with smaller odds of an error needs no search, or no second one.
+_CERTAIN = 3e-3
+_FEWEST_TEACHERS = 20
+
+
+class Strands(NamedTuple):
+    """`strands` has a quality for each symbol. `owners` is −1 for a read that is no copy of its strand."""
+
+    strands: Pile
+    confidence: np.ndarray
+    owners: np.ndarray
+    is_turned: np.ndarray
+    reaches: np.ndarray
+    clusters: Clusters
+    events: Events
+    rates: np.ndarray
+
+
+@dataclasses.dataclass
+class Finder:
+    placer: Placer
+    channel: Channel | None
+    scorer: Scorer | None = None
+    is_calibrated: bool = False
+    ends: tuple[End, End] | None = None
+    words: Words | None = None
+
+    def __call__(self, pile: Pile, owners: np.ndarray, on_done: Callable[[int], object]) -> Strands:
+        """The reads of a cluster are adjacent, and none is empty. `on_done` gets each cluster's number once."""
+        placed = self.placer(pile, owners)
+        clusters, events, model = self._drafted(placed, owners)
+        rates, is_fitted = rates_of(model), isinstance(model, ContextChannel)
+        odds = odds_of_agreed(clusters, rates, is_fitted)
+        errors: dict[int, np.ndarray] = {}
+        for k in np.flatnonzero(odds < _CERTAIN).tolist():
+            errors[k] = np.full(len(clusters.strings[k]), odds[k] / len(clusters.strings[k]))
+            on_done(k)
+        found: dict[int, Polished] = {}
+
+        def search(chosen: list[int]) -> None:
+            # Where errors are few, so are the rivals.
+            patience = PATIENCE if rates.sum() >= FEW_ERRORS else 2
+            results = clusters.improve(
+                chosen, events, rates, clusters.ample, patience, lambda k: k in found or on_done(k)
+            )
+            for k, result in zip(chosen, results, strict=True):
+                temperature = temperature_of(len(clusters.members[k]), is_fitted)
+                found[k], errors[k] = (
+                    result,
+                    errors_by_place(result, clusters.length is not None, temperature),
+                )
+
+        # Unless most strands are known by now, they are searched to learn the prior. Lone reads teach nothing.
+        waiting = [k for k, own in enumerate(clusters.members) if len(own) > 1 and k not in errors]
+        search(waiting if len(waiting) > len(errors) else [])
+        doubtful = [
+            k for k in range(len(clusters)) if k not in errors or (k in found and errors[k].sum() > _CERTAIN)
+        ]
+        self._give_prior(clusters, errors, doubtful)
+        search([k for k in doubtful if k not in found or clusters.words or clusters.hints[k]])
+
+        confidence, is_copy, unseen = 1 / (1 + odds), np.zeros(len(pile), bool), {}
+        confidence[list(found)] = confidences(clusters, found, events, is_fitted)
+        for k, own in enumerate(clusters.members):
+            seen = (
+                found[k].is_copy[: min(len(own), clusters.ample)]
+                if k in found
+                else [True] * clusters.agreeing[k]
+            )
+            is_copy[own[: len(seen)]] = seen
+            if len(seen) < len(own):
+                unseen[k] = own[len(seen) :]
+        is_copy[clusters.copies(unseen, events, rates)] = True
+        strands = pile_of(clusters.strings, pile.alphabet, [phred(errors[k]) for k in range(len(clusters))])
+        return Strands(
+            strands, confidence, np.where(is_copy, owners, -1), *placed[1:], clusters, events, rates
+        )
+
+    def _drafted(self, placed: Placed, owners: np.ndarray) -> tuple[Clusters, Events, Channel]:
+        """With the channel, which is only a guess if all reads are alone."""
+        sample = Reads(np.zeros((0, 0), np.int32), np.zeros(0, np.int32), placed.pile.alphabet)
+        events = None if self.channel is None else check_channel(self.channel, sample)
+        has_memory = events is None or events.num_states > 1
+        clusters = Clusters(placed, owners, self.placer.length, has_memory, self.scorer)
+        model, drafted = clusters.learn() if self.channel is None else (self.channel, [])
+        events, rates = events or check_channel(model, sample), rates_of(model)
+        events = events if events.num_states > 1 else widened(events, *clusters.shape)
+        if rates.sum() >= FEW_ERRORS or placed.pile.is_open.mean() > 0.1:
+            clusters.draft(sorted(set(range(len(clusters))) - set(drafted)), rates)
+        if drafted or (
+            self.channel is not None and not self.is_calibrated and clusters.calibrate(events, rates)
+        ):
+            self.channel, self.is_calibrated = model, True
+        self.scorer = clusters.scorer
+        return clusters, events, model
+
+    def _give_prior(self, clusters: Clusters, errors: dict[int, np.ndarray], doubtful: list[int]) -> None:
+        if not doubtful or len(clusters) < 2 or clusters.size > MOST_GRADED:
+            return
+        scores = [phred(errors.get(k, 0 * string + 0.1)) for k, string in enumerate(clusters.strings)]
+        strands = pile_of(clusters.strings, clusters.alphabet, scores)
+        # Sure strands alone would be a biased sample: those without long runs.
+        teachers = np.array([k for k, own in errors.items() if own.sum() < 2], int)
+        if self.ends is None and len(teachers) >= _FEWEST_TEACHERS:
+            sure = np.array([k for k in teachers if errors[k].sum() < 0.1], int)
+            self.ends = common_ends(strands.taken(sure if len(sure) >= _FEWEST_TEACHERS else teachers))
+            head, tail = (len(end.symbols) for end in self.ends)
+            spans = np.stack([0 * teachers + head, strands.lengths[teachers] - tail], 1)
+            self.words = learned_words(strands.taken(teachers, None, spans))
+        clusters.words = self.words
+        if self.ends is not None:
+            hints, numbers = end_hints(self.ends, strands.lengths[doubtful], clusters.alphabet)
+            clusters.add_hints(hints, np.repeat(doubtful, numbers.shape[1]), numbers.ravel())
+        if clusters.size >= 4:
+            hints, owners = overlap_hints(
+                strands, np.isin(np.arange(len(clusters)), doubtful), self.placer.is_two_way
+            )
+            clusters.add_hints(hints, owners, np.arange(len(hints)))
