@@ -25,7 +25,9 @@ from jax.experimental.topologies import get_topology_desc
 
 import jaxsketch as js
 from benchmarks import problems
+from jaxsketch.strings._minhash import least_words
 from jaxsketch.strings.alignment._band import Lanes, sweep
+from jaxsketch.strings.alignment._overlap import best_cells
 
 # CountSketch may take this many times the estimate for one pass over its input.
 MOST_PASSES = 4
@@ -68,10 +70,16 @@ def likelihood(key: jax.Array, x: jax.Array, y: jax.Array, length: jax.Array) ->
 
 
 def aligned(key: jax.Array, reads: jax.Array, lengths: jax.Array, task: jax.Array) -> Any:
-    """The kernel of `consensus` and `recover`, whose drivers run on the host."""
+    """The kernels of `consensus`, `cluster` and `recover`, whose drivers run on the host."""
     events = js.strings.Channel(0.02, 0.02, 0.02)._events(js.strings.encode(["ACGT"]), np.float32)
     strings = jax.nn.one_hot(reads, 4, axis=0)
-    return sweep(events, Lanes(reads, lengths, strings, lengths, jnp.zeros(len(lengths))), task, 32)
+    lanes = Lanes(reads, 0 * reads, lengths, reads[:2] > 0, strings, lengths, jnp.zeros(len(lengths)))
+    both = jnp.stack([reads, reads[::-1]]).astype(jnp.int8)
+    return (
+        sweep(jax.tree.map(lambda part: part[None], events), lanes, task, 32),
+        best_cells(both, lengths[0], task, 32),
+        least_words(both, task, lengths[:16].astype(jnp.uint32), task > 0),
+    )
 
 
 F = js.fields.GF(251)

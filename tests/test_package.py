@@ -13,7 +13,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsketch as js
+from jaxsketch.strings._minhash import least_words
 from jaxsketch.strings.alignment._band import Lanes, sweep
+from jaxsketch.strings.alignment._overlap import best_cells
 from tests.helpers import assert_portable
 
 LAYERS = [
@@ -132,10 +134,22 @@ ESTIMATORS = {
         jax.grad(lambda rate: js.strings.Channel(rate).log_likelihood(reads, BITS).sum())(0.1),
         js.strings.deck(reads, 3),
         sweep(
-            js.strings.Channel(0.1)._events(BITS, np.float32),
-            Lanes(reads.symbols.T, reads.lengths, jnp.zeros((2, 16, 900)), reads.lengths, jnp.zeros(900)),
+            jax.tree.map(lambda part: part[None], js.strings.Channel(0.1)._events(BITS, np.float32)),
+            Lanes(
+                reads.symbols.T,
+                0 * reads.symbols.T,
+                reads.lengths,
+                jnp.ones((2, 900), bool),
+                jnp.zeros((2, 16, 900)),
+                reads.lengths,
+                jnp.zeros(900),
+            ),
             jnp.int32(1),
             16,
+        ),
+        best_cells(jnp.stack([reads.symbols.T] * 2), jnp.int32(4), jnp.int32(2), 4),
+        least_words(
+            jnp.zeros((2, 64, 8), jnp.int8) + reads.symbols[0, 0], jnp.int32(4), jnp.ones(2, jnp.uint32), True
         ),
         js.strings.count(js.strings.Population(BITS, [1.0]), "01"),
     ],

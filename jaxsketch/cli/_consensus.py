@@ -72,7 +72,8 @@ def run_consensus(arguments: argparse.Namespace) -> int:
             with bar.external_write_mode():
                 for strand, *values in zip(*rows, strict=True):
                     lengths[len(strand)] += 1
-                    write(number := lengths.total(), strand, *values, *(names or [])[number - 1 : number])
+                    number = lengths.total()
+                    write(number, strand, *values, *(names or [])[number - 1 : number])
     if num_reads - num_used > _MOST_UNUSED * num_reads:
         cause = f"{num_reads - num_used:,} of {num_reads:,} reads do not fit their cluster's strand"
         complain("warning", f"{cause}; check --length and the lines of =, or use jaxsketch recover")

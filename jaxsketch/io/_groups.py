@@ -73,7 +73,7 @@ def _name(cell: str, numbers: dict[str, int]) -> str:
 
 
 def _of_table(lines: list[tuple[int, str]], numbers: dict[str, int]) -> list[Row]:
-    """The reads' column is the one that names the most different reads, and the clusters' is the first other."""
+    """The reads' column names the most different reads, and the clusters' is the first other."""
 
     def cells(text: str, delimiter: str | None) -> list[str]:
         return (
@@ -83,7 +83,7 @@ def _of_table(lines: list[tuple[int, str]], numbers: dict[str, int]) -> list[Row
         )
 
     def named(delimiter: str | None) -> tuple[int, int]:
-        found = collections.defaultdict(set)
+        found: dict[int, set[str]] = collections.defaultdict(set)
         for _, text in lines[:_SAMPLE]:
             for column, cell in enumerate(row if len(row := cells(text, delimiter)) > 1 else []):
                 found[column] |= {_name(cell, numbers)} & numbers.keys()
@@ -128,7 +128,8 @@ def _grouped(
         if seen.setdefault(number, cluster) != cluster:
             raise FileFormatError(f"the read {quote(name)} is in two clusters", line)
     if unknown:
-        cause = f"{counted(len(unknown), 'name is', 'names are')} not among the reads, such as {quote(unknown[0][1])}"
+        cause = f"{counted(len(unknown), 'name is', 'names are')} not among the reads"
+        cause += f", such as {quote(unknown[0][1])}"
         if 2 * len(unknown) > len(rows):
             raise FileFormatError(cause, unknown[0][0])
         warn(path, unknown[0][0], cause)

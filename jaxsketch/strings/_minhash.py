@@ -1,7 +1,7 @@
 """Min-hash sketches of reads: under each of several hash functions, the read's least word, and its place."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,7 @@ def sketch(pile: Pile, k: int, is_two_way: bool, rng: np.random.Generator, round
         symbols[0, : len(own), : len(numbers)] = own
         if is_two_way:
             symbols[1, : len(own), : len(numbers)] = complements(pile.alphabet)[own]
-        found = [_least_words(symbols, np.int32(k), row, np.bool_(is_two_way)) for row in factors]
+        found = [least_words(symbols, np.int32(k), row, np.bool_(is_two_way)) for row in factors]
         words[numbers], places[numbers] = (
             np.concatenate(part).T[: len(numbers)] for part in zip(*found, strict=True)
         )
@@ -59,7 +59,7 @@ def sketch(pile: Pile, k: int, is_two_way: bool, rng: np.random.Generator, round
 def offsets(
     found: Sketch, first: np.ndarray, second: np.ndarray, lengths: np.ndarray, columns: slice
 ) -> tuple[np.ndarray, np.ndarray]:
-    """If pairs of reads share these words: whether to turn the second, and where in the first it then starts."""
+    """If pairs share these words: whether to turn the second read, and where in the first it starts."""
     is_turned = (found.words[first, columns] ^ found.words[second, columns]) & 1 > 0
     places = found.places[second, columns].astype(np.int32)
     places = np.where(is_turned, lengths[second, None] - found.word_length - places, places)
@@ -81,11 +81,11 @@ def neighbours(
 
 
 @compiled()
-def _least_words(symbols: Array, k: Array, factors: Array, is_two_way: Array) -> tuple[Array, Array]:
+def least_words(symbols: Array, k: Array, factors: Array, is_two_way: Array) -> tuple[Array, Array]:
     """From symbols and their complements, as (2, width + longest word, lanes)."""
     width = symbols.shape[1] - _LONGEST_WORD
 
-    def extend(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(t: Array, carry: Any) -> Any:
         ahead, back, is_whole, power = carry
         here = lax.dynamic_slice_in_dim(symbols, t, width, 1, allow_negative_indices=False)
         own, other = here.astype(jnp.uint32)

@@ -145,16 +145,14 @@ def _scores(qualities: Iterable[str | Sequence[int] | None], reads: Reads) -> np
     for number, (row, length) in enumerate(zip(rows, reads.lengths.tolist(), strict=True)):
         if row is None:
             continue
-        is_text = isinstance(row, str | bytes)
-        if isinstance(row, str):
-            row = row.encode()
-        own = np.frombuffer(row.rstrip(b"\r\n"), np.uint8) - np.uint8(33) if is_text else np.asarray(row)  # type: ignore[union-attr]
-        if own.shape != (length,) or (
-            length and not (own.max() <= MOST_QUALITY and (is_text or own.min() >= 0))
-        ):
+        row = row.encode() if isinstance(row, str) else row
+        is_text = isinstance(row, bytes)
+        own = np.frombuffer(row.rstrip(b"\r\n"), np.uint8) - 33 if isinstance(row, bytes) else np.asarray(row)
+        # Characters below ! have wrapped around.
+        if own.shape != (length,) or own.max(initial=0) > MOST_QUALITY or not (is_text or (own >= 0).all()):
             raise ValueError(
-                f"qualities[{number}] must have a score from 0 to {MOST_QUALITY}, or a character from ! to ~, "
-                f"for each of the {length} symbols."
+                f"qualities[{number}] must have a score from 0 to {MOST_QUALITY}, or a character "
+                f"from ! to ~, for each of the {length} symbols."
             )
         scores[number, :length] = own
     return scores

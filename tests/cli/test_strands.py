@@ -7,7 +7,7 @@ import dnaio
 import pytest
 
 from tests.helpers import parsed
-from tests.strings.references import noisy, random_strings
+from tests.strings.references import noisy, random_strings, turned
 
 SOURCES = random_strings(2, 30)
 READS = [noisy([source] * count, 0.03, 0.0, 0.03) for source, count in zip(SOURCES, (12, 8), strict=True)]
@@ -85,10 +85,13 @@ def test_pooled_reads_are_recovered(recover, tmp_path):
     ("command", "content", "flags", "phrase"),
     [
         ("consensus", None, ("--output", "out.csv"), "reads.txt: No such file"),
-        ("consensus", "AC\n", ("--output", "out.xlsx"), "ends in .fasta or .csv"),
+        ("consensus", "AC\n", ("--output", "out.xlsx"), "ends in .fasta, .fastq or .csv"),
         ("consensus", "AC\n", ("--length", "0"), "from 1 to 30,000"),
         ("consensus", "hello\n", (), "pass --alphabet SYMBOLS"),
-        ("recover", "AC\n", ("--size", "999"), "--size 999 is above the limit"),
+        ("recover", "AC\n", ("--method", "mean"), "--method mean needs a size"),
+        ("recover", "AC\n", ("--output", "a.csv", "--assignments", "a.csv"), "the same file"),
+        ("recover", "AC\n", ("--primers", "ACGTACGTACGT"), "forward primer is at the end of only 0%"),
+        ("recover", "AC\n", ("--primers", "ACGT,ACGT"), "10 known bases"),
         ("recover", "ACG\n", ("--size", "1", "--length", "2", "--method", "mean"), "longer than --length 2"),
     ],
 )
@@ -102,3 +105,40 @@ def test_plain_output_says_how_many_strands_are_doubtful(consensus):
     status, _, err = consensus(CLUSTERS + f"====\n{SOURCES[0]}\n", "--length", "30", *RATES)
     assert status == 0
     assert "1 of 3 strands are doubtful" in err
+
+
+LONG = random_strings(3, 60, seed=1)
+RAW = {"r1": LONG[0], "=r2": turned(LONG[0]), "r3": LONG[1], "r4": LONG[0], "r5": LONG[1], "r6": "NNNN"}
+FASTQ = "".join(f"@{name} lane 1\n{read}\n+\n{'I' * len(read)}\n" for name, read in RAW.items())
+
+
+@pytest.mark.thorough
+def test_raw_reads_give_strands_with_qualities_and_a_table_that_consensus_takes(recover, consensus, tmp_path):
+    status, out, err = recover(FASTQ, "--output", "out.fastq", "--assignments", "reads.csv")
+    assert (status, err) == (0, "") and "6, 1 in no strand" in out
+    with dnaio.open(tmp_path / "out.fastq") as file:
+        records = list(file)
+    assert [record.sequence for record in records] == LONG[:2]
+    assert records[0].name.startswith("rank_1 weight=0.6 num_reads=3 confidence=")
+    assert min(records[0].qualities) >= max(records[1].qualities) > "5"
+    rows = list(csv.reader((tmp_path / "reads.csv").read_text().splitlines()))
+    assert rows[:3] == [["read", "rank", "direction"], ["r1", "1", "forward"], ["'=r2", "1", "reverse"]]
+    assert rows[-1] == ["r6", "", ""]
+    status, out, err = consensus(FASTQ, "--clusters", "reads.csv", "--output", "again.csv")
+    assert status == 0 and "1 read is in no cluster" in err
+    rows = list(csv.DictReader((tmp_path / "again.csv").read_text().splitlines()))
+    assert [(row["name"], row["strand"], row["num_reads"]) for row in rows] == [
+        ("1", LONG[0], "3"),
+        ("2", LONG[1], "2"),
+    ]
+
+
+@pytest.mark.thorough
+def test_raw_reads_show_progress_and_take_the_options(recover, monkeypatch):
+    assert parsed(recover(FASTQ, "--json", "--no-both-directions"))["num_reads"] == [2, 2, 1]
+    trimmed = parsed(recover(FASTQ, "--json", "--primers", f"{LONG[0][:15]},{turned(LONG[0][-15:])}"))
+    assert (trimmed["strands"][0], trimmed["log_likelihood"]) == (LONG[0][15:-15], None)
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda self: True, raising=False)
+    status, out, err = recover(FASTQ)
+    assert (status, out.split()[:4]) == (0, ["weight", "reads", "confidence", "strand"])
+    assert all(stage in err for stage in ("reading", "clustering", "finding strands"))

@@ -446,7 +446,7 @@ ON_THE_HOST = """
     gordon_rows jl_rows projection_cost_rows subspace_rows stable_quantile guarantee
     rip_constant rip_lower_bound
     bicriteria discrete_exact discrete_guess_sketch guess_sketch nonnegative_rank
-    encode decode consensus recover fit_channel
+    encode decode consensus recover fit_channel cluster Clustering.split
     query_rates tracking_rates wishart_chi_squared scan_test minimum_distance discrete_hyperplane
     moment_matched moment_matched_rate read_total_variation equal_decks
     convergence plot.density low_rank population

@@ -85,3 +85,27 @@ def pooled(sources, weights, count, deletion, seed=0):
     origins = np.random.default_rng(seed).choice(len(sources), count, p=weights)
     texts = noisy([sources[k] for k in origins], deletion, alphabet="01", seed=seed + 1)
     return js.strings.encode(texts, "01"), origins
+
+
+def turned(text):
+    return text[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+def either_way(texts):
+    """Sorted, and each in the direction that comes first."""
+    return sorted(min(text, turned(text)) for text in texts)
+
+
+def half_turned(texts, seed=0):
+    flips = np.random.default_rng(seed).random(len(texts)) < 0.5
+    return [turned(text) if flip else text for text, flip in zip(texts, flips, strict=True)], flips
+
+
+def ragged(texts, seed=0):
+    """With 5 to 30 random bases at either end."""
+    rng = np.random.default_rng(seed)
+    return [text.join("".join(rng.choice(list("ACGT"), n)) for n in rng.integers(5, 31, 2)) for text in texts]
+
+
+def changed(text, *places):
+    return "".join("CATG"["ACGT".index(base)] if k in places else base for k, base in enumerate(text))

@@ -34,8 +34,8 @@ LIKELIHOODS, EDITS, COUNTS = range(3)
 _TINY, _HUGE = 1e-30, 1e30
 # A run of this many deletions counts as impossible.
 _REACH = 64
-# A symbol of a flank is so much likelier than a uniform one. Otherwise, where reads agree in shortening a long
-# run, a symbol on which their flanks agree by chance would make up the length.
+# A symbol of a flank is so much likelier than a uniform one. Otherwise, where reads agree in shortening a
+# long run, a symbol on which their flanks agree by chance would make up the length.
 FLANK = 1.25
 
 
@@ -139,7 +139,7 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
         return row, stored, _put(sizes, taken[None], t), waiting * flank[0], ending
 
     stored = [jnp.zeros((len(places), width, count), jnp.float32)] * plain.num_states
-    begun = nothing, stored, jnp.ones(places.shape, jnp.float32), *jnp.zeros((2, count), jnp.float32)
+    begun: Any = nothing, stored, jnp.ones(places.shape, jnp.float32), *jnp.zeros((2, count), jnp.float32)
     _, stored, sizes, _, ending = la.fori_loop(jnp.int32(0), num_rows, forward, begun)
     is_possible = ending > _TINY
     likelihoods = jnp.where(is_possible, jnp.log(sizes).sum(0) + jnp.log(ending), -jnp.inf)

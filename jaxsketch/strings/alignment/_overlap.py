@@ -20,7 +20,7 @@ _SYMBOLS_IN_BLOCK = 2**16
 
 
 class Pairs(NamedTuple):
-    """Numbers of reads. The second is turned if so marked, and then starts near the first's place `offset`."""
+    """Numbers of reads. The second is turned if so marked, and starts near the first's place `offset`."""
 
     first: np.ndarray
     second: np.ndarray
@@ -67,7 +67,7 @@ def local_ends(
         else:
             shift = np.full(len(chosen), -(cells // 2))
             first = pile.rows(own.first, rows + cells, back_from[0][chosen] - shift - rows - cells)[:, ::-1]
-            skipped = lengths[chosen] - back_from[1][chosen]
+            first[:, : cells // 2], skipped = -1, lengths[chosen] - back_from[1][chosen]
         second = pile.rows(own.second, rows, np.where(flips, lengths[chosen] - skipped - rows, skipped))
         second[flips] = second[flips, ::-1]
         if own.is_turned.any():

@@ -135,7 +135,7 @@ class Scorer:
         ]
 
     def supports(self, events: Events, jobs: Sequence[Job], least: float) -> list[np.ndarray]:
-        """For each job (4, entries): which of its reads, the kind and place of an edit, and its factor > `least`."""
+        """For each job (4, entries): a read, the kind and place of an edit, and a factor above `least`."""
 
         def sparse(ratios: np.ndarray, odds: np.ndarray, ends: np.ndarray) -> list[Any]:
             kind, place, lane = np.nonzero((ratios > least) & (odds > 0))

@@ -19,7 +19,7 @@ from jaxsketch.strings.channels._channel import Channel, check_channel
 from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._pool import Pool, Splitter
 from jaxsketch.strings.strands._placement import Placer
-from jaxsketch.strings.strands._primers import Primers
+from jaxsketch.strings.strands._primers import as_primers
 from jaxsketch.strings.strands._strands import Finder
 
 
@@ -65,8 +65,8 @@ def cluster(
 ) -> Clustering:
     """Sort raw reads by the strand that they are copies of, in near-linear time.
 
-    Reads that share a min-hash of their words are aligned, and joined if they agree as well as the file's good
-    pairs do. Each family gets a strand, and is split by likelihood while its reads show two. Strands that
+    Reads that share a min-hash of their words are aligned, and joined if they agree as well as is usual.
+    Each family gets a strand, and is split by likelihood while its reads show two. Strands that
     differ by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a host
     driver: it cannot run under `jit` or `vmap`.
 
@@ -74,8 +74,8 @@ def cluster(
         key: A JAX random key.
         reads: Of 30 symbols or more, with up to about 10% of errors. They may be fragments or have flanks.
         length: The length of every strand, if it is known.
-        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for DNA
-            and RNA.
+        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for
+            DNA and RNA.
         primers: The forward and the reverse primer, or the first alone. Only what lies between them counts.
         progress: Show a progress bar.
 
@@ -126,7 +126,7 @@ class PoolJob:
         self.rng, self.bar, self.is_turned = host_generator(key), bar, np.zeros(len(pile), bool)
         if primers is not None:
             self._stage("primers", None)
-            pile, self.is_turned = Primers(primers, pile.alphabet).trimmed(pile)
+            pile, self.is_turned = as_primers(primers, pile.alphabet).trimmed(pile)
         if not (has_symbols := pile.known() > 0).any():
             raise ValueError(
                 f"There is nothing to recover: none of the {len(pile)} reads has a known symbol."

@@ -1,4 +1,4 @@
-"""Reads into families, in near-linear time: those that share a min-hash are aligned, and joined if they agree."""
+"""Reads into families, in near-linear time: those that share a min-hash are joined if they align."""
 
 import itertools
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """A whole pool: its reads are linked into families, and these are split until each part has one strand."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -36,12 +37,13 @@ class Pool(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """`realness` is the chance that it was rightly split off. `twin` is shared by the parts of a trial split."""
+    """`realness` is the chance that it was rightly split off. The parts of a trial split share a `twin`."""
 
     reads: np.ndarray
     realness: float = 1.0
     twin: object = None
     may_split_by_ends: bool = True
+    parent: np.ndarray | None = None
 
 
 @dataclasses.dataclass
@@ -93,7 +95,10 @@ class Splitter:
                 np.concatenate([group.reads for group in groups]),
                 np.repeat(np.arange(len(groups)), sizes),
             )
-            found = self.finder(self.pile.taken(reads), owners, lambda k, sizes=sizes: self.advance(sizes[k]))  # type: ignore[misc]
+            parents = {k: group.parent for k, group in enumerate(groups) if group.parent is not None}
+            found = self.finder(
+                self.pile.taken(reads), owners, functools.partial(self._count, sizes), parents
+            )
             following = dict(self._splits(groups, found, reads, turn)) if turn < _MOST_ROUNDS - 1 else {}
             self.is_settled &= turn < _MOST_ROUNDS - 1
             is_done = ~np.isin(np.arange(len(groups)), list(following))
@@ -104,6 +109,9 @@ class Splitter:
             groups = [group for parts in following.values() for group in parts]
             self.advance(-sum(len(group.reads) for group in groups))
 
+    def _count(self, sizes: list[int], k: int) -> None:
+        self.advance(sizes[k])
+
     def _is_hopeless(self, group: _Group) -> bool:
         length = self.finder.placer.length
         if len(group.reads) >= 2 * self.light or group.twin is not None:
@@ -113,7 +121,7 @@ class Splitter:
             return len(lengths) == 1 and lengths[0] > 2 * self.usual + 16 and not self.keeps_doubtful
         slack = _OFF_SYMBOLS + _OFF_LENGTH * length
         return lengths.max() < length - slack or (
-            len(lengths) == 1 and lengths[0] > max(length, self.usual) + slack
+            len(lengths) <= 2 and lengths.min() > max(length, self.usual) + slack
         )
 
     def _splits(
@@ -134,7 +142,7 @@ class Splitter:
         is_open[undone] = False
         strays, guesses, plain = {}, [], []
         for k in np.flatnonzero(is_open).tolist():
-            group, own = groups[k]._replace(twin=None), slice(starts[k], starts[k + 1])
+            group, own = groups[k]._replace(twin=None, parent=None), slice(starts[k], starts[k + 1])
             if (
                 group.may_split_by_ends
                 and (others := by_ends(found.reaches[own])) is not None
@@ -156,13 +164,15 @@ class Splitter:
         guesses = [
             Division(k, v.carriers, v.odds) for k, v in variants.items() if self.has_variants or v.is_linked
         ]
-        for k, others, odds, _ in divisions + divided(found, guesses):
-            group, chance = groups[k]._replace(twin=None), 1 / (1 + np.exp(-odds))
-            fewer, more = sorted((reads[clusters.members[k][side]] for side in (others, ~others)), key=len)
-            yield (
-                k,
-                [group._replace(reads=more), group._replace(reads=fewer, realness=group.realness * chance)],
+        for k, others, odds, is_by_length, strings in divisions + divided(found, guesses):
+            is_major = bool(others.mean() > 0.5)
+            fewer, more = (clusters.members[k][others != flag] for flag in (is_major, not is_major))
+            parent = pile_of([strings[is_major]], self.pile.alphabet).taken(
+                np.arange(1), found.is_turned[fewer[:1]]
             )
+            realness = groups[k].realness / (1 + np.exp(-odds))
+            variant = _Group(reads[fewer], realness, parent=None if is_by_length else parent.read(0))
+            yield k, [groups[k]._replace(reads=reads[more], twin=None, parent=None), variant]
 
     def _are_whole(self, reads: np.ndarray, others: np.ndarray) -> bool:
         length = self.finder.placer.length
@@ -207,7 +217,7 @@ class Splitter:
         _, firsts, inverse = np.unique(keys[order], return_index=True, return_inverse=True)
         leaders = order[firsts[inverse]][np.argsort(order)]
         self.is_turned[is_used] ^= (ahead != ahead[leaders])[self.labels[is_used]]
-        counts = np.bincount(leaders, counts, len(strands))
+        counts = np.bincount(leaders, counts, len(strands)).astype(int)
         needed = (
             _LIGHT
             * _usual_depth(counts)

@@ -10,28 +10,32 @@ from jaxsketch.strings._pile import Pile
 from jaxsketch.strings.alignment._overlap import Pairs, overlaps
 from jaxsketch.strings.alignment._polish import polish
 from jaxsketch.strings.alignment._scorer import Job, band_for
-from jaxsketch.strings.pools._variants import FEWEST_CARRIERS
+from jaxsketch.strings.pools._variants import FEWEST_CARRIERS, SHALLOW
 from jaxsketch.strings.strands._strands import Strands
 
 _LEAST_SHARE = 0.1
 # Strands differ in their ends if so many symbols do, and in their lengths if by so many.
 _OTHER_END, _OTHER_LENGTH = 8, 3
-# The halves of a normal law lie 1.6 standard deviations apart.
-_TWO_MODES = 2.4
+# The halves of a normal law lie 1.6 standard deviations apart, which is 2.7 of their own.
+_BY_RATES, _BY_HALVES = 2.4, 3.4
 _READS_FOR_DRAFT = 24
 
 
 class Division(NamedTuple):
-    """A guess at the members that have another strand, with the log-odds that there is one."""
+    """A guess at the members that have another strand, with the log-odds that there is one.
+
+    Once it is tried, it has the `strings` of the rest and of those.
+    """
 
     cluster: int
     others: np.ndarray
     odds: float = math.inf
     is_by_length: bool = False
+    strings: Sequence[np.ndarray] = ()
 
 
 def by_ends(reaches: np.ndarray) -> np.ndarray | None:
-    """Reads that all stop agreeing with the rest at one place, from the (reads, 2) spans in which they agree."""
+    """Reads that all stop agreeing with the rest at one place, from the (reads, 2) spans that agree."""
     fewest = max(2, math.ceil(1.5 * _LEAST_SHARE * len(reaches)))
     for ends in (-reaches[:, 0], reaches[:, 1]):
         ordered = np.sort(ends)
@@ -67,9 +71,11 @@ def by_length(found: Strands, k: int) -> Division | None:
     sizes, sums = np.arange(fewest, len(ordered) - fewest + 1), np.cumsum(ordered)
     gaps = (sums[-1] - sums[sizes - 1]) / (len(ordered) - sizes) - sums[sizes - 1] / sizes
     best = np.argmax(gaps**2 * sizes * (len(ordered) - sizes))
-    if gaps[best] < max(
-        _OTHER_LENGTH, _TWO_MODES * math.sqrt(2 * ordered[len(ordered) // 2] * found.rates[:2].sum())
-    ):
+    within = math.sqrt(
+        sum(part.var() * len(part) for part in np.split(ordered, [sizes[best]])) / len(ordered)
+    )
+    expected = math.sqrt(2 * ordered[len(ordered) // 2] * found.rates[:2].sum())
+    if gaps[best] < max(_OTHER_LENGTH, min(_BY_RATES * expected, _BY_HALVES * within)):
         return None
     return Division(k, is_whole & (lengths < ordered[sizes[best]]), is_by_length=True)
 
@@ -85,7 +91,7 @@ def divided(found: Strands, guesses: Sequence[Division]) -> list[Division]:
         )
 
     guesses, jobs = [guess for guess in guesses if 0 < guess.others.sum() < len(guess.others)], []
-    for k, others, _, is_by_length in guesses:
+    for k, others, _, is_by_length, _ in guesses:
         for reads in (
             clusters.members[k][~others][:_READS_FOR_DRAFT],
             clusters.members[k][others][:_READS_FOR_DRAFT],
@@ -114,6 +120,8 @@ def divided(found: Strands, guesses: Sequence[Division]) -> list[Division]:
             if guess.is_by_length
             else not np.array_equal(first, second)
         )
-        if differ and min(others.sum(), (~others).sum()) >= (FEWEST_CARRIERS if guess.is_by_length else 2):
-            kept.append(guess._replace(others=others))
+        if differ and min(others.sum(), (~others).sum()) >= (
+            FEWEST_CARRIERS if guess.is_by_length or len(others) > SHALLOW else 2
+        ):
+            kept.append(guess._replace(others=others, strings=(first, second)))
     return kept

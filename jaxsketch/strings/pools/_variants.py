@@ -15,25 +15,30 @@ import numpy as np
 from jaxsketch.strings._events import Events
 from jaxsketch.strings.strands._clusters import Clusters
 
-FEWEST_CARRIERS = 3
+# A variant needs so many reads; or two, if it has three edits and the cluster is shallow.
+FEWEST_CARRIERS, SHALLOW = 3, 20
 # A read carries an edit by half if that gains this part of what a clean copy of it would.
 _HALF = 0.4
 _LEAST_FACTOR = 2.0
-# Beforehand: the number of variants of a strand, and that of a variant's further edits.
-_VARIANTS, _FURTHER = 0.3, 2.0
-# The spread of a site's log-rate where its context is well known, and what is added where it is not.
-_SPREAD, _UNKNOWN_SPREAD = 0.5, 0.8
+# Beforehand: a cluster of so many reads has one variant, and a smaller one far fewer; and its further edits.
+_DEEP, _FURTHER = 50, 2.0
+# The spread of a site's log-rate where its context is well known, and what is added where it is not: for
+# transitions, other replacements, insertions and deletions.
+_SPREAD, _UNKNOWN_SPREAD = 0.5, np.array([0.8, 0.4, 0.8, 0.8])
 # A coarser context counts for so many errors in a finer one, and a site for so many reads at most.
 _TRUST, _MOST_READS = 2.0, 100
 # A context is the symbol, its run, and the neighbours at these distances, from coarse to fine.
 _NEIGHBOURS, _LONGEST_RUN = (1, -1, 2, -2), 6
 _NUM_CONTEXTS = 5 * 5 * 5 ** len(_NEIGHBOURS)
 _NORMAL, _SHARES = np.linspace(-3, 6, 28), np.geomspace(0.005, 0.7, 24)
-_MOST_SITES, _APART, _CARRIED = 48, 5, 0.85
+_MOST_SCANNED = 4096
+# Reads that share one error are so much likelier to have another.
+_POOR = 3.0
+_MOST_SITES, _APART, _CARRIED = 48, 10, 0.85
 
 
 class Variant(NamedTuple):
-    """The log-odds that it is real, which members of the cluster seem to carry it, and if it has several edits."""
+    """The log-odds that it is real, the members that seem to carry it, and if it has several edits."""
 
     odds: float
     carriers: np.ndarray
@@ -43,10 +48,8 @@ class Variant(NamedTuple):
 class _Sites(NamedTuple):
     """Each edit that some read supports."""
 
-    cluster: np.ndarray
     kind: np.ndarray
-    place: np.ndarray
-    count: np.ndarray
+    carried: np.ndarray
     depth: np.ndarray
     context: np.ndarray
 
@@ -71,7 +74,10 @@ class Caller:
         if not len(chosen):
             return {}
         q, strings = clusters.size, [clusters.strings[k] for k in chosen]
-        jobs = [clusters.job(k, clusters.members[k], rates) for k in chosen]
+        strides = [1 + (len(clusters.members[k]) - 1) // _MOST_SCANNED for k in chosen]
+        jobs = [
+            clusters.job(k, clusters.members[k][::n], rates) for k, n in zip(chosen, strides, strict=True)
+        ]
         supports = clusters.scorer.supports(events, jobs, _LEAST_FACTOR)
         owner = np.repeat(np.arange(len(chosen)), [own.shape[1] for own in supports])
         (read, kind, place), factor = np.hstack(supports)[:3].astype(int), np.hstack(supports)[3]
@@ -93,20 +99,21 @@ class Caller:
         (where, kind), contexts = np.divmod(keys, 2 * q + 1), _contexts(text)
         cluster = np.searchsorted(starts, where, "right") - 1
         kind = kind // q * 4 + kind % q % 4
-        sites = _Sites(cluster, kind, where, carried.sum(1), depths[cluster], contexts[where])
+        sites = _Sites(kind, carried.sum(1), depths[cluster], contexts[where])
         # Each place counts for its cluster's reads.
         places, seen = np.repeat(np.arange(len(chosen)), lengths + 3), np.minimum(depths, _MOST_READS)
         trials = seen[places] * (text[3:] >= 0)
         expected, spread, errors = self._rates(sites, np.bincount(contexts[3:], trials, _NUM_CONTEXTS), usual)
 
         odds, found = np.full(len(keys), -np.inf), {}
-        some = np.flatnonzero(sites.count > 1.2)
-        odds[some] = _against_errors(sites.count[some], sites.depth[some], expected[some], spread[some])
+        some = np.flatnonzero(sites.carried > 1.2)
+        odds[some] = _against_errors(sites.carried[some], sites.depth[some], expected[some], spread[some])
         for j in np.unique(cluster[odds > 0]).tolist():
             first, last = np.searchsorted(cluster, [j, j + 1])
             best = first + np.argsort(-odds[first:last], kind="stable")[:_MOST_SITES]
             best = best[odds[best] > -np.inf]
-            # Strings of one length cannot differ by one insertion or deletion.
+            # Strings of one length cannot differ by one insertion or deletion, and reads that were chosen
+            # by their length have them in pairs.
             may_stand_alone = (kind[best] < 4) | (clusters.length is None)
             own = (
                 where[best],
@@ -115,20 +122,24 @@ class Caller:
                 may_stand_alone,
                 carried[best].toarray()[:, : depths[j]],
             )
-            variant = _likeliest(*own, carried[first:last], (2 * q + 1) * lengths[j])
+            variant = _likeliest(
+                *own, carried[first:last], (q - 1 if clusters.length else 2 * q) * lengths[j]
+            )
             if variant.odds > 0:
-                found[chosen[j]] = variant
+                carriers = np.zeros(len(clusters.members[chosen[j]]), bool)
+                carriers[:: strides[j]] = variant.carriers
+                found[chosen[j]] = variant._replace(carriers=carriers)
         is_plain = ~np.isin(chosen, list(found))
         np.add.at(self.errors, (sites.context, kind), errors * is_plain[cluster])
         self.trials += np.bincount(contexts[3:], trials * is_plain[places], _NUM_CONTEXTS)
         return found
 
     def _rates(self, sites: _Sites, trials: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each site's rate from all others, the spread of its logarithm, and the errors that it counts for."""
+        """Each site's rate from all others, the spread of its logarithm, and the errors it counts for."""
         trials, seen = trials + self.trials, np.minimum(sites.depth, _MOST_READS)
         rates = usual[sites.kind // 4]
         # Real variants must not raise the rates much.
-        own = np.minimum(sites.count * seen / sites.depth, 2 + 30 * rates * seen)
+        own = np.minimum(sites.carried * seen / sites.depth, 2 + 30 * rates * seen)
         errors = self.errors.copy()
         np.add.at(errors, (sites.context, sites.kind), own)
 
@@ -156,7 +167,8 @@ class Caller:
             leanings.append(trust / (tried + trust))
         return (
             rates,
-            np.sqrt(_SPREAD**2 + _UNKNOWN_SPREAD**2 * leanings[3]) / (3 if self.is_independent else 1),
+            np.sqrt(_SPREAD**2 + _UNKNOWN_SPREAD[group] ** 2 * leanings[3])
+            / (3 if self.is_independent else 1),
             own,
         )
 
@@ -196,7 +208,7 @@ def _likeliest(
     every: Any,
     num_edits: int,
 ) -> Variant:
-    """From the best sites of one cluster, with each read's (sites, reads) weight; and those of `every` site."""
+    """From a cluster's best sites with their (sites, reads) weights, and the weights of `every` site."""
     depth, carries = weights.shape[1], weights > 0.5
     sizes, totals = carries.sum(1, keepdims=True), weights.sum(1)
     # Poor reads share errors more often. Those that no other read has show how poor each is.
@@ -205,24 +217,22 @@ def _likeliest(
     # Entry (a, b): whether the carriers of a have b as a rule, or as often as any read.
     inside, anywhere = carries @ weights.T, np.maximum(totals / depth, rates)
     outside = np.maximum((totals - inside) / np.maximum(depth - sizes, 1), rates)
-    as_linked = _binomial(inside, sizes, np.array(_CARRIED)) + _binomial(
-        totals - inside, depth - sizes, outside
-    )
+    rest = _binomial(totals - inside, depth - sizes, outside)
+    as_linked = rest + _binomial(inside, sizes, np.array(_CARRIED))
+    as_poor = rest + _binomial(inside, sizes, outside * poorness * _POOR)
+    # A few reads cannot show that a site errs far more often than its context does.
     as_errors = np.maximum(
-        _binomial(
-            totals,
-            depth,
-            np.minimum(anywhere, rates * math.exp(2 * _UNKNOWN_SPREAD)) if depth < 10 else anywhere,
-        ),
-        _binomial(inside, sizes, outside * poorness * 2) + _binomial(totals - inside, depth - sizes, outside),
+        as_poor, _binomial(totals, depth, anywhere if depth >= 10 else np.minimum(anywhere, 5 * rates))
     )
     links = np.logaddexp(0, as_linked - as_errors + math.log(_FURTHER / num_edits))
     # Edits near each other are often one burst of errors, so only the best of them counts.
     is_near = abs(places[:, None] - places) < _APART
     links *= ~is_near & ~np.tril(is_near, -1).any(1)
     is_linked = links > 1
-    odds = odds + links.sum(1) + math.log(_VARIANTS / num_edits)
-    is_enough = (sizes[:, 0] >= FEWEST_CARRIERS) | ((sizes[:, 0] == 2) & (is_linked.sum(1) >= 2))
-    odds = np.where(is_enough & (may_stand_alone | is_linked.any(1)), odds, -np.inf)
+    odds = odds + links.sum(1) + math.log(min(1, depth / _DEEP) ** 2 / num_edits)
+    is_enough = (sizes[:, 0] >= FEWEST_CARRIERS) | (
+        (sizes[:, 0] == 2) & (is_linked.sum(1) >= 2) & (depth <= SHALLOW)
+    )
+    odds = np.where(is_enough & (may_stand_alone | (is_linked.sum(1) >= 2)), odds, -np.inf)
     is_linked[best := odds.argmax(), best] = True
     return Variant(float(odds[best]), weights[is_linked[best]].mean(0) > 0.4, bool(is_linked[best].sum() > 1))

@@ -91,7 +91,7 @@ def of_pool(found: Pool, size: int | None) -> Population:
     )
     return Population(
         found.strands.taken(kept).as_reads(),
-        counts / max(1, counts.sum()),
+        counts / max(1, int(counts.sum())),
         channel=found.channel,
         converged=np.bool_(found.is_settled and found.channel is not None and (labels < 0).mean() <= most),
         num_reads=counts,
@@ -117,9 +117,8 @@ def of_small_pool(job: PoolJob, found: Pool, size: int, channel: Channel | None)
     pile = pile.taken(places, is_open=pile.is_open[places])
 
     strings = [found.strands.read(k).astype(np.int32) for k in range(count)]
-    mixture = (
-        empty_mixture(pile, placer.length, channel).adding(strings, 1.0).with_fitted_channel(_LAST_STEPS)
-    )
+    mixture = dataclasses.replace(empty_mixture(pile, placer.length, channel), usual=len(strings[0]))
+    mixture = mixture.adding(strings, 1.0).with_fitted_channel(_LAST_STEPS)
     mixture = mixture.with_bursts_if_seen().with_deletions_alone_if_enough()
     known = found.strands, found.confidence
     result = of_mixture(mixture, strings, mixture.weights[:-1], channel, found.is_settled, known)

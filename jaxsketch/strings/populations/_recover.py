@@ -60,9 +60,9 @@ def recover(
     This is a host driver: it cannot run under `jit` or `vmap`. The methods are:
 
     - "likelihood": for any channel. The reads are sorted as by `cluster`, each cluster gets its strand as by
-      `consensus`, and variants are split off if they stand out from the errors that reads share. With a `size`,
-      and reads too short or too noisy to sort, soft strings are fitted by expectation and maximisation
-      instead, and polished by single edits. Both searches are local, so no guarantee holds.
+      `consensus`, and variants are split off if they stand out from the errors that reads share. With a
+      `size`, and reads too short or too noisy to sort, soft strings are fitted by expectation and
+      maximisation instead, and polished by single edits. Both searches are local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
     - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
@@ -77,8 +77,8 @@ def recover(
         length: The length of every string, up to 30,000. By default each has its likeliest length.
         channel: By default its rates are estimated.
         method: See above.
-        both_directions: Whether a read may be the reverse complement of its string. By default it may, for DNA
-            and RNA, unless there is a `size`.
+        both_directions: Whether a read may be the reverse complement of its string. By default it may, for
+            DNA and RNA, unless there is a `size`.
         primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
             what lies between. `length` is that of the rest.
         keep_doubtful: Also return the strands that are probably wrong and have far fewer reads than is usual.
@@ -86,8 +86,8 @@ def recover(
         num_starts: For soft strings, how many rounds of new strings must fail in a row: 2 by default. For
             "gradient", the number of starts: 16.
         num_search_reads: Soft strings are fitted to this many random reads, and then polished with all. The
-            default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%. With a
-            `size`, this option and the last choose that search.
+            default is 2,000, or 200 for each string if that is more. Raise it for strings rarer than 1%. With
+            a `size`, this option and the last choose that search.
         k: The length of the deck's patterns. The default grows with √length and log size.
         resolution: The enumeration's weights are multiples of 1 / resolution.
         num_iterations: The steps of gradient descent.
@@ -115,9 +115,7 @@ def recover(
             return by_likelihood(key, piled([reads]), size, length, channel, options, bar)
 
     if size is None or check_count("size", size) > _MOST_STRINGS:
-        raise ValueError(
-            f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}; it has size={size}."
-        )
+        raise ValueError(f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}.")
     if both_directions or primers is not None:
         raise ValueError(
             f"method={method!r} takes neither both_directions nor primers; use method='likelihood'."

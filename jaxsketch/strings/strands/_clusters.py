@@ -61,7 +61,7 @@ class Clusters:
         pile = placed.pile
         self.length, self.alphabet, self.size = length, pile.alphabet, len(pile.alphabet)
         self.shape, self.scorer = table_shape(self.size, has_memory), Scorer(pile, earlier)
-        margins = MARGIN * pile.is_open
+        self.margins = margins = placed.margins
         self.lengths = lengths = np.maximum(pile.lengths - margins.sum(1), 1)
         usual = medians(owners, lengths, lengths > 0) if length is None else np.full(owners[-1] + 1, length)
         check_length(usual.max(), "A cluster's length")
@@ -98,7 +98,7 @@ class Clusters:
             band = band_for(self.lengths[own], self.usual[k], setting[1], _IN_BAND)
             if band > _WIDE:
                 band = min(band, max(_WIDE, 2 * band_for(self.lengths[own], self.usual[k], setting[1], 0.5)))
-            self._bands[setting] = max(band, _WITH_MARGINS * self.scorer.pile.is_open[own].all(1).any())
+            self._bands[setting] = max(band, _WITH_MARGINS * (self.margins[own].sum(1).max() > MARGIN))
         reads = np.append(reads, hints) if hints else reads
         return Job(self.strings[k], reads, self.scorer.unrelated(reads), self._bands[setting])
 

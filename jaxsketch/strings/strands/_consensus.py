@@ -13,7 +13,7 @@ from jaxsketch.strings._reads import Reads, check_both_directions, check_same_al
 from jaxsketch.strings.alignment._scorer import check_length
 from jaxsketch.strings.channels._channel import Channel, check_channel
 from jaxsketch.strings.strands._placement import Placer
-from jaxsketch.strings.strands._primers import Primers
+from jaxsketch.strings.strands._primers import Primers, as_primers
 from jaxsketch.strings.strands._strands import Finder
 
 _SYMBOLS_AT_ONCE, _CLUSTERS_AT_ONCE = 2**22, 4096
@@ -54,8 +54,9 @@ def consensus(
 
     A draft from the most central reads is improved by a best-first search, in which one banded alignment of
     each read scores all single edits. Any read may be unrelated to its cluster, and then has no say. Over
-    four symbols or more, reads may be fragments or have flanks. What the strands have in common is a prior for
-    the doubtful ones. The search is local, so no guarantee holds. This is a host driver: it cannot run under `jit` or `vmap`.
+    four symbols or more, reads may be fragments or have flanks. What the strands have in common is a prior
+    for the doubtful ones. The search is local, so no guarantee holds. This is a host driver: it cannot run
+    under `jit` or `vmap`.
 
     Args:
         clusters: `Reads` over one alphabet, which may be empty. Their qualities are used, if they have
@@ -63,8 +64,8 @@ def consensus(
         length: The length of every strand, up to 30,000. It helps much where reads are few. By default each
             strand has its likeliest length.
         channel: By default a `ContextChannel` is estimated from the first few thousand clusters.
-        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for DNA
-            and RNA. A strand has the direction of most of its reads, or else the one that common ends show.
+        both_directions: Whether a read may be the reverse complement of its strand. By default it may, for
+            DNA and RNA. A strand has the direction that common ends show, or else that of most of its reads.
         primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
             what lies between. `length` is that of the rest.
 
@@ -109,7 +110,7 @@ def consensus_in_parts(
         if finder is None and any(reads.symbols.size for reads in part):
             alphabet = part[0].alphabet
             finder = Finder(Placer(length, check_both_directions(both_directions, alphabet)), channel)
-            trimmer = None if primers is None else Primers(primers, alphabet)
+            trimmer = None if primers is None else as_primers(primers, alphabet)
         yield _of_part(part, finder or Finder(Placer(length, False), channel), trimmer, on_done)
 
 
@@ -139,7 +140,7 @@ def _over(part: list[Reads], first: Reads | None) -> list[Reads]:
 
 
 def gathered(part: Sequence[Reads], primers: Primers | None = None) -> tuple[Pile, np.ndarray, np.ndarray]:
-    """The reads that are not empty; their clusters, counted among those that have any; and which those are."""
+    """The reads that are not empty; their clusters, counted among those with reads; and which those are."""
     pile, owners = piled(part), np.repeat(np.arange(len(part)), list(map(len, part)))
     pile = pile if primers is None else primers.trimmed(pile)[0]
     kept = np.flatnonzero(pile.lengths)

@@ -13,7 +13,7 @@ _MOST_COMPARED = 1024
 def in_order(
     pile: Pile, digests: np.ndarray, owners: np.ndarray, lengths: np.ndarray, is_usable: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each cluster's usable reads, the most central first; and how many are equal, where that is a majority."""
+    """Each cluster's usable reads, the most central first; and how many are equal, if most are."""
     keys = digests + owners.astype(np.uint64)
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     counts = counts[inverse] * is_usable

@@ -8,8 +8,8 @@ from jaxsketch.strings._pile import Pile
 
 _WORD, _HEAD, _LONGEST = 8, 40, 160
 _DRIFT = 3
-# A common end is had by this share of the strands, and by so many.
-_MOST, _FEWEST = 0.6, 4
+# Each word of a common end is in this share of the strands, which may be mere reads, and in so many.
+_COMMON, _FEWEST = 0.35, 4
 _TELLING = 0.1
 
 
@@ -35,7 +35,7 @@ def _common_start(rows: np.ndarray, size: int) -> End:
     words = _words(rows, size)
     _, examples, counts = np.unique(words[:, 0], return_index=True, return_counts=True)
     example, count = examples[counts.argmax()], counts.max()
-    if count < max(_FEWEST, _MOST * len(rows)) or words[example, 0] < 0:
+    if count < max(_FEWEST, _COMMON * len(rows)) or words[example, 0] < 0:
         return nothing
     symbols, errors = rows[example, :_WORD].tolist(), [(len(rows) - count + 1) / len(rows) / _WORD] * _WORD
     for place in range(words.shape[1] - 1):
@@ -44,7 +44,7 @@ def _common_start(rows: np.ndarray, size: int) -> End:
             words[:, first:-1][:, : place + _DRIFT + 1 - first] == _words(np.array([symbols[place:]]), size)
         )
         counts = np.bincount(rows[row, first + column + _WORD] + 1, minlength=size + 1)[1:]
-        if counts.max() < max(_FEWEST, 0.8 * counts.sum(), _MOST / 2 * len(rows)):
+        if counts.max() < max(_FEWEST, 0.8 * counts.sum(), _COMMON * len(rows)):
             break
         symbols.append(counts.argmax())
         errors.append((counts.sum() - counts.max() + 1) / (counts.sum() + 2))

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsketch.strings._minhash import Sketch, offsets, sketch, word_length
-from jaxsketch.strings._pile import Pile
+from jaxsketch.strings._pile import Pile, pile_of
+from jaxsketch.strings._reads import complements, is_nucleic
 from jaxsketch.strings.alignment._overlap import Overlaps, Pairs, local_ends, overlaps
 from jaxsketch.strings.strands._ends import Compass, common_ends
+from jaxsketch.strings.strands._primers import SHORTEST, Primers
 
 # What is left of a flank, or added to a fragment, so that the search can still move the strand's end.
-MARGIN = 10
+# Less will do where most reads end with the strand.
+MARGIN, _SMALL_MARGIN = 10, 3
 # A shorter overhang is taken for errors, unless the cluster has flanks.
 _OVERHANG, _FLANK = 6, 4
 # An alignment that stops so near an end has reached it.
@@ -29,9 +32,10 @@ _SMALLEST_ALPHABET = 4
 
 
 class Placed(NamedTuple):
-    """The reads turned and cut to their strands; which were turned; and the span in which each agrees."""
+    """The reads turned and cut to their strands but for margins; and the span in which each agrees."""
 
     pile: Pile
+    margins: np.ndarray
     is_turned: np.ndarray
     reaches: np.ndarray
 
@@ -43,13 +47,20 @@ class Placer:
     length: int | None
     is_two_way: bool
     compass: Compass | None = None
-    trims: np.ndarray | None = None
+    adapters: Primers | None = None
+    knows_adapters: bool = False
 
     def __call__(self, pile: Pile, owners: np.ndarray) -> Placed:
         """`owners` rises from 0 by steps of 1."""
         numbers = np.arange(len(pile))
         if len(pile.alphabet) < _SMALLEST_ALPHABET:
-            return Placed(pile, numbers < 0, np.zeros((len(pile), 2), int))
+            return Placed(pile, nothing := np.zeros((len(pile), 2), int), numbers < 0, nothing)
+        if self.adapters is not None:
+            turns, spans = self.adapters.spans(pile)
+            spans = np.where(
+                np.diff(spans) > 0, _mirrored(spans, pile.lengths, turns), pile.lengths[:, None] * [0, 1]
+            )
+            pile = pile.taken(numbers, None, spans)
         pairs, found = _aligned(pile, owners, self.length, self.is_two_way)
         lengths, is_placed = pile.lengths, found.scores >= _SIGNIFICANT
         extents = found.in_first + np.stack([-found.in_second[:, 0], lengths - found.in_second[:, 1]], 1)
@@ -58,11 +69,12 @@ class Placer:
         bounds = np.where(np.bincount(owners, is_placed)[:, None] > 0, bounds, lengths[guides, None] * [0, 1])
 
         is_flipped = self._flips(pile.taken(guides, None, bounds), owners, pairs.is_turned, is_placed)
-        trims = self._trims(pile.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped)))
-        trims = np.where(is_flipped[:, None], trims[::-1], trims) * (
-            np.diff(bounds) > (self.length or 0) + trims.sum() / 2
-        )
-        bounds, has_flanks = (bounds + trims * [1, -1])[owners], (has_flanks | (trims > 0))[owners]
+        if not self.knows_adapters:
+            strands = pile.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped))
+            self.adapters, self.knows_adapters = _adapters(strands, self.length), True
+            if self.adapters is not None:
+                return self(pile, owners)
+        bounds, has_flanks = bounds[owners], has_flanks[owners]
 
         over = (bounds - extents) * [1, -1]
         is_flank = np.where(
@@ -72,12 +84,21 @@ class Placer:
         is_open = (is_flank | is_short) & is_placed[:, None]
         chosen = np.flatnonzero(is_open.any(1))
         is_open[chosen] &= has_flanks[chosen] | ~_end_alike(pile, pairs.only(chosen), bounds[chosen])
-        cuts = np.where(is_open, np.where(is_short, over - MARGIN, np.maximum(over - MARGIN, 0)), 0)
+        margins = (
+            np.minimum(np.where(has_flanks, MARGIN, _SMALL_MARGIN), np.where(is_short, MARGIN, over))
+            * is_open
+        )
+        cuts = (over - margins) * is_open
         spans, flips = np.stack([cuts[:, 0], lengths - cuts[:, 1]], 1), is_flipped[owners]
         is_turned, is_open = pairs.is_turned ^ flips, np.where(flips[:, None], is_open[:, ::-1], is_open)
         placed = pile.taken(numbers, is_turned, _mirrored(spans, lengths, flips), is_open)
         # Reads that agree nowhere must not seem to agree in that.
-        return Placed(placed, is_turned, np.where(is_placed[:, None], found.in_first, bounds))
+        return Placed(
+            placed,
+            np.where(flips[:, None], margins[:, ::-1], margins),
+            is_turned,
+            np.where(is_placed[:, None], found.in_first, bounds),
+        )
 
     def _flips(
         self, strands: Pile, owners: np.ndarray, is_turned: np.ndarray, is_placed: np.ndarray
@@ -92,15 +113,20 @@ class Placer:
         votes = np.zeros(len(sizes)) if self.compass is None else self.compass.votes(strands)
         return np.where(votes == 0, leaning, votes) < 0
 
-    def _trims(self, strands: Pile) -> np.ndarray:
-        """Adapters that all reads have show only by making the strands too long, and by being common."""
-        if self.trims is None:
-            self.trims, excess = np.zeros(2, int), int(np.median(strands.lengths)) - (self.length or np.inf)
-            if excess >= _OVERHANG:
-                common = np.array([len(end.symbols) for end in common_ends(strands)])
-                if common.sum() >= excess - _FLANK and (common.sum() <= excess + _FLANK or not common.all()):
-                    self.trims = np.round(common * excess / common.sum()).astype(int)
-        return self.trims
+
+def _adapters(strands: Pile, length: int | None) -> Primers | None:
+    """Those that all reads have show only by making the strands too long, and by being common."""
+    excess = int(np.median(strands.lengths)) - length if length else 0
+    if excess < SHORTEST or not is_nucleic(strands.alphabet):
+        return None
+    head, tail = (end.symbols for end in common_ends(strands))
+    # Where both ends have more in common, nothing shows how much of each is the strand's own.
+    if len(head) + len(tail) < excess - _FLANK or (
+        len(head) and len(tail) and len(head) + len(tail) > excess + _FLANK
+    ):
+        return None
+    ends = [end[:excess] for end in (head, complements(strands.alphabet)[tail]) if len(end) >= SHORTEST]
+    return Primers(pile_of(ends, strands.alphabet), is_checked=True) if ends else None
 
 
 def _mirrored(spans: np.ndarray, lengths: np.ndarray, is_flipped: np.ndarray) -> np.ndarray:
@@ -199,12 +225,12 @@ def _mode(
     keys = (owners.astype(np.int64) << 32) + values
     known = np.sort(keys[is_counted])
     near = sum(np.searchsorted(known, keys + d, "right") - np.searchsorted(known, keys - d) for d in (0, 2))
-    order = np.lexsort((-values, -(near / 2 + bonus), ~is_counted, owners))
+    order = np.lexsort((-values, -np.add(near / 2, bonus), ~is_counted, owners))
     return values[order[np.searchsorted(owners, np.arange(owners[-1] + 1))]]
 
 
 def _end_alike(pile: Pile, pairs: Pairs, bounds: np.ndarray) -> np.ndarray:
-    """(reads, 2): whether a read ends as its strand does. Then it differs within, as by the length of a repeat."""
+    """(reads, 2): whether a read ends as its strand does. Then it differs within, as by a repeat."""
     lengths, alike = pile.lengths[pairs.second], []
     for own, other in ((0 * lengths, bounds[:, 0]), (lengths - _NEAR, bounds[:, 1] - _NEAR)):
         ends = (

@@ -11,35 +11,45 @@ from jaxsketch.strings.alignment._overlap import Pairs, overlaps
 
 # A primer starts within about so many symbols of a read's end.
 _REACH = 128
-_SHORTEST = 10
+SHORTEST = 10
 # It is found if its alignment has this share of the full score, or this score.
 _SHARE, _AMPLE = 0.45, 16
 _FEWEST_FOUND = 0.1
 
 
-class Primers:
-    """The reverse one may be given as it is ordered, or as it reads in the strand. The first reads show which."""
+def as_primers(texts: Sequence[str], alphabet: Alphabet) -> "Primers":
+    texts = [texts] if isinstance(texts, str) else list(texts)
+    if not is_nucleic(alphabet):
+        raise ValueError(f"primers are for DNA or RNA, not for alphabet={alphabet!r}.")
+    if not 1 <= len(texts) <= 2 or not all(isinstance(text, str) for text in texts):
+        raise ValueError(f"primers={texts!r} must be the forward and the reverse primer, as text.")
+    base = "U" if "U" in str(alphabet).upper() else "T"
+    try:
+        bases = [
+            text.strip().upper().replace("U", base).replace("T", base).replace("I", "N") for text in texts
+        ]
+        pile = piled([encode(bases, alphabet)])
+    except ValueError:
+        raise ValueError(f"primers={texts!r} may hold only bases and IUPAC codes.") from None
+    if pile.known().min() < SHORTEST:
+        raise ValueError(f"primers={texts!r} must each have {SHORTEST} known bases or more.")
+    return Primers(pile)
 
-    def __init__(self, texts: Sequence[str], alphabet: Alphabet) -> None:
-        texts = [texts] if isinstance(texts, str) else list(texts)
-        if not is_nucleic(alphabet):
-            raise ValueError(f"primers are for DNA or RNA, not for alphabet={alphabet!r}.")
-        if not 1 <= len(texts) <= 2 or not all(isinstance(text, str) for text in texts):
-            raise ValueError(f"primers={texts!r} must be the forward and the reverse primer, as text.")
-        base = "U" if "U" in str(alphabet).upper() else "T"
-        try:
-            bases = [
-                text.strip().upper().replace("U", base).replace("T", base).replace("I", "N") for text in texts
-            ]
-            self.pile = piled([encode(bases, alphabet)])
-        except ValueError:
-            raise ValueError(f"primers={texts!r} may hold only bases and IUPAC codes.") from None
-        if self.pile.known().min() < _SHORTEST:
-            raise ValueError(f"primers={texts!r} must each have {_SHORTEST} known bases or more.")
-        self.is_checked = False
+
+@dataclasses.dataclass
+class Primers:
+    """The reverse one may be given as it is ordered, or as the strand has it. The first reads show which."""
+
+    pile: Pile
+    is_checked: bool = False
 
     def trimmed(self, pile: Pile) -> tuple[Pile, np.ndarray]:
         """And which reads were turned. An end without its primer stays as it is."""
+        turns, spans = self.spans(pile)
+        return pile.taken(np.arange(len(pile)), turns, spans), turns
+
+    def spans(self, pile: Pile) -> tuple[np.ndarray, np.ndarray]:
+        """Which reads to turn, and what then lies between the primers."""
         if not self.is_checked and len(pile):
             self._check(pile.taken(np.arange(0, len(pile), 1 + len(pile) // 1000)))
         turns, spans = np.zeros(len(pile), bool), np.zeros((len(pile), 2), np.int32)
@@ -51,7 +61,7 @@ class Primers:
             turns[part] = turn = totals[1] > totals[0]
             spans[part, 0] = np.where(turn, cuts[1, 0], cuts[0, 0])
             spans[part, 1] = pile.lengths[part] - np.where(turn, cuts[0, 1:].sum(0), cuts[1, 1:].sum(0))
-        return pile.taken(np.arange(len(pile)), turns, spans), turns
+        return turns, spans
 
     def _check(self, sample: Pile) -> None:
         count = len(self.pile)
@@ -60,8 +70,8 @@ class Primers:
         if shares.max(0).min() < _FEWEST_FOUND:
             which = ("forward", "reverse")[shares.max(0).argmin()]
             raise ValueError(
-                f"The {which} primer is at the end of only {shares.max(0).min():.0%} of the reads; check it, or "
-                "leave the primers out if the reads are trimmed."
+                f"The {which} primer is at the end of only {shares.max(0).min():.0%} of the reads; "
+                "check it, or leave the primers out if the reads are trimmed."
             )
         self.pile, self.is_checked = self.pile.taken(np.arange(count), shares[1] > shares[0]), True
 
@@ -74,10 +84,10 @@ class Primers:
             reads, np.arange(len(reads)) >= len(numbers), spans
         )
         first, second = (part.ravel() for part in np.meshgrid(np.arange(len(reads)), np.arange(len(primers))))
-        pairs = Pairs(first, len(reads) + second, first < 0, 0 * first + _REACH // 2 - _SHORTEST)
+        pairs = Pairs(first, len(reads) + second, first < 0, 0 * first + _REACH // 2 - SHORTEST)
         found = overlaps(joined([heads, primers]), pairs, _REACH)
         ends = found.in_first[:, 1] + primers.lengths[second] - found.in_second[:, 1]
-        is_found = found.scores >= np.clip(_SHARE * primers.known()[second], _SHORTEST - 1, _AMPLE)
+        is_found = found.scores >= np.clip(_SHARE * primers.known()[second], SHORTEST - 1, _AMPLE)
         # In a short read, the other end is within reach too.
         is_found &= found.in_first.sum(1) < pile.lengths[reads][first]
         scores, ends = (

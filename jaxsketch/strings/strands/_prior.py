@@ -42,6 +42,11 @@ def end_hints(ends: tuple[End, End], lengths: np.ndarray, alphabet: Alphabet) ->
     return hints, np.arange(len(rows)).reshape(len(distinct), -1)[inverse]
 
 
+def parent_hints(strands: list[np.ndarray], alphabet: Alphabet) -> Pile:
+    """A variant differs from its parent only where its reads insist."""
+    return pile_of(strands, alphabet, [trusted(np.full(len(strand), _SUREST)) for strand in strands])
+
+
 def overlap_hints(strands: Pile, is_wanted: np.ndarray, is_two_way: bool) -> tuple[Pile, np.ndarray]:
     """Hints from the strands that overlap the wanted ones, and whose each is.
 
@@ -86,7 +91,7 @@ class Words:
     order: int
 
     def __call__(self, string: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-probability against a uniform string, and what each edit adds, in the layout of a `Score`."""
+        """The log-probability against a uniform string, and what each edit adds, laid out as in `Score`."""
         q, k, n = self.size, self.order, len(string)
         padded = np.concatenate([np.full(k, q), string, np.full(k + 2, q)])
         words = np.lib.stride_tricks.sliding_window_view(padded, k + 1) @ (q + 1) ** np.arange(k, -1, -1)

@@ -1,4 +1,4 @@
-"""From the raw reads of a few thousand clusters to their strands. What is learned serves the next clusters."""
+"""From the raw reads of a few thousand clusters to their strands. What is learned serves the next ones."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from jaxsketch.strings.strands._confidence import (
 )
 from jaxsketch.strings.strands._ends import End, common_ends
 from jaxsketch.strings.strands._placement import Placed, Placer
-from jaxsketch.strings.strands._prior import Words, end_hints, learned_words, overlap_hints
+from jaxsketch.strings.strands._prior import Words, end_hints, learned_words, overlap_hints, parent_hints
 
 # A strand with smaller odds of an error needs no search, or no second one.
 _CERTAIN = 3e-3
@@ -52,11 +52,25 @@ class Finder:
     ends: tuple[End, End] | None = None
     words: Words | None = None
 
-    def __call__(self, pile: Pile, owners: np.ndarray, on_done: Callable[[int], object]) -> Strands:
-        """The reads of a cluster are adjacent, and none is empty. `on_done` gets each cluster's number once."""
+    def __call__(
+        self,
+        pile: Pile,
+        owners: np.ndarray,
+        on_done: Callable[[int], object],
+        parents: dict[int, np.ndarray] | None = None,
+    ) -> Strands:
+        """A cluster's reads are adjacent, and none is empty. `on_done` gets each cluster's number once.
+
+        `parents` has the strands that some clusters are variants of, in the direction of their first reads.
+        """
         placed = self.placer(pile, owners)
         clusters, events, model = self._drafted(placed, owners)
         rates, is_fitted = rates_of(model), isinstance(model, ContextChannel)
+        if parents and clusters.size <= MOST_GRADED:
+            chosen, numbers = np.array(list(parents)), np.arange(len(parents))
+            hints = parent_hints(list(parents.values()), pile.alphabet)
+            hints = hints.taken(numbers, placed.is_turned[np.searchsorted(owners, chosen)])
+            clusters.add_hints(hints, chosen, numbers)
         odds = odds_of_agreed(clusters, rates, is_fitted)
         errors: dict[int, np.ndarray] = {}
         for k in np.flatnonzero(odds < _CERTAIN).tolist():
@@ -77,7 +91,7 @@ class Finder:
                     errors_by_place(result, clusters.length is not None, temperature),
                 )
 
-        # Unless most strands are known by now, they are searched to learn the prior. Lone reads teach nothing.
+        # Unless most strands are known by now, a first search teaches the prior. Lone reads teach nothing.
         waiting = [k for k, own in enumerate(clusters.members) if len(own) > 1 and k not in errors]
         search(waiting if len(waiting) > len(errors) else [])
         doubtful = [
@@ -100,7 +114,7 @@ class Finder:
         is_copy[clusters.copies(unseen, events, rates)] = True
         strands = pile_of(clusters.strings, pile.alphabet, [phred(errors[k]) for k in range(len(clusters))])
         return Strands(
-            strands, confidence, np.where(is_copy, owners, -1), *placed[1:], clusters, events, rates
+            strands, confidence, np.where(is_copy, owners, -1), *placed[2:], clusters, events, rates
         )
 
     def _drafted(self, placed: Placed, owners: np.ndarray) -> tuple[Clusters, Events, Channel]:

@@ -109,7 +109,10 @@ def test_edit_distance(first, second):
     ("options", "message"),
     [
         ({"size": 0}, "size=0"),
-        ({"size": 1000}, "limit of 256"),
+        ({"size": 1000, "method": "gradient"}, "limit of 256"),
+        ({"size": None, "method": "gradient"}, "needs a size"),
+        ({"both_directions": True}, "for DNA or RNA"),
+        ({"primers": ["ACGTACGTACGT"]}, "for DNA or RNA"),
         ({"method": "em"}, "method='em'"),
         ({"reads": encode([""])}, "nothing to recover"),
         ({"method": "mean"}, "size=1"),
