@@ -25,14 +25,18 @@ from jaxsketch.strings import (
     total_variation,
 )
 
-_LENGTH = 110
+LENGTH = 110
 _WORD, _COMPLEMENTS = 16, str.maketrans("ACGT", "TGCA")
 # By the number of reads used: the target, and the share measured for BBS 0.2.0.
-_EXACT = {4: (0.62, 0.603), 6: (0.855, 0.832), 10: (0.955, 0.950), None: (0.982, 0.976)}
-_SKIPPED = Result("nanopore reads", "skipped: no reads/Clusters.txt and reads/Centers.txt under --data")
+_EXACT = {4: (0.75, 0.603), 6: (0.855, 0.832), 10: (0.955, 0.950), None: (0.982, 0.976)}
+SKIPPED = Result("nanopore reads", "skipped: no reads/Clusters.txt and reads/Centers.txt under --data")
 
 
-def _nanopore(arguments: argparse.Namespace) -> tuple[list[Reads], np.ndarray] | None:
+def turned(text: str) -> str:
+    return text[::-1].translate(_COMPLEMENTS)
+
+
+def nanopore(arguments: argparse.Namespace) -> tuple[list[Reads], np.ndarray] | None:
     clusters, centres = (data_file(arguments.data, f"reads/{name}.txt") for name in ("Clusters", "Centers"))
     if clusters is None or centres is None:
         return None
@@ -43,8 +47,8 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
     """Exact strands from the first reads of each cluster, their confidence, and time against abPOA."""
     import pyabpoa
 
-    if (data := _nanopore(arguments)) is None:
-        yield _SKIPPED
+    if (data := nanopore(arguments)) is None:
+        yield SKIPPED
         return
     (reads, truth), aligner = data, pyabpoa.msa_aligner()
 
@@ -52,7 +56,7 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
         return [aligner.msa(own, out_cons=True, out_msa=False).cons_seq[0] if own else "" for own in texts]
 
     calls = {
-        "jaxsketch": lambda: consensus(reads, _LENGTH),
+        "jaxsketch": lambda: consensus(reads, LENGTH),
         "abpoa": functools.partial(by_abpoa, list(map(decode, reads))),
     }
     times = time_together(calls, 3)
@@ -62,7 +66,7 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
 
     for count, (target, published) in _EXACT.items():
         name, first = f"{count or 'all'} reads", [own[:count] for own in reads]
-        found = consensus(first, _LENGTH)
+        found = consensus(first, LENGTH)
         is_right, is_sure = np.array(decode(found.strings)) == truth, found.confidence > 0.99
         share, peer = float(is_right.mean()), np.mean(np.array(by_abpoa(list(map(decode, first)))) == truth)
         measured = f"{share:.1%}; abPOA {peer:.1%}, BBS {published:.1%}"
@@ -94,7 +98,7 @@ def _illumina(arguments: argparse.Namespace) -> tuple[list[Reads], np.ndarray] |
     for read in reads:
         votes = collections.Counter(
             (owners[word], text)
-            for text in (read, read[::-1].translate(_COMPLEMENTS))
+            for text in (read, turned(read))
             for i in range(len(text))
             if (word := text[i : i + _WORD]) in owners
         )
@@ -111,13 +115,11 @@ def confidence(arguments: argparse.Namespace) -> Iterator[Result]:
         measured, is_met = f"{mean:.1%} against {right:.1%} right", bool(abs(mean - right) <= 0.05)
         return Result(name, measured, "within 5 points", is_met)
 
-    if (data := _nanopore(arguments)) is None:
-        yield _SKIPPED
+    if (data := nanopore(arguments)) is None:
+        yield SKIPPED
     else:
         for count in (2, 4, 6, 10):
-            yield compared(
-                f"nanopore, {count}", consensus([own[:count] for own in data[0]], _LENGTH), data[1]
-            )
+            yield compared(f"nanopore, {count}", consensus([own[:count] for own in data[0]], LENGTH), data[1])
     if (data := _illumina(arguments)) is None:
         yield Result("Illumina reads", "skipped: no pool/reads.fastq.gz and pool/strands.fa.gz under --data")
         return
@@ -131,8 +133,8 @@ def confidence(arguments: argparse.Namespace) -> Iterator[Result]:
 
 def pools(arguments: argparse.Namespace) -> Iterator[Result]:
     """Strands recovered from the shuffled reads of five clusters of ten or more, in 40 pools."""
-    if (data := _nanopore(arguments)) is None:
-        yield _SKIPPED
+    if (data := nanopore(arguments)) is None:
+        yield SKIPPED
         return
     (reads, truth), rng = data, np.random.default_rng(arguments.seed)
     large = rng.permutation([k for k, own in enumerate(reads) if len(own) >= 10])
@@ -141,7 +143,7 @@ def pools(arguments: argparse.Namespace) -> Iterator[Result]:
         jax.random.split(jax.random.key(arguments.seed), 40), large[:200].reshape(-1, 5), strict=False
     ):
         pool = encode(rng.permutation([text for k in chosen for text in decode(reads[k])]).tolist(), "ACGT")
-        found, taken = timed(recover, key, pool, 5, _LENGTH)
+        found, taken = timed(recover, key, pool, 5, LENGTH)
         hits += np.isin(truth[chosen], decode(found.strings)).tolist()
         seconds.append(taken)
     measured = f"{sum(hits)} of {len(hits)}; median {np.median(seconds):.1f} s, first {seconds[0]:.1f} s"

@@ -22,6 +22,8 @@ _LEAST_GAIN = 1e-2
 _MOST_NEIGHBOURS = 12
 # How many more strings may be tried while some still promise a gain.
 _GRACE = 4
+# Reads that agree only in part keep a search climbing for ever, a symbol at a time.
+_MOST_STEPS = 80
 _READS_AT_ONCE = 6144
 
 # A string's log-probability against a uniform one, and what each edit adds to it.
@@ -105,6 +107,8 @@ class _Search:
                     best_value, best = value, (job._replace(string=string), score, edits)
             self._expand(edits, value, best_value - _MARGIN)
 
+            if best and len(self.scored) >= _MOST_STEPS:
+                return Polished(*best, best_value - np.array(list(self.values.values())))
             hope = self._highest_waiting()
             if hope > best_value - _MARGIN and idle < self.patience + _GRACE * (hope > highest + _LEAST_GAIN):
                 key = heapq.heappop(self.queue)[2]

@@ -11,6 +11,7 @@ from jaxsketch.strings.alignment._overlap import Pairs, overlaps
 from jaxsketch.strings.alignment._polish import polish
 from jaxsketch.strings.alignment._scorer import Job, band_for
 from jaxsketch.strings.pools._variants import FEWEST_CARRIERS, SHALLOW
+from jaxsketch.strings.strands._confidence import FEW_ERRORS
 from jaxsketch.strings.strands._strands import Strands
 
 _LEAST_SHARE = 0.1
@@ -19,6 +20,8 @@ _OTHER_END, _OTHER_LENGTH = 8, 3
 # The halves of a normal law lie 1.6 standard deviations apart, which is 2.7 of their own.
 _BY_RATES, _BY_HALVES = 2.4, 3.4
 _READS_FOR_DRAFT = 24
+# Noisy reads lose a unit of a short repeat, of fewer symbols than this, in up to this share.
+_SLIP, _SLIPPING = 6, 0.2
 
 
 class Division(NamedTuple):
@@ -120,6 +123,8 @@ def divided(found: Strands, guesses: Sequence[Division]) -> list[Division]:
             if guess.is_by_length
             else not np.array_equal(first, second)
         )
+        if guess.is_by_length and abs(len(first) - len(second)) < _SLIP and found.rates.sum() >= FEW_ERRORS:
+            differ &= _SLIPPING <= others.mean() <= 1 - _SLIPPING
         if differ and min(others.sum(), (~others).sum()) >= (
             FEWEST_CARRIERS if guess.is_by_length or len(others) > SHALLOW else 2
         ):

@@ -10,7 +10,7 @@ _WORD, _HEAD, _LONGEST = 8, 40, 160
 _DRIFT = 3
 # Each word of a common end is in this share of the strands, which may be mere reads, and in so many.
 _COMMON, _FEWEST = 0.35, 4
-_TELLING = 0.1
+_ALIKE, _TELLING = 0.7, 0.1
 
 
 class End(NamedTuple):
@@ -44,7 +44,7 @@ def _common_start(rows: np.ndarray, size: int) -> End:
             words[:, first:-1][:, : place + _DRIFT + 1 - first] == _words(np.array([symbols[place:]]), size)
         )
         counts = np.bincount(rows[row, first + column + _WORD] + 1, minlength=size + 1)[1:]
-        if counts.max() < max(_FEWEST, 0.8 * counts.sum(), _COMMON * len(rows)):
+        if counts.max() < max(_FEWEST, _ALIKE * counts.sum(), _COMMON * len(rows)):
             break
         symbols.append(counts.argmax())
         errors.append((counts.sum() - counts.max() + 1) / (counts.sum() + 2))
