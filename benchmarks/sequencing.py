@@ -134,7 +134,7 @@ def _with_base(read: str, strand: str, place: int, base: str) -> str:
 
 
 def variants(arguments: argparse.Namespace) -> Iterator[Result]:
-    """False variants in the clusters of 60 reads or more, and a base that is planted in 15% of their reads."""
+    """False variants in clusters of 60 reads or more, and a base that is planted in 15% of their reads."""
     if (data := nanopore(arguments)) is None:
         yield SKIPPED
         return

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxsketch._checks import check_key
 from jaxsketch._choices import MAX_LENGTH
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
-from jaxsketch.search import check_on_host, host_generator
+from jaxsketch.search import check_on_host
 from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._reads import Reads, check_both_directions, on_host
 from jaxsketch.strings.alignment._scorer import check_length, check_size
@@ -123,7 +124,8 @@ class PoolJob:
         if channel is not None:
             check_channel(channel, pile.taken(np.arange(0)).as_reads())
         self.finder = Finder(Placer(None if length is None else check_length(length), is_two_way), channel)
-        self.rng, self.bar, self.is_turned = host_generator(key), bar, np.zeros(len(pile), bool)
+        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))))
+        self.bar, self.is_turned = bar, np.zeros(len(pile), bool)
         if primers is not None:
             self._stage("primers", None)
             pile, self.is_turned = as_primers(primers, pile.alphabet).trimmed(pile)

@@ -22,8 +22,8 @@ _SHORTFALL, _MULTIPLE = 0.1, 3.5
 # A mere primer must not join the strands that have it.
 _SHORTEST_PART = 0.25
 _SAMPLE = 2048
-# The search ends when a round of new hash functions joins less than this share of the families.
-_SETTLED, _MOST_ROUNDS = 0.01, 8
+# It ends when the later half of a round of hash functions joins less than this share of the families.
+_SETTLED, _MOST_ROUNDS = 0.002, 8
 
 
 class Families(NamedTuple):
@@ -65,12 +65,13 @@ def link(
         return _joined(labels, *ends[:, chosen[is_close]])
 
     for turn in range(_MOST_ROUNDS):
-        # Two rounds are usual.
-        advance(-len(pile) / 2 * (turn > 1))
-        before, found = labels.max(), sketch(pile, k, is_two_way, rng)
+        advance(-len(pile) * (turn > 0))
+        found = sketch(pile, k, is_two_way, rng)
         if within is not None:
             found.words[:] += 2 * within[:, None].astype(np.uint32)
         for column in range(NUM_HASHES):
+            if column == NUM_HASHES // 2:
+                before = labels.max()
             pairs, buckets = neighbours(found, column, pile.lengths)
             is_trial = np.arange(len(buckets)) - np.searchsorted(buckets, buckets) < _TRIALS
             if not agreement:
@@ -81,7 +82,7 @@ def link(
             labels = join(pairs.only(is_trial))
             successes = np.bincount(buckets, is_trial & (labels[pairs.first] == labels[pairs.second]))
             labels = join(pairs.only(~is_trial & (successes[buckets] >= _FRUITFUL * _TRIALS)))
-            advance(len(pile) / (2 * NUM_HASHES))
+            advance(len(pile) / NUM_HASHES)
         if before - labels.max() <= _SETTLED * labels.max():
             break
     lone = np.flatnonzero(np.bincount(labels)[labels] == 1)

@@ -131,12 +131,13 @@ class Splitter:
         clusters, placer = found.clusters, self.finder.placer
         starts = np.cumsum([0, *(len(group.reads) for group in groups)])
         twins = np.array([k for k, group in enumerate(groups) if group.twin is not None], int).reshape(-1, 2)
-        undone = twins[is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]
+        sizes = np.diff(starts)
+        is_weak = ((sizes < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
+        undone = twins[is_weak | is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]
         for a, b in undone.tolist():
             yield a, [_Group(np.append(groups[a].reads, groups[b].reads), groups[a].realness, None, False)]
             yield b, []
 
-        sizes = np.diff(starts)
         has_strays = np.bincount(np.repeat(np.arange(len(groups)), sizes), found.owners < 0) > 0
         is_open = (has_strays | (sizes - clusters.agreeing >= 2)) & (sizes > 1)
         is_open[undone] = False

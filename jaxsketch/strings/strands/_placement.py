@@ -159,7 +159,8 @@ def _aligned(pile: Pile, owners: np.ndarray, length: int | None, is_two_way: boo
     pairs.offset[unsure] = np.choose(best, [trial.offset for trial in trials])
 
     whole = lengths[:, None] * np.array([0, 1])
-    result, others = Overlaps(lengths.copy(), whole, whole.copy()), np.flatnonzero(guides != numbers)
+    digests = pile.taken(numbers, pairs.is_turned).digests()
+    result, others = Overlaps(lengths.copy(), whole, whole.copy()), np.flatnonzero(digests != digests[guides])
     for part, own in zip(result, overlaps(pile, pairs.only(others)), strict=True):
         part[others] = own
     return pairs._replace(is_turned=pairs.is_turned & (result.scores >= _SIGNIFICANT)), result

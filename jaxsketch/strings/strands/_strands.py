@@ -80,7 +80,7 @@ class Finder:
 
         def search(chosen: list[int]) -> None:
             # Where errors are few, so are the rivals.
-            patience = PATIENCE if rates.sum() >= FEW_ERRORS else 2
+            patience = PATIENCE if rates.sum() >= FEW_ERRORS else 1
             results = clusters.improve(
                 chosen, events, rates, clusters.ample, patience, lambda k: k in found or on_done(k)
             )
