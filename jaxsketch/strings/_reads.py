@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsketch._checks import check_count, is_array, is_traced, module_for, readable
+from jaxsketch._precision import warn_caller
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 
@@ -62,7 +63,10 @@ class Reads:
         if not isinstance(index, slice):
             index = xp.atleast_1d(xp.asarray(index))
             index = index if index.size else index.astype(np.int32)
-        return jax.tree.map(lambda part: xp.asarray(part)[index], self)
+        scores = (
+            xp.asarray(self.qualities)[index] if np.shape(self.qualities) == np.shape(self.symbols) else None
+        )
+        return Reads(xp.asarray(self.symbols)[index], xp.asarray(self.lengths)[index], self.alphabet, scores)
 
     def __repr__(self) -> str:
         return f"Reads(shape={getattr(self.symbols, 'shape', None)}, alphabet={self.alphabet!r})"
@@ -234,8 +238,6 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             f"{name} has symbols of shape {symbols.shape} and lengths of shape {lengths.shape}; they must be "
             "(num_reads, width) and (num_reads,)."
         )
-    if reads.qualities is not None and np.shape(reads.qualities) != symbols.shape:
-        raise ValueError(f"The qualities of {name} must have the shape of its symbols, {symbols.shape}.")
     size = len(check_alphabet(reads.alphabet))
     if is_traced(symbols) or is_traced(lengths):
         return reads
@@ -265,6 +267,9 @@ def on_host(reads: Any, name: str = "reads") -> Reads:
         raise ValueError(f"{name} is traced, but this call runs on the host; call it outside jit and vmap.")
     lengths = np.asarray(reads.lengths, np.int32)
     width, scores = lengths.max(initial=0), reads.qualities
+    if scores is not None and np.shape(scores) != reads.symbols.shape:
+        warn_caller(f"The qualities of {name} lack the shape of its symbols, and are left out.", UserWarning)
+        scores = None
     scores = None if scores is None else np.clip(np.asarray(scores)[:, :width], UNKNOWN, MOST_QUALITY)
     return Reads(np.asarray(reads.symbols, np.int32)[:, :width], lengths, reads.alphabet, scores)
 

@@ -13,8 +13,8 @@ from jaxsketch.strings._pile import Pile
 from jaxsketch.strings._reads import complements
 from jaxsketch.strings._threads import blocks_by_width, in_threads
 
-# A score and its row share an integer.
-_ROWS = 2**15
+# Only so many symbols of a read count, since a score and its row share an integer.
+LONGEST = 2**15
 _LONGEST_GAP = 3
 _SYMBOLS_IN_BLOCK = 2**16
 
@@ -58,7 +58,7 @@ def local_ends(
     penalty = np.int32({2: 5, 3: 3}.get(len(pile.alphabet), 2))
 
     def work(block: tuple[int, int, np.ndarray]) -> None:
-        (width, lanes, chosen), rows = block, min(int(lengths[block[2]].max()), _ROWS - 1)
+        (width, lanes, chosen), rows = block, min(int(lengths[block[2]].max()), LONGEST - 1)
         own, cells = pairs.only(chosen), band or (32 if width <= 512 else 64 if width <= 4096 else 256)
         flips = own.is_turned ^ (back_from is not None)
         if back_from is None:
@@ -77,10 +77,10 @@ def local_ends(
         best, cell = (
             np.asarray(part)[: len(chosen)] for part in best_cells(symbols, np.int32(rows), penalty, cells)
         )
-        row = _ROWS - 1 - best % _ROWS
-        found[:, chosen] = best // _ROWS, shift + row + cell, row
+        row = LONGEST - 1 - best % LONGEST
+        found[:, chosen] = best // LONGEST, shift + row + cell, row
 
-    list(in_threads(work, blocks_by_width(np.minimum(lengths, _ROWS), _SYMBOLS_IN_BLOCK)))
+    list(in_threads(work, blocks_by_width(np.minimum(lengths, LONGEST), _SYMBOLS_IN_BLOCK)))
     return found
 
 
@@ -101,8 +101,8 @@ def best_cells(symbols: Array, rows: Array, penalty: Array, cells: int) -> tuple
         )
         new = jnp.maximum(functools.reduce(jnp.maximum, skips) + gain, row[_LONGEST_GAP + 1 :] - penalty)
         row = jnp.pad(jnp.maximum(new, 0), ((_LONGEST_GAP, 1), (0, 0)))
-        return row, jnp.maximum(best, row * _ROWS + (_ROWS - 2 - t))
+        return row, jnp.maximum(best, row * LONGEST + (LONGEST - 2 - t))
 
     zeros = jnp.zeros((cells + _LONGEST_GAP + 1, symbols.shape[2]), jnp.int32)
-    best = la.fori_loop(jnp.int32(0), rows, step, (zeros, zeros + (_ROWS - 1)))[1][_LONGEST_GAP:-1]
+    best = la.fori_loop(jnp.int32(0), rows, step, (zeros, zeros + (LONGEST - 1)))[1][_LONGEST_GAP:-1]
     return best.max(0), best.argmax(0).astype(jnp.int32)

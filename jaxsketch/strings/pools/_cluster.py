@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._checks import check_key
-from jaxsketch._choices import MAX_LENGTH
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
 from jaxsketch.search import check_on_host
 from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._reads import Reads, check_both_directions, on_host
+from jaxsketch.strings.alignment._overlap import LONGEST
 from jaxsketch.strings.alignment._scorer import check_length, check_size
 from jaxsketch.strings.channels._channel import Channel, check_channel
 from jaxsketch.strings.pools._link import Families, link
@@ -133,8 +133,9 @@ class PoolJob:
             raise ValueError(
                 f"There is nothing to recover: none of the {len(pile)} reads has a known symbol."
             )
-        check_length(int(np.median(pile.lengths[has_symbols])), "The reads' length")
-        self.kept = np.flatnonzero(has_symbols & (pile.lengths <= MAX_LENGTH))
+        if (usual := int(np.median(pile.lengths[has_symbols]))) >= LONGEST:
+            check_length(usual, "The reads' length")
+        self.kept = np.flatnonzero(has_symbols & (pile.lengths < LONGEST))
         self.pile = pile if len(self.kept) == len(pile) else pile.taken(self.kept)
 
     def families(self) -> Families:

@@ -70,7 +70,9 @@ class Compass:
             sums = np.bincount(
                 heads[heads >= 0], np.broadcast_to(signs, heads.shape)[heads >= 0], 4**_WORD + 1
             )
-            self.weights = sums * (abs(sums) >= max(2, _TELLING * len(strands)))
+            self.weights = sums * (abs(sums) >= max(min(3, max(2, len(strands))), _TELLING * len(strands)))
+        # A few strands share a few words by chance.
+        self.weights *= np.count_nonzero(self.weights) >= _FEWEST
         self.weights *= 1 if np.sign(self._votes(heads)) @ leaning >= 0 else -1
 
     def votes(self, strands: Pile) -> np.ndarray:

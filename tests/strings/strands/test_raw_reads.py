@@ -1,5 +1,7 @@
 """`consensus` on reads as sequencers give them: in both directions, with other ends, and with qualities."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -125,3 +127,18 @@ def test_the_prior_knows_overlapping_strands():
         own if k % 2 else [sources[k], changed(sources[k], 60)] for k, own in enumerate(copies(sources, 8))
     ]
     assert either_way(strands(clusters + copies(others, 8), 80)[:40]) == either_way(sources)
+
+
+@pytest.mark.parametrize("count", [2, 8, 20])
+def test_words_that_lone_reads_share_by_chance_turn_none(count):
+    for seed in range(10):
+        sources = random_strings(count, 60, seed=seed)
+        assert strands([[source] for source in sources], 60, Channel(*RATES)) == sources
+
+
+def test_qualities_that_no_longer_fit_are_left_out():
+    reads = encode(["GATTACAGG"] * 3, qualities=["I" * 9] * 3)
+    cut = dataclasses.replace(reads, symbols=reads.symbols[:, :5], lengths=reads.lengths - 4)
+    assert cut[:2].qualities is None
+    with pytest.warns(UserWarning, match="qualities"):
+        assert decode(consensus([cut]).strings) == ["GATTA"]
