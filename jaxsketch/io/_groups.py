@@ -3,6 +3,7 @@
 import collections
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading, warn
@@ -14,6 +15,7 @@ _LONGEST_LINE, _SAMPLE = 2**16, 1000
 _MEMBER = re.compile(r"\s*\d+\s+\d+(?:nt|aa), >(.*)\.\.\.")
 # The text of a line is held several times over.
 _OVERHEAD = 4
+_NO_CLUSTER = ("", "-1", "*", "na", "n/a", "#n/a", "nan", "none", "null")
 
 Row = tuple[int, str, str]
 
@@ -73,7 +75,7 @@ def _name(cell: str, numbers: dict[str, int]) -> str:
 
 
 def _of_table(lines: list[tuple[int, str]], numbers: dict[str, int]) -> list[Row]:
-    """The reads' column names the most different reads, and the clusters' is the first other."""
+    """The reads' column names the most different reads. The clusters' is called so, or has repeats."""
 
     def cells(text: str, delimiter: str | None) -> list[str]:
         return (
@@ -99,14 +101,28 @@ def _of_table(lines: list[tuple[int, str]], numbers: dict[str, int]) -> list[Row
     rows, column = [(line, cells(text, delimiter)) for line, text in lines], -column
     # The .uc files of VSEARCH and USEARCH list each centre twice, and have the cluster second.
     is_uc = column == 8 and all(row[0] in ("S", "H", "C", "N") for _, row in rows[:_SAMPLE])
-    other = 1 if is_uc or column == 0 else 0
-    found = [
-        (line, _name(row[column], numbers), row[other] if other < len(row) else "")
-        for line, row in rows
-        if column < len(row) and row[column] and not (is_uc and row[0] != "S" and row[0] != "H")
-    ]
+    rows = [(line, row) for line, row in rows if column < len(row) and row[column]]
     # What comes before the first read is a title or a header.
-    return found[next(k for k, row in enumerate(found) if row[1] in numbers) :]
+    first = next(k for k, (_, row) in enumerate(rows) if _name(row[column], numbers) in numbers)
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    if is_uc:
+        return [(line, _name(row[column], numbers), row[1]) for line, row in rows if row[0] in ("S", "H")]
+
+    def fitness(other: int) -> tuple[bool, bool, bool]:
+        values = [row[other] for _, row in rows if other < len(row) and row[other]]
+        return (
+            "cluster" in "".join(header[other : other + 1]).lower(),
+            len(set(values)) < len(values),
+            bool(values),
+        )
+
+    other = max(
+        (k for k in range(max(len(row) for _, row in rows[:_SAMPLE]) + 1) if k != column), key=fitness
+    )
+    return [
+        (line, _name(row[column], numbers), unicodedata.normalize("NFKC", "".join(row[other : other + 1])))
+        for line, row in rows
+    ]
 
 
 def _grouped(
@@ -116,7 +132,7 @@ def _grouped(
     seen: dict[int, str] = {}
     unknown = [row for row in rows if row[1] not in numbers]
     for line, name, cluster in rows:
-        if (number := numbers.get(name)) is None or cluster in ("", "-1"):
+        if (number := numbers.get(name)) is None or cluster.lower() in _NO_CLUSTER:
             continue
         if number < 0:
             advice = (

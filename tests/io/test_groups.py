@@ -13,6 +13,8 @@ TABLES = {
     "tabs": "a1\t7\nb1\t3\na2\t7\n",
     "header": "Clusters of run 4\n\nread;cluster\r\na1;x\r\nb1;y\r\n;\r\na2;x\r\n",
     "quoted": '"cluster","read","score"\n"one, two",">a1 x",1\n"y","b1",1\n"one, two","a2",1\n',
+    "numbered": ",read,,group\n0,a1,,7\n1,b1,,3\n2,a2,,\uff17\n",
+    "named": "read,length,Cluster\na1,3,x\nb1,3,y\na2,2,x\n",
     "centres first": "a1 a1\nb1 b1\na1 a2\n",
     "clstr": ">Cluster 0\n0\t3nt, >a1... *\n1\t3nt, >a2... at +/66.67%\n>Cluster 1\n0\t2nt, >b1... *\n",
     "uc": "".join(
@@ -58,7 +60,7 @@ def test_mistakes_are_named(tmp_path, table, message):
 
 def test_what_is_left_out_is_told(tmp_path):
     with pytest.warns(FileWarning) as caught:
-        assert clusters(tmp_path, "a1,1\nb1,2\nzz,2\n") == [["AAC"], ["CC"]]
+        assert clusters(tmp_path, "a1,1\nb1,2\nzz,2\na2,NA\n") == [["AAC"], ["CC"]]
     assert "'zz'" in str(caught[0].message) and "1 read is in no cluster" in str(caught[1].message)
 
 
