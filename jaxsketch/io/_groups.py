@@ -109,7 +109,9 @@ def _of_table(lines: list[tuple[int, str]], numbers: dict[str, int]) -> list[Row
         return [(line, _name(row[column], numbers), row[1]) for line, row in rows if row[0] in ("S", "H")]
 
     def fitness(other: int) -> tuple[bool, bool, bool]:
-        values = [row[other] for _, row in rows if other < len(row) and row[other]]
+        values = [
+            unicodedata.normalize("NFKC", row[other]) for _, row in rows if other < len(row) and row[other]
+        ]
         return (
             "cluster" in "".join(header[other : other + 1]).lower(),
             len(set(values)) < len(values),

@@ -49,18 +49,21 @@ class Placer:
     compass: Compass | None = None
     adapters: Primers | None = None
     knows_adapters: bool = False
+    turns_by_adapters: bool = False
 
     def __call__(self, pile: Pile, owners: np.ndarray) -> Placed:
         """`owners` rises from 0 by steps of 1."""
         numbers = np.arange(len(pile))
         if len(pile.alphabet) < _SMALLEST_ALPHABET:
             return Placed(pile, nothing := np.zeros((len(pile), 2), int), numbers < 0, nothing)
+        turns = numbers < 0
         if self.adapters is not None:
-            turns, spans = self.adapters.spans(pile)
-            spans = np.where(
-                np.diff(spans) > 0, _mirrored(spans, pile.lengths, turns), pile.lengths[:, None] * [0, 1]
+            seen, spans = self.adapters.spans(pile)
+            turns = seen & self.turns_by_adapters & self.is_two_way
+            spans = _mirrored(spans, pile.lengths, seen ^ turns)
+            pile = pile.taken(
+                numbers, turns, np.where(np.diff(spans) > 0, spans, pile.lengths[:, None] * [0, 1])
             )
-            pile = pile.taken(numbers, None, spans)
         pairs, found = _aligned(pile, owners, self.length, self.is_two_way)
         lengths, is_placed = pile.lengths, found.scores >= _SIGNIFICANT
         extents = found.in_first + np.stack([-found.in_second[:, 0], lengths - found.in_second[:, 1]], 1)
@@ -73,6 +76,8 @@ class Placer:
             strands = pile.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped))
             self.adapters, self.knows_adapters = _adapters(strands, self.length), True
             if self.adapters is not None:
+                # What showed the direction is about to be cut off.
+                self.turns_by_adapters, self.compass = self.compass is not None, None
                 return self(pile, owners)
         bounds, has_flanks = bounds[owners], has_flanks[owners]
 
@@ -96,7 +101,7 @@ class Placer:
         return Placed(
             placed,
             np.where(flips[:, None], margins[:, ::-1], margins),
-            is_turned,
+            is_turned ^ turns,
             np.where(is_placed[:, None], found.in_first, bounds),
         )
 

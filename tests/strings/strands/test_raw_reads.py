@@ -65,7 +65,10 @@ def test_fragments_outvote_an_error_of_the_only_whole_read():
 @pytest.mark.parametrize("tail", [TAIL, ""])
 def test_adapters_that_all_reads_have_are_cut_to_the_length(tail):
     sources = random_strings(30, 70)
-    assert strands(copies([HEAD + source + tail for source in sources], 10), 70) == sources
+    clusters = copies([HEAD + source + tail for source in sources], 10)
+    assert strands(clusters, 70) == sources
+    found = strands([half_turned(own, k)[0] for k, own in enumerate(clusters)], 70)
+    assert found in (sources, list(map(turned, sources)))
 
 
 @pytest.mark.parametrize("primers", [(HEAD, turned(TAIL)), (HEAD.lower()[:9] + "RN" + HEAD[11:], TAIL)])
