@@ -23,8 +23,8 @@ _LEAST_FACTOR = 2.0
 # Beforehand: a cluster of so many reads has one variant, and a smaller one far fewer; and its further edits.
 _DEEP, _FURTHER = 50, 2.0
 # The spread of a site's log-rate where its context is well known, and what is added where it is not: for
-# transitions, other replacements, insertions and deletions.
-_SPREAD, _UNKNOWN_SPREAD = 0.5, np.array([0.8, 0.4, 0.8, 0.8])
+# transitions, other replacements, insertions, deletions, and symbols of a large alphabet with one digit.
+_SPREAD, _UNKNOWN_SPREAD = 0.5, np.array([0.8, 0.4, 0.8, 0.8, 0.8])
 # A coarser context counts for so many errors in a finer one, and a site for so many reads at most.
 _TRUST, _MOST_READS = 2.0, 100
 # A context is the symbol, its run, and the neighbours at these distances, from coarse to fine.
