@@ -168,9 +168,13 @@ def decode(reads: Reads) -> list[Any]:
     if is_traced(check_reads(reads).symbols) or is_traced(reads.lengths):
         raise ValueError("decode gives Python strings; call it outside jax.jit and jax.vmap.")
     letters = [*reads.alphabet, "N" if is_nucleic(reads.alphabet) else "?"]
-    join: Any = "".join if isinstance(reads.alphabet, str) else tuple
-    rows = zip(np.asarray(reads.symbols).tolist(), np.asarray(reads.lengths).tolist(), strict=True)
-    return [join(map(letters.__getitem__, row[:length])) for row, length in rows]
+    symbols, lengths = np.asarray(reads.symbols), np.asarray(reads.lengths).tolist()
+    if not isinstance(reads.alphabet, str):
+        rows = zip(symbols.tolist(), lengths, strict=True)
+        return [tuple(map(letters.__getitem__, row[:length])) for row, length in rows]
+    points = np.array(list(map(ord, letters)), "<u4")[np.where(is_inside(reads), symbols, 0)]
+    text, width = points.tobytes().decode("utf-32-le", "surrogatepass"), reads.width
+    return [text[k * width : k * width + length] for k, length in enumerate(lengths)]
 
 
 def _guess_alphabet(counts: dict[Any, int], is_text: bool) -> Alphabet:

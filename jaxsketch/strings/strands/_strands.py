@@ -112,7 +112,7 @@ class Finder:
             if len(seen) < len(own):
                 unseen[k] = own[len(seen) :]
         is_copy[clusters.copies(unseen, events, rates)] = True
-        strands = pile_of(clusters.strings, pile.alphabet, [phred(errors[k]) for k in range(len(clusters))])
+        strands = _with_qualities(clusters, errors)
         return Strands(
             strands, confidence, np.where(is_copy, owners, -1), *placed[2:], clusters, events, rates
         )
@@ -138,11 +138,10 @@ class Finder:
     def _give_prior(self, clusters: Clusters, errors: dict[int, np.ndarray], doubtful: list[int]) -> None:
         if not doubtful or len(clusters) < 2 or clusters.size > MOST_GRADED:
             return
-        scores = [phred(errors.get(k, 0 * string + 0.1)) for k, string in enumerate(clusters.strings)]
-        strands = pile_of(clusters.strings, clusters.alphabet, scores)
+        strands = _with_qualities(clusters, errors)
         # Sure strands alone would be a biased sample: those without long runs.
-        teachers = np.array([k for k, own in errors.items() if own.sum() < 2], int)
-        if self.ends is None and len(teachers) >= _FEWEST_TEACHERS:
+        teachers = np.array([k for k, own in errors.items() if self.ends is None and own.sum() < 2], int)
+        if len(teachers) >= _FEWEST_TEACHERS:
             sure = np.array([k for k in teachers if errors[k].sum() < 0.1], int)
             self.ends = common_ends(strands.taken(sure if len(sure) >= _FEWEST_TEACHERS else teachers))
             head, tail = (len(end.symbols) for end in self.ends)
@@ -157,3 +156,9 @@ class Finder:
                 strands, np.isin(np.arange(len(clusters)), doubtful), self.placer.is_two_way
             )
             clusters.add_hints(hints, owners, np.arange(len(hints)))
+
+
+def _with_qualities(clusters: Clusters, errors: dict[int, np.ndarray]) -> Pile:
+    """A string that has not been searched counts as a poor read."""
+    rows = [errors[k] if k in errors else np.full(len(own), 0.1) for k, own in enumerate(clusters.strings)]
+    return pile_of(clusters.strings, clusters.alphabet, [phred(np.concatenate(rows))])
