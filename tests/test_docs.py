@@ -42,10 +42,13 @@ def test_shell_examples(page, tmp_path):
 
 
 def test_links_lead_somewhere_and_the_index_lists_every_page():
-    targets = {
-        name: {(path.parent / link).resolve() for link in re.findall(r"\]\((.+?)\)", path.read_text("utf-8"))}
-        for name, path in PAGES.items()
-    }
+    targets = {name: set() for name in PAGES}
+    for name, path in PAGES.items():
+        for link, anchor in re.findall(r"\]\((.+?)(?:#(.+?))?\)", path.read_text("utf-8")):
+            targets[name].add(target := (path.parent / link).resolve())
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.+)", target.read_text("utf-8").lower())
+                assert anchor in [re.sub(r"[^\w ]", "", heading).replace(" ", "-") for heading in headings]
     assert set().union(*targets.values()) - {PAGES["README.md"]} == {
         *PAGES.values(),
         *NOTEBOOKS,
