@@ -40,6 +40,7 @@ class Clustering:
     def num_clusters(self) -> int:
         return int(np.max(self.labels, initial=-1)) + 1
 
+    @public
     def split(self, reads: Reads) -> list[Reads]:
         """The reads of each cluster, turned to one direction, as `consensus` takes them."""
         if len(reads := on_host(reads)) != len(self.labels):
