@@ -13,7 +13,7 @@ from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.strings._events import Events, independent_events, softened
 from jaxsketch.strings._population import Population, check_population, weighted_strings
-from jaxsketch.strings._reads import Alphabet, Reads, check_reads, check_same_alphabet
+from jaxsketch.strings._reads import Alphabet, Reads, check_reads, check_same_alphabet, from_rows
 from jaxsketch.strings._soft import Strings, dimensions, flat, float_type
 from jaxsketch.strings.alignment._likelihood import log_likelihoods
 from jaxsketch.strings.channels._sample import room_for_insertions, sample_reads
@@ -170,15 +170,15 @@ def check_rate(name: str, value: Any) -> Any:
     return value
 
 
-def check_channel(channel: Any, reads: Reads) -> Events:
+def check_channel(channel: Any, alphabet: Alphabet) -> Events:
     """The tables of a channel for a host driver, with every event possible, so that a draft can be mended."""
     if not isinstance(channel, Channel):
         raise ValueError(f"channel={channel!r} must be a js.strings.Channel, or None to estimate it.")
     if module_for(channel) is not np:
         raise ValueError("channel is traced, but this call runs on the host; call it outside jit and grad.")
     if isinstance(channel, ContextChannel):
-        return channel._events(reads, np.float64)
-    return softened([check_rate(name, getattr(channel, name)) for name in RATES], reads.alphabet_size)
+        return channel._events(from_rows([], alphabet), np.float64)
+    return softened([check_rate(name, getattr(channel, name)) for name in RATES], len(alphabet))
 
 
 def as_channel(events: Events, rates: np.ndarray, alphabet: Alphabet) -> Channel:

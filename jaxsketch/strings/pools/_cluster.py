@@ -123,7 +123,7 @@ class PoolJob:
     ) -> None:
         check_size(len(pile.alphabet))
         if channel is not None:
-            check_channel(channel, pile.taken(np.arange(0)).as_reads())
+            check_channel(channel, pile.alphabet)
         self.finder = Finder(Placer(None if length is None else check_length(length), is_two_way), channel)
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))))
         self.bar, self.is_turned = bar, np.zeros(len(pile), bool)

@@ -37,11 +37,11 @@ class Pool(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """`realness` is the chance that it was rightly split off. The parts of a trial split share a `twin`."""
+    """`realness` is the chance that it was rightly split off. The two parts of a trial split are twins."""
 
     reads: np.ndarray
     realness: float = 1.0
-    twin: object = None
+    is_twin: bool = False
     may_split_by_ends: bool = True
     parent: np.ndarray | None = None
 
@@ -114,7 +114,7 @@ class Splitter:
 
     def _is_hopeless(self, group: _Group) -> bool:
         length = self.finder.placer.length
-        if len(group.reads) >= 2 * self.light or group.twin is not None:
+        if len(group.reads) >= 2 * self.light or group.is_twin:
             return False
         lengths = self.pile.lengths[group.reads]
         if length is None or self.keeps_doubtful:
@@ -130,12 +130,21 @@ class Splitter:
         """For each group that is not done, those that take its place."""
         clusters, placer = found.clusters, self.finder.placer
         starts = np.cumsum([0, *(len(group.reads) for group in groups)])
-        twins = np.array([k for k, group in enumerate(groups) if group.twin is not None], int).reshape(-1, 2)
+        twins = np.array([k for k, group in enumerate(groups) if group.is_twin], int).reshape(-1, 2)
         sizes = np.diff(starts)
         is_weak = ((sizes < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
         undone = twins[is_weak | is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]
         for a, b in undone.tolist():
-            yield a, [_Group(np.append(groups[a].reads, groups[b].reads), groups[a].realness, None, False)]
+            yield (
+                a,
+                [
+                    _Group(
+                        np.append(groups[a].reads, groups[b].reads),
+                        groups[a].realness,
+                        may_split_by_ends=False,
+                    )
+                ],
+            )
             yield b, []
 
         has_strays = np.bincount(np.repeat(np.arange(len(groups)), sizes), found.owners < 0) > 0
@@ -143,13 +152,13 @@ class Splitter:
         is_open[undone] = False
         strays, guesses, plain = {}, [], []
         for k in np.flatnonzero(is_open).tolist():
-            group, own = groups[k]._replace(twin=None, parent=None), slice(starts[k], starts[k + 1])
+            group, own = groups[k]._replace(is_twin=False, parent=None), slice(starts[k], starts[k + 1])
             if (
                 group.may_split_by_ends
                 and (others := by_ends(found.reaches[own])) is not None
                 and self._are_whole(group.reads, others)
             ):
-                yield k, [group._replace(reads=group.reads[side], twin=group) for side in (others, ~others)]
+                yield k, [group._replace(reads=group.reads[side], is_twin=True) for side in (others, ~others)]
             elif has_strays[k]:
                 strays[k] = group, found.owners[own] < 0
             elif sizes[k] >= 4 and (
@@ -173,7 +182,7 @@ class Splitter:
             )
             realness = groups[k].realness / (1 + np.exp(-odds))
             variant = _Group(reads[fewer], realness, parent=None if is_by_length else parent.read(0))
-            yield k, [groups[k]._replace(reads=reads[more], twin=None, parent=None), variant]
+            yield k, [groups[k]._replace(reads=reads[more], is_twin=False, parent=None), variant]
 
     def _are_whole(self, reads: np.ndarray, others: np.ndarray) -> bool:
         length = self.finder.placer.length
@@ -192,9 +201,9 @@ class Splitter:
             within,
             strictness,
         ).labels
-        for j, (k, (group, is_stray)) in enumerate(mixed.items()):
-            own = labels[within == j]
-            new = [_Group(parts[j][own == label]) for label in np.unique(own)]
+        pieces = np.split(labels, np.cumsum(list(map(len, parts)))[:-1])
+        for (k, (group, is_stray)), reads, own in zip(mixed.items(), parts, pieces, strict=True):
+            new = [_Group(reads[own == label]) for label in np.unique(own)]
             # If none is a copy and all are still linked, they have no strand.
             yield (
                 k,

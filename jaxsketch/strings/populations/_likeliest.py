@@ -10,7 +10,6 @@ from jaxsketch.strings.populations._soft_em import new_strings
 
 _PATIENCE = 4
 _MOST_SWEEPS = 6
-_LAST_STEPS = 6
 # A string that is not yet polished may stay if it gains this much of its price.
 _LENIENCE = 0.25
 _VARIANT_SHARE = 0.05
@@ -35,7 +34,7 @@ def likeliest(
         best, merit, failures = (trial, trial.merit(), 0) if is_better else (best, merit, failures + 1)
         if failures >= num_restarts:
             break
-    best = best.with_fitted_channel(_LAST_STEPS).with_bursts_if_seen()
+    best = best.with_final_channel()
     if len(best.reads) < len(empty.reads):
         best = dataclasses.replace(best, reads=empty.reads).rescored().reweighted()
     return _settled(best, empty, size).with_deletions_alone_if_enough(), failures >= num_restarts

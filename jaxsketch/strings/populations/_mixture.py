@@ -16,6 +16,7 @@ from jaxsketch.strings.alignment._scorer import UNRELATED, Job, Scorer, band_for
 _IRRELEVANT = -12.0
 _FEW_ERRORS = 0.005
 _LITTLE = 0.02
+_LAST_STEPS = 6
 _LEAST_WEIGHT = 1e-7
 _MOST_STEPS, _SETTLED = 200, 1e-3
 
@@ -178,7 +179,10 @@ class Mixture:
         events = events if events.num_states > 1 else softened(rates, self.scorer.size)
         return dataclasses.replace(self, rates=rates, events=events).rescored().reweighted()
 
-    def with_bursts_if_seen(self) -> "Mixture":
+    def with_final_channel(self) -> "Mixture":
+        return self.with_fitted_channel(_LAST_STEPS)._with_bursts_if_seen()
+
+    def _with_bursts_if_seen(self) -> "Mixture":
         """Otherwise a few reads with the same burst of errors would pass for a string of their own."""
         if self.is_given or self.rates[1:].min() < _FEW_ERRORS:
             return self

@@ -19,7 +19,6 @@ from jaxsketch.strings.strands._confidence import among_near_rivals, errors_by_p
 _MOST_UNRELATED = 0.1
 # Without a size, poor reads and rare strands are left out as a matter of course.
 _MOST_LEFT_OUT = 0.5
-_LAST_STEPS = 6
 
 
 def empty_mixture(pile: Pile, length: int | None, channel: Channel | None) -> Mixture:
@@ -29,7 +28,7 @@ def empty_mixture(pile: Pile, length: int | None, channel: Channel | None) -> Mi
         rates = first_rates(1 if pile.is_open.any() else usual / (length or usual))
         events = softened(rates, len(pile.alphabet))
     else:
-        events, rates = check_channel(channel, pile.taken(np.arange(0)).as_reads()), rates_of(channel)
+        events, rates = check_channel(channel, pile.alphabet), rates_of(channel)
         usual *= (1 - rates[1]) / max(1 - rates[0], 1e-3)
     usual = length or check_length(max(1, round(usual)), "The strings' length")
     setting = Scorer(pile), np.arange(len(pile)), length, usual, events, rates, channel is not None
@@ -118,8 +117,7 @@ def of_small_pool(job: PoolJob, found: Pool, size: int, channel: Channel | None)
 
     strings = [found.strands.read(k).astype(np.int32) for k in range(count)]
     mixture = dataclasses.replace(empty_mixture(pile, placer.length, channel), usual=len(strings[0]))
-    mixture = mixture.adding(strings, 1.0).with_fitted_channel(_LAST_STEPS)
-    mixture = mixture.with_bursts_if_seen().with_deletions_alone_if_enough()
+    mixture = mixture.adding(strings, 1.0).with_final_channel().with_deletions_alone_if_enough()
     known = found.strands, found.confidence
     result = of_mixture(mixture, strings, mixture.weights[:-1], channel, found.is_settled, known)
     return dataclasses.replace(result, is_reversed=found.is_turned)

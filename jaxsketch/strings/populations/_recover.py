@@ -198,7 +198,7 @@ def _by_baseline(reads: Reads, size: int, length: int, rate: float, method: str)
 
 def _deletion_rate(reads: Reads, length: int, channel: Any, method: str) -> float:
     if channel is not None:
-        check_channel(channel, reads)
+        check_channel(channel, reads.alphabet)
     if (
         reads.width > length
         or isinstance(channel, ContextChannel)

@@ -106,7 +106,7 @@ def consensus_in_parts(
     finder, trimmer = None, None
     for part in parts_of(clusters):
         if channel is not None:
-            check_channel(channel, part[0])
+            check_channel(channel, part[0].alphabet)
         if finder is None and any(reads.symbols.size for reads in part):
             alphabet = part[0].alphabet
             finder = Finder(Placer(length, check_both_directions(both_directions, alphabet)), channel)

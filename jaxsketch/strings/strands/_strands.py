@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxsketch.strings._events import Events, widened
 from jaxsketch.strings._pile import Pile, pile_of
-from jaxsketch.strings._reads import Reads
 from jaxsketch.strings.alignment._polish import Polished
 from jaxsketch.strings.alignment._scorer import MOST_GRADED, Scorer
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
@@ -119,12 +118,12 @@ class Finder:
 
     def _drafted(self, placed: Placed, owners: np.ndarray) -> tuple[Clusters, Events, Channel]:
         """With the channel, which is only a guess if all reads are alone."""
-        sample = Reads(np.zeros((0, 0), np.int32), np.zeros(0, np.int32), placed.pile.alphabet)
-        events = None if self.channel is None else check_channel(self.channel, sample)
+        alphabet = placed.pile.alphabet
+        events = None if self.channel is None else check_channel(self.channel, alphabet)
         has_memory = events is None or events.num_states > 1
         clusters = Clusters(placed, owners, self.placer.length, has_memory, self.scorer)
         model, drafted = clusters.learn() if self.channel is None else (self.channel, [])
-        events, rates = events or check_channel(model, sample), rates_of(model)
+        events, rates = events or check_channel(model, alphabet), rates_of(model)
         events = events if events.num_states > 1 else widened(events, *clusters.shape)
         if rates.sum() >= FEW_ERRORS or placed.pile.is_open.mean() > 0.1:
             clusters.draft(sorted(set(range(len(clusters))) - set(drafted)), rates)
