@@ -1,9 +1,21 @@
 """Linear operators: matrices known through their products, as pytrees."""
 
 from jaxsketch.operators._algebra import _Sum  # noqa: F401  (the type's arithmetic needs this module)
+from jaxsketch.operators._average import average
 from jaxsketch.operators._convert import as_operator
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._derivatives import gauss_newton, hessian, jacobian
+from jaxsketch.operators._diagonal import diagonal, identity
 from jaxsketch.operators._kernel import kernel
 
-__all__ = ["Operator", "as_operator", "gauss_newton", "hessian", "jacobian", "kernel"]
+__all__ = [
+    "Operator",
+    "as_operator",
+    "average",
+    "diagonal",
+    "gauss_newton",
+    "hessian",
+    "identity",
+    "jacobian",
+    "kernel",
+]

@@ -96,6 +96,10 @@ class _Power(_Unary):
     base: Operator
     exponent: int = static()
 
+    @property
+    def _work(self) -> float:
+        return max(1, self.exponent) * self.base._work
+
     def _apply(self, block: Array) -> Array:
         # A rolled loop copies the block on each turn, so short powers are written out.
         return la.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)

@@ -48,7 +48,9 @@ def as_columns(
         )
     columns = block if block.ndim == 2 else block[:, None]
     columns = columns.astype(jnp.result_type(block.dtype, op.dtype))
-    return Columns(columns, None if leaves is None else layout, block.ndim == 1)
+    return Columns(
+        columns, None if layout is None or leaves is None else layout.as_given(value), block.ndim == 1
+    )
 
 
 def example_input(A: Any, name: str, value: Any) -> Any:

@@ -1,8 +1,9 @@
 """One entry point from every kind of matrix to an operator."""
 
+import sys
 from typing import Any
 
-from jaxsketch._checks import is_array, is_instance, is_scipy_sparse, is_sparse
+from jaxsketch._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
 from jaxsketch._public import as_caller, public
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._dense import from_dense
@@ -12,7 +13,9 @@ from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
 
 
 @public
-def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operator:
+def as_operator(
+    A: Any, like: Any = None, structure: str = "general", *, block_size: int | None = None
+) -> Operator:
     """Wrap a matrix, or a function that multiplies by one, as an `Operator`.
 
     Integer and Boolean entries become JAX's default float, half precision becomes float32, and other dtypes
@@ -20,13 +23,16 @@ def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operato
 
     Args:
         A: An array or a DataFrame, a SciPy sparse matrix, a BCOO or BCSR matrix, a SciPy `LinearOperator`,
-            an `Operator`, or a JAX function that is linear in its one argument. The arrays that a
-            function closes over become leaves of the operator, and its adjoint is found by transposition.
+            a lineax operator, an `Operator`, or a JAX function that is linear in its one argument. The arrays
+            that a function closes over become leaves of the operator, and its adjoint is found by
+            transposition.
         like: For a function, an example input: an array, a `jax.ShapeDtypeStruct` or a pytree of them.
             The function gets these shapes and dtypes. Beside floats, a leaf that is an integer or no array
             is passed on as it is, and is no part of the vector.
         structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
             checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
+        block_size: The most vectors that go through a JAX function at once. By default, as many as have
+            256 MiB of activations.
 
     Returns:
         The operator.
@@ -37,7 +43,8 @@ def as_operator(A: Any, like: Any = None, structure: str = "general") -> Operato
         >>> print(op @ jnp.ones(3), op.H @ jnp.ones(3))
         [1. 2. 3.] [3. 2. 1.]
     """
-    return declare(operator_of("A", A, like), structure)
+    op = declare(operator_of("A", A, like), structure)
+    return op if block_size is None else op._in_blocks(check_count("block_size", block_size))
 
 
 def operator_of(name: str, A: Any, like: Any = None) -> Operator:
@@ -50,6 +57,8 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
         return from_scipy_sparse(name, A) if is_scipy_sparse(A) else from_jax_sparse(A)
     if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         return from_linear_operator(A)
+    if is_instance(A, "lineax", "AbstractLinearOperator"):
+        return _from_lineax(A)
     if callable(A):
         if like is None:
             raise ValueError(
@@ -62,3 +71,15 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
         f"{name} is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator "
         "or a function."
     )
+
+
+def _from_lineax(A: Any) -> Operator:
+    lineax = sys.modules["lineax"]
+    if isinstance(A, lineax.MatrixLinearOperator):
+        op = from_dense(A.matrix)
+    else:
+        op = from_function(as_caller(A.mv), A.in_structure())
+    if lineax.is_positive_semidefinite(A):
+        return declare(op, "psd")
+    # To lineax, a complex matrix is symmetric if it equals its plain transpose.
+    return declare(op, "hermitian") if lineax.is_symmetric(A) and op.dtype.kind != "c" else op

@@ -1,6 +1,8 @@
 """The operator type: what users and kernels may ask of any matrix."""
 
 import dataclasses
+import functools
+import math
 import numbers
 from typing import Any
 
@@ -69,8 +71,40 @@ class Operator:
     @property
     def _coarseness(self) -> float:
         """The ε of any half precision in which a user's function works, or else 0."""
-        parts = [part for part in vars(self).values() if isinstance(part, Operator)]
-        return max((part._coarseness for part in parts), default=0.0)
+        return max((part._coarseness for part in self._parts), default=0.0)
+
+    @property
+    def _work(self) -> float:
+        """The operations in a product with one vector, where a user's functions tell; else infinite."""
+        return sum(part._work for part in self._parts) or math.inf
+
+    @property
+    def _block_size(self) -> int | None:
+        """The caller's limit on the vectors that go through a function at once."""
+        return min(filter(None, (part._block_size for part in self._parts)), default=None)
+
+    @property
+    def _parts(self) -> list["Operator"]:
+        return list(filter(_is_operator, jax.tree.leaves(list(vars(self).values()), _is_operator)))
+
+    def _in_blocks(self, size: int) -> "Operator":
+        """With that limit."""
+
+        def limited(node: Any) -> Any:
+            return node._in_blocks(size) if _is_operator(node) else node
+
+        return jax.tree.map(limited, self, is_leaf=lambda node: node is not self and _is_operator(node))
+
+    def _if_transposable(self) -> "Operator":
+        """Itself, if it is an adjoint that JAX can find."""
+        try:
+            jax.eval_shape(type(self)._apply, self, jax.ShapeDtypeStruct((self.shape[1], 1), self.dtype))
+        except (ValueError, NotImplementedError) as error:
+            raise NoAdjointError(
+                "JAX cannot transpose the function A, so it has no adjoint; give it a jax.custom_vjp, "
+                "or declare structure='hermitian' if it is."
+            ) from error
+        return self
 
     def _apply(self, block: Array) -> Array:
         """The product with a two-dimensional block of the operator's own dtype."""
@@ -118,6 +152,18 @@ class Operator:
         return _product(self, jnp.eye(self.shape[1], dtype=self.dtype))
 
     @public
+    def unflatten(self, vector: Any) -> Any:
+        """A flat vector in the form of the operator's input, such as a model's parameters.
+
+        For a block of columns, each leaf gets a first axis that counts them.
+        """
+        vector, layout = _as_operand("vector", vector, self.dtype), self._layouts[1]
+        if vector.ndim not in (1, 2) or len(vector) != self.shape[1]:
+            raise ValueError(f"vector has shape {vector.shape}; its first axis must be {self.shape[1]}.")
+        unflatten = functools.partial(restore, layout)
+        return unflatten(vector) if vector.ndim == 1 else jax.vmap(unflatten, 1)(vector)
+
+    @public
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             if self.shape[1] != other.shape[0]:
@@ -125,9 +171,10 @@ class Operator:
                     f"Cannot multiply shapes {self.shape} and {other.shape}: the inner sizes differ."
                 )
             return _KINDS["_Product"](self, other)
-        domain = self._layouts[1]
+        codomain, domain = self._layouts
         if domain is not None and (leaves := domain.leaves_of(other)) is not None:
-            return _tree_product(self, [_as_operand("X", leaf, self.dtype) for leaf in leaves])
+            form = domain.as_given(other) if codomain == domain else codomain
+            return _tree_product(self, [_as_operand("X", leaf, self.dtype) for leaf in leaves], form)
         if not is_array_like(other):
             raise ValueError(
                 f"Cannot apply an operator to this {type(other).__name__}; pass an array or a pytree shaped "
@@ -203,6 +250,10 @@ class Operator:
         return f"Operator(shape={self.shape}, dtype={self.dtype}, structure={self.structure!r})"
 
 
+def _is_operator(node: Any) -> bool:
+    return isinstance(node, Operator)
+
+
 def check_square(op: Operator, purpose: str) -> None:
     if op.shape[0] != op.shape[1]:
         raise ValueError(f"{purpose} needs a square matrix, but A has shape {op.shape}; A.H @ A is square.")
@@ -248,6 +299,6 @@ def _product(op: Operator, block: Array) -> Array:
     return op._matmat(block) if block.ndim == 2 else op._matvec(block)
 
 
-@jax.jit
-def _tree_product(op: Operator, leaves: list[Array]) -> Any:
-    return restore(op._layouts[0], _product(op, flatten(leaves)))
+@jax.jit(static_argnums=2)
+def _tree_product(op: Operator, leaves: list[Array], form: Layout | None) -> Any:
+    return restore(form, _product(op, flatten(leaves)))

@@ -10,13 +10,16 @@ from jaxsketch._arrays import as_float_array, as_numbers
 from jaxsketch._checks import is_half
 from jaxsketch._public import as_caller, public
 from jaxsketch._varying import alike, reached, vary
+from jaxsketch.operators._convert import as_operator
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._function import from_split_function
 from jaxsketch.operators._parameters import Constants, split
 
 
 @public
-def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
+def jacobian(
+    f: Callable[..., Any], x: Any, *args: Any, wrt: Any = None, block_size: int | None = None
+) -> Operator:
     """The Jacobian J of `f(x, *args)` with respect to x.
 
     A product is one forward-mode pass; a product with the adjoint is one reverse-mode pass.
@@ -25,6 +28,8 @@ def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         f: A JAX function with real output: an array or a pytree.
         x: The point, as for `hessian`.
         *args: Further arguments of `f`, held fixed.
+        wrt: The part of x to differentiate by, as for `hessian`.
+        block_size: As in `as_operator`.
 
     Returns:
         An operator of shape (size of the output, size of x).
@@ -34,19 +39,25 @@ def jacobian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print(js.operators.jacobian(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [2. 6.]
     """
-    point, constants, model = _at(f, x, args)
-    return _derivative(model, point, constants)
+    point, constants, model = _at(f, x, args, wrt)
+    return as_operator(_derivative(model, point, constants), block_size=block_size)
 
 
 @public
-def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
+def hessian(
+    f: Callable[..., Any], x: Any, *args: Any, wrt: Any = None, block_size: int | None = None
+) -> Operator:
     """The Hessian of the scalar `f(x, *args)` with respect to x, by forward-over-reverse differentiation.
 
     Args:
         f: A JAX function with a real scalar output.
-        x: The point, a real array or pytree, which `f` gets in its own dtypes. Beside floats, a leaf that is
-            an integer or no array is a constant; results have None in its place.
+        x: The point: a real array or pytree, such as a Flax NNX or Equinox model, which `f` gets in its own
+            dtypes. Beside floats, a leaf that is an integer or no array is a constant, and so is an NNX
+            variable that is no `Param`; results have None in its place.
         *args: Further arguments of `f`, such as a batch of data, held fixed.
+        wrt: The part of x to differentiate by, while the rest is constant: a name such as "layers.2", a list
+            of names, a function that accepts a leaf's name, a pytree of Booleans, or an NNX filter.
+        block_size: As in `as_operator`.
 
     Returns:
         A Hermitian operator on pytrees shaped like x.
@@ -57,7 +68,7 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         >>> print((op @ {"w": jnp.ones(2)})["w"])
         [ 6. 12.]
     """
-    point, constants, model = _at(f, x, args)
+    point, constants, model = _at(f, x, args, wrt)
 
     def objective(x: Any) -> Any:
         value = model(x)
@@ -70,12 +81,19 @@ def hessian(f: Callable[..., Any], x: Any, *args: Any) -> Operator:
         # Within shard_map, JAX would add up the gradients of all the devices that share a point.
         return jax.grad(objective)(vary(x, reached(x, lambda: objective(x))))
 
-    return declare(_derivative(gradient, point, constants, is_square=True), "hermitian")
+    return as_operator(
+        _derivative(gradient, point, constants, is_square=True), structure="hermitian", block_size=block_size
+    )
 
 
 @public
 def gauss_newton(
-    f: Callable[..., Any], x: Any, *args: Any, loss: Callable[[Any], Any] | None = None
+    f: Callable[..., Any],
+    x: Any,
+    *args: Any,
+    loss: Callable[[Any], Any] | None = None,
+    wrt: Any = None,
+    block_size: int | None = None,
 ) -> Operator:
     """The Gauss-Newton matrix Jᵀ H J of `loss(f(x, *args))`.
 
@@ -86,6 +104,8 @@ def gauss_newton(
         x: The point, as for `hessian`.
         *args: Further arguments of `f`, held fixed.
         loss: A scalar function of the output of `f`. The default is half the sum of squares: H = I.
+        wrt: The part of x to differentiate by, as for `hessian`.
+        block_size: As in `as_operator`.
 
     Returns:
         An operator on pytrees shaped like x. It is declared "psd" for the default loss and "hermitian"
@@ -96,13 +116,13 @@ def gauss_newton(
         >>> print(js.operators.gauss_newton(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [ 4. 36.]
     """
-    J = jacobian(f, x, *args)
+    J = jacobian(f, x, *args, wrt=wrt, block_size=block_size)
     if loss is None:
         return declare(J.H @ J, "psd")
-    point, _, model = _at(f, x, args)
+    point, _, model = _at(f, x, args, wrt)
     with jax.default_matmul_precision("highest"):
         output = model(point)
-    return declare(J.H @ hessian(loss, output) @ J, "hermitian")
+    return declare(J.H @ hessian(loss, output, block_size=block_size) @ J, "hermitian")
 
 
 def _derivative(
@@ -120,9 +140,11 @@ def _derivative(
     return from_split_function(product, x, constants, may_echo=is_square)
 
 
-def _at(f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Any, Constants, Callable[[Any], Any]]:
+def _at(
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...], wrt: Any
+) -> tuple[Any, Constants, Callable[[Any], Any]]:
     """The parameters in x, its constants, and f as a function of the parameters alone."""
-    f, (point, constants) = as_caller(f, x, *args), split(x)
+    f, (point, constants) = as_caller(f, x, *args), split(x, wrt)
 
     def as_real(leaf: Any) -> Any:
         leaf = as_numbers("x", leaf)

@@ -8,6 +8,7 @@ from jaxsketch._compile import compiled
 from jaxsketch.operators._algebra import _Conjugate, _Power, _Scaled, _Sum
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._dense import _Dense
+from jaxsketch.operators._diagonal import _Diagonal
 from jaxsketch.operators._kernel import _Kernel
 from jaxsketch.operators._sparse import _Sparse
 from jaxsketch.operators._sparse_product import row_indices
@@ -25,6 +26,8 @@ def real_diagonal(op: Operator) -> Array | None:
             return jax.ops.segment_sum(entries, rows, op.shape[0], indices_are_sorted=True)
         case _Kernel():
             return jax.vmap(op._entry)(op.rows, op.columns).real
+        case _Diagonal():
+            return jnp.broadcast_to(op.entries.real, op.size)
         case _Sum():
             left, right = real_diagonal(op.left), real_diagonal(op.right)
             return None if left is None or right is None else left + right

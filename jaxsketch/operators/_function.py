@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import is_half
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import Axes, vary, varying
-from jaxsketch.operators._core import NoAdjointError, Operator
+from jaxsketch.operators._blocks import BLOCK_BYTES
+from jaxsketch.operators._core import Operator
 from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators._parameters import Constants, split
 from jaxsketch.operators._program import Program, stage
@@ -68,6 +69,8 @@ class _Function(Operator):
     codomain: Layout = static()
     domain: Layout = static()
     is_adjoint: bool = static(default=False)
+    block_size: int | None = static(default=None)
+    coarseness: float = static(default=0.0)
 
     @property
     def _sides(self) -> tuple[Layout, Layout]:
@@ -88,27 +91,43 @@ class _Function(Operator):
 
     @property
     def _coarseness(self) -> float:
-        return max(map(la.epsilon, filter(is_half, self.domain.dtypes + self.codomain.dtypes)), default=0.0)
+        halves = filter(is_half, self.domain.dtypes + self.codomain.dtypes)
+        return max([self.coarseness, *map(la.epsilon, halves)])
+
+    @property
+    def _work(self) -> float:
+        return self.program.cost.work
+
+    @property
+    def _block_size(self) -> int | None:
+        return self.block_size
+
+    def _in_blocks(self, size: int) -> Operator:
+        return dataclasses.replace(self, block_size=size)
 
     def _apply(self, block: Array) -> Array:
         def forward(vector: Array) -> Array:
             return self.program(self.arrays, vector)
 
+        size = self.block_size or max(1, BLOCK_BYTES // max(1, self.program.cost.memory))
         if not self.is_adjoint:
-            return jax.vmap(forward, 1, 1)(block)
+            return _by_columns(forward, block, size)
         # Unlike linear_transpose, vjp also passes through custom derivative rules.
         zeros = jnp.zeros(self.domain.size, self.dtype)
         zeros, block = vary((zeros, block), varying(block) | self.program.varying(self.arrays))
         _, transpose = jax.vjp(forward, zeros)
-        return jax.vmap(transpose, 1, 1)(block.conj())[0].conj()
+        return _by_columns(lambda vector: transpose(vector)[0], block.conj(), size).conj()
 
     def _adjoint(self) -> Operator:
-        flipped = dataclasses.replace(self, is_adjoint=not self.is_adjoint)
-        try:
-            jax.eval_shape(_Function._apply, flipped, jax.ShapeDtypeStruct((self.shape[0], 1), self.dtype))
-        except (ValueError, NotImplementedError) as error:
-            raise NoAdjointError(
-                "JAX cannot transpose the function A, so it has no adjoint; give it a jax.custom_vjp, "
-                "or declare structure='hermitian' if it is."
-            ) from error
-        return flipped
+        return dataclasses.replace(self, is_adjoint=not self.is_adjoint)._if_transposable()
+
+
+def _by_columns(multiply: Callable[[Array], Array], block: Array, size: int) -> Array:
+    """At most `size` columns at once, also in reverse mode."""
+    count = block.shape[1]
+    if count <= size:
+        return jax.vmap(multiply, 1, 1)(block)
+    # Equal groups need one program, and no padding.
+    size = la.largest_divisor(count, size)
+    step = jax.checkpoint(multiply, prevent_cse=False)
+    return lax.map(step, block.T, batch_size=size if size > 1 else None).T

@@ -1,7 +1,9 @@
 """The correspondence between a pytree of arrays and one flat vector."""
 
+import collections
 import dataclasses
 import math
+import pickle
 from typing import Any, Self
 
 import jax
@@ -11,6 +13,7 @@ from jax import Array
 
 from jaxsketch._arrays import as_numbers
 from jaxsketch._checks import is_half, working_dtype
+from jaxsketch.operators._names import names_in
 from jaxsketch.operators._parameters import Constants
 
 
@@ -53,11 +56,36 @@ class Layout:
         return jax.tree_util.treedef_is_leaf(self.tree) and len(self.shapes[0]) == 1
 
     def leaves_of(self, value: Any) -> list[Any] | None:
-        """Those of a pytree like the example, with or without its constants. None for anything else."""
+        """Those of a pytree like the example, with or without its constants. None for anything else.
+
+        It may be of another type with the same names, as a Flax model's gradient is.
+        """
         leaves, tree = jax.tree.flatten(value)
         if self.skipped and tree == self.whole:
-            leaves, tree = [leaf for i, leaf in enumerate(leaves) if i not in self.skipped], self.tree
-        return leaves if tree == self.tree and tuple(map(np.shape, leaves)) == self.shapes else None
+            leaves = [leaf for i, leaf in enumerate(leaves) if i not in self.skipped]
+        elif tree != self.tree:
+            if jax.tree_util.treedef_is_leaf(tree) or isinstance(value, list):
+                return None
+            named, wanted = dict(zip(names_in(tree), leaves, strict=True)), names_in(self.tree)
+            if not {*wanted} <= {*named} <= {*names_in(self.whole or self.tree)} or len(named) < len(leaves):
+                return None
+            leaves = [named[name] for name in wanted]
+        return leaves if tuple(map(np.shape, leaves)) == self.shapes else None
+
+    def as_given(self, value: Any) -> Self:
+        """The layout in which to answer a value that `leaves_of` accepts: its own, if it has no more."""
+        tree = jax.tree.structure(value)
+        if tree in (self.tree, self.whole) or names_in(tree) != names_in(self.tree):
+            return self
+        return dataclasses.replace(self, tree=tree)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model's tree may hold functions that cannot be pickled. It then becomes a dict by name."""
+        try:
+            pickle.dumps(trees := (self.tree, self.whole))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return _by_name, (names_in(self.tree), self.shapes, self.dtypes)
+        return type(self), (trees[0], self.shapes, self.dtypes, trees[1], self.skipped)
 
     def unflatten(self, vector: Array) -> Any:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
@@ -68,6 +96,10 @@ class Layout:
         """Unflatten, and give each leaf the dtype that it has in the example."""
         dtypes = self.tree.unflatten(self.dtypes)
         return jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), self.unflatten(vector), dtypes)
+
+
+def _by_name(names: list[str], *leaves: Any) -> Layout:
+    return Layout(jax.tree.structure(collections.OrderedDict.fromkeys(names, 0)), *leaves)
 
 
 def flatten(tree: Any) -> Array:

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxsketch._arrays import as_numbers
 from jaxsketch._checks import is_array
+from jaxsketch.operators._names import chosen, listed, places
 
 
 class Constants(NamedTuple):
     tree: Any
     values: dict[int, Any]  # by their place among its leaves
+    ties: dict[int, int]  # the places that repeat an earlier one, which are among those
 
     def without(self, whole: Any) -> Any:
         """With None in their places."""
@@ -26,21 +28,33 @@ class Constants(NamedTuple):
         if not self.values:
             return parameters
         others = iter(jax.tree.leaves(parameters))
-        places = range(self.tree.num_leaves)
-        return self.tree.unflatten(self.values[i] if i in self.values else next(others) for i in places)
+        every = range(self.tree.num_leaves)
+        leaves = [self.values[i] if i in self.values else next(others) for i in every]
+        return self.tree.unflatten(leaves[self.ties.get(i, i)] for i in every)
 
 
-def split(whole: Any) -> tuple[Any, Constants]:
+def split(whole: Any, wrt: Any = None) -> tuple[Any, Constants]:
     """Floats are the parameters; where there is none, integers are.
 
     A Python float counts, as for `jax.grad`, unless it is an attribute of a model that has arrays, such as a
-    rate of dropout. In a plain list of numbers, such as [1, 2.5], all count alike.
+    rate of dropout. In a plain list of numbers, such as [1, 2.5], all count alike. Of the variables of a Flax
+    NNX model, each `Param` counts, once. `wrt` chooses among the floats instead.
     """
     leaves, tree = jax.tree.flatten(whole)
     kinds = _kinds(whole, is_attribute=False)
     kept = {"array", "number"} if "array" in kinds else {"number", "attribute"}
     kept = kept if kept.intersection(kinds) else {"integer"}
-    constants = Constants(tree, {i: leaf for i, leaf in enumerate(leaves) if kinds[i] not in kept})
+    found = places(whole)
+    is_chosen = [not place.is_state for place in found] if wrt is None else chosen(whole, wrt)
+    first: dict[int, int] = {}
+    held = [i for i, place in enumerate(found) if jax.tree.structure(place.variable).num_leaves == 1]
+    ties = {i: j for i in held if (j := first.setdefault(id(found[i].variable), i)) != i}
+    for i, j in ties.items():
+        is_chosen[i], is_chosen[j] = False, is_chosen[i] or is_chosen[j]
+    values = {i: leaf for i, leaf in enumerate(leaves) if kinds[i] not in kept or not is_chosen[i]}
+    if wrt is not None and len(values) == len(leaves):
+        raise ValueError(f"wrt chooses no parameter; the leaves of x are {listed(found)}.")
+    constants = Constants(tree, values, ties)
     return constants.without(whole), constants
 
 

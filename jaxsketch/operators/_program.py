@@ -17,6 +17,7 @@ from jaxsketch._meshes import on_mesh
 from jaxsketch._public import callers_mesh, taken_in
 from jaxsketch._varying import Axes, retyped, vary, varying
 from jaxsketch.operators._content import Same, content
+from jaxsketch.operators._cost import cost_of
 
 Rewrite = Callable[[Any], Any]
 
@@ -26,12 +27,13 @@ class Program:
 
     Attributes:
         result: The type of the result.
+        cost: That of each further value of its last argument.
     """
 
     def __init__(self, traced: Any, rewrite: Rewrite | None) -> None:
         jaxpr = getattr(traced, "jaxpr", traced)
         self._types = [*map(jax.typeof, traced.consts), *traced.in_avals]
-        self.result = traced.out_avals[0]
+        self.result, self.cost = traced.out_avals[0], cost_of(jaxpr)
         self._axes = varying(self._types, self.result)
         self._jaxpr, self._num_constants = jaxpr, len(traced.consts)
         self._content: Hashable = Same(jaxpr)

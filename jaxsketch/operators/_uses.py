@@ -39,7 +39,7 @@ def integer_steps(jaxpr: Any) -> frozenset[str]:
             if not any(given):
                 continue
             made = [True] * len(eqn.outvars)
-            for inner in _within(eqn):
+            for inner in within(eqn):
                 is_call = eqn.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call")
                 found = follow(inner, given if is_call else [_is_integer(var, "iu") for var in inner.invars])
                 made = found if is_call else made
@@ -69,7 +69,7 @@ def is_stationary(jaxpr: Any) -> bool:
                 continue
             if eqn.primitive.name != "jit":
                 return False
-            (inner,) = _within(eqn)
+            (inner,) = within(eqn)
             if not follow(
                 inner, {id(var) for var, is_used in zip(inner.invars, used, strict=True) if is_used}
             ):
@@ -82,7 +82,7 @@ def is_stationary(jaxpr: Any) -> bool:
         return False
 
 
-def _within(eqn: Any) -> list[Any]:
+def within(eqn: Any) -> list[Any]:
     parts = [part for value in eqn.params.values() for part in (value if type(value) is tuple else [value])]
     return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_real
+from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
 from jaxsketch._compile import compiled
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import fits_densely, storage_limit
 from jaxsketch.operators._core import check_square
+from jaxsketch.operators._layout import Layout, restore
 
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
 _BASIS = 96
@@ -29,7 +30,8 @@ class Eigenpairs:
 
     Attributes:
         values: The eigenvalues λ.
-        vectors: Orthonormal columns v, each with its largest entry real and positive.
+        vectors: Orthonormal columns v, each with its largest entry real and positive. They are flat; `vector`
+            gives one in the shape of A's input.
         residuals: ‖A v − λ v‖ for each pair, computed afresh. A has an eigenvalue at most this far from λ.
         converged: Whether all residuals are at most rtol·‖A‖.
         num_matvecs: The products spent.
@@ -40,6 +42,14 @@ class Eigenpairs:
     residuals: Array
     converged: Array
     num_matvecs: Array
+    _layout: Layout | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
+
+    @public
+    def vector(self, index: int | Array = 0) -> Any:
+        """An eigenvector in the form of A's input, such as a model's parameters."""
+        if not is_traced(index) and not -len(self.values) <= index < len(self.values):
+            raise ValueError(f"index={index} is not one of the {len(self.values)} pairs; raise count.")
+        return restore(self._layout, self.vectors[:, index])
 
 
 class Search(NamedTuple):
@@ -85,7 +95,7 @@ def eigenpairs(
         like: An example input, if A is a function.
 
     Returns:
-        The `Eigenpairs`. For an operator on pytrees the vectors are flat, in the order of the leaves.
+        The `Eigenpairs`. For an operator on pytrees, `vector(i)` is one of them.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
@@ -205,4 +215,4 @@ def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenp
         la.with_derivative_of(jnp.diagonal(core).real, values),
         la.with_derivative_of(moved, vectors),
     )
-    return dataclasses.replace(pairs, values=values, vectors=vectors)
+    return dataclasses.replace(pairs, values=values, vectors=vectors, _layout=op._layouts[1])
