@@ -19,7 +19,7 @@ from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import varying
 from jaxsketch.operators._content import Same
 from jaxsketch.operators._convert import operator_of
-from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators._core import Operator
 from jaxsketch.operators._function import _Function
 from jaxsketch.operators._layout import Layout
 from jaxsketch.operators._loader import Kind, Loader, batches_of
@@ -171,7 +171,7 @@ def _member(make: Callable[[Any], Any], kind: Kind, batches: Any) -> _Function:
     member = _Function(
         arrays, program, codomain, domain, block_size=op._block_size, coarseness=op._coarseness
     )
-    return declare(member, op.structure)
+    return dataclasses.replace(member, structure=op.structure)
 
 
 def _input_of(op: Operator) -> jax.ShapeDtypeStruct:
@@ -231,7 +231,7 @@ class _Average(Operator):
         leaves, tree = jax.tree.flatten(self)
 
         def term(index: int, batch: list[Array], arguments: list[Array]) -> list[Array]:
-            return tree.unflatten(arguments[1:])._term(index, batch, arguments[0])
+            return jax.tree.unflatten(tree, arguments[1:])._term(index, batch, arguments[0])
 
         total, weight = self.loader.summed(term, [block, *leaves])
         return total / weight

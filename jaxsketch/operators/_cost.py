@@ -59,7 +59,7 @@ def _operations(eqn: Any) -> int:
     if eqn.primitive.name == "dot_general":
         (summed, _), _ = eqn.params["dimension_numbers"]
         return 2 * outputs * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-    if eqn.primitive.name == "conv_general_dilated":
+    if eqn.primitive.name in ("conv_general_dilated", "jaxsketch_convolution"):
         channels = eqn.invars[1].aval.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
         return 2 * outputs * _size(eqn.invars[1]) // max(1, channels)
     return max(outputs, *map(_size, eqn.invars))

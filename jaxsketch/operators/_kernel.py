@@ -19,6 +19,7 @@ from jaxsketch._varying import varying
 from jaxsketch.operators._core import Operator, declare
 from jaxsketch.operators._points import as_points, check_resolution
 from jaxsketch.operators._program import Program, stage
+from jaxsketch.operators._roots import with_safe_roots
 from jaxsketch.operators._unroll import unroll_short_sums
 
 _BLOCK_ENTRIES = 2**21
@@ -76,7 +77,9 @@ def kernel(
         return value.reshape(()).astype(working_dtype(value.dtype if is_float else a.dtype))
 
     examples = (jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y))
-    program, arrays = stage(entry, *examples, axes=varying(x, y), rewrite=unroll_short_sums)
+    program, arrays = stage(
+        entry, *examples, axes=varying(x, y), rewrites=(unroll_short_sums, with_safe_roots)
+    )
     check_resolution(points, sources, program, arrays)
     coarseness = max(map(la.epsilon, halves), default=0.0)
     return declare(

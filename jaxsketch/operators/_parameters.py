@@ -47,7 +47,7 @@ def split(whole: Any, wrt: Any = None) -> tuple[Any, Constants]:
     found = places(whole)
     is_chosen = [not place.is_state for place in found] if wrt is None else chosen(whole, wrt)
     first: dict[int, int] = {}
-    held = [i for i, place in enumerate(found) if jax.tree.structure(place.variable).num_leaves == 1]
+    held = [i for i, place in enumerate(found) if len(jax.tree.leaves(place.variable)) == 1]
     ties = {i: j for i in held if (j := first.setdefault(id(found[i].variable), i)) != i}
     for i, j in ties.items():
         is_chosen[i], is_chosen[j] = False, is_chosen[i] or is_chosen[j]

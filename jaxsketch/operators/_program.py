@@ -17,6 +17,7 @@ from jaxsketch._meshes import on_mesh
 from jaxsketch._public import callers_mesh, taken_in
 from jaxsketch._varying import Axes, retyped, vary, varying
 from jaxsketch.operators._content import Same, content
+from jaxsketch.operators._convolution import with_fast_convolutions
 from jaxsketch.operators._cost import cost_of
 
 Rewrite = Callable[[Any], Any]
@@ -30,18 +31,17 @@ class Program:
         cost: That of each further value of its last argument.
     """
 
-    def __init__(self, traced: Any, rewrite: Rewrite | None) -> None:
+    def __init__(self, traced: Any, rewrites: Sequence[Rewrite]) -> None:
         jaxpr = getattr(traced, "jaxpr", traced)
         self._types = [*map(jax.typeof, traced.consts), *traced.in_avals]
         self.result, self.cost = traced.out_avals[0], cost_of(jaxpr)
         self._axes = varying(self._types, self.result)
         self._jaxpr, self._num_constants = jaxpr, len(traced.consts)
         self._content: Hashable = Same(jaxpr)
-        # These steps read JAX's own form of a program, and only save time and memory. A release of JAX
-        # on which one fails goes without it.
-        if rewrite is not None:
+        # These steps read JAX's own form of a program. A release of JAX on which one fails goes without it.
+        for rewrite in (*rewrites, with_fast_convolutions):
             with contextlib.suppress(Exception):
-                self._jaxpr = rewrite(jaxpr)
+                self._jaxpr = rewrite(self._jaxpr)
         with contextlib.suppress(Exception):
             # Without its arrays, which the caches of jit would keep alive.
             bare = self._jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
@@ -99,7 +99,7 @@ def stage(
     function: Callable[..., Array],
     *examples: jax.ShapeDtypeStruct,
     axes: Axes = frozenset(),
-    rewrite: Rewrite | None = None,
+    rewrites: Sequence[Rewrite] = (),
 ) -> tuple[Program, tuple[Array, ...]]:
     """Trace `function` afresh, with matrix products at full precision.
 
@@ -114,5 +114,5 @@ def stage(
     mesh, arrays = callers_mesh(), taken_in(tuple(map(jnp.asarray, traced.consts)))
     # The closure may be the first sign of a mesh, and JAX transposes only what it has traced within that.
     if (reached := axes | varying(traced.out_avals)) != axes or callers_mesh() != mesh:
-        return stage(function, *examples, axes=reached, rewrite=rewrite)
-    return Program(traced, rewrite), arrays
+        return stage(function, *examples, axes=reached, rewrites=rewrites)
+    return Program(traced, rewrites), arrays

@@ -8,8 +8,9 @@ import functools
 import operator
 from typing import Any
 
-import jax
 from jax import Array
+
+from jaxsketch.operators._rewrite import as_step
 
 _MOST_TERMS = 24
 _ENTRYWISE = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "convert_element_type"}
@@ -54,6 +55,4 @@ def _unrolled(eqn: Any, makers: dict[Any, Any]) -> Any:
         return functools.reduce(operator.add, (term(arrays, i) for i in range(eqn.invars[0].aval.size)))
 
     gather(eqn.invars[0])
-    with eqn.ctx.manager:
-        (call,) = jax.make_jaxpr(jax.jit(total))(*(var.aval for var in sources)).eqns
-    return call.replace(invars=sources, outvars=eqn.outvars)
+    return as_step(total, sources, eqn)

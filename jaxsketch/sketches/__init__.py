@@ -3,6 +3,7 @@
 from jaxsketch.sketches._core import Sketch
 from jaxsketch.sketches._dense import gaussian, rademacher
 from jaxsketch.sketches._distortion import Distortion, distortion
+from jaxsketch.sketches._folded import fold_sketch
 from jaxsketch.sketches._hadamard import srht
 from jaxsketch.sketches._hashed import count_sketch, sparse_sign
 from jaxsketch.sketches._importance import leverage_scores, lewis_weights
@@ -26,6 +27,7 @@ __all__ = [
     "distortion",
     "estimate_loss",
     "estimate_norm",
+    "fold_sketch",
     "gaussian",
     "gordon_rows",
     "jl_rows",

@@ -1,6 +1,7 @@
 """What all sketches share: products with dense and sparse matrices, whole or a block of rows at a time."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._arrays import as_data, as_float_array, is_array_like
-from jaxsketch._checks import check_count, check_dtype, check_key, is_sparse, is_traced
+from jaxsketch._checks import check_count, check_dtype, check_key, is_array, is_sparse, is_traced
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
+from jaxsketch.operators._parameters import split
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators._sparse import Entries, _Sparse, sparse_entries
 
@@ -24,7 +26,8 @@ class Sketch(Operator):
     """A random m × n matrix S. Make one with a function of `js.sketches`; do not subclass it.
 
     `S @ A` and `A @ S.T` take dense or sparse A, and give a dense array of A's precision. `S.H` is the
-    adjoint and `S.to_dense()` the matrix. A sketch is an `Operator`, and so a pytree.
+    adjoint and `S.to_dense()` the matrix. `S @ tree` takes a pytree with n parameters as one vector.
+    A sketch is an `Operator`, and so a pytree.
     """
 
     sizes: tuple[int, int] = static()
@@ -52,6 +55,14 @@ class Sketch(Operator):
     def _apply(self, block: Array) -> Array:
         return self._apply_rows(block, jnp.int32(0))
 
+    def _apply_parts(self, parts: list[Array]) -> Array:
+        """The product with real blocks of one dtype, stacked."""
+        return self._apply(jnp.concatenate(parts))
+
+    def _times_rows(self, rows: Any) -> Array:
+        """rows @ Sᵀ."""
+        return (self @ rows.T).T
+
     def _matmat(self, block: Array) -> Array:
         if la.mesh_of(block) is not None:
             return _rows_share(self, block, jnp.int32(0))
@@ -67,6 +78,13 @@ class Sketch(Operator):
 
     @public
     def __matmul__(self, other: Any) -> Any:
+        if _is_tree(other, self.shape[1]):
+            leaves = [as_float_array("A", leaf) for leaf in _parameters(other)]
+            if (size := sum(leaf.size for leaf in leaves)) != self.shape[1]:
+                raise ValueError(
+                    f"The pytree has {size} parameters, but the sketch is for n={self.shape[1]}."
+                )
+            return _of_leaves(self, leaves)
         if not is_sparse(other):
             return super().__matmul__(as_data("A", other) if is_array_like(other) else other)
         if other.shape[0] != self.shape[1]:
@@ -106,7 +124,30 @@ class Sketch(Operator):
 
 def checked(key: Any, m: Any, n: Any, dtype: Any) -> tuple[Array, tuple[int, int], np.dtype]:
     dtype = check_dtype(dtype, "; a real sketch takes complex input too")
+    n = sum(math.prod(np.shape(leaf)) for leaf in _parameters(n)) if _is_tree(n) else n
     return check_key(key), (check_count("m", m), check_count("n", n)), dtype
+
+
+def _is_tree(value: Any, rows: int | None = None) -> bool:
+    """A list is a vector or a matrix, unless it holds arrays or pytrees that are not its `rows` rows."""
+    if isinstance(value, list | tuple):
+        is_rows = len(value) == rows and all(is_array_like(item) or np.isscalar(item) for item in value)
+        return not is_rows and any(map(is_array, jax.tree.leaves(value)))
+    is_matrix = is_array_like(value) or is_sparse(value) or isinstance(value, Operator)
+    return not is_matrix and not jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
+
+
+def _parameters(tree: Any) -> list[Any]:
+    return jax.tree.leaves(split(tree)[0])
+
+
+@jax.jit
+def _of_leaves(sketch: Sketch, leaves: list[Array]) -> Array:
+    dtype = jnp.result_type(sketch.dtype, *leaves)
+    parts = [leaf.astype(dtype).reshape(-1, 1) for leaf in leaves]
+    if dtype.kind == "c" or any(map(la.mesh_of, parts)):
+        return sketch._matmat(jnp.concatenate(parts))[:, 0]
+    return sketch._apply_parts(parts)[:, 0]
 
 
 def sketched_columns(m: int, sketched: Any) -> Array:
@@ -194,7 +235,7 @@ class _Adjoint(Operator):
             raise ValueError(
                 f"Cannot multiply shapes {other.shape} and {self.shape}: the inner sizes differ."
             )
-        return (self.sketch @ other.T).T
+        return self.sketch._times_rows(other)
 
 
 def sketch_of(sketch: Sketch, op: Operator) -> Array:

@@ -92,7 +92,7 @@ def gaussian(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     Args:
         key: A JAX random key.
         m: The rows of the sketch.
-        n: The rows of the matrices that it is applied to.
+        n: The rows of the matrices that it is applied to; or a pytree, whose parameters it counts.
         dtype: That of `to_dense()`, and the least precision of a product.
 
     Example:

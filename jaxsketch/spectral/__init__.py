@@ -14,6 +14,7 @@ from jaxsketch.spectral.quadrature._density import SpectralDensity, density
 from jaxsketch.spectral.quadrature._logdet import logdet
 from jaxsketch.spectral.quadrature._trace_of import trace_of
 from jaxsketch.spectral.traces._diagonal import diagonal
+from jaxsketch.spectral.traces._layers import layer_traces
 from jaxsketch.spectral.traces._trace import trace
 from jaxsketch.spectral.tracking._binary_tree import binary_tree
 from jaxsketch.spectral.tracking._delta_shift import delta_shift, delta_shift_plus_plus
@@ -39,6 +40,7 @@ __all__ = [
     "frobenius_norm",
     "gp_log_likelihood",
     "largest_entry",
+    "layer_traces",
     "logdet",
     "nystrom",
     "pca",

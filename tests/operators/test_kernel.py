@@ -73,3 +73,38 @@ def test_sums_written_out_keep_values_and_gradients(k, dimension):
 def test_coordinate_differences_are_not_stored():
     points, block = (jax.ShapeDtypeStruct((1000, width), np.float32) for width in (20, 2))
     assert working_bytes(lambda x, b: rbf(2.0, x) @ b, points, block) < 4 * 1000**2 * 5
+
+
+DISTANCES = {
+    "sqrt": lambda d: jnp.sqrt(jnp.sum(d**2)),
+    "power": lambda d: (d @ d) ** 0.5,
+    "norm": jnp.linalg.norm,
+    "within jit": jax.jit(lambda d: jnp.sqrt(jnp.maximum(jnp.sum(d * d), 0))),
+}
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+@pytest.mark.thorough(but=["sqrt"])
+def test_a_plain_matern_kernel_has_derivatives_where_points_meet(name):
+    points = np.array([[0, 1], [0.5, 0.25], [0, 1], [2, 0]])
+
+    def total(length, x):
+        def matern(a, b):
+            r = DISTANCES[name]((a - b) / length)
+            return (1 + r) * jnp.exp(-r)
+
+        return jnp.sum(js.operators.kernel(matern, x) @ jnp.ones(4))
+
+    differences = (points[:, None] - points) / 2
+    r = np.linalg.norm(differences, axis=-1)
+    by_length, by_points = jax.jit(jax.grad(total, (0, 1)))(2.0, jnp.asarray(points, "f"))
+    assert_close(by_length, np.sum(r**2 * np.exp(-r)) / 2)
+    assert_close(by_points, -np.sum(np.exp(-r)[..., None] * differences, axis=1))
+    assert_close(jax.jit(jax.hessian(total))(2.0, points), np.sum((r - 3) * r**2 * np.exp(-r)) / 4)
+
+
+def test_the_root_of_a_parameter_keeps_its_infinite_slope():
+    def total(variance):
+        return jnp.sum(js.operators.kernel(lambda a, b: jnp.sqrt(variance) * a * b, jnp.ones(2)).to_dense())
+
+    assert not np.isfinite(jax.grad(total)(0.0))

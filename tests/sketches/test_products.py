@@ -21,6 +21,7 @@ KINDS = {
     "gaussian": sketches.gaussian,
     "rademacher": sketches.rademacher,
     "sparse_sign": functools.partial(sketches.sparse_sign, nonzeros=5),
+    "fold_sketch": sketches.fold_sketch,
     "srht": sketches.srht,
     "p_stable": functools.partial(sketches.p_stable, p=1.5),
     "m_sketch": sketches.m_sketch,

@@ -1,7 +1,7 @@
 """The public diagonal estimator: its options, and the choice of method."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -16,11 +16,19 @@ from jaxsketch.operators._core import check_square, has_adjoint
 from jaxsketch.operators._layout import restore
 from jaxsketch.spectral.traces._blocks import exact_diagonal
 from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, empty_tally, exact_tally
-from jaxsketch.spectral.traces._spending import Method, spend
-from jaxsketch.spectral.traces._xdiag import entrywise_samples, xdiag, xdiag_if_worthwhile
+from jaxsketch.spectral.traces._spending import Method, exact_sums, spend
+from jaxsketch.spectral.traces._xdiag import Groups, entrywise_samples, xdiag, xdiag_if_worthwhile
 
 _METHODS = ("auto", "hutchinson", "xdiag")
 _XDIAG_MINIMUM = 4
+
+
+class Options(NamedTuple):
+    budget: int
+    method: str
+    probes: str
+    max_stored: int
+    groups: Groups
 
 
 @public
@@ -72,6 +80,12 @@ def diagonal(
     key = check_key(key)
     op = as_operator(A, like)
     check_square(op, "A diagonal")
+    return _diagonal(key, op, checked_options(op, num_matvecs, method, probes, max_stored_matvecs, Groups()))
+
+
+def checked_options(
+    op: Operator, num_matvecs: Any, method: str, probes: str, max_stored_matvecs: Any, groups: Groups
+) -> Options:
     check_choice("method", method, _METHODS)
     check_choice("probes", probes, PROBES)
     budget = check_count("num_matvecs", num_matvecs)
@@ -80,12 +94,12 @@ def diagonal(
             f"num_matvecs={budget} is too few for method='xdiag'; give at least {_XDIAG_MINIMUM}, "
             "or use method='hutchinson'."
         )
-    return _diagonal(key, op, budget, method, probes, storage_limit(op, max_stored_matvecs))
+    return Options(budget, method, probes, storage_limit(op, max_stored_matvecs), groups)
 
 
-@steered("budget", "method", "kind", "max_stored")
-def _diagonal(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Estimate:
-    return _laid_out(op, _tally(key, op, budget, method, kind, max_stored))
+@steered("options")
+def _diagonal(key: Array, op: Operator, options: Options) -> Estimate:
+    return _laid_out(op, diagonal_tally(key, op, options))
 
 
 @compiled()
@@ -96,17 +110,25 @@ def _laid_out(op: Operator, tally: Tally) -> Estimate:
     )
 
 
-def _tally(key: Array, op: Operator, budget: int, method: str, kind: str, max_stored: int) -> Tally:
-    n = op.shape[0]
+def diagonal_tally(key: Array, op: Operator, options: Options) -> Tally:
+    n, (budget, method, kind, max_stored, groups) = op.shape[0], options
     if budget >= n:
-        return exact_tally(op, exact_diagonal(op), n)
+        entries = exact_diagonal(op)
+        return exact_sums(op, entries, groups.sums, n) if groups.sizes else exact_tally(op, entries, n)
     adjoint = _adjoint_for(op, method) if budget >= _XDIAG_MINIMUM else None
     if adjoint is None:
-        stage = Stage(None, empty_tally(op, (n,)), Sampler(entrywise_samples, kind), 0)
+        stage = Stage(
+            None,
+            empty_tally(op, (len(set(groups.numbers)) or n,)),
+            Sampler(entrywise_samples, kind, (groups,)),
+            0,
+        )
         return spend(key, op, Method(lambda *_: stage, minimum=1, max_stored=0), budget)
     if method == "auto" and budget <= max_stored:
-        return xdiag_if_worthwhile(key, op, adjoint, budget, kind)
-    deflating = Method(lambda key, size, _: xdiag(key, op, adjoint, size, kind), _XDIAG_MINIMUM, max_stored)
+        return xdiag_if_worthwhile(key, op, adjoint, budget, kind, groups)
+    deflating = Method(
+        lambda key, size, _: xdiag(key, op, adjoint, size, kind, groups), _XDIAG_MINIMUM, max_stored
+    )
     return spend(key, op, deflating, budget)
 
 

@@ -64,7 +64,7 @@ class Sampler:
 
     draw: Callable[..., Tally] = static()
     kind: str = static()
-    arrays: tuple[Array, ...] = ()
+    arrays: tuple[Any, ...] = ()
 
     def __call__(self, key: Array, op: Operator, count: int) -> Tally:
         return self.draw(op, la.draw_probes(key, self.kind, op.shape[0], count, op.dtype), *self.arrays)

@@ -59,14 +59,18 @@ class Tolerance:
 
 
 def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
-    """Its error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
-    entries = as_result(op, exact_diagonal(op))
-    value, fixed, eps = xp.sum(entries), la.frozen(entries), la.epsilon(op.dtype)
-    rounding = eps * xp.sum(xp.abs(fixed))
+    return exact_sums(op, exact_diagonal(op), xp.sum, spent + op.shape[0])
+
+
+def exact_sums(op: Operator, entries: Array, add: Callable[[Array], Array], spent: Array | int) -> Tally:
+    """Their error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
+    entries = as_result(op, entries)
+    value, fixed, eps = add(entries), la.frozen(entries), la.epsilon(op.dtype)
+    rounding = eps * add(xp.abs(fixed))
     is_whole = xp.all(fixed.real == xp.round(fixed.real)) & xp.all(fixed.imag == 0) & (rounding < 1)
     is_sound = is_whole | (rounding <= _SOUND * eps * xp.abs(la.frozen(value)))
-    rounding = xp.where(is_sound, 0, rounding) + op._coarseness / 4 * xp.sum(xp.abs(fixed))
-    return exact_tally(op, value, spent + op.shape[0])._replace(rounding=rounding)
+    rounding = xp.where(is_sound, 0, rounding) + op._coarseness / 4 * add(xp.abs(fixed))
+    return exact_tally(op, value, spent)._replace(rounding=rounding)
 
 
 def spend(key: Array, op: Operator, method: Method, budget: int) -> Tally:

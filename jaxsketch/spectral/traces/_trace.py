@@ -15,7 +15,7 @@ from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, declare
-from jaxsketch.spectral.traces._hutchinson import plain_samples
+from jaxsketch.spectral.traces._hutchinson import plain_samples, probe
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._na_hutchpp import (
     DEFAULT_SPLIT,
@@ -33,6 +33,9 @@ _MINIMUM = {"hutchinson": 1, "hutch++": 3, "xtrace": 4, "xnystrace": 2}
 # Whether deflation is worthwhile cannot be judged from fewer products, nor need it be from more than n/4,
 # where the basis takes a good part of any matrix.
 _JUDGE_FROM = 16
+# On a small problem, XTrace's own work for each product takes as long as this many operations of a function.
+# It may add an eighth to the time.
+_OVERHEAD, _MOST_OVERHEAD, _SMALL_SIZE = 2**18, 1 / 8, 256
 
 
 class _Options(NamedTuple):
@@ -74,7 +77,8 @@ def trace(
       products show that A is not.
     - "auto": XTrace. With a fixed budget it spends the second half on more probes instead, if the first half
       shows that deflation cannot pay; and if A looks positive semidefinite, a Nyström approximation
-      from the same products serves as a control variate.
+      from the same products serves as a control variate. It is Hutchinson's method for up to 16 products of
+      a small, cheap function, such as a flow's Jacobian, where deflating would take longer than they do.
 
     The named methods are unbiased for a fixed budget, and so are their derivatives, in both modes: the
     random basis is held constant. "auto" and tolerances choose by the data, and carry no such guarantee.
@@ -129,7 +133,7 @@ def trace(
         raise ValueError("num_matvecs=None; give a number of products, or a tolerance with rtol= or atol=.")
     budget = DEFAULT_CAP if num_matvecs is None else check_count("num_matvecs", num_matvecs)
 
-    if method == "auto" and budget < _MINIMUM["xtrace"]:
+    if method == "auto" and (budget < _MINIMUM["xtrace"] or _is_cheap(op, budget)):
         method = "hutchinson"
     minimum = smallest_budget(split) if method == "na-hutch++" else _MINIMUM.get(method, _MINIMUM["xtrace"])
     if budget < min(minimum, op.shape[0]):
@@ -144,6 +148,11 @@ def trace(
     return (_in_stages if has_stages else _at_once)(key, op, tolerances, options)
 
 
+def _is_cheap(op: Operator, budget: int) -> bool:
+    """Whether a few products of a small function take far less time than deflating them would."""
+    return budget <= _JUDGE_FROM and op.shape[0] <= _SMALL_SIZE and _MOST_OVERHEAD * op._work < _OVERHEAD
+
+
 def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, options: _Options) -> Estimate:
     if options.method == "xnystrace":
         op = declare(op, "psd")
@@ -156,6 +165,9 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
         )
     if options.budget >= op.shape[0]:
         return exact_trace(op).estimate()
+    if options.method == "hutchinson" and _is_cheap(op, options.budget):
+        # Even deriving further keys would show in the time.
+        return plain_samples(op, probe(key, op, options.probes or "rademacher", options.budget)).estimate()
     judge_until = min(options.max_stored, op.shape[0] // 4)
     if options.method == "auto" and _JUDGE_FROM <= options.budget <= judge_until:
         return xtrace_if_worthwhile(key, op, options.budget, options.probes).estimate()

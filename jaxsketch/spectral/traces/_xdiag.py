@@ -4,12 +4,16 @@ See Bekas, Kokiopoulou and Saad, "An estimator for the diagonal of a matrix", an
 "XTrace: Making the most of every sample in stochastic trace estimation".
 """
 
+import dataclasses
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions
@@ -17,46 +21,69 @@ from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, tally
 from jaxsketch.spectral.traces._xtrace import Sketch, draw_sketch
 
 
-def entrywise_samples(op: Operator, probes: Array) -> Tally:
-    return _entrywise_tally(op, probes, op._matmat(probes))
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """Runs of entries, each with the number of the group to which it is added. Without any, none are."""
+
+    sizes: tuple[int, ...] = ()
+    numbers: tuple[int, ...] = ()
+
+    def sums(self, rows: Array) -> Array:
+        if not self.sizes:
+            return rows
+        runs = [xp.sum(run, axis=0) for run in xp.split(rows, list(itertools.accumulate(self.sizes))[:-1])]
+        members = itertools.groupby(
+            sorted(range(len(runs)), key=self.numbers.__getitem__), self.numbers.__getitem__
+        )
+        return xp.stack([functools.reduce(xp.add, (runs[i] for i in group)) for _, group in members])
 
 
-def _entrywise_tally(op: Operator, probes: Array, products: Array) -> Tally:
-    return tally_of(op, probes.conj() * products, probes.shape[1], jnp.abs(products[:, 0]))
+def entrywise_samples(op: Operator, probes: Array, groups: Groups) -> Tally:
+    return _entrywise_tally(op, probes, op._matmat(probes), groups)
 
 
-def xdiag(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str) -> Stage:
+def _entrywise_tally(op: Operator, probes: Array, products: Array, groups: Groups) -> Tally:
+    samples, size = groups.sums(probes.conj() * products), groups.sums(jnp.abs(products[:, 0]))
+    return tally_of(op, samples, probes.shape[1], size)
+
+
+def xdiag(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str, groups: Groups) -> Stage:
     """Half of the budget goes to probes, and half to products of the adjoint with the basis."""
     sketch = draw_sketch(key, op, budget // 2, kind)
-    tally, captured = _leave_one_out(op, sketch, adjoint)
-    return Stage(None, tally, Sampler(_deflated_samples, kind, (sketch.basis, captured)), 2 * len(sketch.r))
+    tally, captured = _leave_one_out(op, sketch, adjoint, groups)
+    return Stage(
+        None, tally, Sampler(_deflated_samples, kind, (sketch.basis, captured, groups)), 2 * len(sketch.r)
+    )
 
 
-def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array) -> Tally:
+def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array, groups: Groups) -> Tally:
     products = op._matmat(probes)
-    remainders = probes.conj() * (products - la.matmul(basis, la.inner(basis, products)))
+    remainders = groups.sums(probes.conj() * (products - la.matmul(basis, la.inner(basis, products))))
     return tally_of(op, captured[:, None] + remainders, probes.shape[1], jnp.abs(captured))
 
 
-def xdiag_if_worthwhile(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str) -> Tally:
+def xdiag_if_worthwhile(
+    key: Array, op: Operator, adjoint: Operator, budget: int, kind: str, groups: Groups
+) -> Tally:
     """XDiag, unless the first half of the products shows that twice the probes would do better."""
     sketch_key, probe_key = jax.random.split(key)
     sketch = draw_sketch(sketch_key, op, budget // 2, kind)
-    plain, deflate = _judged(op, sketch, removed_directions(sketch.r))
-    tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint)[0], plain)
-    return la.when(~deflate, lambda: _doubled(probe_key, op, plain, kind, budget // 2), tally)
+    plain, deflate = _judged(op, sketch, removed_directions(sketch.r), groups)
+    tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint, groups)[0], plain)
+    return la.when(~deflate, lambda: _doubled(probe_key, op, plain, kind, budget // 2, groups), tally)
 
 
 @compiled()
-def _judged(op: Operator, sketch: Sketch, directions: Array) -> tuple[Tally, Array]:
-    plain = _entrywise_tally(op, sketch.probes, sketch.products)
-    remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, directions)[0])
+def _judged(op: Operator, sketch: Sketch, directions: Array, groups: Groups) -> tuple[Tally, Array]:
+    plain = _entrywise_tally(op, sketch.probes, sketch.products, groups)
+    remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, directions)[0], groups)
     return plain, 2**0.5 * la.norm(remainder.scatter) < la.norm(plain.scatter)
 
 
 @compiled("kind", "count")
-def _doubled(key: Array, op: Operator, plain: Tally, kind: str, count: int) -> Tally:
-    return plain.merge(entrywise_samples(op, probe(key, op, kind, count)))
+def _doubled(key: Array, op: Operator, plain: Tally, kind: str, count: int, groups: Groups) -> Tally:
+    return plain.merge(entrywise_samples(op, probe(key, op, kind, count), groups))
 
 
 def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
@@ -67,15 +94,15 @@ def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator) -> tuple[Tally, Array]:
+def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Groups) -> tuple[Tally, Array]:
     """The XDiag samples, and the diagonal of Q Qᴴ A."""
     probes, products, basis, r, _ = sketch
     k, adjoint_products = len(r), adjoint._matmat(basis)
     directions = removed_directions(r)
     remainders, along = _remainders(sketch, directions)
-    captured = jnp.sum(basis * adjoint_products.conj(), axis=1)
+    captured = groups.sums(jnp.sum(basis * adjoint_products.conj(), axis=1))
     lost = la.matmul(basis, directions) * la.matmul(adjoint_products, directions).conj()
-    corrections = probes.conj() * remainders - lost
+    corrections = groups.sums(probes.conj() * remainders - lost)
 
     def change(shift: int) -> Array:
         """What sample i gains when probe i + shift is left out too; see `_leave_out`."""
@@ -84,7 +111,7 @@ def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator) -> tuple[Tal
         other = other / la.norm(other, axis=0)
         probed = probes.conj() * la.column_dots(other, along)
         return lax.stop_gradient(
-            la.matmul(basis, other) * (probed - la.matmul(adjoint_products, other).conj())
+            groups.sums(la.matmul(basis, other) * (probed - la.matmul(adjoint_products, other).conj()))
         )
 
     # All pairs would take n k² numbers, so each probe is paired with its neighbour only.
@@ -92,5 +119,5 @@ def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator) -> tuple[Tal
     pairs = (change(1) / scale) * jnp.roll(change(-1) / scale, -1, axis=1).conj()
     shared = scale * jnp.sqrt(jnp.maximum(jnp.mean(pairs.real, axis=1), 0))
     shared = bounded_shared_error(shared, lax.stop_gradient(corrections))
-    size = la.norm(lax.stop_gradient(products), axis=1) / k**0.5
+    size = groups.sums(la.norm(lax.stop_gradient(products), axis=1)) / k**0.5
     return tally_of(op, captured[:, None] + corrections, 2 * k, size, shared), captured

@@ -201,3 +201,11 @@ def test_mistakes(key, options, message):
 def test_traced_budget_is_explained(key):
     with pytest.raises(ValueError, match="static"):
         jax.jit(js.trace)(key, A, 10)
+
+
+@pytest.mark.parametrize(("width", "method"), [(64, "hutchinson"), (2048, "xtrace")])
+@pytest.mark.thorough
+def test_the_default_deflates_a_small_function_only_if_its_products_outweigh_that(key, width, method):
+    first, second = (jnp.cos(jnp.arange(rows * width, dtype="f")).reshape(rows, -1) for rows in (16, width))
+    op = js.operators.jacobian(lambda x: jnp.tanh(jnp.tanh(x @ first) @ second) @ first.T, jnp.ones(16))
+    assert js.trace(key, op, 8).value == js.trace(key, op, 8, method).value
