@@ -62,9 +62,15 @@ versions: install
 
 # DATA is a folder with public graphs and matrices; see docs/benchmarks.md.
 # rpca is pure Python, and works on later Pythons than it declares.
-bench: $(VENV)/.installed-bench $(EXTRA)
+bench: $(VENV)/.installed-bench $(VENV)-torch/.installed-peers $(EXTRA)
 	$(BIN)/python -m pip install --quiet --no-deps --ignore-requires-python rpca==0.1.6
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ON_DEVICE)
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") --torch $(VENV)-torch/bin/python $(ON_DEVICE)
+
+# The peers in PyTorch have an environment of their own.
+$(VENV)-torch/.installed-peers:
+	$(or $(TORCH_PYTHON),$(PYTHON)) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet torch==2.13.0 curvlinops-for-pytorch==3.0.1 gpytorch==1.15.2
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

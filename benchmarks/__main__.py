@@ -21,6 +21,7 @@ from benchmarks import (
     headline,
     imputation,
     lowrank,
+    pipelines,
     principal,
     quadrature,
     sequencing,
@@ -72,6 +73,11 @@ GROUPS = {
     "logdet": quadrature.stiffness,
     "training": gaussian_process.training,
     "memory": gaussian_process.memory,
+    "prediction": gaussian_process.prediction,
+    "convolutions": pipelines.convolutions,
+    "classifier": pipelines.classifier,
+    "divergence": pipelines.divergence,
+    "gradients": pipelines.gradients,
     "countsketch": sketching.count_sketch,
     "svd": sketching.svd,
     "pca": principal.sparse,
@@ -113,6 +119,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, metavar="DIR", help="the public data; see docs/benchmarks.md")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS), help="the groups to run")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results.json"))
+    parser.add_argument("--torch", metavar="PYTHON", help="an interpreter with curvlinops and GPyTorch")
     parser.add_argument("--seed", type=int, default=0, help="for the generated problems and the keys")
     parser.add_argument("--device", help="for jaxsketch and the JAX peers, such as gpu; the rest use the CPU")
     arguments = parser.parse_args()

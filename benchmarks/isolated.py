@@ -3,7 +3,9 @@
 import contextlib
 import multiprocessing
 import resource
+import subprocess
 import sys
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxsketch import devices
 
@@ -21,6 +24,17 @@ def in_own_process(arguments: Namespace, function: Callable[..., T], *inputs: An
     """`function(seed, *inputs)` in a new interpreter, on the chosen device."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), select, (arguments.device,)) as pool:
         return pool.submit(function, arguments.seed, *inputs).result()
+
+
+def in_torch(arguments: Namespace, job: str, **arrays: Any) -> dict[str, np.ndarray]:
+    """A job of `torch_peers.py`, by the interpreter that has PyTorch."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "arrays.npz"), **arrays)
+        subprocess.run(
+            [arguments.torch, "-P", Path(__file__).with_name("torch_peers.py"), job, path], check=True
+        )
+        with np.load(path) as results:
+            return dict(results)
 
 
 def select(device: str | None) -> None:

@@ -4,7 +4,7 @@
 from jaxsketch._compile import frozen, on_host
 from jaxsketch.linalg._batched import from_pairs, gram_times, invert_grams, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._chunks import in_chunks, largest_divisor
+from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor
 from jaxsketch.linalg._control import (
     freeze,
     select,

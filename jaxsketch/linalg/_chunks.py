@@ -1,7 +1,11 @@
 """Dividing work into pieces of one shape, so that a loop over them is compiled once."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
@@ -10,6 +14,26 @@ def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
     count = -(-length // max(1, size))
     padded = (jnp.pad(a, [(0, -length % count)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
     return tuple(a.reshape(count, -1, *a.shape[1:]) for a in padded)
+
+
+def by_columns(function: Callable[[Array], Array], block: Array, size: int) -> Array:
+    """`function(block)`, for one that treats columns alike, on at most `size` at once. Zeros fill them up."""
+    if block.shape[1] <= size:
+        return function(block)
+    step = jax.checkpoint(lambda rows: function(rows.T).T, prevent_cse=False)
+    results = lax.map(step, in_chunks(size, block.T)[0])
+    return results.reshape(-1, results.shape[2])[: block.shape[1]].T
+
+
+def in_batches(function: Callable[[Array], Any], items: Array, size: int) -> Any:
+    """`lax.map` with this `batch_size`, but with no second program for a short last batch."""
+    length = len(items)
+    if length <= size:
+        return jax.vmap(function)(items)
+    count = -(-length // size)
+    padded = jnp.pad(items, [(0, -length % count)] + [(0, 0)] * (items.ndim - 1), mode="edge")
+    results = lax.map(function, padded, batch_size=len(padded) // count)
+    return jax.tree.map(lambda leaf: leaf[:length], results)
 
 
 def largest_divisor(count: int, most: int) -> int:

@@ -25,10 +25,10 @@ def multiply(op: Operator, block: Array) -> Array:
     return _product(op, block)
 
 
-def block_width(op: Operator) -> int:
+def block_width(op: Operator, most: int | None = None) -> int:
     """A power of two: rows that fill whole cache lines make sparse products over twice as fast."""
     fitting = max(1, BLOCK_BYTES // _vector_bytes(op))
-    return min(_BLOCK_COLUMNS, 1 << (fitting.bit_length() - 1))
+    return min(most or _BLOCK_COLUMNS, 1 << (fitting.bit_length() - 1))
 
 
 def storage_limit(op: Operator, max_stored_matvecs: Any) -> int:

@@ -1,4 +1,6 @@
-"""The diagonal of a square operator, where it can be read without a product."""
+"""The diagonal and other entries of a square operator, where they can be read without a product."""
+
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -39,3 +41,31 @@ def real_diagonal(op: Operator) -> Array | None:
         case _Conjugate() | _Power(exponent=1):
             return real_diagonal(op.base)
     return None
+
+
+def is_kernel(op: Operator) -> bool:
+    """Whether it is made of kernels, by sums and multiples, and perhaps of diagonal matrices."""
+
+    def terms(op: Operator) -> list[Operator]:
+        return (
+            [term for part in op._parts for term in terms(part)] if isinstance(op, _Sum | _Scaled) else [op]
+        )
+
+    return {*map(type, terms(op))} - {_Diagonal} == {_Kernel}
+
+
+def entries(op: Operator, rows: Array, columns: Array) -> Array:
+    """A submatrix, if `is_kernel`."""
+    match op:
+        case _Kernel():
+            return jax.vmap(jax.vmap(op._entry, (None, 0)), (0, None))(op.rows[rows], op.columns[columns])
+        case _Sum():
+            return entries(op.left, rows, columns) + entries(op.right, rows, columns)
+        case _Scaled():
+            return op.factor * entries(op.base, rows, columns)
+    assert isinstance(op, _Diagonal)
+    return jnp.where(rows[:, None] == columns, jnp.broadcast_to(op.entries, op.size)[columns], 0)
+
+
+def kernel_diagonal(op: Operator) -> Array:
+    return cast(Array, real_diagonal(op))

@@ -17,7 +17,7 @@ from jaxsketch._public import as_caller, callers_sharding, public
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import varying
 from jaxsketch.operators._core import Operator, declare
-from jaxsketch.operators._points import as_points, check_resolution
+from jaxsketch.operators._points import Origin, as_points, check_resolution
 from jaxsketch.operators._program import Program, stage
 from jaxsketch.operators._roots import with_safe_roots
 from jaxsketch.operators._unroll import unroll_short_sums
@@ -36,7 +36,8 @@ def kernel(
 ) -> Operator:
     """The matrix with entries k(x[i], y[j]), of which only one block of rows exists at a time.
 
-    Reverse-mode differentiation computes the blocks again, so it does not store the matrix either.
+    Reverse-mode differentiation computes the blocks again, so it does not store the matrix either. Where
+    two points meet, the root of their squared distance has the derivative 0, not NaN.
 
     k gets the points in their own dtype, but for integers that could wrap in it: those are widened, or become
     floats. Points that JAX's precision would spoil, as float32 does time stamps, are centred first if k uses
@@ -59,6 +60,11 @@ def kernel(
         >>> print(op @ jnp.ones(3))
         [3. 5. 6.]
     """
+    return declare(placed_kernel(k, x, y, block_rows)[0], structure)
+
+
+def placed_kernel(k: Callable[..., Any], x: Any, y: Any, block_rows: Any) -> tuple["_Kernel", Origin | None]:
+    """Also where the first point was, if the points were moved."""
     shardings = callers_sharding(x), callers_sharding(x if y is None else y)
     sources = {"x": x} if y is None else {"x": x, "y": y}
     points = as_points(as_caller(k), sources)
@@ -82,9 +88,7 @@ def kernel(
     )
     check_resolution(points, sources, program, arrays)
     coarseness = max(map(la.epsilon, halves), default=0.0)
-    return declare(
-        _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), structure
-    )
+    return _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), points.origin
 
 
 @pytree
@@ -111,19 +115,29 @@ class _Kernel(Operator):
     def _coarseness(self) -> float:
         return self.coarseness
 
+    def between(self, rows: Array, columns: Array) -> "_Kernel":
+        """The same function on other points."""
+        shardings = None, self.shardings[1] if columns is self.columns else None
+        sizes = len(rows), len(columns)
+        return dataclasses.replace(self, rows=rows, columns=columns, sizes=sizes, shardings=shardings)
+
     def _entry(self, row: Array, column: Array) -> Array:
         if self.is_adjoint:
             return self.program(self.arrays, column, row).conj()
         return self.program(self.arrays, row, column)
 
     def _apply(self, block: Array) -> Array:
+        if block.shape[1] == 1:
+            # XLA would fuse the entries into a sum, which a CPU does not vectorise as well.
+            return self._apply(lax.optimization_barrier(jnp.pad(block, ((0, 0), (0, 1)))))[:, :1]
+
         @jax.checkpoint
         def row_product(row: Array) -> Array:
             entries = map_shards(functools.partial(self._entry, row), self.columns, self.shardings[1])
             return la.matmul(entries, block)
 
         block_rows = self.block_rows or max(1, _BLOCK_ENTRIES // self.shape[1])
-        return lax.map(row_product, self.rows, batch_size=min(block_rows, self.shape[0]))
+        return la.in_batches(row_product, self.rows, block_rows)
 
     def _adjoint(self) -> Operator:
         return dataclasses.replace(

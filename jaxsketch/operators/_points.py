@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsketch._arrays import as_float_array, as_numbers, check_fit, fits_jax
+from jaxsketch._arrays import as_data, as_float_array, as_numbers, check_fit, fits_jax
 from jaxsketch._checks import is_half, is_traced, working_dtype
 from jaxsketch._precision import LOST, is_narrowed, name_of, shifted, spread_out, warn, warn_of_offset
+from jaxsketch._pytree import pytree, static
 from jaxsketch.operators._program import Program
 from jaxsketch.operators._uses import (
     ARITHMETIC,
@@ -42,12 +43,21 @@ class Rounded(NamedTuple):
     is_doubtful: bool  # by a rule of thumb
 
 
+@pytree
+class Origin:
+    """The first of some points that were moved. NumPy's digits would not survive as a leaf."""
+
+    array: Array | None
+    digits: tuple[Any, ...] = static()
+
+
 class Points(NamedTuple):
     """Each by its name."""
 
     arrays: dict[str, Array]
     given: dict[str, Any]
     rounded: list[Rounded]
+    origin: Origin | None
 
 
 def as_points(k: Kernel, sources: dict[str, Any]) -> Points:
@@ -62,14 +72,54 @@ def as_points(k: Kernel, sources: dict[str, Any]) -> Points:
     is_long = any(
         isinstance(p, jax.Array) and p.dtype.kind in "iu" and p.itemsize > 2 for p in floats.values()
     )
+    origin = None
     if (rounded or is_long) and not dtypes and is_stationary(_on_floats(k, given)):
-        floats = _centred(floats)
+        first, floats = floats["x"], _centred(floats)
         rounded = _rounded(floats)
+        if floats["x"] is not first:
+            is_numpy = isinstance(first, np.ndarray)
+            origin = Origin(None, tuple(first[0].ravel().tolist())) if is_numpy else Origin(first[0], ())
     arrays = {
         name: jnp.asarray(p) if is_half(p.dtype) else as_float_array(name, p) for name, p in floats.items()
     }
     arrays |= {name: jnp.asarray(given[name], dtype) for name, dtype in dtypes.items()}
-    return Points(arrays, given, rounded)
+    return Points(arrays, given, rounded, origin)
+
+
+def further_points(name: str, source: Any, known: Array, origin: Origin | None) -> Array:
+    """In the form that `as_points` gave the known ones."""
+    points = as_numbers(name, source)
+    if points.ndim != known.ndim or points.shape[1:] != known.shape[1:]:
+        wanted = str(("m", *known.shape[1:])).replace("'", "")
+        raise ValueError(f"{name} has shape {points.shape}; pass m points in an array of shape {wanted}.")
+    if known.dtype.kind in "biu":
+        bounds = (0, 1) if known.dtype.kind == "b" else (np.iinfo(known.dtype).min, np.iinfo(known.dtype).max)
+        if (
+            points.dtype.kind not in "biu"
+            or not bounds[0] <= min(ends := _ends([points])) <= max(ends) <= bounds[1]
+        ):
+            raise ValueError(f"{name} does not fit {known.dtype}, as x does; pass x as floats.")
+        return jnp.asarray(points, known.dtype)
+    if origin is not None:
+        first = np.reshape(origin.digits, known.shape[1:]) if origin.array is None else origin.array
+        return _difference(points, first, known.dtype) + known[0]
+    return as_data(name, points).astype(known.dtype)
+
+
+def _difference(points: Any, first: Any, dtype: Any) -> Array:
+    """With the digits that they have."""
+    if not is_traced(points) and not is_traced(first):
+        points, first = np.asarray(points), np.asarray(first)
+        exact = np.int64 if {points.dtype.kind, first.dtype.kind} <= {*"iu"} else np.float64
+        return jnp.asarray((points.astype(exact) - first.astype(exact)).astype(dtype))
+
+    def halves(values: Any) -> list[Array]:
+        low = values % 2**16 if values.dtype.kind in "iu" and values.itemsize > 2 else 0 * values
+        high = (values - low).astype(dtype)
+        return [high, (values - high if isinstance(high, np.ndarray | np.generic) else low).astype(dtype)]
+
+    (high, low), (first_high, first_low) = halves(points), halves(first)
+    return lax.optimization_barrier(high - first_high) + (low - first_low)
 
 
 def _on_floats(k: Kernel, given: dict[str, Any]) -> Any:

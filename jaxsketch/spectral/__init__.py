@@ -9,6 +9,7 @@ from jaxsketch.spectral.eigen._norms import frobenius_norm, schatten_norm, spect
 from jaxsketch.spectral.eigen._pca import PCA, pca
 from jaxsketch.spectral.eigen._svd import SVD, svd
 from jaxsketch.spectral.gp._likelihood import gp_log_likelihood
+from jaxsketch.spectral.gp._posterior import GPPosterior, Prediction, gp_posterior
 from jaxsketch.spectral.quadrature._apply_function import apply_function
 from jaxsketch.spectral.quadrature._density import SpectralDensity, density
 from jaxsketch.spectral.quadrature._logdet import logdet
@@ -25,7 +26,9 @@ __all__ = [
     "SVD",
     "Eigendecomposition",
     "Eigenpairs",
+    "GPPosterior",
     "LargestEntry",
+    "Prediction",
     "SpectralDensity",
     "Tracker",
     "TrackerState",
@@ -39,6 +42,7 @@ __all__ = [
     "eigenpairs",
     "frobenius_norm",
     "gp_log_likelihood",
+    "gp_posterior",
     "largest_entry",
     "layer_traces",
     "logdet",

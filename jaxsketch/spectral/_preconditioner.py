@@ -25,8 +25,24 @@ _TRIAL_PROBES = 4
 _WORTHWHILE = 2
 
 
+class Links(NamedTuple):
+    """A real matrix B that is strictly triangular in some order. Column i of these gives its row i."""
+
+    places: Array
+    weights: Array
+
+    def residuals(self, block: Array) -> Array:
+        """(I − B) block."""
+        return la.scan(lambda rest, b: (rest - b.weights[:, None] * block[b.places], None), block, self)[0]
+
+    def transposed_residuals(self, block: Array) -> Array:
+        return la.scan(
+            lambda rest, b: (rest.at[b.places].add(-b.weights[:, None] * block), None), block, self
+        )[0]
+
+
 class Preconditioner(NamedTuple):
-    """S = diag(scales) (I + U diag(factors − 1) Uᴴ), such that M = Sᴴ (A + shift·I) S is near I."""
+    """S = (I − Bᵀ) diag(scales) (I + U diag(factors − 1) Uᴴ), such that M = Sᴴ (A + shift·I) S is near I."""
 
     scales: Array
     basis: Array  # U, orthonormal or 0
@@ -34,11 +50,14 @@ class Preconditioner(NamedTuple):
     has_basis: Array
     noise: Array  # the rounding error of a product with M, beyond ε times its size
     num_matvecs: Array
+    links: Links | None = None  # B
 
     def apply(self, block: Array) -> Array:
-        return self.scales[:, None] * self._stretch(block, self.factors)
+        block = self.scales[:, None] * self._stretch(block, self.factors)
+        return block if self.links is None else self.links.transposed_residuals(block)
 
     def apply_adjoint(self, block: Array) -> Array:
+        block = block if self.links is None else self.links.residuals(block)
         return self._stretch(self.scales[:, None] * block, self.factors)
 
     def solve(self, block: Array) -> Array:
@@ -56,6 +75,15 @@ class Preconditioner(NamedTuple):
             return block + la.matmul(self.basis, (factors - 1)[:, None] * la.inner(self.basis, block))
 
         return la.when(self.has_basis, stretched, block) if self.basis.size else block
+
+
+def shifted_product(op: Operator, shift: Array, block: Array) -> Array:
+    """With A + diag(shift), for one shift or one for each row."""
+    return op._matmat(block) + shift[..., None] * block
+
+
+def preconditioned_product(op: Operator, shift: Array, S: Preconditioner, block: Array) -> Array:
+    return S.apply_adjoint(shifted_product(op, shift, S.apply(block)))
 
 
 def has_low_rank(n: int, rank: int, probes: Array, products: Array) -> Array:
@@ -83,13 +111,18 @@ def precondition(
     """From `rank` products. If these are optional, the first few tell whether the rest can pay.
 
     An entry of diagonal + shift that is not positive gives NaN. If only A itself is indefinite, the Nyström
-    approximation is left out.
+    approximation is left out. The shift may be a vector, of one for each row.
     """
     n, eps = op.shape[0], la.epsilon(op.dtype)
     ones = xp.ones(n, shift.dtype)
     scales = ones if diagonal is None else xp.where(diagonal + shift > 0, (diagonal + shift) ** -0.5, xp.nan)
     plain = Preconditioner(
-        scales, xp.zeros((n, rank), op.dtype), ones[:rank], xp.bool_(False), 0 * shift, xp.int32(0)
+        scales,
+        xp.zeros((n, rank), op.dtype),
+        ones[:rank],
+        xp.bool_(False),
+        xp.zeros((), shift.dtype),
+        xp.int32(0),
     )
     if rank == 0:
         return plain

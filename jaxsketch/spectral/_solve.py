@@ -1,6 +1,7 @@
 """Linear systems with a positive definite matrix."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
-from jaxsketch.spectral._preconditioner import check_diagonal, precondition
+from jaxsketch.spectral._preconditioner import Preconditioner, check_diagonal, precondition, shifted_product
 
 _DEFAULT_RANK = 256
 _MOST_ITERATIONS = 10_000
@@ -75,14 +76,10 @@ def solve(
     op = as_operator(A, example_input(A, "b", b) if like is None else like)
     check_square(op, "A solve")
     columns = as_columns("b", b, op)
-    n, eps = op.shape[0], la.epsilon(op.dtype)
+    n = op.shape[0]
     # The updated residual runs ahead of the true one.
-    tolerances = (eps**0.75, eps**0.5) if rtol is None else (check_real("rtol", rtol, 0) / 2, rtol)
-    limit = (
-        min(10 * n, _MOST_ITERATIONS)
-        if max_iterations is None
-        else check_count("max_iterations", max_iterations)
-    )
+    tolerances = _tolerances(op) if rtol is None else (check_real("rtol", rtol, 0) / 2, rtol)
+    limit = _limit(op) if max_iterations is None else check_count("max_iterations", max_iterations)
     size = (
         min(_DEFAULT_RANK, storage_limit(op, None)) if rank is None else check_count("rank", rank, minimum=0)
     )
@@ -105,20 +102,51 @@ def _solve(
     is_optional: bool,
 ) -> Solution:
     shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
-    fixed_op, fixed_shift, diagonal, (aim, accepted) = lax.stop_gradient((op, shift, diagonal, tolerances))
+    fixed_op, fixed_shift, diagonal = lax.stop_gradient((op, shift, diagonal))
     diagonal = real_diagonal(fixed_op) if diagonal is None else diagonal
     S = precondition(key, fixed_op, fixed_shift, diagonal, rank, is_optional)
+    return solve_with(op, shift, S, b, lax.stop_gradient(tolerances), limit)
 
-    def multiply(block: Array) -> Array:
-        return fixed_op._matmat(block) + fixed_shift * block
+
+def _tolerances(op: Operator) -> tuple[float, float]:
+    return la.epsilon(op.dtype) ** 0.75, la.epsilon(op.dtype) ** 0.5
+
+
+def _limit(op: Operator) -> int:
+    return min(10 * op.shape[0], _MOST_ITERATIONS)
+
+
+def solve_with(
+    op: Operator,
+    shift: Array,
+    S: Preconditioner,
+    b: Array,
+    tolerances: tuple[Any, Any] | None = None,
+    limit: Array | None = None,
+) -> Solution:
+    """The tolerances are the residual to aim at, and the one that is accepted."""
+    aim, accepted = tolerances or _tolerances(op)
+    multiply = partial(shifted_product, *lax.stop_gradient((op, shift)))
 
     def iterate(b: Array) -> tuple[Array, Array]:
-        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, limit)
+        most = _limit(op) if limit is None else limit
+        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, most)
         return jnp.where(is_definite, x, jnp.nan), iterations
 
-    x, iterations = la.implicit_solve(lambda block: op._matmat(block) + shift * block, b, iterate)
+    x, iterations = la.implicit_solve(partial(shifted_product, op, shift), b, iterate)
     fixed_x, b = lax.stop_gradient((x, b))
     lengths = la.norm(b, axis=0)
     residual = la.norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
     spent = S.num_matvecs + (iterations + 1) * b.shape[1]
     return Solution(x, jnp.all(residual <= accepted), residual, iterations, spent)
+
+
+def solved(op: Operator, shift: Array, S: Preconditioner, aim: float, b: Array) -> Array:
+    """x alone, which is linear in b. Having no report, it is NaN if the iterations run out."""
+    multiply = partial(shifted_product, *lax.stop_gradient((op, shift)))
+
+    def iterate(b: Array) -> tuple[Array, None]:
+        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, _limit(op))
+        return jnp.where(is_definite & (iterations < _limit(op)), x, jnp.nan), None
+
+    return la.implicit_solve(partial(shifted_product, op, shift), b, iterate)[0]

@@ -81,6 +81,16 @@ def bump(a, b):
     return jnp.exp(-jnp.sum((a - b) ** 2))
 
 
+def gram(rows):
+    return js.as_operator(rows).H @ js.as_operator(rows)
+
+
+def predictions(key, A):
+    posterior = spectral.gp_posterior(key, bump, A, ramp(A), 0.1, rank=4, neighbours=8)
+    new = A[:2] / 2
+    return sum(posterior.predict(new)) + posterior.sample(key, new)[0]
+
+
 add(
     "as_operator Operator.to_dense",
     lambda key, A: (js.as_operator(A).H @ js.as_operator(A)).to_dense(),
@@ -95,12 +105,31 @@ add(
     TALL,
     degree=2,
 )
+add(
+    "average Operator.unflatten",
+    lambda key, A: (op := js.operators.average(gram, A, batch_size=24)).unflatten(op @ ones(A, 1)),
+    TALL,
+    degree=2,
+)
+add(
+    "operators.diagonal identity",
+    lambda key, A: (js.operators.diagonal(A[:, :1]) @ js.operators.identity(A[:, :1])).to_dense(),
+    TALL[:4],
+)
 add("kernel", lambda key, A: js.operators.kernel(bump, A) @ ramp(A), TALL, degree=None)
 
 add(
     "trace Estimate.interval", lambda key, A: js.trace(key, A, 32).interval(), PSD, lambda ends: sum(ends) / 2
 )
-add("diagonal", lambda key, A: js.diagonal(key, A, 16), PSD, "value")
+add("spectral.diagonal", lambda key, A: js.diagonal(key, A, 16), PSD, "value")
+add(
+    "layer_traces",
+    lambda key, A: spectral.layer_traces(
+        key, js.as_operator(A) @ js.operators.identity([ones(A)[1:], ones(A)[:1]]), 16
+    ),
+    PSD,
+    lambda result: result.value[0],
+)
 add("logdet", lambda key, A: js.logdet(key, A, 40), PSD, "value", None)
 add("trace_of", lambda key, A: js.trace_of(key, jnp.sqrt, A, 40), PSD, "value", 0.5)
 add("svd", lambda key, A: js.svd(key, A, at_most(2, A)), PSD, "s")
@@ -116,6 +145,11 @@ add(
 add("apply_function", lambda key, A: spectral.apply_function(jnp.sqrt, A, ramp(A), 20), PSD, "value", 0.5)
 add("solve", lambda key, A: spectral.solve(key, A, ramp(A)), PSD, "x", -1)
 add("eigenpairs", lambda key, A: spectral.eigenpairs(key, A, 40), PSD, "values")
+add(
+    "Eigenpairs.vector",
+    lambda key, A: spectral.Eigenpairs(ones(A, 1), jnp.asarray(A), *[ones(A, 1)] * 3).vector(0),
+    TALL,
+)
 add("frobenius_norm", lambda key, A: spectral.frobenius_norm(key, A, 16), PSD, "value")
 add("spectral_norm", lambda key, A: spectral.spectral_norm(key, A, 20), PSD, "value")
 add("schatten_norm", lambda key, A: spectral.schatten_norm(key, A, 80, 1), PSD, "value")
@@ -126,6 +160,12 @@ add(
     PSD,
     "value",
     None,
+)
+add(
+    "gp_posterior GPPosterior.predict GPPosterior.mean GPPosterior.covariance GPPosterior.sample",
+    predictions,
+    TALL,
+    degree=None,
 )
 add(
     "spectral.density SpectralDensity.trace SpectralDensity.count SpectralDensity.pdf",
@@ -143,6 +183,7 @@ for name in (
     "rademacher",
     "count_sketch",
     "sparse_sign",
+    "fold_sketch",
     "srht",
     "uniform_sample",
     "cauchy",

@@ -1,6 +1,8 @@
 """The marginal likelihood of a Gaussian process."""
 
+import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,25 +11,29 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_key, check_real, is_traced
+from jaxsketch._checks import check_key
 from jaxsketch._compile import compiled
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator
-from jaxsketch.operators._columns import as_columns, example_input
+from jaxsketch.operators._columns import example_input
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._core import check_square
-from jaxsketch.operators._entries import real_diagonal
-from jaxsketch.spectral._preconditioner import precondition
-from jaxsketch.spectral.quadrature._logdet import Sampled, dense_factor, finish_logdet, sample_logdet
+from jaxsketch.operators._entries import is_kernel, real_diagonal
+from jaxsketch.spectral._preconditioner import precondition, shifted_product
+from jaxsketch.spectral.gp._model import check_noise, observations
+from jaxsketch.spectral.gp._neighbours import with_neighbours
+from jaxsketch.spectral.quadrature._logdet import dense_factor, sample_logdet
+from jaxsketch.spectral.quadrature._logdet_derivatives import Found, Point, differentiated
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
-from jaxsketch.spectral.quadrature._sampling import Directions
 
 # The solve may take a quarter of the budget, and needs at least an iteration and its residual.
 _SOLVE_SHARE = 4
 _FEWEST_SOLVE_STEPS = 2
 # The error of the quadratic term is the square of the residual's, but that of its derivative is not.
 _RTOL = 1e-4
+# With neighbours in the preconditioner. A product with a kernel costs little more for a wide block.
+_KERNEL_DEPTH = 12
 
 
 @public
@@ -36,31 +42,32 @@ def gp_log_likelihood(
     K: Any,
     y: Any,
     num_matvecs: int,
-    noise: float | Array,
+    noise: Any,
     *,
     rank: int | None = None,
     max_stored_matvecs: int | None = None,
     like: Any = None,
 ) -> Estimate:
-    """Estimate log N(y | 0, K + noise·I), the marginal likelihood of a Gaussian process.
+    """Estimate log N(y | 0, K + diag(noise)), the marginal likelihood of a Gaussian process.
 
-    With C = K + noise·I it is −(yᵀ C⁻¹ y + log det C + n log 2π) / 2. One Nyström preconditioner, from half
-    of the budget, serves both conjugate gradients for the first term and `logdet` for the second. The solve
-    takes up to a quarter of the budget, and leaves to the probes what it does not need.
+    With C = K + diag(noise) it is −(yᵀ C⁻¹ y + log det C + n log 2π) / 2. One Nyström preconditioner, from
+    half of the budget, serves both conjugate gradients for the first term and `logdet` for the second. For K
+    from `operators.kernel`, regressions on nearest neighbours take out what that leaves. The solve takes up
+    to a quarter of the budget, and leaves to the probes what it does not need.
 
     The standard error is that of `logdet`, with a bound on the error of the solve. `converged` needs both
     parts to have converged. A budget of n or more gives the exact value, by Cholesky's method, and
     the standard error is then that of rounding, which a small noise magnifies.
 
-    First derivatives, in K, y and the noise, estimate those of the exact value. For K from
-    `operators.kernel`, neither mode stores the matrix.
+    First and second derivatives, in K, y and the noise, estimate those of the exact value; a second one costs
+    about `num_matvecs` solves for each direction. For K from `operators.kernel`, no mode stores the matrix.
 
     Args:
-        key: A JAX random key. In training, use a new one at each step.
+        key: A JAX random key. Use a new one at each step of Adam, but one throughout L-BFGS or NUTS.
         K: The real covariance of the process at the n points: anything that `as_operator` takes.
         y: The observations less their mean: a vector, or an (n, k) block of independent outputs.
         num_matvecs: The number of products, never exceeded.
-        noise: The variance of the observation noise, above 0.
+        noise: The variance of the observation noise, above 0: one number, or one for each point.
         rank: How many products go to the preconditioner, whether or not the spectrum decays.
         max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
         like: An example input, if K is a function; y by default.
@@ -83,21 +90,23 @@ def gp_log_likelihood(
     key = check_key(key)
     op = operator_of("K", K, example_input(K, "y", y) if like is None else like)
     check_square(op, "A covariance")
-    block = as_columns("y", y, op, is_data=True).block
-    if jnp.iscomplexobj(block):
-        raise ValueError("K or y is complex; model the real and imaginary parts as real outputs.")
-    noise = check_real("noise", noise, 0)
-    if not is_traced(noise) and noise == 0:
-        raise ValueError(
-            "noise=0.0 must be above 0; for exact observations add a small jitter, such as 1e-4."
-        )
+    block, noise = observations(y, op).block, check_noise(noise, op.shape[0])
 
     def reserve(budget: int) -> int:
         return block.shape[1] * max(_FEWEST_SOLVE_STEPS, budget // _SOLVE_SHARE // max(1, block.shape[1]))
 
-    division = divide(op, num_matvecs, rank, None, max_stored_matvecs, may_skip=True, reserve=reserve)
+    division = divide(
+        op,
+        num_matvecs,
+        rank,
+        None,
+        max_stored_matvecs,
+        True,
+        reserve,
+        _KERNEL_DEPTH if is_kernel(op) and rank != 0 else None,
+    )
     steps = 0 if division is None else reserve(division.budget) // max(1, block.shape[1])
-    return _likelihood(key, op, block.astype(op.dtype), noise, division, steps)
+    return _likelihood(key, op, block, noise, division, steps)
 
 
 @compiled("division", "steps")
@@ -117,40 +126,32 @@ def _likelihood(
         value = quadratic + outputs * (dense.logdet + constant)
         return exact_estimate(-value / 2, n, (rounding + outputs * dense.rounding) / 2)
 
-    def sample(inputs: Any, is_differentiated: bool) -> tuple[Sampled, Array, Array]:
-        key, op, y, noise = inputs
-        first_key, second_key = jax.random.split(key)
+    def sample(key: Array, point: Point, is_differentiated: bool) -> tuple[Estimate, Found]:
+        (op, noise, y), (first_key, second_key) = point, jax.random.split(key)
+        # The search for neighbours takes the place of one product.
+        has_search = is_kernel(op) and division.rank > 0
         diagonal = real_diagonal(op)
-        S = precondition(first_key, op, noise, diagonal, division.rank, division.is_optional)
-
-        def multiply(block: Array) -> Array:
-            return op._matmat(block) + noise * block
-
+        S = precondition(first_key, op, noise, diagonal, division.rank - has_search, division.is_optional)
+        S = with_neighbours(la.branch(key, 0), S, op, noise) if has_search else S
+        multiply = partial(shifted_product, op, noise)
         rtol = min(_RTOL, la.epsilon(y.dtype) ** 0.5)
         x, iterations, is_definite = la.conjugate_gradients(multiply, y, S.solve, rtol, steps - 1)
         x = jnp.where(is_definite, x, jnp.nan)
         spent, rest = S.num_matvecs + (iterations + 1) * outputs, division._replace(rank=0)
-        sampled = sample_logdet(
+        logdet, (left, right) = sample_logdet(
             second_key, op, noise, S, rest, spent, diagonal is not None, is_differentiated
         )
-        return sampled, x, y - multiply(x)
+        # yᵀ C⁻¹ y is the maximum of 2 yᵀx − xᵀ C x. That is missed by rᵀ C⁻¹ r, and C ⪰ diag(noise).
+        residual = y - multiply(x)
+        value = jnp.sum(x * (y + residual)) + outputs * (logdet.value + constant)
+        shortfall = la.norm(residual / jnp.sqrt(noise)[..., None]) ** 2
+        rounding = 4 * la.epsilon(y.dtype) * (jnp.sum(jnp.abs(x * y)) + outputs * constant)
+        others = jnp.hypot(outputs * logdet.stderr, rounding)
+        is_solved = (shortfall <= others) | (la.norm(residual) <= 2 * _RTOL * la.norm(y))
+        converged = logdet.converged & is_solved & jnp.isfinite(value)
+        stderr = jnp.where(jnp.isfinite(value), jnp.hypot(others, shortfall / 2) / 2, jnp.nan)
+        estimate = dataclasses.replace(logdet, value=value, stderr=stderr, converged=converged)
+        return estimate, Found(outputs * left, right, x, S)
 
-    sampled, x, residual = la.freeze(sample, (key, op, y, noise))
-    # yᵀ C⁻¹ y is the maximum of 2 yᵀx − xᵀ C x, so x is held constant. Its column joins those of the
-    # log-determinant, for one pass over the derivative of K. It comes last: reverse mode adds up the outer
-    # products in order, and its large entries would swallow those of the top eigenvectors.
-    left, right = sampled.directions
-    directions = Directions(jnp.hstack([outputs * left, -x]), jnp.hstack([right, x]))
-    logdet = finish_logdet(op, noise, sampled._replace(directions=directions))
-    fixed = jax.lax.stop_gradient(logdet.value)
-    quadratic = jnp.sum(x * (y + residual))
-    value = la.with_derivative_of(logdet.value + 2 * jnp.sum(x * y), quadratic + outputs * (fixed + constant))
-
-    # The maximum is missed by rᵀ C⁻¹ r, and C ⪰ noise·I.
-    shortfall = jax.lax.stop_gradient((la.norm(residual) / jnp.sqrt(noise)) ** 2)
-    rounding = 4 * la.epsilon(y.dtype) * (jnp.sum(jnp.abs(x * jax.lax.stop_gradient(y))) + outputs * constant)
-    others = jnp.hypot(outputs * logdet.stderr, rounding)
-    is_solved = (shortfall <= others) | (la.norm(residual) <= 2 * _RTOL * la.norm(jax.lax.stop_gradient(y)))
-    converged = logdet.converged & is_solved & jnp.isfinite(value)
-    stderr = jnp.where(jnp.isfinite(value), jnp.hypot(others, shortfall / 2) / 2, jnp.nan)
-    return Estimate(-value / 2, stderr, logdet.num_matvecs, converged, logdet.degrees_of_freedom)
+    estimate = differentiated(sample, key, Point(op, noise, y))
+    return dataclasses.replace(estimate, value=-estimate.value / 2)

@@ -1,6 +1,5 @@
 """The log-determinant of a positive definite matrix."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +10,25 @@ from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import check_key, check_real
-from jaxsketch._compile import compiled, is_steered, steered, xp
+from jaxsketch._compile import compiled, steered, xp
 from jaxsketch._estimate import Estimate, exact_estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal
-from jaxsketch.spectral._preconditioner import Preconditioner, check_diagonal, has_low_rank, precondition
+from jaxsketch.spectral._preconditioner import (
+    Preconditioner,
+    check_diagonal,
+    has_low_rank,
+    precondition,
+    preconditioned_product,
+)
 from jaxsketch.spectral.quadrature._deflation import deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Rule
-from jaxsketch.spectral.quadrature._measure import Measure, integrate
+from jaxsketch.spectral.quadrature._logdet_derivatives import Found, Point, differentiated
+from jaxsketch.spectral.quadrature._measure import integrate
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
-from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum, summed_forms
+from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
 
 
 @public
@@ -53,7 +59,8 @@ def logdet(
     diagonal or the products show that the matrix is not Hermitian and positive definite. A budget of n or
     more, for an n × n matrix, gives the exact value, with the rounding that the conditioning allows.
 
-    First derivatives, in A and in the shift, estimate those of the exact value.
+    First and second derivatives, in A and in the shift, estimate those of the exact value. A second one
+    costs about `num_matvecs` solves for each direction.
 
     Args:
         key: A JAX random key.
@@ -100,28 +107,20 @@ def _logdet(
         dense = dense_factor(op, shift)
         return exact_estimate(dense.logdet, op.shape[0], dense.rounding)
 
-    def sample(inputs: Any, is_differentiated: bool) -> Sampled:
-        key, op, shift, given = inputs
+    def sample(fixed: Any, point: Point, is_differentiated: bool) -> tuple[Estimate, Found]:
+        (key, given), (op, shift, nothing) = fixed, point
         first_key, second_key = la.branches(key, 2)
         diagonal = real_diagonal(op) if given is None else xp.asarray(given)
         ranks = (division.rank, 0) if has_shift else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
         is_exact = given is None and diagonal is not None
         rest = division._replace(rank=ranks[1])
-        return sample_logdet(second_key, op, shift, S, rest, S.num_matvecs, is_exact, is_differentiated)
+        estimate, sides = sample_logdet(
+            second_key, op, shift, S, rest, S.num_matvecs, is_exact, is_differentiated
+        )
+        return estimate, Found(*sides, nothing, S)
 
-    return finish_logdet(op, shift, la.freeze(sample, (key, op, shift, diagonal)))
-
-
-class Sampled(NamedTuple):
-    measure: Measure
-    offset: Array
-    directions: Directions
-
-
-def _preconditioned(op: Operator, shift: Array, S: Preconditioner, block: Array) -> Array:
-    block = S.apply(block)
-    return S.apply_adjoint(op._matmat(block) + shift * block)
+    return differentiated(sample, (key, diagonal), Point(op, shift, xp.zeros((op.shape[0], 0), op.dtype)))
 
 
 def sample_logdet(
@@ -133,11 +132,11 @@ def sample_logdet(
     spent: Array,
     is_diagonal_exact: bool,
     is_differentiated: bool,
-) -> Sampled:
+) -> tuple[Estimate, Directions]:
     """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
     n = op.shape[0]
     deflation_key, probe_key = la.branches(key, 2)
-    multiply = Partial(_preconditioned, op, shift, S)
+    multiply = Partial(preconditioned_product, op, shift, S)
     slope = (lambda rule: 1 / rule.nodes) if is_differentiated else None
     is_worthwhile = Partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
@@ -146,9 +145,9 @@ def sample_logdet(
         multiply, deflation, Partial(_log), slope, trace, S.noise, op.structure != "general", True
     )
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
-    measure = measure._replace(num_matvecs=measure.num_matvecs + spent)
-    if is_steered():
-        return Sampled(measure, S.logdet, Directions(left, right))
+    estimate = integrate(measure._replace(num_matvecs=measure.num_matvecs + spent), _log, S.logdet)
+    if not is_differentiated:
+        return estimate, Directions(left, right)
 
     # M⁻¹ is near a multiple of I on the basis, so the derivative there need not be sampled.
     along = la.inner(S.basis, right)
@@ -156,14 +155,7 @@ def sample_logdet(
     left = left - la.matmul(S.basis, weight * along)
     left = xp.hstack([weight * xp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
     right = xp.hstack([S.basis, deflation.right, right])
-    return Sampled(measure, S.logdet, Directions(S.apply(left), S.apply(right)))
-
-
-def finish_logdet(op: Operator, shift: Array, sampled: Sampled) -> Estimate:
-    estimate = integrate(sampled.measure, _log, sampled.offset)
-    left, right = sampled.directions
-    surrogate = summed_forms(op, left, right) + shift * xp.sum(left.conj() * right).real
-    return dataclasses.replace(estimate, value=la.with_derivative_of(surrogate, estimate.value))
+    return estimate, Directions(S.apply(left), S.apply(right))
 
 
 def _log(rule: Rule) -> Array:

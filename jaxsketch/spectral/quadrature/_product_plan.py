@@ -22,10 +22,10 @@ class Plan(NamedTuple):
     kept_blocks: int  # the most blocks that serve a derivative
 
 
-def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: int) -> Plan:
+def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: int, wanted: int) -> Plan:
     """For a budget in this range. By default there is room for a depth of about twice its root."""
     if depth is None:
-        width = min(block_width(op), max(4, 2 ** round(math.log2(most) / 2 - 1)), least // JUDGE_FROM)
+        width = min(block_width(op), max(4, wanted, 2 ** round(math.log2(most) / 2 - 1)), least // JUDGE_FROM)
         # A derivative stores the basis of one block.
         while width > 4 and width * min(_DEEPEST, most // width) > max_stored:
             width //= 2
@@ -51,10 +51,12 @@ def divide(
     max_stored_matvecs: Any,
     may_skip: bool,
     reserve: Callable[[int], int] = lambda budget: 0,
+    usual_depth: int | None = None,
 ) -> Division | None:
     """Half of the budget goes to the basis, unless `rank` says otherwise. None if the answer is exact.
 
-    The caller may spend `reserve(budget)` products on something else.
+    The caller may spend `reserve(budget)` products on something else. If it knows that chains seldom need
+    more than `usual_depth`, a block is wide enough to spend the rest at that.
     """
     budget = check_count("num_matvecs", num_matvecs)
     rank = None if rank is None else check_count("rank", rank, minimum=0)
@@ -72,6 +74,11 @@ def divide(
         rank = min(budget // 2, budget - needed, max_stored, _LARGEST_RANK)
     rank = min(rank, op.shape[0] // 2)
     plan = _plan(
-        op, budget - rank - reserve(budget), budget if is_optional else budget - rank, depth, max_stored
+        op,
+        budget - rank - reserve(budget),
+        budget if is_optional else budget - rank,
+        depth,
+        max_stored,
+        (budget - rank) // (usual_depth or budget),
     )
     return Division(budget, rank, is_optional, plan)

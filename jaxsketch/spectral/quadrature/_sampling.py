@@ -17,11 +17,15 @@ from jaxsketch import linalg as la
 from jaxsketch._compile import compiled, is_steered, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
+from jaxsketch.operators._entries import is_kernel
 from jaxsketch.spectral.quadrature._deflation import Deflation, no_deflation
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, gauss_rule
 from jaxsketch.spectral.quadrature._measure import Measure
 from jaxsketch.spectral.quadrature._pilot import Pilot, run_pilot
 from jaxsketch.spectral.quadrature._product_plan import Plan
+
+# Each block computes the entries of a kernel again.
+_KERNEL_COLUMNS = 1024
 
 
 class Problem(NamedTuple):
@@ -135,7 +139,7 @@ def summed_forms(op: Operator, left: Array, right: Array) -> Array:
     if is_steered():
         return xp.zeros((), left.real.dtype)
     n, count = left.shape
-    blocks = max(1, -(-count // block_width(op)))
+    blocks = max(1, -(-count // block_width(op, _KERNEL_COLUMNS if is_kernel(op) else None)))
 
     def split(columns: Array) -> Array:
         return jnp.pad(columns, ((0, 0), (0, -count % blocks))).reshape(n, blocks, -1).swapaxes(0, 1)

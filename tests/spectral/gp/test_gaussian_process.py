@@ -55,11 +55,47 @@ def test_value_and_gradient_agree_with_cholesky(parameters):
         assert_unbiased(samples, truth, rtol=5e-3)
 
 
+def matern(logs, key=None, budget=None):
+    """With noise that differs by point. Without a key, by Cholesky's method."""
+    length, noise, mean = jnp.exp(logs)
+    noise, y = noise * (0.1 + 10 * X[:, 0] ** 2), Y[:, 0] - mean
+
+    def shape(r):
+        return (1 + r) * jnp.exp(-r)
+
+    if key is None:
+        C = shape(np.linalg.norm(X - X[:, None], axis=-1) / length) + jnp.diag(noise)
+        return jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, C)
+    K = js.operators.kernel(lambda a, b: shape(jnp.sqrt(jnp.sum(((a - b) / length) ** 2))), X)
+    return js.spectral.gp_log_likelihood(key, K, y, budget, noise).value
+
+
+@pytest.mark.parametrize(("budget", "runs"), [(120, 20), (N, 2)])
 @pytest.mark.thorough
-def test_an_unfinished_solve_shows(key):
+def test_a_rough_kernel_with_noise_by_point_has_two_derivatives(budget, runs):
+    def three(*arguments):
+        def twice(logs):
+            both = jax.value_and_grad(matern)(logs, *arguments)
+            return both[1], both
+
+        return jax.jacfwd(twice, has_aux=True)(jnp.log(jnp.array([0.1, 0.01, 0.3])))
+
+    ours = jax.jit(three, static_argnums=1)
+    found, expected = map(jax.tree.leaves, (repeated(lambda key: ours(key, budget), runs), jax.jit(three)()))
+    for samples, truth in zip(found, expected, strict=True):
+        assert_unbiased(samples, truth, rtol=2e-3)
+        assert samples.std(axis=0).max() < 0.02 * np.abs(truth).max()
+
+
+@pytest.mark.parametrize("is_kernel", [False, True])
+@pytest.mark.thorough
+def test_an_unfinished_solve_shows_and_neighbours_finish_it(key, is_kernel):
     parameters = [0.05, 1.0, 1e-4, 0.0]
-    estimate = gradient(jnp.array(parameters), key, X, Y, 240)[1]
-    assert not estimate.converged
+    if is_kernel:
+        estimate = gradient(jnp.array(parameters), key, X, Y, 240)[1]
+    else:
+        estimate = js.spectral.gp_log_likelihood(key, covariance(0.05), Y, 240, 1e-4)
+    assert estimate.converged == is_kernel
     assert abs(estimate.value - exact(parameters)) < 2 * estimate.stderr
 
 
@@ -89,6 +125,8 @@ def test_the_gradient_never_holds_the_matrix(key):
     ("y", "noise", "message"),
     [
         (np.ones(50), 0, "noise=0"),
+        (np.ones(50), np.arange(50) - 3.0, r"noise\[0\]=-3.0"),
+        (np.ones(50), np.ones(49), "or 50 of them"),
         (np.ones(50) * 1j, 1, "complex"),
         (np.ones((50, 9)), 1, "give at least 26"),
     ],

@@ -196,9 +196,34 @@ def test_derivatives_are_those_of_the_exact_value(mode):
 
 
 @pytest.mark.thorough
-def test_a_second_derivative_is_refused(key):
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(lambda t: js.logdet(key, t * jnp.eye(20), 8).value), 1.0)
+def test_a_third_derivative_is_refused(key):
+    with pytest.raises(NotImplementedError, match="first and second derivatives only"):
+        jax.eval_shape(jax.grad(jax.hessian(lambda t: js.logdet(key, t * jnp.eye(20), 8).value)), 1.0)
+
+
+@pytest.mark.parametrize(("shift", "dtype"), [(0.01, np.float32), (0.0, np.complex64)])
+@pytest.mark.thorough
+def test_second_derivatives_are_those_of_the_exact_value(shift, dtype):
+    factor, A = random_matrix(100, 5, dtype), with_spectrum(0.7 ** I[:100] + 0.01, dtype)
+    bump = factor @ factor.conj().T / 100
+
+    def matrix(t):
+        return jnp.exp(t[0]) * A + t[1] ** 2 * bump
+
+    def value(t, key):
+        return js.logdet(key, matrix(t), 64, shift and shift * jnp.exp(t[1])).value
+
+    def dense(t):
+        return jnp.linalg.slogdet(matrix(t) + shift * jnp.exp(t[1]) * jnp.eye(100))[1]
+
+    point, outer = jnp.array([0.0, 0.2]), jax.jacfwd if shift else jax.jacrev
+    both = jax.jit(outer(jax.value_and_grad(value)))
+    slopes, curvatures = repeated(lambda key: both(point, key), 20)
+    expected = jax.jit(jax.jacfwd(jax.value_and_grad(dense)))(point)
+    assert_unbiased(slopes, expected[0], rtol=1e-3)
+    assert_unbiased(curvatures, expected[1], rtol=2e-3)
+    assert_close(curvatures, curvatures.mT, 1e-3)
+    assert curvatures.std(axis=0).max() < 0.2 * np.abs(expected[1]).max()
 
 
 def test_new_values_compile_nothing_once_their_stages_were_reached(key):

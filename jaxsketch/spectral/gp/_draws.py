@@ -1,0 +1,65 @@
+"""Joint draws from a Gaussian process at many points, without their covariance matrix."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch import linalg as la
+from jaxsketch._pytree import pytree
+from jaxsketch.operators import Operator
+from jaxsketch.operators._entries import kernel_diagonal
+from jaxsketch.operators._kernel import _Kernel
+from jaxsketch.spectral._preconditioner import (
+    Preconditioner,
+    precondition,
+    preconditioned_product,
+    shifted_product,
+)
+from jaxsketch.spectral.gp._neighbours import with_neighbours
+from jaxsketch.spectral.quadrature._apply_function import apply_function
+
+_DEPTH, _RTOL = 200, 1e-3
+_STORED_ENTRIES = 2**26
+
+
+@pytree
+class _Whitened(Operator):
+    base: Operator
+    noise: Array
+    S: Preconditioner
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    def _apply(self, block: Array) -> Array:
+        return preconditioned_product(self.base, self.noise, self.S, block)
+
+
+def prior_draws(key: Array, op: _Kernel, noise: Array, points: Array, count: int, rank: int) -> list[Array]:
+    """Of the observations, and of the function at the points. They are NaN unless the iteration converges.
+
+    For their joint covariance J and M = Sᵀ J S, the draws J S M^(−1/2) z have the covariance J, whatever S.
+    """
+    n, both = op.shape[0], jnp.concatenate([op.rows, points])
+    joint, keys = op.between(both, both), la.branches(key, 3)
+    # Rounding in the entries makes J indefinite by about half of this.
+    jitter = 2 * la.epsilon(op.dtype) * len(both) ** 0.5 * jnp.max(lax.stop_gradient(kernel_diagonal(joint)))
+    noise = jnp.concatenate([noise, jnp.full(len(points), jitter)])
+    fixed = lax.stop_gradient((joint, noise))
+    S = precondition(keys[0], *fixed, kernel_diagonal(fixed[0]), min(rank, len(both) // 2), False)
+    S = with_neighbours(keys[2], S, *fixed)
+    white = apply_function(
+        lax.rsqrt,
+        _Whitened(joint, noise, S, structure="psd"),
+        la.draw_probes(keys[1], "gaussian", len(both), count, op.dtype),
+        min(count * _DEPTH, 2**31 - 1),
+        rtol=_RTOL,
+        max_stored_matvecs=max(_DEPTH, _STORED_ENTRIES // len(both)),
+    )
+    draws = shifted_product(joint, noise, S.apply(white.value))
+    return jnp.split(jnp.where(white.converged, draws, jnp.nan), [n])
