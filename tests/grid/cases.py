@@ -87,7 +87,7 @@ def gram(rows):
 
 def predictions(key, A):
     posterior = spectral.gp_posterior(key, bump, A, ramp(A), 0.1, rank=4, neighbours=8)
-    new = A[:2] / 2
+    new = jnp.full((2, A.shape[1]), 0.5, A.dtype)
     return sum(posterior.predict(new)) + posterior.sample(key, new)[0]
 
 

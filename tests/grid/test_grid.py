@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsketch._checks import is_array
+from jaxsketch._checks import is_array, is_traced
 from jaxsketch._public import _Caller
 from tests.grid.cases import CASES
 from tests.helpers import assert_close, assert_portable, compilations, keys
@@ -59,6 +59,8 @@ def test_tables_give_the_result_of_their_numbers(case, monkeypatch):
 
     def as_table(argument):
         if not is_array(argument) or argument.ndim not in (1, 2) or argument.dtype.kind not in "biuf":
+            return argument
+        if is_traced(argument):
             return argument
         nullable = argument.dtype.name.title().replace("Uint", "UInt").replace("Bool", "boolean")
         table = pd.DataFrame(np.asarray(argument), dtype=nullable)
