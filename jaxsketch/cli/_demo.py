@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxsketch as js
+from jaxsketch.cli._demo_families import JOBS, Recovery
 from jaxsketch.cli._output import device_name, format_number, print_columns
 from jaxsketch.cli._running import running
 
@@ -23,11 +24,23 @@ def run(arguments: argparse.Namespace) -> int:
     rows = [("job", "estimate", "95% interval", "exact", "error", "products")]
     jobs = (_triangles, _hessian_trace, _kernel_logdet, _leverage)
     with running(arguments) as (device, dtype):
-        print(f"Running {len(jobs)} jobs on {device_name(device)} in {dtype}.\n", flush=True)
+        print(f"Running {len(jobs) + len(JOBS)} jobs on {device_name(device)} in {dtype}.\n", flush=True)
         for job, key in zip(jobs, jax.random.split(jax.random.key(arguments.seed), len(jobs)), strict=True):
             rows.append(_row(job(key, np.random.default_rng(arguments.seed))))
-    print_columns(rows)
+        print_columns(rows)
+        print(flush=True)
+        key = jax.random.key(arguments.seed)
+        found = [job(key, np.random.default_rng(arguments.seed)) for job in JOBS]
+        print_columns([("job", "against the truth"), *map(_verdict, found)])
     return 0
+
+
+def _verdict(recovery: Recovery) -> tuple[str, str]:
+    job, found, truth, items = recovery
+    if items is not None:
+        return job, f"{np.sum(np.equal(found, truth)):,} of {np.size(truth):,} {items} right"
+    error = np.linalg.norm(np.subtract(found, truth)) / np.linalg.norm(truth)
+    return job, f"off by {100 * error:.2f}%"
 
 
 def _row(outcome: _Outcome) -> tuple[str, str, str, str, str, str]:

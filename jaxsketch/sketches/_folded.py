@@ -11,6 +11,7 @@ from jaxsketch import linalg as la
 from jaxsketch._checks import is_sparse
 from jaxsketch._public import public
 from jaxsketch._pytree import pytree
+from jaxsketch.operators._sparse_product import row_product
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._hashed import HashedSketch, signs_of
 
@@ -63,7 +64,7 @@ class Folded(HashedSketch):
         return jax.vmap(self.__matmul__)(rows)
 
     def _fold(self, parts: list[Array]) -> Array:
-        """Long parts are read where they lie. Short ones, and the ends of the others, are scattered."""
+        """Long parts are read where they lie. Short ones, and the ends of the others, are sorted."""
         (m, n), run, width = self.shape, self._run, parts[0].shape[1]
         segments = jnp.arange(-(-n // self._length), dtype=jnp.int32)
         numbers = jnp.arange(-(-m // 32), dtype=jnp.int32)
@@ -78,7 +79,9 @@ class Folded(HashedSketch):
             positions += [start + np.arange(*end, dtype=np.int32) for end in ends]
             start += len(part)
         rows, signs = self._places(jnp.asarray(np.concatenate(positions)))
-        return total.at[rows[:, 0]].add(signs * jnp.concatenate(rest))
+        order = jnp.argsort(rows[:, 0]).astype(jnp.int32)
+        starts = jnp.cumsum(jnp.zeros(m + 1, jnp.int32).at[rows[:, 0] + 1].add(1), dtype=jnp.int32)
+        return total + row_product(signs[order, 0].astype(total.dtype), order, starts, jnp.concatenate(rest))
 
     def _add_inside(self, total: Array, part: Array, start: int, turns: Array, words: Array) -> Array:
         """All of the part but a run at either end, so that each run that holds some of it can be gathered."""
