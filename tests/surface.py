@@ -21,6 +21,7 @@ def arguments(thing):
         parameters = inspect.signature(thing).parameters.values()
     except ValueError:
         return []
+    parameters = [p for p in parameters if not p.name.startswith("_")]
     marks = {"KEYWORD_ONLY": "*", "VAR_POSITIONAL": "...", "VAR_KEYWORD": "*..."}
     return [marks.get(p.kind.name, "") + p.name + "=" * (p.default is not p.empty) for p in parameters]
 

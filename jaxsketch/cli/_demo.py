@@ -81,11 +81,11 @@ def _hessian_trace(key: Array, rng: np.random.Generator) -> _Outcome:
 def _kernel_logdet(key: Array, rng: np.random.Generator) -> _Outcome:
     from scipy.spatial.distance import cdist
 
-    points, noise = rng.uniform(size=(3000, 3)), 0.01
+    points, noise = rng.uniform(size=(2000, 3)), 0.01
     kernel = js.operators.kernel(lambda x, y: jnp.exp(-8 * jnp.sum((x - y) ** 2)), points, structure="psd")
     matrix = np.exp(-8 * cdist(points, points, "sqeuclidean")) + noise * np.eye(len(points))
     job = f"log-determinant of a kernel matrix on {len(points):,} points"
-    return _Outcome(job, js.logdet(key, kernel, 500, noise), np.linalg.slogdet(matrix)[1])
+    return _Outcome(job, js.logdet(key, kernel, 400, noise), np.linalg.slogdet(matrix)[1])
 
 
 def _leverage(key: Array, rng: np.random.Generator) -> _Outcome:

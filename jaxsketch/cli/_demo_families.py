@@ -81,15 +81,6 @@ def _reads(key: Array, rng: np.random.Generator) -> Recovery:
     return Recovery(job, [strand in found for strand in strands], np.ones(10, bool), "strands")
 
 
-def _deck(key: Array, rng: np.random.Generator) -> Recovery:
-    bits = rng.integers(2, size=30)
-    reads = js.strings.Channel(0.5).sample(key, js.strings.encode(["".join(map(str, bits))], "01"), 5000)
-    first, second = np.triu_indices(len(bits), 1)
-    shares = np.bincount(2 * bits[first] + bits[second], minlength=4) / len(first)
-    found = js.strings.estimate_deck(reads, 2, length=len(bits)).value
-    return Recovery("deck: pairs in a string, from reads that lose half", found, shares)
-
-
 def _hard_instance(key: Array, rng: np.random.Generator) -> Recovery:
     s, t = js.lowerbounds.sign_pair(key, 10_000, overlap=100)
     hard = js.lowerbounds.gap_hamming(s, t)
@@ -97,4 +88,4 @@ def _hard_instance(key: Array, rng: np.random.Generator) -> Recovery:
     return Recovery("lower bound: Gap-Hamming decided by a trace", found, np.dot(s, t) > 0, "answers")
 
 
-JOBS = _process, _sketch, _regression, _sensing, _robust, _boolean, _local, _reads, _deck, _hard_instance
+JOBS = _process, _sketch, _regression, _sensing, _robust, _boolean, _local, _reads, _hard_instance

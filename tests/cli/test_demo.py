@@ -10,7 +10,7 @@ def test_each_estimate_is_near_its_exact_answer(capsys):
     assert main(["demo"]) == 0
     tables = capsys.readouterr().out.split("\n\n")[1:]
     rows, others = ([re.split(r"  +", line) for line in table.splitlines()[1:]] for table in tables)
-    assert len(others) == 10
+    assert len(others) == 9
     for _, verdict in others:
         numbers = [float(number.replace(",", "")) for number in re.findall(r"[\d.,]+", verdict)]
         assert numbers[0] < 5 if verdict.startswith("off by") else numbers[0] >= 0.97 * numbers[1]

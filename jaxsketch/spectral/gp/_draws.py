@@ -20,6 +20,8 @@ from jaxsketch.spectral.quadrature._apply_function import apply_function
 
 _DEPTH, _RTOL = 200, 1e-3
 _STORED_ENTRIES = 2**26
+# The products of a smooth kernel look indefinite by up to 16 roundings of its root-mean-square eigenvalue.
+_ROUNDINGS = 64
 
 
 @pytree
@@ -44,11 +46,16 @@ def prior_draws(key: Array, op: _Kernel, noise: Array, points: Array, count: int
     """Of the observations, and of the function at the points. They are NaN unless the iteration converges.
 
     For their joint covariance J and M = Sᵀ J S, the draws J S M^(−1/2) z have the covariance J, whatever S.
+    J has a jitter at the points. The last product keeps just that part of it with which the posterior's total
+    variance is right: half for a rough process, and nearly none for a smooth one.
     """
     n, both = op.shape[0], jnp.concatenate([op.rows, points])
-    joint, keys = op.between(both, both), la.branches(key, 3)
-    # Rounding in the entries makes J indefinite by about half of this.
-    jitter = 2 * la.epsilon(op.dtype) * len(both) ** 0.5 * jnp.max(lax.stop_gradient(kernel_diagonal(joint)))
+    joint, keys = op.between(both, both), la.branches(key, 4)
+    probes = la.draw_probes(keys[3], "rademacher", len(both), 8, op.dtype)
+    eigenvalue = la.norm(lax.stop_gradient(joint)._matmat(probes)) / probes.size**0.5
+    jitter = jnp.maximum(
+        _ROUNDINGS * la.epsilon(op.dtype) * eigenvalue, la.epsilon(op.dtype) * lax.stop_gradient(noise).min()
+    )
     noise = jnp.concatenate([noise, jnp.full(len(points), jitter)])
     fixed = lax.stop_gradient((joint, noise))
     S = precondition(keys[0], *fixed, kernel_diagonal(fixed[0]), min(rank, len(both) // 2), False)
@@ -61,5 +68,9 @@ def prior_draws(key: Array, op: _Kernel, noise: Array, points: Array, count: int
         rtol=_RTOL,
         max_stored_matvecs=max(_DEPTH, _STORED_ENTRIES // len(both)),
     )
-    draws = shifted_product(joint, noise, S.apply(white.value))
+    weights = S.apply(white.value)
+    # At the points, the weights have the covariance (Σ + jitter)⁻¹, for the posterior's Σ. So this is the
+    # root of the share of its eigenvalues that lie above the jitter.
+    root = jnp.sqrt(jnp.maximum(1 - jitter * jnp.mean(lax.stop_gradient(weights[n:]) ** 2), 0))
+    draws = shifted_product(joint, noise.at[n:].multiply(root / (1 + root)), weights)
     return jnp.split(jnp.where(white.converged, draws, jnp.nan), [n])

@@ -45,7 +45,7 @@ class GPPosterior:
         residual: ‖y − C w‖ / ‖y‖ for the weights w of the mean, where C = K + diag(noise).
         variance_error: The largest relative error of the variance at up to 32 points that were held out for
             the test, against a solve for each. If it is too large, raise `rank` and `neighbours`; or use
-            float64, where the variance is below 1e-4 of the prior's.
+            float64, where the variance is below 1e-3 of the prior's.
     """
 
     converged: Array
@@ -81,9 +81,9 @@ class GPPosterior:
     def sample(self, key: Array, x_new: Any, num_samples: int = 1) -> Array:
         """Joint draws of the function at these points, each shaped like the mean, along a first axis.
 
-        For many points no matrix is formed: draws from the prior are corrected by a solve each. The draws
-        hold white noise at the level of rounding, about 2e-5 of the prior variance for 10,000 points in
-        float32. They are NaN if an iteration fails.
+        For many points no matrix is formed: draws from the prior are corrected by a solve each. In float32
+        their variance may be off by 1e-4 of the prior's, for a smooth kernel. They are NaN if an iteration
+        fails.
         """
         return _sample(check_key(key), self, self._points(x_new), check_count("num_samples", num_samples))
 

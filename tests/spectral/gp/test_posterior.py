@@ -100,6 +100,18 @@ def test_draws_have_the_joint_distribution(key, points, count):
 
 
 @pytest.mark.thorough
+def test_pathwise_draws_of_a_smooth_kernel_are_smooth(key):
+    for length in jnp.array([0.2, 2.0, 1e3]):
+        found = js.spectral.gp_posterior(
+            key, lambda a, b, length=length: jnp.exp(-(((a - b) / length) ** 2)), X[:30, 0], Y[:30, 0], 0.01
+        )
+        draws = found.sample(key, grid := jnp.linspace(0, 1, 1000), 100)
+        mean, variance = found.predict(grid)
+        assert np.abs(np.diff(draws, 2)).mean() < 2e-3
+        assert abs(np.mean((draws - mean) ** 2 / variance) - 1) < stats.norm.isf(1e-4) * (2 / 100) ** 0.5
+
+
+@pytest.mark.thorough
 def test_derivatives_agree_with_those_of_a_dense_solve(key):
     point = jnp.float32(0.2), X, Y[:, 0], NOISE, NEW[:10]
 
