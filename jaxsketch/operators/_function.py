@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._checks import is_half
@@ -111,23 +111,12 @@ class _Function(Operator):
 
         size = self.block_size or max(1, BLOCK_BYTES // max(1, self.program.cost.memory))
         if not self.is_adjoint:
-            return _by_columns(forward, block, size)
+            return la.by_columns(jax.vmap(forward, 1, 1), block, size)
         # Unlike linear_transpose, vjp also passes through custom derivative rules.
         zeros = jnp.zeros(self.domain.size, self.dtype)
         zeros, block = vary((zeros, block), varying(block) | self.program.varying(self.arrays))
         _, transpose = jax.vjp(forward, zeros)
-        return _by_columns(lambda vector: transpose(vector)[0], block.conj(), size).conj()
+        return la.by_columns(jax.vmap(lambda vector: transpose(vector)[0], 1, 1), block.conj(), size).conj()
 
     def _adjoint(self) -> Operator:
         return dataclasses.replace(self, is_adjoint=not self.is_adjoint)._if_transposable()
-
-
-def _by_columns(multiply: Callable[[Array], Array], block: Array, size: int) -> Array:
-    """At most `size` columns at once, also in reverse mode."""
-    count = block.shape[1]
-    if count <= size:
-        return jax.vmap(multiply, 1, 1)(block)
-    # Equal groups need one program, and no padding.
-    size = la.largest_divisor(count, size)
-    step = jax.checkpoint(multiply, prevent_cse=False)
-    return lax.map(step, block.T, batch_size=size if size > 1 else None).T

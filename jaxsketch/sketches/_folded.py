@@ -19,7 +19,8 @@ from jaxsketch.sketches._hashed import HashedSketch, signs_of
 _FEWEST_ROWS = 64
 # The runs of buckets in all, and the fewest for which an array gets a loop of its own.
 _RUNS, _FEWEST_RUNS = 16, 8
-_AT_ONCE = 4
+# Segments in a step of that loop, each of which reads and writes all the buckets.
+_AT_ONCE = 8
 _TURN = np.uint32(2**32 - 1)
 
 
