@@ -26,8 +26,8 @@ def _process(key: Array, rng: np.random.Generator) -> Recovery:
 def _sketch(key: Array, rng: np.random.Generator) -> Recovery:
     vectors = rng.standard_t(5, size=(100_000, 20))
     sketched = js.sketches.count_sketch(key, 2000, len(vectors)) @ vectors
-    lengths = (np.linalg.norm(v, axis=0) for v in (sketched, vectors))
-    return Recovery("sketch: 20 lengths from 2,000 of 100,000 numbers", *lengths)
+    found, truth = (np.linalg.norm(v, axis=0) for v in (sketched, vectors))
+    return Recovery("sketch: 20 lengths from 2,000 of 100,000 numbers", found, truth)
 
 
 def _regression(key: Array, rng: np.random.Generator) -> Recovery:

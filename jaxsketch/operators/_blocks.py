@@ -11,7 +11,7 @@ from jaxsketch._checks import check_count
 from jaxsketch._compile import compiled
 from jaxsketch.operators._core import Operator, _product
 
-BLOCK_BYTES = 2**28
+_BLOCK_BYTES = 2**28
 _BLOCK_COLUMNS = 128
 _STORED_BYTES = 2**30
 _MIN_STORED = 8
@@ -27,7 +27,7 @@ def multiply(op: Operator, block: Array) -> Array:
 
 def block_width(op: Operator, most: int | None = None) -> int:
     """A power of two: rows that fill whole cache lines make sparse products over twice as fast."""
-    fitting = max(1, BLOCK_BYTES // _vector_bytes(op))
+    fitting = max(1, _BLOCK_BYTES // _vector_bytes(op))
     return min(most or _BLOCK_COLUMNS, 1 << (fitting.bit_length() - 1))
 
 

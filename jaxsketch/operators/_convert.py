@@ -32,7 +32,7 @@ def as_operator(
         structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
             checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
         block_size: The most vectors that go through a JAX function at once. By default, as many as have
-            256 MiB of activations.
+            128 MiB of activations.
 
     Returns:
         The operator.

@@ -13,11 +13,13 @@ from jaxsketch import linalg as la
 from jaxsketch._checks import is_half
 from jaxsketch._pytree import pytree, static
 from jaxsketch._varying import Axes, vary, varying
-from jaxsketch.operators._blocks import BLOCK_BYTES
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators._parameters import Constants, split
 from jaxsketch.operators._program import Program, stage
+
+# Of the vectors that go through at once. On a CPU, more would only be slower.
+_ACTIVATION_BYTES = 2**27
 
 
 def from_function(function: Callable[[Any], Any], like: Any) -> Operator:
@@ -109,7 +111,7 @@ class _Function(Operator):
         def forward(vector: Array) -> Array:
             return self.program(self.arrays, vector)
 
-        size = self.block_size or max(1, BLOCK_BYTES // max(1, self.program.cost.memory))
+        size = self.block_size or max(1, _ACTIVATION_BYTES // max(1, self.program.cost.memory))
         if not self.is_adjoint:
             return la.by_columns(jax.vmap(forward, 1, 1), block, size)
         # Unlike linear_transpose, vjp also passes through custom derivative rules.
