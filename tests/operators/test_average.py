@@ -106,7 +106,7 @@ def test_neither_the_program_nor_its_memory_grows_with_the_batches(key):
         return str(jax.make_jaxpr(function)(W, batches)).count(" = "), working_bytes(function, W, batches)
 
     for function in (trace, jax.grad(trace)):
-        few, many = measures(function, 4), measures(function, 400)
+        few, many = measures(function, 200), measures(function, 20_000)
         assert many[0] == few[0]
         assert many[1] < 1.2 * few[1]
 

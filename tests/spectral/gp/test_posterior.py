@@ -107,7 +107,8 @@ def test_pathwise_draws_of_a_smooth_kernel_are_smooth(key):
         )
         draws = found.sample(key, grid := jnp.linspace(0, 1, 1000), 100)
         mean, variance = found.predict(grid)
-        assert np.abs(np.diff(draws, 2)).mean() < 2e-3
+        # The whole jitter would give 3e-2. With ten of 1,000 eigenvalues above it, a tenth is kept.
+        assert np.abs(np.diff(draws, 2)).mean() < 5e-3
         assert abs(np.mean((draws - mean) ** 2 / variance) - 1) < stats.norm.isf(1e-4) * (2 / 100) ** 0.5
 
 
