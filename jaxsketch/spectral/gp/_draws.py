@@ -1,12 +1,12 @@
 """Joint draws from a Gaussian process at many points, without their covariance matrix."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._pytree import pytree
 from jaxsketch.operators import Operator
+from jaxsketch.operators._algebra import _Unary
 from jaxsketch.operators._entries import kernel_diagonal
 from jaxsketch.operators._kernel import _Kernel
 from jaxsketch.spectral._preconditioner import (
@@ -25,18 +25,10 @@ _ROUNDINGS = 64
 
 
 @pytree
-class _Whitened(Operator):
+class _Whitened(_Unary):
     base: Operator
     noise: Array
     S: Preconditioner
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
 
     def _apply(self, block: Array) -> Array:
         return preconditioned_product(self.base, self.noise, self.S, block)

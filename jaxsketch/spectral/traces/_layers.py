@@ -15,7 +15,7 @@ from jaxsketch._estimate import Estimate
 from jaxsketch._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
-from jaxsketch.operators._names import places
+from jaxsketch.operators._names import Place, places
 from jaxsketch.spectral.traces._diagonal import Options, checked_options, diagonal_tally
 from jaxsketch.spectral.traces._running_mean import Tally
 from jaxsketch.spectral.traces._xdiag import Groups
@@ -71,7 +71,7 @@ def layer_traces(
     if by is None:
         labels, tree = jax.tree.flatten(numbered)
     else:
-        labels = [_label(place.path, by) for place in places(numbered)]
+        labels = [_label(place, by) for place in places(numbered)]
         tree = jax.tree.structure(dict.fromkeys(labels, 0))
     order = {label: number for number, label in enumerate(sorted(set(labels)))}
     groups = Groups(tuple(map(math.prod, layout.shapes)), tuple(order[label] for label in labels))
@@ -80,12 +80,12 @@ def layer_traces(
     )
 
 
-def _label(path: tuple[Any, ...], by: Any) -> Any:
+def _label(place: Place, by: Any) -> Any:
     if callable(by):
-        return by(".".join(map(str, path)))
+        return by(place.name)
     if isinstance(by, bool) or not isinstance(by, numbers.Integral):
         raise ValueError(f"by={by!r} must be an integer, such as -1, or a function of a leaf's name.")
-    return ".".join(map(str, path[: int(by)] or (path if by else ())))
+    return place._replace(path=place.path[: int(by)] or (place.path if by else ())).name
 
 
 @steered("options", "tree")
