@@ -64,7 +64,8 @@ class Layout:
         if self.skipped and tree == self.whole:
             leaves = [leaf for i, leaf in enumerate(leaves) if i not in self.skipped]
         elif tree != self.tree:
-            if jax.tree_util.treedef_is_leaf(tree) or isinstance(value, list):
+            is_vector = type(value) is tuple and jax.tree_util.all_leaves(value)
+            if jax.tree_util.treedef_is_leaf(tree) or isinstance(value, list) or is_vector:
                 return None
             named, wanted = dict(zip(names_in(tree), leaves, strict=True)), names_in(self.tree)
             if not {*wanted} <= {*named} <= {*names_in(self.whole or self.tree)} or len(named) < len(leaves):

@@ -67,3 +67,8 @@ def test_function_that_cannot_be_transposed():
     assert_close(op.to_dense(), 4 * np.eye(2))
     with pytest.raises(ValueError, match="no adjoint"):
         _ = op.H
+
+
+def test_a_tuple_of_numbers_is_a_flat_vector_for_a_function_of_a_list():
+    product = js.as_operator(lambda pair: [pair[1], 2 * pair[0]], like=[0.0, 0.0]) @ (1.0, 3.0)
+    assert product.tolist() == [3, 2]
