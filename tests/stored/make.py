@@ -49,6 +49,43 @@ for tracker in (spectral.delta_shift, spectral.delta_shift_plus_plus):
         lambda state, tracker=tracker: tracker(16).update(1.01 * A, state)[0].value,
     )
 
+# Version 2 has these too.
+GAPS, POINTS = np.where(G[:12, :8] > 0.9, np.nan, A[:12, :8]), np.linspace(0, 3, 40, dtype=np.float32)
+POOL = ["GATTACAGGCTTACCGATAGCTAGGATCCAGTTGACCATGAC", "CCGTATTGCAAGTCTGGATACGGCATTAGCACGTTCAGGTCA"] * 3
+CASES |= {
+    "diagonal operator": (lambda _: js.operators.diagonal(G[0]) + js.as_operator(A), lambda op: op @ G[1]),
+    "layers": (
+        lambda key: spectral.layer_traces(key, js.operators.identity({"a": G[0], "b": G[1, :3]}), 8),
+        lambda estimate: estimate.interval()[0]["a"],
+    ),
+    "eigenvector": (
+        lambda key: spectral.eigenpairs(key, js.operators.diagonal({"a": POINTS}), 40),
+        lambda found: found.vector(0)["a"],
+    ),
+    "pca": (lambda key: spectral.pca(key, G, 2), lambda found: found.transform(G[:3])),
+    "fold sketch": (lambda key: js.sketches.fold_sketch(key, 8, 40), lambda S: S @ G),
+    "srht": (lambda key: js.sketches.srht(key, 8, 40), lambda S: S @ G),
+    "table": (lambda key: js.sensing.count_table(key, 40, 2).add(G[0]), lambda table: table.query([1, 2])),
+    "lstsq": (lambda key: js.lstsq(key, G[:, :2], G[:, 3]), lambda found: found.x),
+    "solution": (lambda key: spectral.solve(key, A, G[0]), lambda found: found.x),
+    "observed": (lambda _: lowrank.observed([0, 1], [1, 0], [2, 3]), lambda known: known.values),
+    "weighted": (
+        lambda key: lowrank.weighted(key, GAPS, 1, ridge=1.0),
+        lambda fit: fit.fit_rows(GAPS[:2]).to_dense(),
+    ),
+    "completion": (lambda key: lowrank.complete(key, GAPS, 2), lambda found: found.stderr(0, np.arange(8))),
+    "core": (
+        lambda key: js.local.reconstruct(key, BITS, None, 1, field=js.fields.GF(2)),
+        lambda core: core.query(BITS, 0, np.arange(5)),
+    ),
+    "qualities": (lambda _: strings.encode(TEXTS[:1], qualities=["IIII5555"]), lambda reads: reads.qualities),
+    "clustering": (
+        lambda key: strings.cluster(key, strings.encode(POOL)),
+        lambda found: [len(reads) for reads in found.split(strings.encode(POOL))],
+    ),
+    "file error": (lambda _: js.io.FileFormatError("no number", 3), lambda error: error.line),
+}
+
 
 def names():
     """Where a pickle would look for each public function and class."""
