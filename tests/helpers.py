@@ -1,6 +1,7 @@
 """Test matrices with known answers, and checks shared by the tests."""
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -79,9 +80,17 @@ def keys(count):
     return jax.random.split(jax.random.key(1), count)
 
 
+def under_jit(function, *examples):
+    """`jax.jit(function)`, with the arrays that it closes over as arguments, where XLA cannot fold them."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    run = jax.jit(functools.partial(jax.core.eval_jaxpr, getattr(traced, "jaxpr", traced)))
+    return lambda *inputs: jax.tree.structure(shapes).unflatten(run(traced.consts, *jax.tree.leaves(inputs)))
+
+
 def repeated(function, count):
-    """The stacked results for many keys. A plain loop reuses the compilation of a single call."""
-    results = [jax.device_get(function(key)) for key in keys(count)]
+    """The stacked results for many keys, from the program that a user's jit runs."""
+    compiled = under_jit(function, keys(1)[0])
+    results = [jax.device_get(compiled(key)) for key in keys(count)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 

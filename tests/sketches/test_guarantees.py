@@ -16,7 +16,7 @@ BASIS = np.linalg.qr(np.hstack([np.eye(2000, 2), random_matrix(2000, 2)]))[0].as
 
 
 def images(make, matrix, runs=RUNS):
-    return np.float64(repeated(jax.jit(lambda key: make(key) @ matrix), runs))
+    return np.float64(repeated(lambda key: make(key) @ matrix, runs))
 
 
 def assert_fails_rarely(errors, epsilon):
