@@ -1,7 +1,10 @@
 """Learn about a large matrix from small random views of it, inside jit, vmap and grad."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from jaxsketch._internal._moved import FormerNames
 
 # Each family loads when it is first used.
 if TYPE_CHECKING:
@@ -22,9 +25,9 @@ if TYPE_CHECKING:
         spectral,
         strings,
     )
-    from jaxsketch._estimate import Estimate
-    from jaxsketch._precision import PrecisionWarning
-    from jaxsketch._solution import Solution
+    from jaxsketch._internal._estimate import Estimate
+    from jaxsketch._internal._precision import PrecisionWarning
+    from jaxsketch._internal._solution import Solution
     from jaxsketch.operators import Operator, as_operator
     from jaxsketch.regression import lstsq
     from jaxsketch.spectral import diagonal, logdet, svd, trace, trace_of
@@ -60,7 +63,10 @@ __all__ = [
     "trace_of",
 ]
 
-_HOMES = {"Estimate": "_estimate", "PrecisionWarning": "_precision", "Solution": "_solution"}
+sys.meta_path.append(FormerNames)
+
+_HOMES = {"Estimate": "_internal._estimate", "Solution": "_internal._solution"}
+_HOMES |= {"PrecisionWarning": "_internal._precision"}
 _HOMES |= {"Operator": "operators", "as_operator": "operators", "lstsq": "regression"}
 _HOMES |= dict.fromkeys(("diagonal", "logdet", "svd", "trace", "trace_of"), "spectral")
 

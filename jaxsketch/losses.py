@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_positive, check_real, is_traced
-from jaxsketch._public import as_caller, public
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_positive, check_real, is_traced
+from jaxsketch._internal._public import as_caller, public
 
 __all__ = ["Loss", "custom", "fair", "huber", "l1_l2", "lp", "quantile", "tukey"]
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_numbers, check_fit, is_array_like
-from jaxsketch._checks import check_count, check_key, is_traced, working_dtype
-from jaxsketch._precision import check_precision
-from jaxsketch._public import as_caller, public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._arrays import as_numbers, check_fit, is_array_like
+from jaxsketch._internal._checks import check_count, check_key, is_traced, working_dtype
+from jaxsketch._internal._precision import check_precision
+from jaxsketch._internal._public import as_caller, public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.devices import chosen
 
 __all__ = ["Best", "Space", "combinations", "minimize", "product"]

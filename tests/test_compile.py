@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxsketch import _compile
+from jaxsketch._internal import _compile
 from tests.helpers import as_a_user
 
 SCRIPT = """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsketch as js
-from jaxsketch import _faults
+from jaxsketch._internal import _faults
 from tests.helpers import assert_close, keys, random_matrix, with_spectrum
 
 # Shorter sums were not miscompiled.

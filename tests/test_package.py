@@ -19,21 +19,8 @@ from jaxsketch.strings.alignment._overlap import best_cells
 from tests.helpers import assert_portable
 
 LAYERS = [
-    "_choices",
-    "_checks",
-    "_precision",
-    "_arrays",
-    "_pytree",
-    "_compile",
-    "_faults",
-    "_meshes",
-    "_varying",
-    "_public",
-    "_renamed",
-    "_moved",
+    "_internal",
     "devices",
-    "_estimate",
-    "_solution",
     "linalg",
     "losses",
     "search",
@@ -88,6 +75,12 @@ def test_imports_point_down_and_have_no_cycle():
 
     assert [(a, b) for a in imports for b in imports[a] if layer(b) > layer(a)] == []
     assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
+
+
+def test_no_folder_is_crowded_and_the_top_has_no_private_module():
+    root = Path(js.__file__).parent
+    assert [path.name for path in root.glob("_[!_]*.py")] == []
+    assert [init.parent for init in root.rglob("__init__.py") if len([*init.parent.glob("*.py")]) > 24] == []
 
 
 @pytest.mark.thorough

@@ -11,7 +11,7 @@ from jax import P, lax
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxsketch as js
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from tests.helpers import assert_close, keys, random_matrix, with_spectrum
 
 MESH = jax.make_mesh((2,), ("x",), devices=jax.devices("cpu")[:2])

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsketch as js
-from jaxsketch.operators import _stream
+from jaxsketch.operators.streams import _stream
 from jaxsketch.spectral import pca
 from jaxsketch.spectral.eigen import _streamed
 from tests.helpers import assert_close, random_matrix

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Callable
 from typing import Any
 
-from jaxsketch._choices import DECIMAL_MARKS, DEFAULT_MAX_BYTES, FORMATS, MAX_LENGTH, RATES
+from jaxsketch._internal._choices import DECIMAL_MARKS, DEFAULT_MAX_BYTES, FORMATS, MAX_LENGTH, RATES
 
 _FILE_OPTIONS = ("format", "header", "row_labels", "delimiter", "decimal", "name", "weighted", "max_bytes")
 FASTA, FASTQ, CSV = (".fasta", ".fa", ".fna", ".fas"), (".fastq", ".fq"), (".csv",)

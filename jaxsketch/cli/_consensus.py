@@ -16,7 +16,7 @@ from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output
 from jaxsketch.cli._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
-from jaxsketch.io._sequences import read_named_clusters
+from jaxsketch.io.reads._sequences import read_named_clusters
 from jaxsketch.strings import Reads, decode
 from jaxsketch.strings.strands._consensus import consensus_in_parts
 

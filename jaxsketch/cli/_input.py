@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsketch import io
-from jaxsketch._precision import check_precision
+from jaxsketch._internal._precision import check_precision
 from jaxsketch.cli._arguments import file_options
 from jaxsketch.io._errors import Remedy
 from jaxsketch.io._limits import check_bytes, dimensions

@@ -41,8 +41,8 @@ def _run(arguments: Any) -> int:
     show_status("loading JAX")
     import jax
 
-    from jaxsketch._precision import WIDEN, PrecisionWarning
-    from jaxsketch._public import public
+    from jaxsketch._internal._precision import WIDEN, PrecisionWarning
+    from jaxsketch._internal._public import public
     from jaxsketch.io import FileWarning
 
     run = pkgutil.resolve_name(f"jaxsketch.cli.{arguments.run}")

@@ -5,7 +5,7 @@ import math
 from typing import Any, NoReturn
 
 import jaxsketch
-from jaxsketch._choices import DEFAULT_CAP, PROBES, RECOVERY_METHODS, TRACE_METHODS
+from jaxsketch._internal._choices import DEFAULT_CAP, PROBES, RECOVERY_METHODS, TRACE_METHODS
 from jaxsketch.cli._arguments import (
     add_depth_argument,
     add_estimate_arguments,

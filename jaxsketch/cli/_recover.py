@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 
-from jaxsketch._choices import RATES
+from jaxsketch._internal._choices import RATES
 from jaxsketch.cli._output import complain, print_columns, print_json
 from jaxsketch.cli._report import setting_of
 from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output, replacing
 from jaxsketch.cli._strands import csv_row, given_channel, reading_options, strand_file
-from jaxsketch.io._sequences import read_pile
+from jaxsketch.io.reads._sequences import read_pile
 from jaxsketch.strings import Population, decode, recover
 from jaxsketch.strings.pools._cluster import progress_bar
 from jaxsketch.strings.populations._recover import Options, by_likelihood

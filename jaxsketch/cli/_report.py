@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._estimate import Estimate
+from jaxsketch._internal._estimate import Estimate
 from jaxsketch.cli._output import complain, device_name, format_number, print_columns, print_json
 from jaxsketch.io._errors import locate
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from jaxsketch.cli._save import FORMULA_STARTS, replacing
-from jaxsketch.io._detect import suffix
-from jaxsketch.io._grid import WHITESPACE
-from jaxsketch.io._numbers import Kind, kind_of
-from jaxsketch.io._sheet import Sheet
+from jaxsketch.io.graphs._detect import suffix
+from jaxsketch.io.tables._grid import WHITESPACE
+from jaxsketch.io.tables._numbers import Kind, kind_of
+from jaxsketch.io.tables._sheet import Sheet
 
 _DIGITS = 6
 

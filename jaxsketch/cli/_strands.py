@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._choices import RATES
+from jaxsketch._internal._choices import RATES
 from jaxsketch.cli._arguments import CSV, FASTQ
 from jaxsketch.cli._save import FORMULA_STARTS, replacing
 from jaxsketch.strings import Channel

@@ -11,8 +11,8 @@ from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._public import public
 from jaxsketch.fields._elements import UNDEFINED, as_elements
 
 

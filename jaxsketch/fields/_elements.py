@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_numbers
-from jaxsketch._checks import MAX_ENTRIES, is_scipy_sparse, is_sparse, is_traced, module_for
+from jaxsketch._internal._arrays import as_numbers
+from jaxsketch._internal._checks import MAX_ENTRIES, is_scipy_sparse, is_sparse, is_traced, module_for
 
 # What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
 UNDEFINED = -1

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import check_indices
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import check_indices
+from jaxsketch._internal._public import public
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
 

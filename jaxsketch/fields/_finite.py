@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import is_array, is_traced, module_for
-from jaxsketch._public import public
+from jaxsketch._internal._checks import is_array, is_traced, module_for
+from jaxsketch._internal._public import public
 from jaxsketch.fields._conway import conway_polynomial, factorize, power_tables
 from jaxsketch.fields._field import Field, check_exponent
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_data, as_float_array
-from jaxsketch._checks import check_real, is_traced
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_data, as_float_array
+from jaxsketch._internal._checks import check_real, is_traced
+from jaxsketch._internal._public import public
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.fields._field import Field, check_exponent
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from jaxsketch._checks import check_choice
-from jaxsketch._choices import DECIMAL_MARKS, FORMATS
+from jaxsketch._internal._checks import check_choice
+from jaxsketch._internal._choices import DECIMAL_MARKS, FORMATS
 from jaxsketch.io._limits import check_limit
 
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._choices import DEFAULT_MAX_BYTES
-from jaxsketch.io._detect import is_edge_list, suffix
-from jaxsketch.io._edges import declared_sizes, read_edges
+from jaxsketch._internal._choices import DEFAULT_MAX_BYTES
 from jaxsketch.io._errors import FileFormatError, reading
-from jaxsketch.io._graph import Edges, Graph, build_graph, edges_of_matrix
 from jaxsketch.io._limits import check_sparse
-from jaxsketch.io._market import is_matrix_market, read_matrix_market
-from jaxsketch.io._marks import table_grid
-from jaxsketch.io._names import read_named_edges
-from jaxsketch.io._numbers import with_digits_for_truth
-from jaxsketch.io._numpy import read_npy, read_npz
 from jaxsketch.io._options import Options
-from jaxsketch.io._outline import find_outline
 from jaxsketch.io._source import NPY_MAGIC, ZIP_MAGIC, read_bytes
-from jaxsketch.io._table import read_table
 from jaxsketch.io._text import decode
+from jaxsketch.io.graphs._detect import is_edge_list, suffix
+from jaxsketch.io.graphs._edges import declared_sizes, read_edges
+from jaxsketch.io.graphs._graph import Edges, Graph, build_graph, edges_of_matrix
+from jaxsketch.io.graphs._names import read_named_edges
+from jaxsketch.io.matrices._market import is_matrix_market, read_matrix_market
+from jaxsketch.io.matrices._numpy import read_npy, read_npz
+from jaxsketch.io.tables._marks import table_grid
+from jaxsketch.io.tables._numbers import with_digits_for_truth
+from jaxsketch.io.tables._outline import find_outline
+from jaxsketch.io.tables._table import read_table
 
 
 def read_matrix(

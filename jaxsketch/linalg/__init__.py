@@ -1,7 +1,7 @@
 """Numerical kernels shared by all problem families, which import this as `la`. Nothing here is public."""
 
 # ruff: noqa: F401
-from jaxsketch._compile import frozen, on_host
+from jaxsketch._internal._compile import frozen, on_host
 from jaxsketch.linalg._batched import from_pairs, gram_times, invert_grams, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor

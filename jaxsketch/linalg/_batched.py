@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.linalg._dense import epsilon, matmul
 from jaxsketch.linalg._loops import fori_loop
 

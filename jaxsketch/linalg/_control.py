@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsketch._compile import is_steered
-from jaxsketch._public import public
-from jaxsketch._varying import alike, vary, varying
+from jaxsketch._internal._compile import is_steered
+from jaxsketch._internal._public import public
+from jaxsketch._internal._varying import alike, vary, varying
 from jaxsketch.linalg._loops import cond, linear_solve
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._compile import compiled, frozen, is_steered, xp
+from jaxsketch._internal._compile import compiled, frozen, is_steered, xp
 from jaxsketch.linalg._loops import fori_loop, while_loop
 
 _HIGHEST = lax.Precision.HIGHEST

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
 from jaxsketch.linalg._loops import switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsketch._compile import is_steered
-from jaxsketch._varying import Axes, reached, retyped, typed_axes, vary, varying
+from jaxsketch._internal._compile import is_steered
+from jaxsketch._internal._varying import Axes, reached, retyped, typed_axes, vary, varying
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 from jaxsketch.linalg._dense import (
     adjoint,
     cholesky,

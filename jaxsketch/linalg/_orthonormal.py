@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsketch._compile import compiled, frozen, xp
+from jaxsketch._internal._compile import compiled, frozen, xp
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
 from jaxsketch.linalg._loops import while_loop

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch._checks import module_for
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import module_for
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields import Field
 from jaxsketch.local._cross import Cross, predict
 from jaxsketch.local._source import Source

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._checks import check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._renamed import renamed
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, make_cross, predict, typical_size

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     check_choice,
     check_count,
     check_key,
@@ -18,9 +18,9 @@ from jaxsketch._checks import (
     check_rank,
     check_real,
 )
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.fields import REALS
 from jaxsketch.local._sizes import MAX_READS, check_reads
 from jaxsketch.local._source import Source, draw_places, joined

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from jaxsketch._checks import check_count, check_level, check_positive, is_traced
+from jaxsketch._internal._checks import check_count, check_level, check_positive, is_traced
 from jaxsketch.search import spelled
 
 MAX_READS = 10**8

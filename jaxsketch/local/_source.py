@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array, check_indices
-from jaxsketch._checks import check_count, is_scipy_sparse, is_traced, module_for, working_dtype
-from jaxsketch._compile import compiled
-from jaxsketch._precision import check_precision
-from jaxsketch._public import as_caller
+from jaxsketch._internal._arrays import as_float_array, check_indices
+from jaxsketch._internal._checks import check_count, is_scipy_sparse, is_traced, module_for, working_dtype
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._precision import check_precision
+from jaxsketch._internal._public import as_caller
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_rank, module_for
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
-from jaxsketch._renamed import renamed
+from jaxsketch._internal._checks import check_count, check_key, check_rank, module_for
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import solve
 from jaxsketch.local._cross import strict, typical_size, with_identity

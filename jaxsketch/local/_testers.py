@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_rank, module_for
-from jaxsketch._public import public
-from jaxsketch._renamed import renamed
+from jaxsketch._internal._checks import (
+    check_choice,
+    check_count,
+    check_key,
+    check_level,
+    check_rank,
+    module_for,
+)
+from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.fields._elimination import eliminate
 from jaxsketch.local._sizes import MAX_READS, check_epsilon, check_reads

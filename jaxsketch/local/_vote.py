@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, predict

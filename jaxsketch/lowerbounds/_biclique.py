@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_choice, check_positive, working_dtype
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_choice, check_positive, working_dtype
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.lowrank import Factorization
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import (
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import (
     MAX_ENTRIES,
     check_between,
     check_count,
@@ -24,8 +24,8 @@ from jaxsketch._checks import (
     check_key,
     check_positive,
 )
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.lowerbounds._detection import as_graph
 from jaxsketch.lowerbounds._input import as_mask

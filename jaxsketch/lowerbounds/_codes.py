@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import search
-from jaxsketch._checks import MAX_ENTRIES, check_entries
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_entries
+from jaxsketch._internal._public import public
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.lowerbounds._hyperplane import check_columns, check_normal

@@ -13,13 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_between, check_count, check_key, check_real, is_traced, working_dtype
-from jaxsketch._public import public
+from jaxsketch._internal._checks import (
+    check_between,
+    check_count,
+    check_key,
+    check_real,
+    is_traced,
+    working_dtype,
+)
+from jaxsketch._internal._public import public
 from jaxsketch.fields._elements import as_bits, as_dense
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
 from jaxsketch.lowerbounds._planted import shuffled
 from jaxsketch.operators._core import declare
-from jaxsketch.operators._dense import from_dense
+from jaxsketch.operators.matrices._dense import from_dense
 
 
 @public

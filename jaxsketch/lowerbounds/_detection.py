@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_level, is_traced
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_level, is_traced
+from jaxsketch._internal._public import public
 from jaxsketch.fields._elements import as_bits
 from jaxsketch.lowerbounds._input import real_matrix
 

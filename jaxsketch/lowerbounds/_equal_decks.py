@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from jaxsketch._checks import check_count
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._public import public
 from jaxsketch.search import MAX_CANDIDATES, check_size
 from jaxsketch.strings import Reads, deck
 

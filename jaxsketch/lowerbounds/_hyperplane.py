@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES, check_between, check_key, is_traced
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import MAX_ENTRIES, check_between, check_key, is_traced
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.fields import Field
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, power

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_data
-from jaxsketch._checks import MAX_ENTRIES, check_entries, is_traced, module_for
+from jaxsketch._internal._arrays import as_data
+from jaxsketch._internal._checks import MAX_ENTRIES, check_entries, is_traced, module_for
 from jaxsketch.fields._elements import as_dense
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.operators import as_operator

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._arrays import as_float_array
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES
+from jaxsketch._internal._public import public
 from jaxsketch.lowerbounds._input import real_matrix
 
 # Singular values within this many rounding errors of 0 count as 0.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES, check_key
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.lowerbounds._duality import duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._norm import (
@@ -24,7 +24,7 @@ from jaxsketch.lowerbounds._norm import (
     maximize,
     starting_vectors,
 )
-from jaxsketch.operators._dense import from_dense
+from jaxsketch.operators.matrices._dense import from_dense
 
 # As q grows a few rows outweigh all others, and Newton's system turns singular. This much still works.
 MOST_Q = 50

@@ -11,10 +11,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES, check_between, check_entries, is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import MAX_ENTRIES, check_between, check_entries, is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowerbounds._duality import conjugate, duals, normalized, p_norms
 from jaxsketch.lowerbounds._input import real_matrix
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     MAX_ENTRIES,
     check_count,
     check_dtype,
@@ -17,7 +17,7 @@ from jaxsketch._checks import (
     check_real,
     is_traced,
 )
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 
 
 class PlantedClique(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import MAX_ENTRIES, check_between, check_count, check_entries
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_between, check_count, check_entries
+from jaxsketch._internal._public import public
 from jaxsketch.strings import Population, Reads
 
 # Up to here the weights are exact in float64.

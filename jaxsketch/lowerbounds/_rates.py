@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch._checks import check_between, check_count, is_traced
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_between, check_count, is_traced
+from jaxsketch._internal._public import public
 
 
 class Rates(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import check_between
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_between
+from jaxsketch._internal._public import public
 from jaxsketch.search import check_on_host, spelled
 from jaxsketch.strings import Population
 from jaxsketch.strings._population import check_population

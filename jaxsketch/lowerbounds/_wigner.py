@@ -13,14 +13,21 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES, check_count, check_dtype, check_entries, check_key, check_positive
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import (
+    MAX_ENTRIES,
+    check_count,
+    check_dtype,
+    check_entries,
+    check_key,
+    check_positive,
+)
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowerbounds._input import check_flag
 from jaxsketch.lowerbounds._instance import TraceInstance, instance
 from jaxsketch.operators import Operator
 from jaxsketch.operators._core import declare
-from jaxsketch.operators._dense import from_dense
+from jaxsketch.operators.matrices._dense import from_dense
 
 # In units of √n. The noise has a norm near √8.
 _SHIFT = 6

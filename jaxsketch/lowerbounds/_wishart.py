@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     MAX_ENTRIES,
     check_between,
     check_count,
@@ -22,11 +22,11 @@ from jaxsketch._checks import (
     check_key,
     check_real,
 )
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.lowerbounds._input import check_flag, real_matrix
 from jaxsketch.lowerbounds._instance import TraceInstance, instance, value_of
 from jaxsketch.operators._core import declare
-from jaxsketch.operators._dense import from_dense
+from jaxsketch.operators.matrices._dense import from_dense
 
 # At this many columns for each row, the exact trace gives the wrong answer for one draw in 400.
 _ASPECT = 64

@@ -1,6 +1,5 @@
 """Low-rank approximation where the SVD fails: outliers, weights, gaps, nonnegativity and finite fields."""
 
-from jaxsketch._moved import keep_former_names
 from jaxsketch.lowrank._factorization import Factorization
 from jaxsketch.lowrank._gaps import GapWarning
 from jaxsketch.lowrank._input import Observed, observed
@@ -35,5 +34,3 @@ __all__ = [
     "observed",
     "weighted",
 ]
-
-keep_former_names(__name__)

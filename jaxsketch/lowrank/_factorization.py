@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import MAX_ENTRIES
-from jaxsketch._compile import steered, xp
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import MAX_ENTRIES
+from jaxsketch._internal._compile import steered, xp
+from jaxsketch._internal._public import public
 from jaxsketch.lowrank._gaps import trusts_gaps, warn_of_gaps
 from jaxsketch.lowrank._input import as_table, check_places
 from jaxsketch.lowrank._table import Factors, Table, entries_of

@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import is_traced
-from jaxsketch._compile import is_steered, steered, xp
-from jaxsketch._precision import warn_caller
+from jaxsketch._internal._checks import is_traced
+from jaxsketch._internal._compile import is_steered, steered, xp
+from jaxsketch._internal._precision import warn_caller
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._gauge import row_lengths, typical

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_data, as_float_array, check_indices, is_array_like
-from jaxsketch._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
-from jaxsketch._compile import frozen, xp
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
+from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
+from jaxsketch._internal._compile import frozen, xp
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array
-from jaxsketch.operators._sparse import make_pattern
-from jaxsketch.operators._sparse_product import Pattern, row_indices
+from jaxsketch.operators.matrices._sparse import make_pattern
+from jaxsketch.operators.matrices._sparse_product import Pattern, row_indices
 
 
 @pytree

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, is_steered, xp
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._compile import compiled, is_steered, xp
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
-from jaxsketch.operators._dense import _Dense
-from jaxsketch.operators._sparse import from_pattern
-from jaxsketch.operators._sparse_product import Pattern, sparse_product
+from jaxsketch.operators.matrices._dense import _Dense
+from jaxsketch.operators.matrices._sparse import from_pattern
+from jaxsketch.operators.matrices._sparse_product import Pattern, sparse_product
 
 Factors = tuple[Array, Array]
 

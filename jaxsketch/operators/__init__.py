@@ -1,12 +1,12 @@
 """Linear operators: matrices known through their products, as pytrees."""
 
 from jaxsketch.operators._algebra import _Sum  # noqa: F401  (the type's arithmetic needs this module)
-from jaxsketch.operators._average import average
 from jaxsketch.operators._convert import as_operator
 from jaxsketch.operators._core import Operator
-from jaxsketch.operators._derivatives import gauss_newton, hessian, jacobian
-from jaxsketch.operators._diagonal import diagonal, identity
-from jaxsketch.operators._kernel import kernel
+from jaxsketch.operators.functions._average import average
+from jaxsketch.operators.functions._derivatives import gauss_newton, hessian, jacobian
+from jaxsketch.operators.kernels._kernel import kernel
+from jaxsketch.operators.matrices._diagonal import diagonal, identity
 
 __all__ = [
     "Operator",

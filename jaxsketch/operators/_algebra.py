@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._layout import Layout
 

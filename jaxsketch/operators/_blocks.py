@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._checks import check_count
-from jaxsketch._compile import compiled
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators._core import Operator, _product
 
 _BLOCK_BYTES = 2**28

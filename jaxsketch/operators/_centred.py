@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._core import Operator
-from jaxsketch.operators._dense import _Dense
 from jaxsketch.operators._rows import dense_matrix
-from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators.matrices._dense import _Dense
+from jaxsketch.operators.matrices._sparse import _Sparse
 
 
 @pytree

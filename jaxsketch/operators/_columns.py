@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_data, as_float_array, as_numbers, is_array_like
-from jaxsketch._compile import xp
+from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, is_array_like
+from jaxsketch._internal._compile import xp
 from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._layout import Layout, flatten, restore

@@ -3,13 +3,13 @@
 import sys
 from typing import Any
 
-from jaxsketch._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
-from jaxsketch._public import as_caller, public
+from jaxsketch._internal._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
+from jaxsketch._internal._public import as_caller, public
 from jaxsketch.operators._core import Operator, declare
-from jaxsketch.operators._dense import from_dense
-from jaxsketch.operators._function import from_function
-from jaxsketch.operators._host import from_linear_operator
-from jaxsketch.operators._sparse import from_jax_sparse, from_scipy_sparse
+from jaxsketch.operators.functions._function import from_function
+from jaxsketch.operators.matrices._dense import from_dense
+from jaxsketch.operators.matrices._host import from_linear_operator
+from jaxsketch.operators.matrices._sparse import from_jax_sparse, from_scipy_sparse
 
 
 @public

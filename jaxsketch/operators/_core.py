@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_data, as_float_array, is_array_like
-from jaxsketch._checks import check_choice, check_count, is_array
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_data, as_float_array, is_array_like
+from jaxsketch._internal._checks import check_choice, check_count, is_array
+from jaxsketch._internal._public import public
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 # Each implies those before it.

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators._algebra import _Conjugate, _Power, _Scaled, _Sum
 from jaxsketch.operators._core import Operator
-from jaxsketch.operators._dense import _Dense
-from jaxsketch.operators._diagonal import _Diagonal
-from jaxsketch.operators._kernel import _Kernel
-from jaxsketch.operators._sparse import _Sparse
-from jaxsketch.operators._sparse_product import row_indices
+from jaxsketch.operators.kernels._kernel import _Kernel
+from jaxsketch.operators.matrices._dense import _Dense
+from jaxsketch.operators.matrices._diagonal import _Diagonal
+from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse_product import row_indices
 
 
 @compiled()

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_numbers
-from jaxsketch._checks import is_half, working_dtype
-from jaxsketch.operators._names import names_in
-from jaxsketch.operators._parameters import Constants
+from jaxsketch._internal._arrays import as_numbers
+from jaxsketch._internal._checks import is_half, working_dtype
+from jaxsketch.operators.functions._names import names_in
+from jaxsketch.operators.functions._parameters import Constants
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, is_steered
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._compile import compiled, is_steered
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, has_adjoint
-from jaxsketch.operators._dense import _Dense, from_dense
-from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators.matrices._dense import _Dense, from_dense
+from jaxsketch.operators.matrices._sparse import _Sparse
 
 _CHUNK_BYTES = 2**20
 

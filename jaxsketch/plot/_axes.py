@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     module_for,
 )
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     check_level,
     is_array,
 )
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.plot._axes import BAND_ALPHA, as_axes, check_concrete
 
 if TYPE_CHECKING:

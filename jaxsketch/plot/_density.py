@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     check_positive,
 )
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.plot._axes import BAND_ALPHA, as_axes, check_concrete
 from jaxsketch.spectral import SpectralDensity
 

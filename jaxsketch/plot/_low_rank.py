@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._arrays import as_numbers
-from jaxsketch._checks import (
+from jaxsketch._internal._arrays import as_numbers
+from jaxsketch._internal._checks import (
     check_count,
     check_positive,
     is_scipy_sparse,
     is_sparse,
 )
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.lowrank import DiscreteFactorization, Factorization
-from jaxsketch.operators._sparse import sparse_entries
+from jaxsketch.operators.matrices._sparse import sparse_entries
 from jaxsketch.plot._axes import as_axes, check_concrete, pyplot
 from jaxsketch.spectral import SVD
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.plot._axes import as_axes, check_concrete, pyplot
 from jaxsketch.strings import Population, Reads
 from jaxsketch.strings._population import check_population

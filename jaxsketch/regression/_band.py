@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array, dense_matrix

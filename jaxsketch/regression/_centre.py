@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_numbers, is_array_like
-from jaxsketch._checks import is_sharded, is_traced, module_for, working_dtype
-from jaxsketch._precision import CENTRE, LOST, is_narrowed, offset_columns, shifted, warn
-from jaxsketch._solution import Solution
+from jaxsketch._internal._arrays import as_numbers, is_array_like
+from jaxsketch._internal._checks import is_sharded, is_traced, module_for, working_dtype
+from jaxsketch._internal._precision import CENTRE, LOST, is_narrowed, offset_columns, shifted, warn
+from jaxsketch._internal._solution import Solution
 
 S = TypeVar("S", bound=Solution)
 

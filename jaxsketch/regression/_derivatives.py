@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss, exponent, is_piecewise_linear
 from jaxsketch.operators import Operator
 from jaxsketch.regression._newton import least_width, smoothed_slope

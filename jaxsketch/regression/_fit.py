@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_choice, check_count, check_key, check_positive, is_traced
-from jaxsketch._compile import compiled, steered, xp
-from jaxsketch._public import public
-from jaxsketch._renamed import renamed
-from jaxsketch._solution import Solution
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_positive, is_traced
+from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
+from jaxsketch._internal._solution import Solution
 from jaxsketch.losses import Loss, as_loss, exponent, huber, is_piecewise_linear
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._solution import Solution
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real, is_traced
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
-from jaxsketch.operators._stream import Stream, is_block_source, is_streamed
+from jaxsketch.operators.streams._stream import Stream, is_block_source, is_streamed
 from jaxsketch.regression._centre import centred, uncentred
 from jaxsketch.regression._streamed import MOST_COLUMNS, solve_streamed
 from jaxsketch.sketches import Sketch, sparse_sign

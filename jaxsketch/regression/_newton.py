@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
 

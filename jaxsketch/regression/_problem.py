@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import adjoint_product, row_norms, weighted_gram
 

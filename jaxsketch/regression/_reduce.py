@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import scale_rows

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._checks import working_dtype
-from jaxsketch.operators._stream import Stream
-from jaxsketch.operators._stream_factor import centred_factor, has_gram_precision, with_mean
+from jaxsketch._internal._checks import working_dtype
+from jaxsketch.operators.streams._stream import Stream
+from jaxsketch.operators.streams._stream_factor import centred_factor, has_gram_precision, with_mean
 
 MOST_COLUMNS = 2**13
 # Rounding x may move the predictions by this share of what varies in b.

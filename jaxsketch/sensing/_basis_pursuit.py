@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_positive, check_real, is_traced
-from jaxsketch._compile import compiled, is_steered, steered, xp
-from jaxsketch._public import public
-from jaxsketch._solution import Solution
+from jaxsketch._internal._checks import check_count, check_positive, check_real, is_traced
+from jaxsketch._internal._compile import compiled, is_steered, steered, xp
+from jaxsketch._internal._public import public
+from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._columns import relative_residual

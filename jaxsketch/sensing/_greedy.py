@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_count
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._solution import Solution
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import row_norms, take_columns

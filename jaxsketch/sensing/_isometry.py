@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns

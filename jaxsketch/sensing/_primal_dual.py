@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 
 # A restart comes when the step has shrunk to this share, or the run is this share of all iterations.

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxsketch import linalg as la
-from jaxsketch._solution import Solution
+from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import as_columns
 from jaxsketch.operators._convert import operator_of

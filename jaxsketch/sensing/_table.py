@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array, check_indices
-from jaxsketch._checks import check_count, is_sparse, is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
-from jaxsketch._renamed import renamed
-from jaxsketch.operators._sparse import Entries
+from jaxsketch._internal._arrays import as_float_array, check_indices
+from jaxsketch._internal._checks import check_count, is_sparse, is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
+from jaxsketch._internal._renamed import renamed
+from jaxsketch.operators.matrices._sparse import Entries
 from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
 

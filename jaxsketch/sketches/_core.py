@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_data, as_float_array, is_array_like
-from jaxsketch._checks import check_count, check_dtype, check_key, is_array, is_sparse, is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._arrays import as_data, as_float_array, is_array_like
+from jaxsketch._internal._checks import check_count, check_dtype, check_key, is_array, is_sparse, is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._parameters import split
 from jaxsketch.operators._rows import dense_matrix
-from jaxsketch.operators._sparse import Entries, _Sparse, sparse_entries
+from jaxsketch.operators.functions._parameters import split
+from jaxsketch.operators.matrices._sparse import Entries, _Sparse, sparse_entries
 
 
 @pytree

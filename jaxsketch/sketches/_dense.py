@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators._core import Operator
-from jaxsketch.operators._dense import from_dense
-from jaxsketch.operators._sparse import Entries
+from jaxsketch.operators.matrices._dense import from_dense
+from jaxsketch.operators.matrices._sparse import Entries
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
 _CHUNK_ENTRIES = 2**21

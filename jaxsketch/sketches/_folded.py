@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import is_sparse
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
-from jaxsketch.operators._sparse_product import row_product
+from jaxsketch._internal._checks import is_sparse
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
+from jaxsketch.operators.matrices._sparse_product import row_product
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._hashed import HashedSketch, signs_of
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._dense import DenseSketch
 

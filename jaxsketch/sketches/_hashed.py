@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, module_for
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
-from jaxsketch.operators._sparse import Entries, group
-from jaxsketch.operators._sparse_product import Pattern, sparse_product
+from jaxsketch._internal._checks import check_count, module_for
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
+from jaxsketch.operators.matrices._sparse import Entries, group
+from jaxsketch.operators.matrices._sparse_product import Pattern, sparse_product
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
 # Few enough that their places stay in the cache.

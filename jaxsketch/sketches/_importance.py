@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key, check_positive, is_traced
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key, check_positive, is_traced
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint, row_norms, times, weighted_gram
 from jaxsketch.sketches._whiten import embed, embedding_rows, whiten

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import check_indices
-from jaxsketch._checks import (
+from jaxsketch._internal._arrays import check_indices
+from jaxsketch._internal._checks import (
     check_count,
     check_key,
     check_level,
@@ -19,9 +19,9 @@ from jaxsketch._checks import (
     is_traced,
     module_for,
 )
-from jaxsketch._estimate import MANY_SAMPLES, Estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._algebra import elementwise
 from jaxsketch.fields._elements import UNDEFINED

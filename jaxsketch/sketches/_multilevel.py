@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count
-from jaxsketch._estimate import MANY_SAMPLES, Estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.losses import Loss, as_loss
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._hashed import HashedSketch, signs_of, with_stored

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_count, check_key, check_positive, is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_count, check_key, check_positive, is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import as_operator
-from jaxsketch.operators._sparse import Entries
+from jaxsketch.operators.matrices._sparse import Entries
 from jaxsketch.sketches._core import Sketch, checked
 from jaxsketch.sketches._importance import lewis_weights
 

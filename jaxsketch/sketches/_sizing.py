@@ -7,8 +7,8 @@ import bisect
 import math
 from typing import Any
 
-from jaxsketch._checks import check_choice, check_count, check_level, check_real
-from jaxsketch._estimate import Estimate
+from jaxsketch._internal._checks import check_choice, check_count, check_level, check_real
+from jaxsketch._internal._estimate import Estimate
 
 
 def _checked(epsilon: Any, delta: Any) -> tuple[float, float]:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_level
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import check_level
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.sketches._core import checked, draw_seeds, sketched_columns
 from jaxsketch.sketches._dense import DenseSketch
 from jaxsketch.sketches._stable_law import check_exponent, log_quantile

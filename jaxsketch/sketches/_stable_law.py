@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._checks import check_level, check_positive, is_traced
+from jaxsketch._internal._checks import check_level, check_positive, is_traced
 
 
 def check_exponent(p: Any) -> float:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._compile import xp
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import as_array
-from jaxsketch.operators._sparse import _Sparse
-from jaxsketch.operators._sparse_product import row_product
+from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse_product import row_product
 from jaxsketch.sketches._core import draw_seeds, sketch_of
 from jaxsketch.sketches._hashed import HashedSketch, signs_of
 

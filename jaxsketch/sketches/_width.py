@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import as_caller, public
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import as_caller, public
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._convert import operator_of
-from jaxsketch.operators._program import stage
+from jaxsketch.operators.tracing._program import stage
 
 
 @public

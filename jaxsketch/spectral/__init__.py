@@ -1,6 +1,5 @@
 """What matrix-vector products can tell about a matrix."""
 
-from jaxsketch._moved import keep_former_names
 from jaxsketch.spectral._solve import solve
 from jaxsketch.spectral.eigen._approximation import Eigendecomposition, approximation_error, nystrom
 from jaxsketch.spectral.eigen._eigenpairs import Eigenpairs, eigenpairs
@@ -55,5 +54,3 @@ __all__ = [
     "trace",
     "trace_of",
 ]
-
-keep_former_names(__name__)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._compile import xp
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._compile import xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._layout import flatten

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key, check_real
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._solution import Solution
+from jaxsketch._internal._checks import check_count, check_key, check_real
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._columns import as_columns, example_input

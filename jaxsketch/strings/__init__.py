@@ -1,6 +1,5 @@
 """Strings from noisy reads: channels, k-decks, clustering, population recovery and consensus."""
 
-from jaxsketch._moved import keep_former_names
 from jaxsketch.strings._population import Population, restriction, total_variation
 from jaxsketch.strings._reads import Reads, decode, encode
 from jaxsketch.strings.channels._channel import Channel, ContextChannel
@@ -32,5 +31,3 @@ __all__ = [
     "summed_deck",
     "total_variation",
 ]
-
-keep_former_names(__name__)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import module_for
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import module_for
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.strings._reads import UNKNOWN
 
 # A channel with bursts has these four states; one without has a single state.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_float_array, check_indices
-from jaxsketch._checks import is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._arrays import as_float_array, check_indices
+from jaxsketch._internal._checks import is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._soft import Strings, as_pattern, by_position, check_strings, dimensions, flat
 

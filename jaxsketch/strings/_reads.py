@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._checks import check_count, is_array, is_traced, module_for, readable
-from jaxsketch._precision import warn_caller
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import check_count, is_array, is_traced, module_for, readable
+from jaxsketch._internal._precision import warn_caller
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 
 Alphabet = str | tuple[Hashable, ...]
 

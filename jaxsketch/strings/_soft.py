@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_float_array, as_numbers, check_indices
-from jaxsketch._checks import is_array, is_traced, module_for, working_dtype
+from jaxsketch._internal._arrays import as_float_array, as_numbers, check_indices
+from jaxsketch._internal._checks import is_array, is_traced, module_for, working_dtype
 from jaxsketch.strings._reads import UNKNOWN, Reads, check_reads, symbol_codes
 
 Strings = Reads | Array

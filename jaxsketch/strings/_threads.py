@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 
 A = TypeVar("A")
 B = TypeVar("B")

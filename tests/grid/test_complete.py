@@ -3,7 +3,7 @@
 import inspect
 
 import jaxsketch as js
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from tests.grid.cases import CASES, ON_THE_HOST
 
 WITHOUT_JAX = """

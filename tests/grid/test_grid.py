@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsketch._checks import is_array, is_traced
-from jaxsketch._public import _Caller
+from jaxsketch._internal._checks import is_array, is_traced
+from jaxsketch._internal._public import _Caller
 from tests.grid.cases import CASES
 from tests.helpers import assert_close, assert_portable, compilations, keys
 

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsketch._choices import PROBES
+from jaxsketch._internal._choices import PROBES
 from jaxsketch.linalg._random import below, draw_probes, threefry
 from tests.helpers import assert_close, assert_unbiased
 

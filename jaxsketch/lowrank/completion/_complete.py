@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_positive, check_rank, is_traced
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key, check_positive, check_rank, is_traced
+from jaxsketch._internal._public import public
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.completion._completion import Completion, as_completion
 from jaxsketch.lowrank.completion._fit import default_effort, fit_table

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_level, is_traced
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import check_level, is_traced
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._input import check_places
 from jaxsketch.lowrank._table import entries_of
 from jaxsketch.lowrank.completion._fit import Fit, default_effort, fit_new_rows

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.completion import _posterior as posterior
 from jaxsketch.lowrank.completion._outliers import FIRST_SHARE, first_weights, reweighted

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._arrays import as_numbers, is_array_like
-from jaxsketch._checks import is_instance, is_sparse, is_traced, module_for, working_dtype
-from jaxsketch._precision import is_narrowed, offset_columns
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._arrays import as_numbers, is_array_like
+from jaxsketch._internal._checks import is_instance, is_sparse, is_traced, module_for, working_dtype
+from jaxsketch._internal._precision import is_narrowed, offset_columns
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._input import Observed, as_table
 from jaxsketch.lowrank._table import Listed, Table
-from jaxsketch.operators._sparse_product import Pattern, row_indices
+from jaxsketch.operators.matrices._sparse_product import Pattern, row_indices
 
 # Rows or columns without entries are left out of a list's fit if they are this share of all.
 _MOSTLY_EMPTY = 1 / 4

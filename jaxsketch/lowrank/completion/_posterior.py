@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._table import Factors, Table
 
 # The prior of the noise counts for at least so many entries, or a row of equal ratings would dictate the fit.

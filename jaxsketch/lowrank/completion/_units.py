@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Table
 
 # A column is evidence of a unit if it has so many entries, or this share of the rows.

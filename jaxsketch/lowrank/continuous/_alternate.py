@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._gauge import balancing, transformed, typical
 from jaxsketch.lowrank.continuous._irls_step import step

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._objective import Objective
 

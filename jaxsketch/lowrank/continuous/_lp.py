@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch import losses
-from jaxsketch._checks import MAX_ENTRIES, check_key, check_rank
-from jaxsketch._compile import steered
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_key, check_rank
+from jaxsketch._internal._compile import steered
+from jaxsketch._internal._public import public
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Factors, Table

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_real, is_traced
-from jaxsketch._compile import compiled
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import check_real, is_traced
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.losses import Loss, as_loss, exponent, is_subquadratic, lp
 from jaxsketch.lowrank._table import Factors, Table
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import alternate, begin

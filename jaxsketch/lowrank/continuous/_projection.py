@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths, transformed

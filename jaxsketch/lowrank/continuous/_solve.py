@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_positive
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._checks import check_count, check_positive
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Table

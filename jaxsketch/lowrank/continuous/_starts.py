@@ -4,7 +4,7 @@ import jax
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, alternate, begin
 from jaxsketch.lowrank.continuous._gauge import typical

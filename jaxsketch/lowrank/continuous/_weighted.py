@@ -5,9 +5,9 @@ from typing import Any
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import steered, xp
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._compile import steered, xp
+from jaxsketch._internal._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._input import as_table

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key, check_rank
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key, check_rank
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.fields import GF, Algebra
 from jaxsketch.lowrank._factorization import start_pair
 from jaxsketch.lowrank.finite._decode import Decoder, make_decoder

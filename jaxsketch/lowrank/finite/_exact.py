@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._checks import check_rank
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_rank
+from jaxsketch._internal._public import public
 from jaxsketch.fields import GF, Algebra, Field
 from jaxsketch.lowrank.finite._decode import all_coefficients, nearest
 from jaxsketch.lowrank.finite._input import Symbols, as_symbols, check_algebra

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, is_sparse, is_traced, module_for
+from jaxsketch._internal._checks import MAX_ENTRIES, is_sparse, is_traced, module_for
 from jaxsketch.fields import Algebra
 from jaxsketch.fields._elements import as_bits, as_dense, marked
 from jaxsketch.lowrank._input import Observed, dense_entries, is_implicit

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import check_count
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields import Algebra
 from jaxsketch.fields._elements import UNDEFINED
 from jaxsketch.lowrank._factorization import Factorization

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import steered, xp
+from jaxsketch._internal._compile import steered, xp
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram

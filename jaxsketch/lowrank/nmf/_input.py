@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._checks import is_traced
+from jaxsketch._internal._checks import is_traced
 from jaxsketch.lowrank._input import as_table, is_implicit
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.continuous._solve import Effort
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._rows import check_adjoint, dense_matrix
-from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators.matrices._dense import from_dense
+from jaxsketch.operators.matrices._sparse import _Sparse
 
 _NEGATIVE = "; pass allow_negative=True to fit it by nonnegative factors all the same"
 

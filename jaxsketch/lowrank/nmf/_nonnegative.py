@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._table import Table
@@ -13,7 +13,7 @@ from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
 from jaxsketch.lowrank.continuous._solve import check_effort
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
 from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
-from jaxsketch.operators._dense import from_dense
+from jaxsketch.operators.matrices._dense import from_dense
 
 
 @public

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._starts import tempered
 from jaxsketch.operators import Operator
 from jaxsketch.operators._algebra import _Scaled
 from jaxsketch.operators._blocks import map_columns
-from jaxsketch.operators._dense import from_dense
 from jaxsketch.operators._rows import dense_matrix
-from jaxsketch.operators._sparse import _Sparse
+from jaxsketch.operators.matrices._dense import from_dense
+from jaxsketch.operators.matrices._sparse import _Sparse
 
 # A stored entry of a sparse matrix costs as much as so many of a dense one.
 _GATHER_COST = 16

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._arrays import as_numbers
-from jaxsketch._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_numbers
+from jaxsketch._internal._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
+from jaxsketch._internal._public import public
 from jaxsketch.lowrank._input import is_implicit
 from jaxsketch.lowrank.nmf._rank_bounds import (
     by_extremes,

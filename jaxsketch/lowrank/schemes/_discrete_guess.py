@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_key, check_rank
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key, check_rank
+from jaxsketch._internal._public import public
 from jaxsketch.fields import GF, FiniteField
 from jaxsketch.fields._finite import check_finite
 from jaxsketch.lowrank.finite._decode import all_coefficients, nearest

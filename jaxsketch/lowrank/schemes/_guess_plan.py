@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch import search, sketches
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_count
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_count
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._objective import Objective

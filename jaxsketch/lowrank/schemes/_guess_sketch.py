@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch import search
-from jaxsketch._checks import check_count, check_key, check_positive, check_rank
-from jaxsketch._public import public
-from jaxsketch._renamed import renamed
+from jaxsketch._internal._checks import check_count, check_key, check_positive, check_rank
+from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_factorization
 from jaxsketch.lowrank._input import as_table, prepared

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._irls_step import step
 from jaxsketch.lowrank.continuous._objective import Objective

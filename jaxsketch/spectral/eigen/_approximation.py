@@ -6,11 +6,11 @@ import jax
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_choice, check_count, check_key, check_rank
-from jaxsketch._compile import compiled
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square, declare, has_adjoint
 from jaxsketch.spectral.eigen._norms import frobenius_norm, spectral_norm

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, steered, xp
+from jaxsketch._internal._compile import compiled, steered, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._centred import cancelled_norm, normal_times
 from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, triplets_within

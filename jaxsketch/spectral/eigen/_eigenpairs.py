@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_real, is_traced
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real, is_traced
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import fits_densely, storage_limit
 from jaxsketch.operators._core import check_square

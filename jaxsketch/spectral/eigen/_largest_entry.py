@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import has_adjoint

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_key
-from jaxsketch._compile import compiled
-from jaxsketch._estimate import MANY_SAMPLES, Estimate, exact_estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import check_count, check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._estimate import MANY_SAMPLES, Estimate, exact_estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import fits_densely, map_columns
 from jaxsketch.operators._core import has_adjoint

@@ -9,16 +9,23 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array, as_numbers, is_array_like
-from jaxsketch._checks import check_count, check_key, check_positive, check_rank, is_traced, working_dtype
-from jaxsketch._compile import compiled
-from jaxsketch._precision import is_narrowed, offset_columns
-from jaxsketch._public import public
+from jaxsketch._internal._arrays import as_float_array, as_numbers, is_array_like
+from jaxsketch._internal._checks import (
+    check_count,
+    check_key,
+    check_positive,
+    check_rank,
+    is_traced,
+    working_dtype,
+)
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._precision import is_narrowed, offset_columns
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._centred import centred
 from jaxsketch.operators._rows import check_adjoint
-from jaxsketch.operators._stream import Stream, is_streamed
-from jaxsketch.operators._stream_factor import Centred
+from jaxsketch.operators.streams._stream import Stream, is_streamed
+from jaxsketch.operators.streams._stream_factor import Centred
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
 from jaxsketch.spectral.eigen._streamed import right_vectors
 

@@ -7,10 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_rank, working_dtype
-from jaxsketch.operators._dense import _Dense
-from jaxsketch.operators._stream import Stream
-from jaxsketch.operators._stream_factor import Centred, Moments, centred_factor, has_gram_precision, with_mean
+from jaxsketch._internal._checks import check_rank, working_dtype
+from jaxsketch.operators.matrices._dense import _Dense
+from jaxsketch.operators.streams._stream import Stream
+from jaxsketch.operators.streams._stream_factor import (
+    Centred,
+    Moments,
+    centred_factor,
+    has_gram_precision,
+    with_mean,
+)
 from jaxsketch.spectral.eigen._converged import converged_triplets
 
 # Up to so many columns a square factor is quicker than several passes, and so many it may have if there is

@@ -7,12 +7,19 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_positive, check_rank, working_dtype
-from jaxsketch._compile import MOST_STEERED, compiled, steered
-from jaxsketch._public import public
+from jaxsketch._internal._checks import (
+    check_choice,
+    check_count,
+    check_key,
+    check_positive,
+    check_rank,
+    working_dtype,
+)
+from jaxsketch._internal._compile import MOST_STEERED, compiled, steered
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint
-from jaxsketch.operators._stream import Stream, is_streamed
+from jaxsketch.operators.streams._stream import Stream, is_streamed
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, Converged, converged_triplets
 from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, one_pass, triplets_within
 from jaxsketch.spectral.eigen._streamed import triplets_by_passes, triplets_in_one_pass

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
 from jaxsketch.operators._algebra import _Unary
 from jaxsketch.operators._entries import kernel_diagonal
-from jaxsketch.operators._kernel import _Kernel
+from jaxsketch.operators.kernels._kernel import _Kernel
 from jaxsketch.spectral._preconditioner import (
     Preconditioner,
     precondition,

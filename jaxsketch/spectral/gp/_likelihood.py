@@ -11,10 +11,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_key
-from jaxsketch._compile import compiled
-from jaxsketch._estimate import Estimate, exact_estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._estimate import Estimate, exact_estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import example_input
 from jaxsketch.operators._convert import operator_of

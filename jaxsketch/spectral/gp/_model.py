@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._arrays import as_float_array, as_numbers
-from jaxsketch._checks import check_real, is_traced
+from jaxsketch._internal._arrays import as_float_array, as_numbers
+from jaxsketch._internal._checks import check_real, is_traced
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import Columns, as_columns
 

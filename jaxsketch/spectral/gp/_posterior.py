@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES, check_count, check_entries, check_key
-from jaxsketch._compile import compiled
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import MAX_ENTRIES, check_count, check_entries, check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._entries import entries, kernel_diagonal
-from jaxsketch.operators._kernel import _Kernel, placed_kernel
-from jaxsketch.operators._points import Origin, further_points
+from jaxsketch.operators.kernels._kernel import _Kernel, placed_kernel
+from jaxsketch.operators.kernels._points import Origin, further_points
 from jaxsketch.spectral._preconditioner import Preconditioner, precondition
 from jaxsketch.spectral._solve import solve_with, solved
 from jaxsketch.spectral.gp._draws import prior_draws

@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxsketch import linalg as la
 from jaxsketch.operators._blocks import unit_vectors
 from jaxsketch.operators._entries import kernel_diagonal
-from jaxsketch.operators._kernel import _Kernel
+from jaxsketch.operators.kernels._kernel import _Kernel
 from jaxsketch.spectral._preconditioner import Preconditioner, shifted_product
 from jaxsketch.spectral._solve import solve_with
 from jaxsketch.spectral.gp._neighbours import nearest, remainder_among

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_real
-from jaxsketch._compile import compiled
-from jaxsketch._estimate import MANY_SAMPLES, Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_real
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._estimate import MANY_SAMPLES, Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import block_width, storage_limit
 from jaxsketch.operators._columns import as_columns, example_input

@@ -19,7 +19,7 @@ import jax
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, is_steered, xp
+from jaxsketch._internal._compile import compiled, is_steered, xp
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, eigenvalue_rule, empty_rule
 
 # Fewer products leave no room for both a head and a tail.

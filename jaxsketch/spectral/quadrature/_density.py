@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._arrays import as_float_array
-from jaxsketch._checks import check_key, check_real, is_traced
-from jaxsketch._compile import compiled, steered, xp
-from jaxsketch._estimate import Estimate, exact_estimate
-from jaxsketch._public import public
-from jaxsketch._pytree import static
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_key, check_real, is_traced
+from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._estimate import Estimate, exact_estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import static
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._rows import as_array

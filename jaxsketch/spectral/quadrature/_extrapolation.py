@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 
 # If doubling the depth shrinks the change by less than this, no limit is in sight.
 _SLOWEST_RATE = 0.75

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 
 # Nodes within this many rounding errors of 0 count as 0; from further below if the domain of f ends there,
 # and only from nearer if f is infinite at 0.

@@ -9,10 +9,10 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_key, check_real
-from jaxsketch._compile import compiled, steered, xp
-from jaxsketch._estimate import Estimate, exact_estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_key, check_real
+from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._estimate import Estimate, exact_estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators._entries import real_diagonal

@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import is_steered
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
-from jaxsketch._varying import alike, vary, varying
+from jaxsketch._internal._compile import is_steered
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
+from jaxsketch._internal._varying import alike, vary, varying
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.spectral._preconditioner import Preconditioner, shifted_product

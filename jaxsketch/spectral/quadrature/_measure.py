@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
-from jaxsketch._estimate import Estimate
+from jaxsketch._internal._compile import xp
+from jaxsketch._internal._estimate import Estimate
 from jaxsketch.spectral.quadrature._extrapolation import outlook
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, rounding_terms, terms
 

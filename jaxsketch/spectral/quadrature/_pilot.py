@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.spectral.quadrature._extrapolation import outlook
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, terms
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM, regression_slope

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxsketch._checks import check_count
+from jaxsketch._internal._checks import check_count
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width, fits_densely, storage_limit
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM

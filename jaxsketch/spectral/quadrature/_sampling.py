@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, is_steered, xp
+from jaxsketch._internal._compile import compiled, is_steered, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._entries import is_kernel

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._compile import compiled
-from jaxsketch._public import as_caller
-from jaxsketch._pytree import pytree, static
-from jaxsketch.operators._program import Program, stage
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._public import as_caller
+from jaxsketch._internal._pytree import pytree, static
+from jaxsketch.operators.tracing._program import Program, stage
 
 
 @pytree

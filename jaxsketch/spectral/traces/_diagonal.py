@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxsketch._checks import check_choice, check_count, check_key
-from jaxsketch._choices import PROBES
-from jaxsketch._compile import compiled, steered
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_choice, check_count, check_key
+from jaxsketch._internal._choices import PROBES
+from jaxsketch._internal._compile import compiled, steered
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, has_adjoint

@@ -7,7 +7,7 @@ and so its derivative is unbiased too.
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
 from jaxsketch.spectral.traces._running_mean import Stage, tally_of

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch._checks import check_key
-from jaxsketch._compile import compiled, steered
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_key
+from jaxsketch._internal._compile import compiled, steered
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
-from jaxsketch.operators._names import Place, places
+from jaxsketch.operators.functions._names import Place, places
 from jaxsketch.spectral.traces._diagonal import Options, checked_options, diagonal_tally
 from jaxsketch.spectral.traces._running_mean import Tally
 from jaxsketch.spectral.traces._xdiag import Groups

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
+from jaxsketch._internal._compile import xp
 
 
 def removed_directions(r: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_samples, corrected_tally, probe
 from jaxsketch.spectral.traces._running_mean import Sampler, Stage

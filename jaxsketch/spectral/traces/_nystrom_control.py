@@ -12,7 +12,7 @@ out of the basis takes the direction dᵢ ∝ R⁻ᴴ sᵢ out of w.
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, deviation
 
 # The weight is fitted to the samples that it corrects, so there must be many more of them than one.

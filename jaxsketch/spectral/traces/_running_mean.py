@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
-from jaxsketch._estimate import Estimate
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._compile import xp
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
 
 # Rounding is the same in every sample, so their scatter does not show it. In units of ε times the size of the

@@ -9,9 +9,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import xp
-from jaxsketch._estimate import student_quantile
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._compile import xp
+from jaxsketch._internal._estimate import student_quantile
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.spectral.traces._blocks import add_samples, exact_diagonal

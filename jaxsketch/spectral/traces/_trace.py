@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_choice, check_count, check_key, check_level, check_real
-from jaxsketch._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
-from jaxsketch._compile import MOST_STEERED, compiled, steered, xp
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_level, check_real
+from jaxsketch._internal._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
+from jaxsketch._internal._compile import MOST_STEERED, compiled, steered, xp
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, declare

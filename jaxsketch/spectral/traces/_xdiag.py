@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions

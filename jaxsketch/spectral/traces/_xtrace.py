@@ -10,7 +10,7 @@ import jax
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled, xp
+from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import multiply
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, plain_tally, probe

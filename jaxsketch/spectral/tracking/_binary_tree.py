@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.tracking._tracker import (
     FEWEST_FOR_HUTCHPP,

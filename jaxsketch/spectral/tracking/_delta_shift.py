@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, check_real, is_traced
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count, check_real, is_traced
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._running_mean import as_result

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_key
-from jaxsketch._compile import compiled
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_key
+from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.spectral.traces._hutchpp import hutchpp

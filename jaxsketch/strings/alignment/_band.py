@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.strings._events import COPIED, DELETED, SUBSTITUTED, Events, situations
 from jaxsketch.strings.alignment._align import (
     Arithmetic,

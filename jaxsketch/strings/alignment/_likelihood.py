@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._public import public
+from jaxsketch._internal._public import public
 from jaxsketch.strings._events import DELETED, Events, situations
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, by_position, dimensions

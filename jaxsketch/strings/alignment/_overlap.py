@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._compile import compiled
+from jaxsketch._internal._compile import compiled
 from jaxsketch.strings._pile import Pile
 from jaxsketch.strings._reads import complements
 from jaxsketch.strings._threads import blocks_by_width, in_threads

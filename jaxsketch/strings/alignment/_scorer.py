@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsketch._checks import check_count
-from jaxsketch._choices import MAX_LENGTH
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._choices import MAX_LENGTH
 from jaxsketch.strings._events import Events
 from jaxsketch.strings._pile import Pile
 from jaxsketch.strings._threads import in_threads

@@ -7,10 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_count, check_key, check_real, is_traced, module_for, working_dtype
-from jaxsketch._choices import RATES
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree, static
+from jaxsketch._internal._checks import (
+    check_count,
+    check_key,
+    check_real,
+    is_traced,
+    module_for,
+    working_dtype,
+)
+from jaxsketch._internal._choices import RATES
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.strings._events import Events, independent_events, softened
 from jaxsketch.strings._population import Population, check_population, weighted_strings
 from jaxsketch.strings._reads import Alphabet, Reads, check_reads, check_same_alphabet, from_rows

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._public import public
 from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import UNKNOWN, Reads, is_inside, on_host
 from jaxsketch.strings._soft import (

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import MAX_ENTRIES
-from jaxsketch._public import public
+from jaxsketch._internal._checks import MAX_ENTRIES
+from jaxsketch._internal._public import public
 from jaxsketch.strings._population import Population, weighted_strings
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings._soft import Strings, dimensions, flat, float_type

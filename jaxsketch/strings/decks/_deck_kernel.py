@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import check_count, module_for
+from jaxsketch._internal._checks import check_count, module_for
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 

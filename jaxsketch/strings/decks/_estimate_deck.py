@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._checks import (
+from jaxsketch._internal._checks import (
     MAX_ENTRIES,
     check_count,
     is_sharded,
@@ -20,8 +20,8 @@ from jaxsketch._checks import (
     readable,
     working_dtype,
 )
-from jaxsketch._estimate import Estimate
-from jaxsketch._public import public
+from jaxsketch._internal._estimate import Estimate
+from jaxsketch._internal._public import public
 from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._threads import in_threads
 from jaxsketch.strings.channels._channel import check_rate

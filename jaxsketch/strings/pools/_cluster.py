@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_key
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._checks import check_key
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.search import check_on_host
 from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._reads import Reads, check_both_directions, on_host

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ENTRIES
-from jaxsketch._estimate import Estimate
+from jaxsketch._internal._checks import MAX_ENTRIES
+from jaxsketch._internal._estimate import Estimate
 from jaxsketch.search import check_size, combinations, minimize, product
 from jaxsketch.strings._reads import Alphabet, Reads
 from jaxsketch.strings.decks._deck import deck

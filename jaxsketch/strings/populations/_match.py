@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._estimate import Estimate
+from jaxsketch._internal._estimate import Estimate
 from jaxsketch.strings._reads import Reads
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._deck_kernel import summed_decks

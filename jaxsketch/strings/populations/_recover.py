@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import check_choice, check_count, check_key
-from jaxsketch._choices import RECOVERY_METHODS
-from jaxsketch._public import public
-from jaxsketch._renamed import renamed
+from jaxsketch._internal._checks import check_choice, check_count, check_key
+from jaxsketch._internal._choices import RECOVERY_METHODS
+from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._population import Population

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._public import public
-from jaxsketch._pytree import pytree
+from jaxsketch._internal._public import public
+from jaxsketch._internal._pytree import pytree
 from jaxsketch.strings._pile import Pile, joined, pile_of, piled
 from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, encode, on_host
 from jaxsketch.strings.alignment._scorer import check_length

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsketch._checks import check_choice, check_count
-from jaxsketch._public import public
+from jaxsketch._internal._checks import check_choice, check_count
+from jaxsketch._internal._public import public
 from jaxsketch.strings._events import softened, widened
 from jaxsketch.strings._pile import piled
 from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, on_host, to_rows

@@ -1,0 +1,1 @@
+"""What every call passes through: checks, precision, meshes, pytrees, compilation and former names."""

@@ -1,0 +1,77 @@
+"""The result of a randomized estimator."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._internal._checks import check_level
+from jaxsketch._internal._compile import frozen, xp
+from jaxsketch._internal._public import public
+
+# Degrees of freedom at which Student's t is the normal distribution.
+MANY_SAMPLES = 2**31 - 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate:
+    """A value with its uncertainty. It is a pytree, so it passes through jit and vmap.
+
+    Attributes:
+        value: The estimate: a scalar, an array or a pytree of arrays. Only this field has a derivative.
+        stderr: The estimated root-mean-square error of each entry of `value`, from sampling and rounding.
+            It is infinite after a single sample, and 0 only for sums of entries that lose no digits.
+        num_matvecs: The products spent.
+        converged: Whether the value is finite and the tolerance, if one was given, was met.
+        degrees_of_freedom: Those of the Student's t distribution behind `interval`.
+    """
+
+    value: Any
+    stderr: Any
+    num_matvecs: Array
+    converged: Array
+    degrees_of_freedom: Array
+
+    @public
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval (low, high) for each entry of the value.
+
+        Its coverage is approximate, as for any t interval. For a complex value, `low` and `high` are
+        opposite corners of a square: they bound the real and the imaginary part.
+        """
+        return _interval(self, check_level(level))
+
+
+def exact_estimate(value: Array, num_matvecs: int, rounding: Array | float = 0.0) -> Estimate:
+    """For a value from the whole matrix, whose only error is rounding."""
+    stderr = frozen(xp.where(xp.isfinite(value), rounding, xp.nan)).astype(value.real.dtype)
+    converged = xp.all(xp.isfinite(stderr))
+    return Estimate(value, stderr, xp.int32(num_matvecs), converged, xp.int32(MANY_SAMPLES))
+
+
+@functools.partial(jax.jit, static_argnames="level")
+def _interval(estimate: Estimate, level: float) -> tuple[Any, Any]:
+    quantile = student_quantile(level, estimate.degrees_of_freedom)
+
+    def half_width(value: Array, stderr: Array) -> Array:
+        # Axes that vmap added come first.
+        width = jnp.expand_dims(quantile, range(quantile.ndim, stderr.ndim)).astype(stderr.dtype) * stderr
+        return jax.lax.complex(width, width) if jnp.iscomplexobj(value) else width
+
+    widths = jax.tree.map(half_width, estimate.value, estimate.stderr)
+    return jax.tree.map(jnp.subtract, estimate.value, widths), jax.tree.map(jnp.add, estimate.value, widths)
+
+
+def student_quantile(level: float, degrees_of_freedom: Array) -> Array:
+    """The t with P(|T| ≤ t) = level. JAX has no such function, and the degrees of freedom are traced."""
+    from scipy.special import stdtrit
+
+    # The quantile is nearly linear in 1/dof, so few nodes are needed past the small integers.
+    nodes = np.concatenate([2.0 ** np.arange(31, 6, -0.5), np.arange(64, 0, -1)])
+    table = stdtrit(nodes, (1 + level) / 2)
+    return xp.interp(1 / xp.maximum(degrees_of_freedom, 1), 1 / nodes, table)

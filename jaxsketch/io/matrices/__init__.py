@@ -1,0 +1,1 @@
+"""Formats made for matrices: Matrix Market and NumPy's."""

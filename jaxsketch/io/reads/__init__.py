@@ -1,0 +1,1 @@
+"""FASTA, FASTQ and the cluster files of other tools."""

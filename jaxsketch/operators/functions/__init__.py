@@ -1,0 +1,1 @@
+"""Operators from a user's function or model, and their means over batches."""

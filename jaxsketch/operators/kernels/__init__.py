@@ -1,0 +1,1 @@
+"""Kernel matrices, and the form in which their points reach the kernel."""

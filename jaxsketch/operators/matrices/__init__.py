@@ -1,0 +1,1 @@
+"""Operators that hold their entries, or call SciPy for their products."""
