@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch._internal._checks import check_level
-from jaxsketch._internal._compile import frozen, xp
 from jaxsketch._internal._public import public
 
 # Degrees of freedom at which Student's t is the normal distribution.
@@ -49,9 +48,9 @@ class Estimate:
 
 def exact_estimate(value: Array, num_matvecs: int, rounding: Array | float = 0.0) -> Estimate:
     """For a value from the whole matrix, whose only error is rounding."""
-    stderr = frozen(xp.where(xp.isfinite(value), rounding, xp.nan)).astype(value.real.dtype)
-    converged = xp.all(xp.isfinite(stderr))
-    return Estimate(value, stderr, xp.int32(num_matvecs), converged, xp.int32(MANY_SAMPLES))
+    stderr = lax.stop_gradient(jnp.where(jnp.isfinite(value), rounding, jnp.nan)).astype(value.real.dtype)
+    converged = jnp.all(jnp.isfinite(stderr))
+    return Estimate(value, stderr, jnp.int32(num_matvecs), converged, jnp.int32(MANY_SAMPLES))
 
 
 @functools.partial(jax.jit, static_argnames="level")
@@ -74,4 +73,4 @@ def student_quantile(level: float, degrees_of_freedom: Array) -> Array:
     # The quantile is nearly linear in 1/dof, so few nodes are needed past the small integers.
     nodes = np.concatenate([2.0 ** np.arange(31, 6, -0.5), np.arange(64, 0, -1)])
     table = stdtrit(nodes, (1 + level) / 2)
-    return xp.interp(1 / xp.maximum(degrees_of_freedom, 1), 1 / nodes, table)
+    return jnp.interp(1 / jnp.maximum(degrees_of_freedom, 1), 1 / nodes, table)

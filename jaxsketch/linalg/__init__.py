@@ -1,7 +1,6 @@
 """Numerical kernels shared by all problem families, which import this as `la`. Nothing here is public."""
 
 # ruff: noqa: F401
-from jaxsketch._internal._compile import frozen, on_host
 from jaxsketch.linalg._batched import from_pairs, gram_times, invert_grams, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
 from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor
@@ -33,9 +32,6 @@ from jaxsketch.linalg._dense import (
     norm,
     norms,
     pivots,
-    put,
-    put_block,
-    sorted_sums,
     squared,
 )
 from jaxsketch.linalg._jacobi import quiet_eigh
@@ -52,7 +48,7 @@ from jaxsketch.linalg._lanczos import (
     start_chains,
     start_krylov,
 )
-from jaxsketch.linalg._loops import by_platform, cond, fori_loop, map_rows, scan, switch, while_loop
+from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median
 from jaxsketch.linalg._nystrom import nystrom, smallest_shift
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -70,7 +66,6 @@ from jaxsketch.linalg._seeds import (
     branch,
     branches,
     derive,
-    drawn_fractions,
     fractions,
     integers,
     permutation,

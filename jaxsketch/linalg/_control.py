@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsketch._internal._compile import is_steered
 from jaxsketch._internal._public import public
 from jaxsketch._internal._varying import alike, vary, varying
 from jaxsketch.linalg._loops import cond, linear_solve
@@ -33,22 +32,18 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     Under vmap `lax.cond` always runs both branches. This skips the work if no member needs it.
     """
-    if is_steered():
-        return compute() if flag else otherwise
     computed = cond(_any_in_batch(flag), compute, lambda: otherwise)
     return select(flag, computed, otherwise)
 
 
 def select(flag: Array, if_true: T, if_false: T) -> T:
     """By one truth value."""
-    if is_steered():
-        return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
 def with_derivative_of(surrogate: Array, value: Array) -> Array:
     """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""
-    return value if is_steered() else _second(*alike((surrogate, value)))
+    return _second(*alike((surrogate, value)))
 
 
 @jax.custom_jvp
@@ -70,8 +65,6 @@ def with_derivatives(surrogate: Callable[[Any], Any], inputs: Any, outputs: Any)
         changes = jax.jvp(surrogate, (point,), (tangents[0],))[1]
         return primals[1], vary(changes, varying(primals[1]))
 
-    if is_steered():
-        return outputs
     attach = jax.custom_jvp(lambda inputs, outputs: outputs)
     attach.defjvp(rule)
     return attach(inputs, alike(lax.stop_gradient(outputs)))
@@ -94,7 +87,7 @@ def freeze(compute: Callable[[Any, bool], T], inputs: Any) -> T:
         outputs = alike(compute(without_derivative(primals[0], _FIRST_ONLY), True))
         return outputs, jax.custom_derivatives.zero_from_primal(outputs)
 
-    return compute(inputs, False) if is_steered() else lax.stop_gradient(constant(inputs))
+    return lax.stop_gradient(constant(inputs))
 
 
 def without_derivative(inputs: T, message: str) -> T:
@@ -105,7 +98,7 @@ def without_derivative(inputs: T, message: str) -> T:
 
     identity = jax.custom_jvp(lambda inputs: inputs)
     identity.defjvp(refuse)
-    return inputs if is_steered() else identity(inputs)
+    return identity(inputs)
 
 
 def with_transpose(forward: Callable[[Array], Array], transpose: Callable[[Array], Array], x: Array) -> Array:

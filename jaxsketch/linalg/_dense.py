@@ -1,78 +1,29 @@
 """Dense products at full precision, and norms that neither overflow nor underflow."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._internal._compile import compiled, frozen, is_steered, xp
 from jaxsketch.linalg._loops import fori_loop, while_loop
 
 _HIGHEST = lax.Precision.HIGHEST
 _SMALL = 128
-# For more multiplications NumPy starts threads, which then spin and slow XLA's.
-_HOST_PRODUCT = 2**18
-
-
-def put(array: Array, index: Any, values: Any) -> Array:
-    """A copy, with these values at the index."""
-    if not is_steered():
-        return array.at[index].set(values)
-    copy: Any = np.array(array)
-    copy[index] = values
-    return copy
-
-
-def put_block(array: Array, block: Array, start: Any, axis: int) -> Array:
-    if is_steered():
-        return put(array, (*[slice(None)] * axis, slice(start, start + block.shape[axis])), block)
-    return lax.dynamic_update_slice_in_dim(array, block, start, axis)
-
-
-def sorted_sums(rows: Array, numbers: Array, count: int) -> Array:
-    """For each number below `count`, the sum of the rows that have it."""
-    if not is_steered():
-        return jax.ops.segment_sum(rows, numbers, count, indices_are_sorted=True)
-    sums: Any = np.zeros((max(count, len(rows)), *rows.shape[1:]), rows.dtype)
-    np.add.at(sums, numbers, rows)
-    return sums[:count]
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if is_steered():
-        return np.matmul(a, b) if a.size * b.size <= _HOST_PRODUCT * len(b) else _staged(matmul, a, b)
     return jnp.matmul(a, b, precision=_HIGHEST)
 
 
 def inner(a: Array, b: Array) -> Array:
     """aᴴ b, without materialising the transpose."""
-    if is_steered():
-        return np.matmul(adjoint(a), b) if a.size * b.size <= _HOST_PRODUCT * len(b) else _staged(inner, a, b)
     return lax.dot_general(a.conj(), b, (((0,), (0,)), ((), ())), precision=_HIGHEST)
-
-
-@compiled("product")
-def _staged(product: Callable[[Array, Array], Array], a: Array, b: Array) -> Any:
-    return product(a, b)
-
-
-def _by_lapack(factor: Callable[..., Any], a: Array) -> Any:
-    """NumPy raises an error where JAX gives NaN."""
-    try:
-        if np.isfinite(a).all():
-            return factor(a)
-    except np.linalg.LinAlgError:
-        pass
-    return jax.tree.map(lambda part: part * np.nan, factor(np.eye(*a.shape, dtype=a.dtype)))
 
 
 def column_dots(a: Array, b: Array) -> Array:
     """The diagonal of aᴴ b."""
-    return xp.sum(a.conj() * b, axis=0)
+    return jnp.sum(a.conj() * b, axis=0)
 
 
 class Forms(NamedTuple):
@@ -83,7 +34,7 @@ class Forms(NamedTuple):
 
 
 def forms_of(a: Array, b: Array) -> Forms:
-    return Forms(column_dots(a, b), xp.sum(xp.abs(a[:, 0] * b[:, 0])))
+    return Forms(column_dots(a, b), jnp.sum(jnp.abs(a[:, 0] * b[:, 0])))
 
 
 def adjoint(a: Array) -> Array:
@@ -101,43 +52,41 @@ def epsilon(dtype: Any) -> float:
 
 def magnitude(a: Array, axis: int | None = None) -> Array:
     """The largest |entry|, or 1 where all vanish: a divisor that makes squaring safe."""
-    largest = xp.max(xp.abs(frozen(a)), axis=axis, keepdims=axis is not None, initial=0)
-    return xp.where(largest == 0, 1, largest)
+    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=axis is not None, initial=0)
+    return jnp.where(largest == 0, 1, largest)
 
 
 def norm(a: Array, axis: int | None = None) -> Array:
     """The Euclidean norm of all entries, or along an axis."""
     scale = magnitude(a, axis)
-    total = scale * xp.sqrt(xp.sum(squared(a / scale), axis=axis, keepdims=axis is not None))
+    total = scale * jnp.sqrt(jnp.sum(squared(a / scale), axis=axis, keepdims=axis is not None))
     return total if axis is None else total.squeeze(axis)
 
 
 def norms(*vectors: Array) -> Array:
     """Of vectors of one length. Together they take no longer to compile than one."""
-    return norm(xp.stack(vectors), axis=1)
+    return norm(jnp.stack(vectors), axis=1)
 
 
 def pivots(vectors: Array, of: Array) -> Array:
     """The entries where `of` is largest. Of near ties the first counts, so that rounding does not decide."""
-    sizes = xp.abs(of)
-    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * xp.max(sizes, axis=0)
-    return xp.take_along_axis(vectors, xp.argmax(is_top, axis=0, keepdims=True), axis=0)
+    sizes = jnp.abs(of)
+    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes, axis=0)
+    return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
 
 
 def fixing_signs(vectors: Array) -> Array:
     """For each column, the factor that makes its largest entry real and positive."""
-    return xp.sign(pivots(vectors, vectors)).conj()
+    return jnp.sign(pivots(vectors, vectors)).conj()
 
 
 def is_hermitian(a: Array) -> Array:
     """To within what rounding in long sums can explain."""
-    return xp.max(xp.abs(a - adjoint(a)), initial=0) <= epsilon(a.dtype) ** (1 / 3) * magnitude(a)
+    return jnp.max(jnp.abs(a - adjoint(a)), initial=0) <= epsilon(a.dtype) ** (1 / 3) * magnitude(a)
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of the Hermitian part, at any scale."""
-    if is_steered():
-        return tuple(_by_lapack(np.linalg.eigh, a / 2 + adjoint(a) / 2))
     scale = magnitude(a)
     vectors, values = lax.linalg.eigh(a / scale)
     return scale * values, vectors
@@ -145,8 +94,6 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 def dense_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin SVD at any scale; NaN if a is not finite, where LAPACK might never return."""
-    if is_steered():
-        return tuple(_by_lapack(lambda a: np.linalg.svd(a, full_matrices=False), a))
     scale = magnitude(a)
     is_finite = jnp.all(jnp.isfinite(a))
     u, s, vh = jnp.linalg.svd(jnp.where(is_finite, a / scale, 0), full_matrices=False)
@@ -159,9 +106,7 @@ def dense_svd(a: Array) -> tuple[Array, Array, Array]:
 
 def cholesky(a: Array, shift: Array | float = 0.0) -> Array:
     """Upper triangular r with rᴴ r = a + shift·I; NaN unless that is positive definite."""
-    a = a + shift * xp.eye(len(a), dtype=a.dtype)
-    if is_steered():
-        return adjoint(_by_lapack(np.linalg.cholesky, a / 2 + adjoint(a) / 2))
+    a = a + shift * jnp.eye(len(a), dtype=a.dtype)
     return adjoint(lax.linalg.cholesky(a))
 
 
@@ -171,15 +116,13 @@ def definite_root(a: Array, shift: Array, growth: int, limit: Array | float) -> 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return cholesky(a, growth * state[1]), growth * state[1]
 
-    start = xp.full_like(a, xp.nan), shift / growth
-    return while_loop(lambda s: xp.isnan(s[0][-1, -1]) & (growth * s[1] < limit), attempt, start)
+    start = jnp.full_like(a, jnp.nan), shift / growth
+    return while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (growth * s[1] < limit), attempt, start)
 
 
 def invert_upper(r: Array) -> Array:
     """The inverse of an upper triangular matrix."""
     k = len(r)
-    if is_steered():
-        return _by_lapack(np.linalg.inv, r)
     if k > _SMALL:
         return solve_triangular(r, jnp.eye(k, dtype=r.dtype))
 

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._internal._compile import xp
 from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
 from jaxsketch.linalg._loops import switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -50,7 +49,7 @@ class Chains(NamedTuple):
 
     @property
     def has_ended(self) -> Array:
-        return xp.all(self.betas[self.depth] == 0) & (self.depth > 0)
+        return jnp.all(self.betas[self.depth] == 0) & (self.depth > 0)
 
     def is_skew(self, noise: Array | float = 0.0) -> Array:
         """Whether each column shows that A is not Hermitian, allowing for this error in a product."""
@@ -130,8 +129,8 @@ def ritz_pairs(chains: Chains) -> Ritz:
 def check_depths(limit: Array | int, capacity: int) -> Array:
     """Depths at which to look for convergence: from 1 up to `limit`, each √2 times the last, rounded."""
     count = max(5, (capacity * capacity).bit_length())
-    shares = 2 ** (xp.arange(1 - count, 1, dtype=xp.float32) / 2)
-    return xp.maximum(xp.round(limit * shares).astype(xp.int32), 1)
+    shares = 2 ** (jnp.arange(1 - count, 1, dtype=jnp.float32) / 2)
+    return jnp.maximum(jnp.round(limit * shares).astype(jnp.int32), 1)
 
 
 class Krylov(NamedTuple):
@@ -149,8 +148,8 @@ class Krylov(NamedTuple):
 def start_krylov(key: Array, block: Array, capacity: int) -> Krylov:
     """The span of the block, with room for `capacity` products, which is at most n less its width."""
     width = block.shape[1]
-    basis = xp.pad(orthonormalize(key, block).q, ((0, 0), (0, capacity)))
-    return Krylov(basis, xp.zeros((capacity + width, capacity), block.dtype), xp.int32(0))
+    basis = jnp.pad(orthonormalize(key, block).q, ((0, 0), (0, capacity)))
+    return Krylov(basis, jnp.zeros((capacity + width, capacity), block.dtype), jnp.int32(0))
 
 
 def extend_krylov(

@@ -1,36 +1,27 @@
 """The control flow of `jax.lax`, in a form that also works within a user's `jax.shard_map`.
 
 There a loop's state must vary over the same mesh axes before and after a step, and so must the results of
-all branches. These find the axes, and cast to them. While the host steers they are plain Python.
+all branches. These find the axes, and cast to them.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxsketch._internal._compile import is_steered
 from jaxsketch._internal._varying import Axes, reached, retyped, typed_axes, vary, varying
 
 T = TypeVar("T")
 
 
 def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
-    if is_steered():
-        while goes_on(start):
-            start = step(start)
-        return start
     axes = reached(start, lambda: (goes_on(start), step(start)))
     return lax.while_loop(goes_on, lambda state: vary(step(state), axes), vary(start, axes))
 
 
 def fori_loop(first: Any, end: Any, step: Callable[[Any, T], T], start: T, **options: Any) -> T:
-    if is_steered():
-        return functools.reduce(lambda state, i: step(i, state), np.arange(first, end, dtype=np.int32), start)
     axes = reached((first, end, start), lambda: step(jnp.asarray(first), start))
     return lax.fori_loop(
         first, end, lambda i, state: vary(step(i, state), axes), vary(start, axes), **options
@@ -52,17 +43,7 @@ def scan(
     return lax.scan(typed_step, vary(start, axes), items, **options)
 
 
-def map_rows(function: Callable[[Any], T], items: Any) -> T:
-    if not is_steered():
-        return lax.map(function, items)
-    leaves, tree = jax.tree.flatten(items)
-    results = [function(jax.tree.unflatten(tree, row)) for row in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *rows: np.stack(rows), *results)
-
-
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
-    if is_steered():
-        return (if_true if flag else if_false)(*operands)
     return lax.cond(flag, *_typed(flag, (if_true, if_false), operands), *operands)
 
 

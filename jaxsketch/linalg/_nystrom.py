@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._internal._compile import xp
 from jaxsketch.linalg._dense import (
     adjoint,
     cholesky,
@@ -31,8 +31,8 @@ def nystrom(probes: Array, products: Array) -> Nystrom:
     core = inner(probes, products)
     shift = smallest_shift(core, norm(products), start=1 / 16)
     inverse = invert_upper(cholesky(core, shift))
-    remainder = xp.mean(1 / xp.sum(squared(inverse), axis=1)) - shift
-    return Nystrom(xp.sqrt(scale) * matmul(products, inverse), scale * xp.maximum(remainder, 0))
+    remainder = jnp.mean(1 / jnp.sum(squared(inverse), axis=1)) - shift
+    return Nystrom(jnp.sqrt(scale) * matmul(products, inverse), scale * jnp.maximum(remainder, 0))
 
 
 def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
@@ -42,7 +42,7 @@ def smallest_shift(core: Array, size: Array, start: float = 1.0) -> Array:
     NaN if the core is further from positive semidefinite than rounding can explain.
     """
     eps = epsilon(core.dtype)
-    size = xp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
+    size = jnp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
     limit = eps**0.5 * size
     root, half = definite_root(core, start * eps * size / 2, 4, limit / 2)
-    return xp.where(xp.isfinite(root[-1, -1]) & (norm(core - adjoint(core)) < limit), 2 * half, xp.nan)
+    return jnp.where(jnp.isfinite(root[-1, -1]) & (norm(core - adjoint(core)) < limit), 2 * half, jnp.nan)

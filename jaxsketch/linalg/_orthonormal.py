@@ -7,9 +7,9 @@ of ill-conditioned matrices".
 
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxsketch._internal._compile import compiled, frozen, xp
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
 from jaxsketch.linalg._loops import while_loop
@@ -47,28 +47,28 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     """
     n, k = block.shape
     dtype, eps = block.dtype, epsilon(block.dtype)
-    basis = xp.zeros((n, 0), dtype) if basis is None else frozen(basis)
-    identity = xp.eye(k, dtype=dtype)
+    basis = jnp.zeros((n, 0), dtype) if basis is None else lax.stop_gradient(basis)
+    identity = jnp.eye(k, dtype=dtype)
 
-    block, scales = _dithered(key, frozen(block))
+    block, scales = _dithered(key, lax.stop_gradient(block))
 
     def improve(state: _State) -> _State:
         along = inner(basis, state.q)
         q = state.q - matmul(basis, along) if basis.shape[1] else state.q
         gram = inner(q, q)
-        lengths = xp.sqrt(xp.diagonal(gram).real)
+        lengths = jnp.sqrt(jnp.diagonal(gram).real)
         gram = gram / lengths / lengths[:, None]
         # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
-        last = xp.all(xp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
-        shift = xp.where(last, 0, state.shift * xp.max(xp.sum(xp.abs(gram), axis=0)))
+        last = jnp.all(jnp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
+        shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
         factor = cholesky(gram, shift) * lengths
-        factored = xp.all(xp.isfinite(factor))
-        factor = xp.where(factored, factor, identity)
+        factored = jnp.all(jnp.isfinite(factor))
+        factor = jnp.where(factored, factor, identity)
         return _State(
             q=matmul(q, invert_upper(factor)),
             r=matmul(factor, state.r),
             overlap=state.overlap + matmul(along, state.r),
-            shift=xp.where(factored, state.shift, 30 * state.shift),
+            shift=jnp.where(factored, state.shift, 30 * state.shift),
             passes=state.passes + 1,
             done=last,
         )
@@ -76,30 +76,29 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     start = _State(
         q=block,
         r=identity,
-        overlap=xp.zeros((basis.shape[1], k), dtype),
-        shift=xp.asarray(4 * eps, scales.dtype),
-        passes=xp.int32(0),
-        done=xp.bool_(False),
+        overlap=jnp.zeros((basis.shape[1], k), dtype),
+        shift=jnp.asarray(4 * eps, scales.dtype),
+        passes=jnp.int32(0),
+        done=jnp.bool_(False),
     )
     end = while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
     return Orthonormalized(
-        select(end.done, end.q, xp.broadcast_to(xp.asarray(xp.nan, dtype), (n, k))),
+        select(end.done, end.q, jnp.broadcast_to(jnp.asarray(jnp.nan, dtype), (n, k))),
         end.r,
         end.overlap,
         scales,
     )
 
 
-@compiled()
 def _dithered(key: Array, block: Array) -> tuple[Array, Array]:
     """The columns over their largest entries, with noise; and those entries."""
-    (n, k), scales = block.shape, xp.max(xp.abs(block), axis=0, initial=0)
-    block = block / xp.where(scales == 0, 1, scales)
-    size = _DITHER * epsilon(block.dtype) * xp.sqrt(xp.maximum(xp.sum(squared(block), axis=0), 1) / n)
+    (n, k), scales = block.shape, jnp.max(jnp.abs(block), axis=0, initial=0)
+    block = block / jnp.where(scales == 0, 1, scales)
+    size = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(jnp.sum(squared(block), axis=0), 1) / n)
     return block + (size * (2 * fractions(seed_of(key), n, k) - 1)).astype(block.dtype), scales
 
 
 def _is_below_half(hermitian: Array) -> Array:
     """Whether the spectral norm is, judging by ‖E‖⁴ ≤ ‖E⁴‖_F: sharp enough to pass a tall random block."""
     square = matmul(hermitian, hermitian)
-    return xp.sum(squared(matmul(square, square))) < 0.5**8
+    return jnp.sum(squared(matmul(square, square))) < 0.5**8

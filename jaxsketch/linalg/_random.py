@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._internal._compile import compiled
 from jaxsketch.linalg._dense import squared
 
 
-@compiled("kind", "n", "count", "dtype")
+@jax.jit(static_argnames=("kind", "n", "count", "dtype"))
 def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:
     """An (n, count) block. Complex probes have independent real and imaginary parts."""
     draw = _signs if kind == "rademacher" else _normals

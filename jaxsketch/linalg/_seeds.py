@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._internal._compile import compiled
-
 
 def seed_of(key: Array) -> Array:
     return functools.reduce(derive, jax.random.key_data(key), jnp.uint32(0))
 
 
-@compiled()
+@jax.jit
 def branch(key: Array, number: Any) -> Array:
     """In place of `jax.random.fold_in`. JAX's generators ask only that keys differ."""
     data = jax.random.key_data(key)
@@ -52,11 +50,6 @@ def words(seed: Array, *shape: int) -> Array:
 def fractions(seed: Array, *shape: int) -> Array:
     """In [0, 1)."""
     return (words(seed, *shape) >> 8).astype(jnp.float32) * 2.0**-24
-
-
-@compiled("shape")
-def drawn_fractions(key: Array, shape: tuple[int, ...]) -> Array:
-    return fractions(seed_of(key), *shape)
 
 
 def integers(seed: Array, bound: int, *shape: int) -> Array:

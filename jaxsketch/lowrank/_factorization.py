@@ -11,7 +11,6 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import MAX_ENTRIES
-from jaxsketch._internal._compile import steered, xp
 from jaxsketch._internal._public import public
 from jaxsketch.lowrank._gaps import trusts_gaps, warn_of_gaps
 from jaxsketch.lowrank._input import as_table, check_places
@@ -133,9 +132,7 @@ def as_factorization(
     fitted: Fitted, objective: Objective, gaps_trusted: Array | None = None
 ) -> Factorization:
     (left, right), loss, converged, iterations = fitted
-    return Factorization(
-        _transposed(left), right, loss, converged, iterations, objective, gaps_trusted=gaps_trusted
-    )
+    return Factorization(left.T, right, loss, converged, iterations, objective, gaps_trusted=gaps_trusted)
 
 
 def judged_factorization(fitted: Fitted, objective: Objective, data: Table | Operator) -> Factorization:
@@ -144,11 +141,6 @@ def judged_factorization(fitted: Fitted, objective: Objective, data: Table | Ope
     )
     warn_of_gaps(is_trusted)
     return as_factorization(fitted, objective, is_trusted)
-
-
-@steered()
-def _transposed(factor: Array) -> Array:
-    return xp.asarray(factor).T
 
 
 def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:

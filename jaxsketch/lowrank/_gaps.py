@@ -1,11 +1,11 @@
 """Whether a fit that is optimal on the known entries can be trusted in the gaps."""
 
-import numpy as np
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import is_traced
-from jaxsketch._internal._compile import is_steered, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._precision import warn_caller
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
@@ -37,27 +37,27 @@ def warn_of_gaps(are_trusted: Array | None) -> None:
         )
 
 
-@steered()
+@compiled()
 def trusts_gaps(table: Table, objective: Objective, factors: Factors) -> Array:
     """True if there are none."""
-    table, objective, factors = la.on_host(la.frozen((table, objective, factors)))
+    table, objective, factors = lax.stop_gradient((table, objective, factors))
     table = prepared(table)
     has_gaps = (
-        ~xp.all(table.counts(1) >= table.shape[0]) if isinstance(table, Listed) else ~table.is_seen.all()
+        ~jnp.all(table.counts(1) >= table.shape[0]) if isinstance(table, Listed) else ~table.is_seen.all()
     )
-    return la.when(has_gaps, lambda: _judged(table, objective, factors), xp.bool_(True))
+    return la.when(has_gaps, lambda: _judged(table, objective, factors), jnp.bool_(True))
 
 
 def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
     is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
-    total, gaps = xp.maximum(xp.sum(counts[1]), 1), xp.maximum(float(n) - counts[1], 0)
+    total, gaps = jnp.maximum(jnp.sum(counts[1]), 1), jnp.maximum(float(n) - counts[1], 0)
     weights = trust = is_seen
     if table.weights is not None:
         weights = table.weigh(1.0)
         trust = (weights / la.magnitude(weights)) ** 2
-        trust = trust / la.magnitude(xp.sum(trust) / total)
-    masses = xp.maximum(table.sums(trust, 1), eps**2)
+        trust = trust / la.magnitude(jnp.sum(trust) / total)
+    masses = jnp.maximum(table.sums(trust, 1), eps**2)
 
     def means(x: Array) -> Array:
         return table.sums(trust * x, 1) / masses
@@ -68,52 +68,54 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     def mean_squares(x: Array, lost: int = 0) -> Array:
         """Each drawn towards the usual one, as by one more entry."""
         found = means(x * x)
-        return xp.maximum((counts[1] * found + typical(found)) / xp.maximum(counts[1] + 1 - lost, 1), eps**2)
+        return jnp.maximum(
+            (counts[1] * found + typical(found)) / jnp.maximum(counts[1] + 1 - lost, 1), eps**2
+        )
 
     fitted = is_seen * table.fitted(factors)
     r = table.filled - fitted
     loss = None if objective.ridge is None else objective.total(weights * r)
-    exposure = xp.ones((), table.dtype)
+    exposure = jnp.ones((), table.dtype)
     if (objective.p or 1) < 2:
         # An outlier that the fit withstands counts as no more than an ordinary error of the mean.
-        usual = [typical(xp.abs(x).ravel()[:: 1 + r.size // _SAMPLE]) for x in (centred(fitted), r)]
-        r = xp.clip(r, -2 * usual[0], 2 * usual[0])
+        usual = [typical(jnp.abs(x).ravel()[:: 1 + r.size // _SAMPLE]) for x in (centred(fitted), r)]
+        r = jnp.clip(r, -2 * usual[0], 2 * usual[0])
         # Nor does it move a regression as noise would.
-        exposure = (la.norm(xp.clip(r, -8 * usual[1], 8 * usual[1])) / la.magnitude(la.norm(r))) ** 2
+        exposure = (la.norm(jnp.clip(r, -8 * usual[1], 8 * usual[1])) / la.magnitude(la.norm(r))) ** 2
     size = la.magnitude(values := fitted + r)
     fitted, r, values, (left, right) = (
         fitted / size,
         r / size,
         values / size,
-        (f / xp.sqrt(size) for f in factors),
+        (f / jnp.sqrt(size) for f in factors),
     )
-    squares, sizes = xp.sum(trust * r * r), mean_squares(values)
-    variances = xp.maximum(mean_squares(centred(values), 1), eps * sizes)
+    squares, sizes = jnp.sum(trust * r * r), mean_squares(values)
+    variances = jnp.maximum(mean_squares(centred(values), 1), eps * sizes)
     # Under a squared loss of the same size, this ridge would do as much.
     ridge = 0 * size if loss is None else objective.ridge * size / la.magnitude(loss) * squares
 
     # Errors are sums over the gaps, in variances of their columns. First, what the noise does to regressions.
     row_errors, row_unknowns = _regressions(table, trust, 1 / variances, right, ridge, 0)
-    column_errors, column_unknowns = _regressions(table, trust, xp.ones(n, table.dtype), left, ridge, 1)
-    spare = total - xp.maximum(row_unknowns + column_unknowns - k * k, 0)
-    shares = mean_squares(r) / variances * total / xp.maximum(spare, 1)
-    noise = xp.sum(shares * gaps)
-    doubt = squares / xp.maximum(spare, 1) * xp.sum(row_errors) + xp.sum(shares * column_errors)
+    column_errors, column_unknowns = _regressions(table, trust, jnp.ones(n, table.dtype), left, ridge, 1)
+    spare = total - jnp.maximum(row_unknowns + column_unknowns - k * k, 0)
+    shares = mean_squares(r) / variances * total / jnp.maximum(spare, 1)
+    noise = jnp.sum(shares * gaps)
+    doubt = squares / jnp.maximum(spare, 1) * jnp.sum(row_errors) + jnp.sum(shares * column_errors)
     if objective.ridge is None:
         # Of a row or column with fewer entries than the rank, some components are simply left out.
-        absent = [xp.maximum(1 - count / k, 0) for count in counts]
-        doubt += xp.sum(sizes / variances * (xp.sum(absent[0]) + gaps * absent[1]))
+        absent = [jnp.maximum(1 - count / k, 0) for count in counts]
+        doubt += jnp.sum(sizes / variances * (jnp.sum(absent[0]) + gaps * absent[1]))
 
     # Second, how much more the fit varies in the gaps than elsewhere. Spare components hide there.
-    centres, middle = means(fitted), xp.mean(left, axis=1)
+    centres, middle = means(fitted), jnp.mean(left, axis=1)
     around = left - middle[:, None]
-    whole = xp.sum(right * la.matmul(la.matmul(around, around.T), right), axis=0)
+    whole = jnp.sum(right * la.matmul(la.matmul(around, around.T), right), axis=0)
     whole += n * (la.matmul(middle, right) - centres) ** 2
     known = table.sums(centred(fitted) ** 2, 1)
-    excess = xp.sum((whole * (1 - 64 * eps) - known * (1 + gaps / xp.maximum(counts[1], 1))) / variances)
-    excess -= _BY_CHANCE * xp.sqrt(xp.sum(gaps))
-    excess = xp.clip(excess, 0, _UNDERRATED * doubt + xp.abs(excess) / _FARTHEST)
-    is_small = noise + exposure * doubt + excess <= _MOST_ERROR * xp.sum(gaps)
+    excess = jnp.sum((whole * (1 - 64 * eps) - known * (1 + gaps / jnp.maximum(counts[1], 1))) / variances)
+    excess -= _BY_CHANCE * jnp.sqrt(jnp.sum(gaps))
+    excess = jnp.clip(excess, 0, _UNDERRATED * doubt + jnp.abs(excess) / _FARTHEST)
+    is_small = noise + exposure * doubt + excess <= _MOST_ERROR * jnp.sum(gaps)
     return is_small & (spare > -0.5) & _is_linked(table, is_seen, counts[0])
 
 
@@ -123,15 +125,17 @@ def _regressions(
     """For each row or column the variance of its gaps under unit noise, summed with the other side's
     `importance`; and the effective number of unknowns in all."""
     k, lengths = len(basis), row_lengths(basis)
-    basis, identity = basis / lengths, xp.eye(k, dtype=basis.dtype)[:, :, None]
+    basis, identity = basis / lengths, jnp.eye(k, dtype=basis.dtype)[:, :, None]
     grams, counts = table.grams(trust, basis, side), table.counts(side)
     seen = table.grams(table.is_seen * table.spread(importance, 1 - side), basis, side)
     unseen = la.matmul(basis * importance, basis.T)[:, :, None] - seen
-    shifts = 16 * la.epsilon(basis.dtype) * xp.trace(grams) + ridge / lengths[:, :, None] ** 2
+    shifts = 16 * la.epsilon(basis.dtype) * jnp.trace(grams) + ridge / lengths[:, :, None] ** 2
     shifted = grams + identity * (shifts + ((counts < k) & (ridge == 0)) + la.epsilon(basis.dtype) ** 2)
-    inverses = np.linalg.inv(shifted.T).T if is_steered() else la.invert_grams(shifted)
-    errors = xp.maximum(xp.sum(inverses * unseen, axis=(0, 1)), 0)
-    return errors, xp.sum(xp.where(ridge > 0, xp.sum(inverses * grams, axis=(0, 1)), xp.minimum(counts, k)))
+    inverses = la.invert_grams(shifted)
+    errors = jnp.maximum(jnp.sum(inverses * unseen, axis=(0, 1)), 0)
+    return errors, jnp.sum(
+        jnp.where(ridge > 0, jnp.sum(inverses * grams, axis=(0, 1)), jnp.minimum(counts, k))
+    )
 
 
 def _is_linked(table: Table, is_seen: Array, counts: Array) -> Array:
@@ -140,10 +144,10 @@ def _is_linked(table: Table, is_seen: Array, counts: Array) -> Array:
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = table.sums(is_seen * table.spread(state[0], 0), 1) > 0
         rows = table.sums(is_seen * table.spread(columns, 1), 0) > 0
-        return rows, xp.any(rows & ~state[0])
+        return rows, jnp.any(rows & ~state[0])
 
     def is_short(rows: Array) -> Array:
-        return xp.sum(rows) < (1 - _MOST_CUT_OFF) * xp.sum(counts > 0)
+        return jnp.sum(rows) < (1 - _MOST_CUT_OFF) * jnp.sum(counts > 0)
 
-    start = xp.arange(len(counts)) == xp.argmax(counts), xp.bool_(True)
+    start = jnp.arange(len(counts)) == jnp.argmax(counts), jnp.bool_(True)
     return ~is_short(la.while_loop(lambda state: state[1] & is_short(state[0]), widen, start)[0])

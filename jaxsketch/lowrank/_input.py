@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
 from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
-from jaxsketch._internal._compile import frozen, xp
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
@@ -198,7 +197,7 @@ def prepared(table: Table) -> Table:
     """An entry of weight 0 becomes missing, and one of a weight that is not allowed becomes infinite."""
     if table.weights is None:
         return table
-    is_allowed = xp.isfinite(table.weights) & (table.weights >= 0)
-    values = xp.where(is_allowed | ~table.is_seen, table.values, xp.inf)
-    weights = xp.where(is_allowed, table.weights, 1)
-    return table.replace(xp.where(frozen(weights) == 0, xp.nan, values), weights)
+    is_allowed = jnp.isfinite(table.weights) & (table.weights >= 0)
+    values = jnp.where(is_allowed | ~table.is_seen, table.values, jnp.inf)
+    weights = jnp.where(is_allowed, table.weights, 1)
+    return table.replace(jnp.where(lax.stop_gradient(weights) == 0, jnp.nan, values), weights)

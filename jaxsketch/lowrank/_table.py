@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, is_steered, xp
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators.matrices._dense import _Dense
@@ -44,18 +43,18 @@ class Table:
 
     @property
     def is_seen(self) -> Array:
-        return ~xp.isnan(self.values)
+        return ~jnp.isnan(self.values)
 
     @property
     def filled(self) -> Array:
-        return xp.where(self.is_seen, self.values, 0)
+        return jnp.where(self.is_seen, self.values, 0)
 
     def replace(self, values: Array, weights: Array | None) -> Self:
         return dataclasses.replace(self, values=values, weights=weights)
 
     def weigh(self, x: Array | float) -> Array:
         """The weights times x, and 0 at missing entries."""
-        x = xp.where(self.is_seen, x, 0).astype(self.dtype)
+        x = jnp.where(self.is_seen, x, 0).astype(self.dtype)
         return x if self.weights is None else self.weights * x
 
     def residuals(self, factors: Factors) -> Array:
@@ -78,7 +77,7 @@ class Table:
         return la.from_pairs(self.times(x, la.outer_pairs(basis), side), len(basis))
 
     def sums(self, x: Array, side: int) -> Array:
-        return xp.sum(x, axis=1 - side)
+        return jnp.sum(x, axis=1 - side)
 
     def counts(self, side: int) -> Array:
         """Of the known entries, as floats."""
@@ -106,18 +105,17 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        shares = la.drawn_fractions(key, (2, _SAMPLE_SIZE))
+        shares = la.fractions(la.seed_of(key), 2, _SAMPLE_SIZE)
         rows, columns = (
-            xp.minimum((share * size).astype(xp.int32), size - 1)
+            jnp.minimum((share * size).astype(jnp.int32), size - 1)
             for share, size in zip(shares, self.shape, strict=True)
         )
-        is_thin = xp.sum(~xp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
+        is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
         rows, columns = la.when(is_thin, lambda: _among_known(self.is_seen, shares[0]), (rows, columns))
-        weights = None if self.weights is None else xp.broadcast_to(self.weights, self.shape)[rows, columns]
+        weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
         return _Points(self.values[rows, columns], weights, rows, columns)
 
 
-@compiled()
 def _among_known(is_seen: Array, shares: Array) -> tuple[Array, Array]:
     # First the row and then the column, since one count through all entries would gather shards.
     counts, sizes = jnp.cumsum(is_seen, axis=1, dtype=jnp.int32), jnp.sum(is_seen, axis=1, dtype=jnp.int32)
@@ -143,8 +141,6 @@ def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
     def add(total: Array, pair: Factors) -> tuple[Array, None]:
         return total + pair[0][rows] * pair[1][columns], None
 
-    if is_steered():
-        return xp.sum(factors[0][:, rows] * factors[1][:, columns], axis=0)
     start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
     # For a few entries, unrolling gains less than it takes to compile.
     return la.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
@@ -170,11 +166,9 @@ class Listed(_Points):
     def shape(self) -> tuple[int, int]:
         return self.sizes
 
-    @compiled("side")
     def times(self, x: Array, basis: Array, side: int) -> Array:
         return sparse_product(x, basis.T, self.pattern, transpose=side == 1).T
 
-    @compiled("side")
     def sums(self, x: Array, side: int) -> Array:
         return jax.ops.segment_sum(x, (self.rows, self.columns)[side], self.shape[side])
 
@@ -202,7 +196,6 @@ class Listed(_Points):
         )
         return Table(sums / squares, jnp.sqrt(squares))
 
-    @compiled()
     def sample(self, key: Array) -> Table:
         if self.values.size <= _SAMPLE_SIZE:
             return self

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._internal._checks import check_count
-from jaxsketch._internal._compile import compiled
-from jaxsketch.operators._core import Operator, _product
+from jaxsketch.operators._core import Operator
 
 _BLOCK_BYTES = 2**28
 _BLOCK_COLUMNS = 128
@@ -17,12 +16,6 @@ _STORED_BYTES = 2**30
 _MIN_STORED = 8
 
 T = TypeVar("T")
-
-
-@compiled()
-def multiply(op: Operator, block: Array) -> Array:
-    """The product with a vector or a block as a stage, for a host that steers."""
-    return _product(op, block)
 
 
 def block_width(op: Operator, most: int | None = None) -> int:

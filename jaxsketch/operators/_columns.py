@@ -4,13 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, is_array_like
-from jaxsketch._internal._compile import xp
-from jaxsketch.operators._blocks import multiply
-from jaxsketch.operators._core import Operator
+from jaxsketch.operators._core import Operator, _product
 from jaxsketch.operators._layout import Layout, flatten, restore
 
 
@@ -71,6 +69,6 @@ def example_input(A: Any, name: str, value: Any) -> Any:
 
 def relative_residual(op: Operator, x: Array, b: Array) -> Array:
     """‖b − A x‖ / ‖b‖ for a vector or for each column, without a derivative."""
-    op, x, b = la.frozen((op, x, b))
+    op, x, b = lax.stop_gradient((op, x, b))
     lengths = la.norm(b, axis=0)
-    return la.norm(b - multiply(op, x), axis=0) / xp.where(lengths == 0, 1, lengths)
+    return la.norm(b - _product(op, x), axis=0) / jnp.where(lengths == 0, 1, lengths)

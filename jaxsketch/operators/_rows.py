@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, is_steered
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, has_adjoint
@@ -40,8 +40,6 @@ def check_adjoint(op: Operator, purpose: str) -> None:
 
 
 def as_array(op: Operator) -> Array:
-    if is_steered():
-        return _formed(op)
     matrix = dense_matrix(op)
     return map_columns(op, lambda columns, _: columns.T).T if matrix is None else matrix
 
@@ -159,6 +157,3 @@ def rough_norm(op: Operator, start: Array, steps: int) -> Array:
     if steps > 1:
         state = la.fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
     return (through(op, state[0]) if steps % 2 else state)[1]
-
-
-_formed = compiled()(as_array)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array, dense_matrix
@@ -44,9 +44,9 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
     def attempt(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
         return _within_band(problem, state[0], q, rtol, limit, size), state[1] + 1
 
-    loss, steps = Loss((q,), _rounded, is_symmetric=False), xp.minimum(limit // 4, _ROUGH_STEPS)
+    loss, steps = Loss((q,), _rounded, is_symmetric=False), jnp.minimum(limit // 4, _ROUGH_STEPS)
     rough = solve_smooth(problem, z, loss, None, _ROUGH_RTOL, steps)
-    start = rough._replace(converged=xp.bool_(False)), xp.int32(0)
+    start = rough._replace(converged=jnp.bool_(False)), jnp.int32(0)
     banded = la.while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
 
     def in_full() -> Solved:

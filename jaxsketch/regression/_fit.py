@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_positive, is_traced
-from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch._internal._solution import Solution
@@ -170,7 +170,7 @@ class _Options(NamedTuple):
     limit: Any
 
 
-@steered("method", "count")
+@compiled("method", "count")
 def _fit(
     key: Array,
     op: Operator,
@@ -182,19 +182,19 @@ def _fit(
     count: int,
 ) -> Fit:
     (n, d), dtype = op.shape, b.dtype
-    has_weights, (b, weights, options) = weights is not None, la.on_host((b, weights, options))
+    has_weights = weights is not None
     if weights is None:
-        weights = xp.ones(n, dtype)
+        weights = jnp.ones(n, dtype)
     else:
-        weights = xp.where(weights >= 0, weights, xp.nan).astype(dtype)
-        op, b = _scaled(op, (weights != 0).astype(op.dtype)), xp.where(weights[:, None] == 0, 0, b)
-    options = options._replace(scale=None if options.scale is None else xp.asarray(options.scale, dtype))
+        weights = jnp.where(weights >= 0, weights, jnp.nan).astype(dtype)
+        op, b = scale_rows(op, (weights != 0).astype(op.dtype)), jnp.where(weights[:, None] == 0, 0, b)
+    options = options._replace(scale=None if options.scale is None else jnp.asarray(options.scale, dtype))
     reduce_key, key = la.branches(key, 2)
     rows = Rows(op, b, weights, weights)
     rows = rows if method == "full" else reduce_rows(reduce_key, rows, loss, method, count)
 
-    P = whiten(*_embedded(key, la.frozen(rows), has_weights or method != "full"))
-    basis = _times(la.frozen(rows.op), P.matrix)
+    P = whiten(*_embedded(key, lax.stop_gradient(rows), has_weights or method != "full"))
+    basis = times(lax.stop_gradient(rows.op), P.matrix)
 
     def one(column: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
         b, start = column
@@ -204,44 +204,39 @@ def _fit(
         x, scale = differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
         return x, scale, solved.iterations, solved.converged
 
-    x, scale, iterations, converged = la.map_rows(one, (rows.b.T, P.start.T))
+    x, scale, iterations, converged = lax.map(one, (rows.b.T, P.start.T))
     total, residual = _misfit(op, x.T, b, weights, loss, scale)
-    converged = xp.all(converged) & xp.all(xp.isfinite(x))
-    spent = xp.sum(iterations * (d + 4) + 1, dtype=xp.int32) + 2 * d
-    return Fit(x.T, converged, residual, xp.max(iterations, initial=0), spent, total, scale)
+    converged = jnp.all(converged) & jnp.all(jnp.isfinite(x))
+    spent = jnp.sum(iterations * (d + 4) + 1, dtype=jnp.int32) + 2 * d
+    return Fit(x.T, converged, residual, jnp.max(iterations, initial=0), spent, total, scale)
 
 
-_scaled, _times = compiled()(scale_rows), compiled()(times)
-
-
-@compiled("is_weighted")
 def _embedded(key: Array, rows: Rows, is_weighted: bool) -> tuple[Array, Array]:
-    roots = xp.sqrt(rows.weights / la.magnitude(rows.weights))
+    roots = jnp.sqrt(rows.weights / la.magnitude(rows.weights))
     weighted = scale_rows(rows.op, roots) if is_weighted else rows.op
     return embed(key, weighted, roots[:, None] * rows.b, embedding_rows(weighted, 0))
 
 
-@compiled()
 def _misfit(
     op: Operator, x: Array, b: Array, weights: Array, loss: Loss, scale: Array
 ) -> tuple[Array, Array]:
-    return xp.sum(weights[:, None] * loss((b - op._matmat(x)) / scale), axis=0), relative_residual(op, x, b)
+    return jnp.sum(weights[:, None] * loss((b - op._matmat(x)) / scale), axis=0), relative_residual(op, x, b)
 
 
 def _solve(inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     problem, z, loss, (scale, rtol, limit), _ = inputs
-    eps, half = la.epsilon(z.dtype), xp.asarray(0.5, z.dtype)
+    eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
     if is_piecewise_linear(loss):
-        q = xp.asarray(loss(2 * half)) if exponent(loss) is None else half
+        q = jnp.asarray(loss(2 * half)) if exponent(loss) is None else half
         solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit)
     else:
-        spent = xp.int32(0)
+        spent = jnp.int32(0)
         if not loss.is_convex:
             z, _, _, spent, _ = solve_by_band(problem, z, half, _START_RTOL, limit // 2)
         solved = solve_smooth(
             problem, z, loss, scale, max(eps ** (2 / 3), 1e-8) if rtol is None else rtol, limit - spent
         )
         solved = solved._replace(iterations=solved.iterations + spent)
-    is_finite = xp.all(xp.isfinite(problem.b * problem.weights * problem.row_norms))
-    solved = solved._replace(z=xp.where(is_finite, solved.z, xp.nan))
-    return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(xp.diag(0 * z), half)
+    is_finite = jnp.all(jnp.isfinite(problem.b * problem.weights * problem.row_norms))
+    solved = solved._replace(z=jnp.where(is_finite, solved.z, jnp.nan))
+    return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(jnp.diag(0 * z), half)

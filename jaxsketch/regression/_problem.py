@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import adjoint_product, row_norms, weighted_gram
 
@@ -37,15 +36,10 @@ class Problem(NamedTuple):
         )
 
 
-@compiled()
-def _row_norms(basis: Operator) -> Array:
-    return row_norms(basis, is_scaled=True)
-
-
 def make_problem(basis: Operator, b: Array, weights: Array, scale_weights: Array) -> Problem:
-    is_mostly_zero = xp.sum(xp.where(b == 0, weights, 0)) >= xp.sum(weights) / 2
-    least = xp.where(is_mostly_zero, la.epsilon(b.dtype) ** 2 * la.magnitude(b), 0)
-    return Problem(basis, b, weights, scale_weights, _row_norms(basis), least)
+    is_mostly_zero = jnp.sum(jnp.where(b == 0, weights, 0)) >= jnp.sum(weights) / 2
+    least = jnp.where(is_mostly_zero, la.epsilon(b.dtype) ** 2 * la.magnitude(b), 0)
+    return Problem(basis, b, weights, scale_weights, row_norms(basis, is_scaled=True), least)
 
 
 class Solved(NamedTuple):

@@ -7,11 +7,10 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count, check_positive, check_real, is_traced
-from jaxsketch._internal._compile import compiled, is_steered, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
 from jaxsketch.sensing._primal_dual import Pair, Pursuit, Run, iterate, start_run
@@ -81,51 +80,50 @@ def basis_pursuit(
     return in_layout(op, _basis_pursuit(op, y, noise, rtol, limit, is_traced(noise) or noise > 0))
 
 
-@steered("has_noise")
+@compiled("has_noise")
 def _basis_pursuit(
     op: Operator, y: Array, noise: Array, rtol: Array, limit: Array, has_noise: bool
 ) -> Solution:
-    y, rtol, limit = la.on_host((y, rtol, limit))
-    noise = xp.asarray(noise, y.real.dtype)
-    if xp.iscomplexobj(y):
+    noise = jnp.asarray(noise, y.real.dtype)
+    if jnp.iscomplexobj(y):
         op, y, noise = la.without_derivative((op, y, noise), "Complex basis pursuit has no derivative.")
     x, run, spent = la.freeze(lambda inputs, _: _solve(*inputs), (op, y, noise, rtol, limit))
-    x = x if is_steered() or xp.iscomplexobj(y) else differentiated(op, y, x, noise if has_noise else None)
+    x = x if jnp.iscomplexobj(y) else differentiated(op, y, x, noise if has_noise else None)
     return Solution(x, run.is_solved, relative_residual(op, x, y), run.iterations, spent)
 
 
 def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> tuple[Array, Run, Array]:
     (m, n), unit = op.shape, la.magnitude(y)
     may_turn = m <= _MOST_ROWS and not isinstance(op, Sketch)
-    op = _held(op, y.real.dtype) if isinstance(op, Sketch) else op
+    op = held(op, y.real.dtype) if isinstance(op, Sketch) else op
     y, noise = y / unit, noise / unit
-    correlations = multiply(op.H, y[:, None])[:, 0]
+    correlations = op.H._matvec(y)
     length, pull = la.norm(y), la.norm(correlations)
     # The iteration raises this if it is too low.
     size = 1.1 * rough_norm(op, (correlations / pull)[:, None], 6)
-    weight = length**2 * (xp.max(xp.abs(correlations)) / pull) / pull * size
-    problem = Pursuit(op, y, noise, xp.ones(m, size.dtype), rtol, length)
+    weight = length**2 * (jnp.max(jnp.abs(correlations)) / pull) / pull * size
+    problem = Pursuit(op, y, noise, jnp.ones(m, size.dtype), rtol, length)
     zero = Pair(0 * correlations, 0 * y, 0 * y, 0 * correlations)
-    run = start_run(zero, weight, size, xp.int32(0))._replace(is_solved=length <= noise)
+    run = start_run(zero, weight, size, jnp.int32(0))._replace(is_solved=length <= noise)
     width = min(n, max(1, m // 2), _MOST_COLUMNS, max(1, _MOST_ENTRIES // m))
 
     def stages(problem: Pursuit, run: Run, rounds: Array, until: Array) -> tuple[Run, Array]:
         def stage(state: tuple[Run, Array]) -> tuple[Run, Array]:
             run = iterate(
-                problem, state[0], xp.minimum(until, xp.maximum(_FIRST_JUMP, 2 * state[0].iterations))
+                problem, state[0], jnp.minimum(until, jnp.maximum(_FIRST_JUMP, 2 * state[0].iterations))
             )
             # Any other operator's columns would cost more than the iterations that they save.
             if dense_matrix(problem.op) is None:
                 return run, state[1]
             jumps = ~run.is_solved & (noise == 0)
             pair, rounds = la.when(
-                jumps, lambda: _jump(problem, run.answer, width), (run.answer, xp.int32(0))
+                jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0))
             )
-            landed = run._replace(answer=pair, is_solved=xp.bool_(True))
+            landed = run._replace(answer=pair, is_solved=jnp.bool_(True))
             return la.select(jumps & problem.is_solved(pair), landed, run), state[1] + rounds
 
         def goes_on(state: tuple[Run, Array]) -> Array:
-            return ~state[0].is_solved & (state[0].iterations < until) & xp.isfinite(state[0].answer.dual[0])
+            return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
 
         return la.while_loop(goes_on, stage, (run, rounds))
 
@@ -134,24 +132,20 @@ def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> t
         return stages(turned, start_run(pair, run.weight, 1.02 * run.size, run.iterations), rounds, limit)
 
     run, rounds = stages(
-        problem, run, xp.int32(0), xp.minimum(limit, max(_PATIENCE, 2 * m)) if may_turn else limit
+        problem, run, jnp.int32(0), jnp.minimum(limit, max(_PATIENCE, 2 * m)) if may_turn else limit
     )
-    is_turned = may_turn & ~run.is_solved & (run.iterations < limit) & xp.isfinite(weight)
+    is_turned = may_turn & ~run.is_solved & (run.iterations < limit) & jnp.isfinite(weight)
     if may_turn:
         run, rounds = la.when(is_turned, in_eigenbasis, (run, rounds))
-    is_finite = xp.all(xp.isfinite(correlations))
+    is_finite = jnp.all(jnp.isfinite(correlations))
     spent = 8 + 2 * run.iterations + (width + 2) * rounds + is_turned * 2 * (m + 1)
     return (
-        xp.where(is_finite, run.answer.x * unit, xp.nan),
+        jnp.where(is_finite, run.answer.x * unit, jnp.nan),
         run._replace(is_solved=run.is_solved & is_finite),
         spent,
     )
 
 
-_held = compiled("dtype")(held)
-
-
-@compiled()
 def _turned(problem: Pursuit, run: Run) -> tuple[Pursuit, Pair]:
     """In the eigenbasis of A Aᴴ."""
     op, y = problem.op, problem.y
@@ -161,7 +155,6 @@ def _turned(problem: Pursuit, run: Run) -> tuple[Pursuit, Pair]:
     return turned, turned.pair(run.answer.x, la.inner(vectors, run.answer.dual))
 
 
-@compiled("width")
 def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
     """Guess an exactly sparse solution and a dual vector for it, with `width` columns at a time."""
     op, y = problem.op, problem.y

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 
 # A restart comes when the step has shrunk to this share, or the run is this share of all iterations.
@@ -57,19 +57,19 @@ class Pursuit(NamedTuple):
     def gap_rtol(self) -> Array:
         """Under noise the dual follows the residual's direction, which rounding blurs if that is short."""
         eps = la.epsilon(self.y.dtype)
-        blur = xp.minimum(_BLUR * eps * self.length / self.noise, eps**0.5)
-        return self.rtol + xp.where(self.noise > 0, blur, 0)
+        blur = jnp.minimum(_BLUR * eps * self.length / self.noise, eps**0.5)
+        return self.rtol + jnp.where(self.noise > 0, blur, 0)
 
     def judge(self, p: Pair) -> tuple[Array, Array]:
         """Whether x is feasible; and whether, besides, the dual proves it optimal."""
-        total, residual = xp.sum(xp.abs(p.x)), self.y - p.image
+        total, residual = jnp.sum(jnp.abs(p.x)), self.y - p.image
         misfit, size = la.norms(residual, p.dual)
-        with_y, with_residual = la.matmul(xp.stack([self.y, residual]), p.dual.conj()).real
-        bound = (with_y - self.noise * size) / xp.maximum(xp.max(xp.abs(p.correlations)), 1)
+        with_y, with_residual = la.matmul(jnp.stack([self.y, residual]), p.dual.conj()).real
+        bound = (with_y - self.noise * size) / jnp.maximum(jnp.max(jnp.abs(p.correlations)), 1)
         rounding = 4 * la.epsilon(total.dtype) * size * self.length
         # This part of the gap is not blurred: the residual has the full length, and the dual's direction.
         is_aligned = self.noise * size - with_residual <= self.rtol * total + rounding
-        is_tight = xp.abs(total - bound) <= self.gap_rtol * total + rounding
+        is_tight = jnp.abs(total - bound) <= self.gap_rtol * total + rounding
         is_feasible = misfit - self.noise <= self.rtol * self.length
         return is_feasible, is_feasible & is_tight & is_aligned
 
@@ -78,7 +78,7 @@ class Pursuit(NamedTuple):
 
 
 def start_run(pair: Pair, weight: Array, size: Array, iterations: Array) -> Run:
-    return Run(pair, pair, pair, weight, size, 0 * size, xp.int32(0), iterations, xp.bool_(False))
+    return Run(pair, pair, pair, weight, size, 0 * size, jnp.int32(0), iterations, jnp.bool_(False))
 
 
 @compiled()

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import as_array
@@ -94,23 +93,23 @@ class Whitener(NamedTuple):
 def whiten(A: Array, b: Array, ridge: Array | None = None, rcond: Array | float | None = None) -> Whitener:
     """For min ‖A x − b‖² + ridge ‖x‖², given A and b as `embed` returns them."""
     d = A.shape[1]
-    both = xp.hstack([A, b])
+    both = jnp.hstack([A, b])
     if ridge is not None:
-        both = xp.vstack([both, xp.sqrt(ridge) * xp.eye(d, both.shape[1], dtype=both.dtype)])
-    both = xp.linalg.qr(xp.pad(both, ((0, max(0, d - len(both))), (0, 0))), mode="r")[:d]
+        both = jnp.vstack([both, jnp.sqrt(ridge) * jnp.eye(d, both.shape[1], dtype=both.dtype)])
+    both = jnp.linalg.qr(jnp.pad(both, ((0, max(0, d - len(both))), (0, 0))), mode="r")[:d]
     factor, rotated = both[:, :d], both[:, d:]
     scales = la.norm(factor, axis=0)
-    scales = xp.where(scales == 0, 1, scales)
+    scales = jnp.where(scales == 0, 1, scales)
     left, values, right = la.dense_svd(factor / scales)
     is_kept = values > (RANK_TOLERANCE * la.epsilon(A.dtype) if rcond is None else rcond) * values[0]
     vectors = la.adjoint(right) / scales[:, None]
-    matrix = vectors * xp.where(is_kept, 1 / values, 0)
+    matrix = vectors * jnp.where(is_kept, 1 / values, 0)
 
     def without_null_space() -> Array:
         # Entries that are only rounding error would be magnified where a column is short.
-        null = xp.where(xp.abs(la.adjoint(right)) > RANK_TOLERANCE * la.epsilon(A.dtype), vectors, 0)
-        basis = xp.linalg.qr(null[:, ::-1])[0] * ~is_kept[::-1]
+        null = jnp.where(jnp.abs(la.adjoint(right)) > RANK_TOLERANCE * la.epsilon(A.dtype), vectors, 0)
+        basis = jnp.linalg.qr(null[:, ::-1])[0] * ~is_kept[::-1]
         return matrix - la.matmul(basis, la.inner(basis, matrix))
 
     matrix = la.when(~is_kept[-1], without_null_space, matrix)
-    return Whitener(matrix, xp.where(is_kept, values, 0), scales, is_kept[:, None] * la.inner(left, rotated))
+    return Whitener(matrix, jnp.where(is_kept, values, 0), scales, is_kept[:, None] * la.inner(left, rotated))

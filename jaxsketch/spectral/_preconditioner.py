@@ -15,9 +15,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
-from jaxsketch._internal._compile import xp
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._layout import flatten
 
 _TRIAL_PROBES = 4
@@ -68,7 +66,7 @@ class Preconditioner(NamedTuple):
     @property
     def logdet(self) -> Array:
         """log det(A + shift·I) − log det M."""
-        return -2 * (xp.sum(xp.log(self.scales)) + xp.sum(xp.log(self.factors)))
+        return -2 * (jnp.sum(jnp.log(self.scales)) + jnp.sum(jnp.log(self.factors)))
 
     def _stretch(self, block: Array, factors: Array) -> Array:
         def stretched() -> Array:
@@ -90,8 +88,8 @@ def has_low_rank(n: int, rank: int, probes: Array, products: Array) -> Array:
     """Whether (tr A)² / ‖A‖²_F is small beside `rank`, judging by isotropic probes of unit length."""
     products = products / la.magnitude(products)
     mean, mean_square = (
-        xp.mean(la.column_dots(probes, products).real),
-        xp.sum(la.squared(products)) / probes.shape[1],
+        jnp.mean(la.column_dots(probes, products).real),
+        jnp.sum(la.squared(products)) / probes.shape[1],
     )
     return n * mean**2 < _WORTHWHILE * rank * mean_square
 
@@ -114,15 +112,17 @@ def precondition(
     approximation is left out. The shift may be a vector, of one for each row.
     """
     n, eps = op.shape[0], la.epsilon(op.dtype)
-    ones = xp.ones(n, shift.dtype)
-    scales = ones if diagonal is None else xp.where(diagonal + shift > 0, (diagonal + shift) ** -0.5, xp.nan)
+    ones = jnp.ones(n, shift.dtype)
+    scales = (
+        ones if diagonal is None else jnp.where(diagonal + shift > 0, (diagonal + shift) ** -0.5, jnp.nan)
+    )
     plain = Preconditioner(
         scales,
-        xp.zeros((n, rank), op.dtype),
+        jnp.zeros((n, rank), op.dtype),
         ones[:rank],
-        xp.bool_(False),
-        xp.zeros((), shift.dtype),
-        xp.int32(0),
+        jnp.bool_(False),
+        jnp.zeros((), shift.dtype),
+        jnp.int32(0),
     )
     if rank == 0:
         return plain
@@ -130,35 +130,35 @@ def precondition(
     probes = la.draw_probes(probe_key, "gaussian", n, rank, op.dtype) / n**0.5
 
     def scaled(block: Array) -> Array:
-        return scales[:, None] * multiply(op, scales[:, None] * block)
+        return scales[:, None] * op._matmat(scales[:, None] * block)
 
     def build(products: Array) -> Preconditioner:
         factor, remainder = la.nystrom(probes, products)
         noise = eps * la.norm(products) / rank**0.5
         if diagonal is not None:
-            remainder = xp.maximum(diagonal * scales**2 - xp.sum(la.squared(factor), axis=1), 0)
+            remainder = jnp.maximum(diagonal * scales**2 - jnp.sum(la.squared(factor), axis=1), 0)
         shifts = shift * scales**2
-        levels = xp.maximum(remainder + shifts, noise)
-        whitened = la.orthonormalize(basis_key, factor / xp.sqrt(levels)[:, None])
+        levels = jnp.maximum(remainder + shifts, noise)
+        whitened = la.orthonormalize(basis_key, factor / jnp.sqrt(levels)[:, None])
         rotation, lengths, _ = la.dense_svd(whitened.r * whitened.scales)
-        eigenvalues = xp.maximum(lengths**2 + xp.mean(shifts / levels), 1)
+        eigenvalues = jnp.maximum(lengths**2 + jnp.mean(shifts / levels), 1)
         built = Preconditioner(
-            scales=scales / xp.sqrt(levels),
+            scales=scales / jnp.sqrt(levels),
             basis=la.matmul(whitened.q, rotation),
             factors=eigenvalues**-0.5,
-            has_basis=xp.bool_(True),
-            noise=noise * xp.mean(1 / levels),
+            has_basis=jnp.bool_(True),
+            noise=noise * jnp.mean(1 / levels),
             num_matvecs=plain.num_matvecs,
         )
-        is_sound = xp.isfinite(built.logdet) & xp.isfinite(xp.sum(built.basis[0]))
-        return la.select(is_sound, built, plain)._replace(num_matvecs=xp.int32(rank))
+        is_sound = jnp.isfinite(built.logdet) & jnp.isfinite(jnp.sum(built.basis[0]))
+        return la.select(is_sound, built, plain)._replace(num_matvecs=jnp.int32(rank))
 
     if not is_optional or rank <= _TRIAL_PROBES:
         return build(scaled(probes))
-    trial, rest = xp.split(probes, [_TRIAL_PROBES], axis=1)
+    trial, rest = jnp.split(probes, [_TRIAL_PROBES], axis=1)
     products = scaled(trial)
     return la.when(
         has_low_rank(n, rank, trial, products),
-        lambda: build(xp.hstack([products, scaled(rest)])),
-        plain._replace(num_matvecs=xp.int32(_TRIAL_PROBES)),
+        lambda: build(jnp.hstack([products, scaled(rest)])),
+        plain._replace(num_matvecs=jnp.int32(_TRIAL_PROBES)),
     )

@@ -100,7 +100,7 @@ def least_words(symbols: Array, k: Array, factors: Array, is_two_way: Array) -> 
     words = (words ^ words >> 15) * np.uint32(0x85EBCA6B)
     words = (words ^ words >> 13) & ~np.uint32(1)
     places = jnp.where(is_whole, jnp.arange(width, dtype=jnp.uint32)[:, None], _NONE)
-    least = la.map_rows(lambda factor: (words * factor & ~np.uint32(_PLACES - 1) | places).min(0), factors)
+    least = lax.map(lambda factor: (words * factor & ~np.uint32(_PLACES - 1) | places).min(0), factors)
     chosen = (least % _PLACES).astype(jnp.int32)
     words = jnp.take_along_axis(words | is_turned, chosen, axis=0, mode="clip")
     return words, jnp.where(least == _NONE, -1, chosen).astype(jnp.int16)

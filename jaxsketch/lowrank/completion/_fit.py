@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch import linalg as la
@@ -77,7 +77,7 @@ def _round(data: Data, state: State, number: Array, is_learning: bool) -> tuple[
 
 def _settled(data: Data, start: State, rtol: Array, limit: Array, is_learning: bool) -> Fit:
     fewest = 2 * _RIDGE_ROUNDS + (_POOLED_ROUNDS if is_learning and start.weights is not None else 0)
-    fixed, given = la.frozen(data), start
+    fixed, given = lax.stop_gradient(data), start
 
     def advance(run: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, change = _round(fixed, run[0], run[1], is_learning)
@@ -86,7 +86,7 @@ def _settled(data: Data, start: State, rtol: Array, limit: Array, is_learning: b
     def goes_on(run: tuple[State, Array, Array]) -> Array:
         return ((run[1] < fewest) | (run[2] > rtol)) & (run[1] < limit)
 
-    first = la.frozen(start), jnp.int32(0), jnp.zeros((), data.table.dtype)
+    first = lax.stop_gradient(start), jnp.int32(0), jnp.zeros((), data.table.dtype)
     state, rounds, change = la.while_loop(goes_on, advance, first)
     rank = posterior.rank_in_use(fixed.table, state.sides) if is_learning else jnp.int32(0)
     inputs = data, state, None if is_learning else given, rounds
@@ -102,7 +102,7 @@ def _linearized(inputs: tuple[Data, State, State | None, Array]) -> State:
     drifts along those, which no prediction sees.
     """
     data, state, given, rounds = inputs
-    point, unravel = ravel_pytree(la.frozen(state))
+    point, unravel = ravel_pytree(lax.stop_gradient(state))
 
     def step(data: Data, given: State | None, point: Array) -> Array:
         state = unravel(point)
@@ -111,8 +111,8 @@ def _linearized(inputs: tuple[Data, State, State | None, Array]) -> State:
             state = State((rows, given.sides[1]), state.weights, given.shares)
         return ravel_pytree(_round(data, state, jnp.int32(_POOLED_ROUNDS), given is None)[0])[0]
 
-    forward = jax.linearize(functools.partial(step, *la.frozen((data, given))), point)[1]
-    backward = jax.vjp(functools.partial(step, *la.frozen((data, given))), point)[1]
+    forward = jax.linearize(functools.partial(step, *lax.stop_gradient((data, given))), point)[1]
+    backward = jax.vjp(functools.partial(step, *lax.stop_gradient((data, given))), point)[1]
     count = jnp.maximum(2 * rounds, _FEWEST_DERIVATIVE_ROUNDS)
     return unravel(
         la.with_transpose(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._pytree import pytree
@@ -135,7 +135,7 @@ def updated(table: Table, weights: Array, sides: Sides, side: int) -> Update:
     chunks = la.in_chunks(_CHUNK_ENTRIES // size**2, sums.T, targets.T, squares, own.precisions, own.means.T)
     count = table.shape[side]
     means, covariances, squares, movement = (
-        part.reshape(-1, *part.shape[2:])[:count].T for part in la.map_rows(regress, chunks)
+        part.reshape(-1, *part.shape[2:])[:count].T for part in lax.map(regress, chunks)
     )
     # The squares are a difference of long sums, and no more accurate than those.
     floor = eps * (_LEAST_NOISE + jnp.sqrt(table.counts(side))) * sums[0]

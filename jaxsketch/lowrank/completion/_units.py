@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
@@ -41,7 +41,7 @@ def _root(x: Array) -> Array:
 
 def _moments(table: Table) -> tuple[Array, Array]:
     """The mean and standard deviation of each column, at any scale, and exactly 0 if it is constant."""
-    counts, sizes = table.counts(1), table.maxima(jnp.abs(la.frozen(table.filled)), 1)
+    counts, sizes = table.counts(1), table.maxima(jnp.abs(lax.stop_gradient(table.filled)), 1)
     sizes = jnp.where(sizes > 0, sizes, 1)
     values = table.filled / table.spread(sizes, 1)
     means = table.sums(values, 1) / jnp.maximum(counts, 1)
@@ -91,11 +91,13 @@ def units_of(key: Array, table: Table, is_robust: bool, are_own: bool | None) ->
         centre += jnp.sum(shares * (centres - centre))
         parts = jnp.stack([scales, centres - centre]) * jnp.sqrt(shares)
         scale = la.magnitude(parts) * _root(jnp.sum((parts / la.magnitude(parts)) ** 2))
-    own = _differ(*la.frozen((centres, scales)), counts, table.shape[0]) if are_own is None else are_own
+    own = (
+        _differ(*lax.stop_gradient((centres, scales)), counts, table.shape[0]) if are_own is None else are_own
+    )
     if extremes is not None:
         lowest = jnp.min(extremes[0], where=counts > 0, initial=jnp.inf)
         highest = jnp.max(extremes[1], where=counts > 0, initial=-jnp.inf)
-        extremes = la.frozen(jnp.where(own, extremes, jnp.stack([lowest, highest])[:, None]))
+        extremes = lax.stop_gradient(jnp.where(own, extremes, jnp.stack([lowest, highest])[:, None]))
     centres, scales = jnp.where(own & (counts > 0), centres, centre), jnp.where(own, scales, scale)
     # Values that all agree show no scale, but the more of them there are, the likelier the next agrees too.
     sizes = jnp.where(counts > 0, jnp.abs(centres) / jnp.maximum(counts, 1), scale)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._gauge import balancing, transformed, typical
 from jaxsketch.lowrank.continuous._irls_step import step
@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 
 def begin(factors: Factors, width: Array) -> Run:
-    return Run(factors, width, xp.int32(0), xp.bool_(False))
+    return Run(factors, width, jnp.int32(0), jnp.bool_(False))
 
 
 @compiled("sides")

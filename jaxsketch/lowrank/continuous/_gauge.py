@@ -3,10 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._objective import Objective
 
@@ -15,24 +16,26 @@ def row_lengths(factor: Array) -> Array:
     """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
     lengths = la.norm(factor, axis=1)
     # A ridge can drive all rows toward 0, and is divided by their squares.
-    least = xp.maximum(
-        la.epsilon(factor.dtype) * la.magnitude(lengths), float(xp.finfo(factor.dtype).tiny) ** (1 / 3)
+    least = jnp.maximum(
+        la.epsilon(factor.dtype) * la.magnitude(lengths), float(jnp.finfo(factor.dtype).tiny) ** (1 / 3)
     )
-    return xp.maximum(lengths, least)[:, None]
+    return jnp.maximum(lengths, least)[:, None]
 
 
 def _root(factor: Array) -> Array:
     """An invertible R with RᵀR near F Fᵀ."""
     lengths, k = row_lengths(factor), len(factor)
     gram = la.matmul(factor / lengths, (factor / lengths).T)
-    return la.cholesky(xp.where(xp.eye(k, dtype=bool), 1, gram), 16 * k * la.epsilon(gram.dtype)) * lengths.T
+    return (
+        la.cholesky(jnp.where(jnp.eye(k, dtype=bool), 1, gram), 16 * k * la.epsilon(gram.dtype)) * lengths.T
+    )
 
 
 def balancing(factors: Factors) -> Factors:
     """The two matrices that, applied from the left, turn the factors into √s uᵀ and √s vᵀ of their SVD."""
     left, right = map(_root, factors)
     a, s, b = la.dense_svd(la.matmul(left, right.T))
-    roots = xp.sqrt(xp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
+    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
     return la.matmul(b, right) / roots, la.matmul(a.T, left) / roots
 
 
@@ -43,7 +46,7 @@ def transformed(matrices: Factors, factors: Factors) -> Factors:
 def balanced(factors: Factors) -> Factors:
     """With the largest entry of each left vector positive, and 0 for both vectors if one is."""
     left, right = transformed(balancing(factors), factors)
-    signs = xp.where(xp.max(left, axis=1) >= -xp.min(left, axis=1), 1, -1) * (
+    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1) * (
         left.any(axis=1) & right.any(axis=1)
     )
     return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
@@ -53,8 +56,8 @@ def least_norm(table: Table, factors: Factors, side: int) -> Factors:
     """Where a row or column has fewer entries than the rank, the shortest coefficients of its fit."""
     x = factors[side]
     is_free = table.counts(side) < len(x)
-    shortest = la.when(xp.any(is_free), lambda: _shortest(table, factors, side), x)
-    return with_side(factors, side, xp.where(is_free, shortest, x))
+    shortest = la.when(jnp.any(is_free), lambda: _shortest(table, factors, side), x)
+    return with_side(factors, side, jnp.where(is_free, shortest, x))
 
 
 @compiled("side")
@@ -77,19 +80,19 @@ class Scaled(NamedTuple):
 @compiled()
 def typical(sizes: Array) -> Array:
     """Within a factor of 2 of the median of the sizes above 0, or 0."""
-    return la.rough_median(la.frozen(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
+    return la.rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))
 
 
 def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
     """Divisors are powers of 4, so nothing is rounded. Outliers do not set the scale of a robust loss."""
 
     def divisor(x: Array) -> Array:
-        return xp.ldexp(xp.ones((), x.dtype), xp.frexp(x)[1] // 2)
+        return jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(x)[1] // 2)
 
     size = la.magnitude(table.filled)
     if (objective.p or 1) < 2:
-        usual = typical(xp.abs(sample.filled))
-        size = xp.where(usual > 0, xp.maximum(usual, size * 1e-30), size)
+        usual = typical(jnp.abs(sample.filled))
+        size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
     root = divisor(size)
     weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weigh(1.0))) ** 2
     unit = root * root * weight

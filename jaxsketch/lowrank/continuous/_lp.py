@@ -7,7 +7,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch import losses
 from jaxsketch._internal._checks import MAX_ENTRIES, check_key, check_rank
-from jaxsketch._internal._compile import steered
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
 from jaxsketch.lowrank._input import as_table
@@ -101,7 +101,7 @@ def lp(
     return judged_factorization(fitted, objective, table)
 
 
-@steered("rank")
+@compiled("rank")
 def _lp(
     key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
 ) -> Fitted:

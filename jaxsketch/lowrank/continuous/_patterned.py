@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import alternate, begin
@@ -33,16 +33,16 @@ def affordable_starts(table: Table, rank: int) -> int:
 
 def is_patterned(table: Table) -> Array:
     def walk(is_seen: Array) -> Array:
-        counts = [xp.maximum(table.sums(is_seen, side), 1) for side in (0, 1)]
-        x = xp.cos(xp.arange(table.shape[0], dtype=table.dtype) ** 2) * (table.sums(is_seen, 0) > 0)
+        counts = [jnp.maximum(table.sums(is_seen, side), 1) for side in (0, 1)]
+        x = jnp.cos(jnp.arange(table.shape[0], dtype=table.dtype) ** 2) * (table.sums(is_seen, 0) > 0)
         for side in (1, 0) * _WALKS:
-            x = x - xp.sum(counts[1 - side] * x) / xp.sum(counts[1 - side])
-            x = x / la.magnitude(xp.sqrt(xp.sum(counts[1 - side] * x * x)))
+            x = x - jnp.sum(counts[1 - side] * x) / jnp.sum(counts[1 - side])
+            x = x / la.magnitude(jnp.sqrt(jnp.sum(counts[1 - side] * x * x)))
             x = table.times(is_seen, x[None], side)[0] / counts[side]
-        return xp.sum(counts[0] * x * x) > _SLOW**2
+        return jnp.sum(counts[0] * x * x) > _SLOW**2
 
-    has_gaps = xp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
-    return la.when(has_gaps, lambda: walk(table.is_seen.astype(table.dtype)), xp.bool_(False))
+    has_gaps = jnp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
+    return la.when(has_gaps, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
 
 
 @compiled()
@@ -74,7 +74,7 @@ def reweighted_projection(
     # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both.
     plain = balanced(truncated_svd(key, table, tempered(table, table.filled), rank))
     eased = la.scan(ease, plain, jnp.asarray(_RIDGES, table.dtype))[0]
-    ends = la.map_rows(
+    ends = lax.map(
         lambda start: la.fori_loop(jnp.int32(0), jnp.int32(_REWEIGHTINGS), advance, start),
         jax.tree.map(lambda *both: jnp.stack(both), factors, eased),
     )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count, check_positive
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Table
@@ -59,8 +59,8 @@ class Fitted(NamedTuple):
 
 def flagged(fitted: Fitted, is_valid: Array) -> Fitted:
     """All NaN unless the input was valid."""
-    factors, loss = jax.tree.map(lambda x: xp.where(is_valid, x, xp.nan), (fitted.factors, fitted.loss))
-    is_finite = xp.isfinite(xp.sum(0 * factors[0]) + xp.sum(0 * factors[1]))
+    factors, loss = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), (fitted.factors, fitted.loss))
+    is_finite = jnp.isfinite(jnp.sum(0 * factors[0]) + jnp.sum(0 * factors[1]))
     return Fitted(factors, loss, fitted.converged & is_finite, fitted.iterations)
 
 
@@ -81,15 +81,14 @@ def solve(
     sides: tuple[int, ...] = (0, 1),
 ) -> Fitted:
     """Run `solver(table, sample, objective, given)` at unit scale. It fits the factors in `sides`."""
-    table, objective, given = la.on_host((table, objective, given))
     table = prepared(table)
-    is_valid = ~xp.any(xp.isinf(table.values))
-    sample = la.frozen(table).sample(key)
+    is_valid = ~jnp.any(jnp.isinf(table.values))
+    sample = lax.stop_gradient(table).sample(key)
     problem = scaled(table, sample, objective)
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
-    fixed = la.frozen(problem)
+    fixed = lax.stop_gradient(problem)
     sample = rescaled(sample, fixed)
-    run = solver(fixed.table, sample, fixed.objective, la.frozen(given))
+    run = solver(fixed.table, sample, fixed.objective, lax.stop_gradient(given))
     factors = run.factors
     if objective.ridge is None:
         for side in sides:
@@ -132,7 +131,7 @@ def refine(
 def regress_rows(table: Table, sample: Table, objective: Objective, right: Array, effort: Effort) -> Run:
     """The left factor that goes with `right`, at unit scale."""
     first = Objective(lp(1)) if needs_robust_start(objective) else objective
-    factors = xp.zeros((len(right), table.shape[0]), right.dtype), right
+    factors = jnp.zeros((len(right), table.shape[0]), right.dtype), right
     start = begin(factors, first_width(first, sample, factors))
     run = alternate(table, sample, first, start, effort.rtol, effort.limit, (0,))
     return run if first is objective else refine(table, sample, objective, run.factors, effort, (0,))

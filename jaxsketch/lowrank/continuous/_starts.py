@@ -1,10 +1,10 @@
 """Alternation from several starts, and from the truncated SVD should that be better than them all."""
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, alternate, begin
 from jaxsketch.lowrank.continuous._gauge import typical
@@ -21,8 +21,6 @@ _SCREEN_ROUNDS = 100
 _MOST_EXACT = 2**17
 # For p < 1, each run on up to so many entries ends with so many hops. Long rows gain nothing from them.
 _MOST_HOPPED, _HOPS = 2**12, 30
-# From so many entries on, the host's passes over them would lengthen every call by a quarter.
-_MANY = 2**20
 
 
 def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors:
@@ -37,36 +35,35 @@ def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors
 def tempered(table: Table, values: Array) -> Array:
     """Entries for a start: those of low weight count less, and the rest make up for them and the missing."""
     weights = table.weigh(1.0)
-    trust = xp.minimum(
-        weights / la.magnitude(xp.sum(weights) / xp.maximum(xp.sum(weights > 0, dtype=weights.dtype), 1)), 1
+    trust = jnp.minimum(
+        weights / la.magnitude(jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0, dtype=weights.dtype), 1)),
+        1,
     )
-    return values * trust / la.magnitude(xp.sum(trust) / float(table.shape[0] * table.shape[1]))
+    return values * trust / la.magnitude(jnp.sum(trust) / float(table.shape[0] * table.shape[1]))
 
 
 def first_width(objective: Objective, sample: Table, factors: Factors) -> Array:
-    sizes = xp.abs(sample.residuals(factors))
-    return xp.maximum(
-        xp.max(sizes) / 2 if objective.is_steep else typical(sizes), la.epsilon(sizes.dtype) ** 2
+    sizes = jnp.abs(sample.residuals(factors))
+    return jnp.maximum(
+        jnp.max(sizes) / 2 if objective.is_steep else typical(sizes), la.epsilon(sizes.dtype) ** 2
     )
 
 
-@compiled("rank")
 def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array) -> Factors:
     """The rows of a Cauchy sketch S A as the right factor, and 0 as the left.
 
     With `picks`, each sketch keeps only its largest entries, and so picks rows and columns. The start then
     fits those exactly, as the minima of a sharp loss tend to.
     """
-    angles = xp.pi * (la.fractions(la.seed_of(key), rank, sum(table.shape)).astype(table.dtype) - 0.5)
-    S, T = xp.split(xp.tan(angles), table.shape[:1], axis=1)
-    rows, columns = ((xp.abs(X) == la.magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
-    right = table.times(values, xp.where(picks, rows, S), 1)
+    angles = jnp.pi * (la.fractions(la.seed_of(key), rank, sum(table.shape)).astype(table.dtype) - 0.5)
+    S, T = jnp.split(jnp.tan(angles), table.shape[:1], axis=1)
+    rows, columns = ((jnp.abs(X) == la.magnitude(X, axis=1)).astype(X.dtype) for X in (S, T))
+    right = table.times(values, jnp.where(picks, rows, S), 1)
     right /= la.magnitude(right, axis=1)
-    left = xp.linalg.solve(la.matmul(columns, right.T), table.times(values, columns, 0))
-    return xp.where(picks & xp.all(xp.abs(left) < la.epsilon(left.dtype) ** -0.5), left, 0), right
+    left = jnp.linalg.solve(la.matmul(columns, right.T), table.times(values, columns, 0))
+    return jnp.where(picks & jnp.all(jnp.abs(left) < la.epsilon(left.dtype) ** -0.5), left, 0), right
 
 
-@compiled()
 def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) -> Factors:
     def both_sides(factors: Factors, keys: Array) -> tuple[Factors, None]:
         return hop(keys[1], table, objective, hop(keys[0], table, objective, factors, 0), 1), None
@@ -76,9 +73,9 @@ def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) ->
 
 def _is_recovered(sample: Table, factors: Factors) -> Array:
     """Whether most nonzero entries are fitted to rounding. It tells if they far outnumber the unknowns."""
-    sizes = xp.abs(sample.weigh(sample.values))
-    is_exact = (xp.abs(sample.residuals(factors)) < la.epsilon(sizes.dtype) ** 0.5 * sizes) & (sizes > 0)
-    return xp.mean(is_exact) > xp.mean(sizes > 0) / 2
+    sizes = jnp.abs(sample.weigh(sample.values))
+    is_exact = (jnp.abs(sample.residuals(factors)) < la.epsilon(sizes.dtype) ** 0.5 * sizes) & (sizes > 0)
+    return jnp.mean(is_exact) > jnp.mean(sizes > 0) / 2
 
 
 def _prepared(
@@ -86,18 +83,15 @@ def _prepared(
 ) -> tuple[Array, Factors, Factors, Array]:
     """The entries for starts, their SVD, the plain SVD, and whether entries far outnumber unknowns."""
     dtype, values = table.dtype, table.filled
-    bound = _CLIP * typical(xp.abs(sample.filled)) if (objective.p or 1) < 2 else xp.zeros((), dtype)
-    clipped = tempered(table, xp.where(bound > 0, xp.clip(values, -bound, bound), values))
-    svds = la.map_rows(
+    bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else jnp.zeros((), dtype)
+    clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
+    svds = lax.map(
         lambda raw: truncated_svd(key, table, la.select(raw, values, clipped), rank),
-        xp.array([False, True]),
+        jnp.array([False, True]),
     )
     robust, plain = (svds[0][0], svds[1][0]), (svds[0][1], svds[1][1])
-    is_ample = xp.sum(values != 0) >= 4 * float(rank * sum(table.shape))
+    is_ample = jnp.sum(values != 0) >= 4 * float(rank * sum(table.shape))
     return clipped, robust, plain, is_ample
-
-
-_prepared_at_once = compiled("rank")(_prepared)
 
 
 def best_run(
@@ -112,8 +106,7 @@ def best_run(
 ) -> Run:
     """The jobs share one compiled loop: each start, then the best of them to the end, then the SVD."""
     svd_key, hop_key, key = la.branches(key, 3)
-    prepare = _prepared_at_once if table.values.size >= _MANY else _prepared
-    clipped, robust, plain, is_ample = prepare(svd_key, table, sample, objective, rank)
+    clipped, robust, plain, is_ample = _prepared(svd_key, table, sample, objective, rank)
     dtype, plain_score = table.dtype, objective.score(table, plain)
 
     def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
@@ -125,11 +118,11 @@ def best_run(
             lambda: la.select(is_last, plain, robust),
         )
         # A wide smoothing would lead every start to one minimum.
-        narrowing = xp.where(is_last, 0.01, xp.array([1, 1, 0.1, 0.01], dtype)[job % 4])
+        narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4])
         width = narrowing * first_width(objective, sample, factors)
         start = la.select(job == num_starts, best, begin(factors, width))
-        tolerance = xp.where(is_start, xp.maximum(rtol, _SCREEN_RTOL), rtol)
-        rounds = xp.where(is_start, xp.minimum(limit, _SCREEN_ROUNDS), limit)
+        tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)
+        rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit)
         run = alternate(table, sample, objective, start, tolerance, rounds)
         if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
             run = run._replace(factors=_hopped(la.branch(hop_key, job), table, objective, run.factors))
@@ -138,7 +131,7 @@ def best_run(
             (score < best_score) | (job == 0) | (job == num_starts), (run, score), (best, best_score)
         )
         return (
-            xp.where(is_start & is_ample & _is_recovered(sample, best.factors), num_starts, job + 1),
+            jnp.where(is_start & is_ample & _is_recovered(sample, best.factors), num_starts, job + 1),
             best,
             best_score,
         )
@@ -146,6 +139,6 @@ def best_run(
     def goes_on(state: tuple[Array, Run, Array]) -> Array:
         return (state[0] <= num_starts) | ((state[0] == num_starts + 1) & (plain_score < state[2]))
 
-    zero = xp.zeros((), dtype)
-    _, best, score = la.while_loop(goes_on, work, (xp.int32(0), begin(robust, zero), zero))
+    zero = jnp.zeros((), dtype)
+    _, best, score = la.while_loop(goes_on, work, (jnp.int32(0), begin(robust, zero), zero))
     return best._replace(factors=la.select(plain_score < score, plain, best.factors))

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
-from jaxsketch._internal._compile import steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
@@ -121,7 +122,7 @@ def weighted(
     return judged_factorization(fitted, objective, table)
 
 
-@steered("rank", "method", "sketch", "size")
+@compiled("rank", "method", "sketch", "size")
 def _weighted(
     key: Array,
     table: Table,
@@ -145,10 +146,10 @@ def _weighted(
 
         # With equal weights on all entries, alternation is subspace iteration, and does not stall.
         weights = table.weigh(1.0)
-        is_trial = (method == "auto") & (isinstance(table, Listed) | (xp.min(weights) < xp.max(weights)))
-        rounds = xp.where(is_trial, xp.minimum(limit, _TRIAL_ROUNDS), limit)
+        is_trial = (method == "auto") & (isinstance(table, Listed) | (jnp.min(weights) < jnp.max(weights)))
+        rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
         if start is None:
-            starts = xp.minimum(num_starts, 2) if method == "auto" else num_starts
+            starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts
             run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds)
         else:
             run = refine(table, sample, objective, start, effort._replace(limit=rounds))

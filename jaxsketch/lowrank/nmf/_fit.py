@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
@@ -32,11 +32,11 @@ def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
     See Boutsidis and Gallopoulos, "SVD based initialization: a head start for nonnegative matrix
     factorization".
     """
-    ups, downs = ([xp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
+    ups, downs = ([jnp.maximum(sign * f, 0) for f in (u.T, vh)] for sign in (1, -1))
     up, down = (la.norm(left, axis=1) * la.norm(right, axis=1) for left, right in (ups, downs))
-    left, right = (xp.where((up >= down)[:, None], *parts) for parts in zip(ups, downs, strict=True))
+    left, right = (jnp.where((up >= down)[:, None], *parts) for parts in zip(ups, downs, strict=True))
     # A component of size 0 could never grow.
-    roots = xp.sqrt(xp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
+    roots = jnp.sqrt(jnp.maximum(s, la.epsilon(s.dtype) * s[0]))[:, None]
     return roots * left, roots * right
 
 
@@ -53,23 +53,25 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
         best, lowest = state
         # Random starts have the leading component's profile, so that rows and columns of 0 stay so.
         left, right = (
-            la.drawn_fractions(seed, f.shape).astype(f.dtype) ** 2 * (f[0] + f.mean(axis=0)) * (3 / rank**0.5)
+            la.fractions(la.seed_of(seed), *f.shape).astype(f.dtype) ** 2
+            * (f[0] + f.mean(axis=0))
+            * (3 / rank**0.5)
             for seed, f in zip(la.branches(la.branch(key, job), 2), first, strict=True)
         )
         is_last = (job == effort.num_starts) | (effort.num_starts == 1)
         start = la.select(
             job == effort.num_starts, best, begin(la.select(job == 0, first, (left, right)), best.width)
         )
-        limit = xp.where(is_last, effort.limit - start.iterations, xp.minimum(effort.limit, _SCREEN_ROUNDS))
+        limit = jnp.where(is_last, effort.limit - start.iterations, jnp.minimum(effort.limit, _SCREEN_ROUNDS))
         run, loss = descend(model, start.factors, effort.rtol, limit)
         run = run._replace(
             iterations=start.iterations + run.iterations, converged=run.converged | start.converged
         )
         return la.select((job == 0) | (job == effort.num_starts) | (loss < lowest), (run, loss), state)
 
-    zero = xp.zeros((), s.dtype)
-    jobs = xp.asarray(effort.num_starts + (effort.num_starts > 1), xp.int32)
-    return la.fori_loop(xp.int32(0), jobs, work, (begin(first, zero), zero))[0]
+    zero = jnp.zeros((), s.dtype)
+    jobs = jnp.asarray(effort.num_starts + (effort.num_starts > 1), jnp.int32)
+    return la.fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
 
 
 def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
@@ -113,15 +115,15 @@ def _fit(
         plain, unit, ridge = Weighted(table), objective.unit, objective.ridge
     else:
         plain = whole(key, data)
-        root, unit = xp.sqrt(plain.divisor), plain.divisor
+        root, unit = jnp.sqrt(plain.divisor), plain.divisor
         ridge = None if ridge is None else ridge / unit
     model = plain if ridge is None else Ridged(plain, ridge)
-    fixed = la.frozen(model)
+    fixed = lax.stop_gradient(model)
     if given is None:
         run = _best_run(key, fixed, rank, effort, sketch_rows)
     else:
         given = given[0] / root, given[1] / root
-        start = la.frozen((xp.maximum(given[0], 0), xp.maximum(given[1], 0)))
+        start = lax.stop_gradient((jnp.maximum(given[0], 0), jnp.maximum(given[1], 0)))
         run = descend(fixed, start, effort.rtol, effort.limit, sides)[0]
     factors: Any = list(run.factors)
     if isinstance(data, Table):
@@ -129,17 +131,17 @@ def _fit(
             factors[side] = factors[side] * (data.counts(side) > 0)
     if len(sides) == 2:
         left, right = equalised(factors)
-        order = xp.argsort(-xp.sum(left * left, axis=1))
+        order = jnp.argsort(-jnp.sum(left * left, axis=1))
         factors = left[order], right[order]
     elif given is not None:
         factors = factors[0], given[1]
     linearized = functools.partial(_linearized, sides=sides)
     (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
     fitted = Fitted((root * left, root * right), loss * unit * unit, run.converged, run.iterations)
-    return flagged(fitted, xp.isfinite(model.energy()))
+    return flagged(fitted, jnp.isfinite(model.energy()))
 
 
-@steered("rank", "sketch_rows", "sides", "may_be_whole")
+@compiled("rank", "sketch_rows", "sides", "may_be_whole")
 def fit_nonnegative(
     key: Array,
     data: Table | Operator,
@@ -154,11 +156,11 @@ def fit_nonnegative(
     """With `may_be_whole`, a table without missing entries takes the far cheaper way of an operator."""
 
     def fit(data: Table | Operator) -> Fitted:
-        return _fit(key, data, la.on_host(ridge), la.on_host(given), effort, rank, sketch_rows, sides)
+        return _fit(key, data, ridge, given, effort, rank, sketch_rows, sides)
 
     if not isinstance(data, Table):
         return fit(data)
-    table = prepared(la.on_host(data))
+    table = prepared(data)
     if not may_be_whole or isinstance(table, Listed):
         return fit(table)
-    return la.cond(xp.all(table.is_seen), lambda: fit(table.operator(table.filled)), lambda: fit(table))
+    return la.cond(jnp.all(table.is_seen), lambda: fit(table.operator(table.filled)), lambda: fit(table))

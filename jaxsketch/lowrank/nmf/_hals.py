@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram
@@ -46,8 +46,8 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
 def equalised(factors: Factors) -> Factors:
     """Each component with two vectors of one length, or with two of 0."""
     left, right = (la.norm(f, axis=1)[:, None] for f in factors)
-    ratio = xp.where((left > 0) & (right > 0), xp.sqrt(right) / xp.sqrt(left), 0)
-    return factors[0] * ratio, xp.where(ratio > 0, factors[1] / ratio, 0)
+    ratio = jnp.where((left > 0) & (right > 0), jnp.sqrt(right) / jnp.sqrt(left), 0)
+    return factors[0] * ratio, jnp.where(ratio > 0, factors[1] / ratio, 0)
 
 
 class _Round(NamedTuple):

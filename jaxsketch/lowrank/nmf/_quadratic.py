@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._starts import tempered
@@ -44,9 +43,8 @@ class Weighted:
         )
 
     def energy(self) -> Array:
-        return xp.sum(self.table.weigh(self.table.values) ** 2)
+        return jnp.sum(self.table.weigh(self.table.values) ** 2)
 
-    @compiled()
     def loss(self, factors: Factors) -> Array:
         return jnp.sum(self.table.residuals(factors) ** 2)
 
@@ -77,7 +75,6 @@ class Whole:
     def energy(self) -> Array:
         return self.squares
 
-    @compiled()
     def loss(self, factors: Factors) -> Array:
         matrix = dense_matrix(self.op)
         if matrix is not None:
@@ -109,7 +106,7 @@ class Ridged:
         return self.plain.energy()
 
     def loss(self, factors: Factors) -> Array:
-        return self.plain.loss(factors) + self.ridge * sum(xp.sum(f * f) for f in factors)
+        return self.plain.loss(factors) + self.ridge * sum(jnp.sum(f * f) for f in factors)
 
     def guide(self) -> Operator:
         return self.plain.guide()
@@ -124,7 +121,6 @@ def whole(key: Array, op: Operator) -> Whole:
     return Whole(op, *_measured(key, op), size)
 
 
-@compiled()
 def _measured(key: Array, op: Operator) -> tuple[Array, Array]:
     """An operator that stores no entries is read once, for its norm."""
     values = op.merged[0] if isinstance(op, _Sparse) else dense_matrix(op)
@@ -136,7 +132,6 @@ def _measured(key: Array, op: Operator) -> tuple[Array, Array]:
     return divisor, jnp.sum(squares)
 
 
-@compiled()
 def compressed(u: Array, s: Array, vh: Array) -> Whole:
     """From a truncated SVD of unit scale."""
     return Whole(from_dense(u * s) @ from_dense(vh), jnp.ones((), s.dtype), jnp.sum(s * s), u.size + vh.size)

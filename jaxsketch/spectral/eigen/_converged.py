@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.operators._centred import cancelled_norm, normal_times
 from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, triplets_within
@@ -32,14 +32,14 @@ class Converged(NamedTuple):
     is_met: Array  # for each triplet
 
 
-@steered("rank")
+@compiled("rank")
 def converged_triplets(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> Converged:
     def compute(inputs: tuple[Array, Operator, Array, Array], _: bool) -> Converged:
         key, op, rtol, restarts = inputs
         if min(op.shape) <= max((rank + _SPARE) * _STEPS, rank + (_KEPT + _FRESH + 2) * _NARROW):
             u, s, v = _exact(op, rank)
-            return Converged((u, s, v), 0 * s, xp.isfinite(s))
-        return _iterated(key, op, rank, *la.on_host((rtol, restarts)))
+            return Converged((u, s, v), 0 * s, jnp.isfinite(s))
+        return _iterated(key, op, rank, rtol, restarts)
 
     found = la.freeze(compute, (key, op, rtol, restarts))
     return found._replace(triplets=differentiated(op, *found.triplets))
@@ -55,14 +55,14 @@ def _iterated(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array)
         return *_widely(la.branch(key, state[2] + 1), op, rank, rtol, state[1]), state[2] + 1
 
     def goes_on(state: tuple[Converged, Array, Array]) -> Array:
-        return ~xp.all(state[0].is_met) & (state[2] < restarts) & xp.isfinite(xp.sum(state[1]))
+        return ~jnp.all(state[0].is_met) & (state[2] < restarts) & jnp.isfinite(jnp.sum(state[1]))
 
     def refined() -> Converged:
         start, v = la.draw_probes(key, "gaussian", op.shape[1], rank + _SPARE, op.dtype), found.triplets[2]
-        start = xp.hstack([xp.where(is_crowded | ~xp.isfinite(v), start[:, :rank], v), start[:, rank:]])
-        return la.while_loop(goes_on, restart, (found, start, xp.int32(0)))[0]
+        start = jnp.hstack([jnp.where(is_crowded | ~jnp.isfinite(v), start[:, :rank], v), start[:, rank:]])
+        return la.while_loop(goes_on, restart, (found, start, jnp.int32(0)))[0]
 
-    return la.when(~xp.all(found.is_met), refined, found)
+    return la.when(~jnp.all(found.is_met), refined, found)
 
 
 def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> Converged:

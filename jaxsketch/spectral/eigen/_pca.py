@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array, as_numbers, is_array_like
@@ -189,7 +189,7 @@ def _check_rows(count: int) -> None:
 @compiled()
 def _as_pca(s: Array, v: Array, residuals: Array, is_met: Array, mean: Array, length: Array, n: float) -> PCA:
     variances, shares = (s / jnp.sqrt(n - 1)) ** 2, (s / jnp.where(length == 0, 1, length)) ** 2
-    residuals = la.frozen(residuals / jnp.where(s == 0, 1, s))
+    residuals = lax.stop_gradient(residuals / jnp.where(s == 0, 1, s))
     return PCA(la.adjoint(v), variances, shares, mean, residuals, jnp.all(is_met))
 
 

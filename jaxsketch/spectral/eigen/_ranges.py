@@ -2,12 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import multiply
 from jaxsketch.operators._rows import as_array
 from jaxsketch.spectral.eigen._triplets import Triplets, with_fixed_signs
 
@@ -31,22 +29,21 @@ def iterate(
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         (left, core, right, block), at = state, number * width
         keys = la.branches(la.branch(key, at), 2)
-        fresh = la.orthonormalize(keys[0], multiply(op, block), left if keeps_all else None).q
-        back = la.orthonormalize(keys[1], multiply(adjoint, fresh), right if keeps_all else None)
+        fresh = la.orthonormalize(keys[0], op._matmat(block), left if keeps_all else None).q
+        back = la.orthonormalize(keys[1], adjoint._matmat(fresh), right if keeps_all else None)
         if not keeps_all:
             return fresh, back.r * back.scales, back.q, back.q
-        column = la.put_block(back.overlap, back.r, at, 0) * back.scales
+        column = lax.dynamic_update_slice_in_dim(back.overlap, back.r, at, 0) * back.scales
         pairs = (left, fresh), (core, column), (right, back.q)
-        return *(la.put_block(old, new, at, 1) for old, new in pairs), back.q
+        return *(lax.dynamic_update_slice_in_dim(old, new, at, 1) for old, new in pairs), back.q
 
     (start_key, key), adjoint = la.branches(key, 2), op.H
-    empty = (xp.zeros((rows, size), op.dtype) for rows in (n, size, d))
+    empty = (jnp.zeros((rows, size), op.dtype) for rows in (n, size, d))
     start = *empty, (la.draw_probes(start_key, "gaussian", d, width, op.dtype) if first is None else first)
-    left, core, right, _ = la.fori_loop(xp.int32(0), xp.int32(steps), step, start)
+    left, core, right, _ = la.fori_loop(jnp.int32(0), jnp.int32(steps), step, start)
     return left, core, right
 
 
-@compiled("width")
 def one_pass(key: Array, op: Operator, width: int) -> tuple[Array, Array, Array]:
     """A ≈ Q (Ψᴴ Q)⁺ Ψᴴ A, for a basis Q of A Ω."""
     (n, d), keys = op.shape, jax.random.split(key, 4)

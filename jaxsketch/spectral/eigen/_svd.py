@@ -15,7 +15,7 @@ from jaxsketch._internal._checks import (
     check_rank,
     working_dtype,
 )
-from jaxsketch._internal._compile import MOST_STEERED, compiled, steered
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint
@@ -124,10 +124,10 @@ def svd(
         width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
     else:
         width = rank + check_count("oversampling", oversampling, 0)
-    run = _in_stages if sum(op.shape) * width < MOST_STEERED else _at_once
-    return run(key, op, rank, method, width, steps)
+    return _svd(key, op, rank, method, width, steps)
 
 
+@compiled("rank", "method", "width", "steps")
 def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: int) -> SVD:
     def compute(inputs: tuple[Array, Operator], _: bool) -> Triplets:
         key, op = inputs
@@ -139,9 +139,6 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
 
     u, s, v = differentiated(op, *la.freeze(compute, (key, op)))
     return SVD(u, s, la.adjoint(v))
-
-
-_in_stages, _at_once = (way("rank", "method", "width", "steps")(_svd) for way in (steered, compiled))
 
 
 @compiled()

@@ -16,10 +16,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, is_steered, xp
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, eigenvalue_rule, empty_rule
 
 # Fewer products leave no room for both a head and a tail.
@@ -49,19 +49,19 @@ class Deflation(NamedTuple):
             along = la.inner(self.head, state[0])
             rest = state[0] - la.matmul(self.head, along)
             # After cancellation a part of the head is left, and the large eigenvalues would multiply it.
-            return rest, xp.any(la.norm(along, axis=0) > la.norm(rest, axis=0)), state[2] + 1
+            return rest, jnp.any(la.norm(along, axis=0) > la.norm(rest, axis=0)), state[2] + 1
 
-        start = block, self.dimension > 0, xp.int32(0)
+        start = block, self.dimension > 0, jnp.int32(0)
         return la.while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
 
 
 def no_deflation(
     n: int, dtype: Any, head: int = 0, nodes: tuple[int, int] = (0, 0), size: int = 0
 ) -> Deflation:
-    zero, directions = xp.zeros((), xp.finfo(dtype).dtype), xp.zeros((n, size), dtype)
+    zero, directions = jnp.zeros((), jnp.finfo(dtype).dtype), jnp.zeros((n, size), dtype)
     fine, coarse = (empty_rule((count,), dtype) for count in nodes)
-    none, basis = xp.int32(0), xp.zeros((n, head), dtype)
-    return Deflation(basis, none, zero, fine, coarse, zero, xp.bool_(False), directions, directions, none)
+    none, basis = jnp.int32(0), jnp.zeros((n, head), dtype)
+    return Deflation(basis, none, zero, fine, coarse, zero, jnp.bool_(False), directions, directions, none)
 
 
 def deflate(
@@ -97,32 +97,29 @@ def deflate(
         rule, weights = _coupled_rule(matrix, head, noise, slope)
         return Deflation(
             head=basis[:, :head].copy(),
-            dimension=xp.int32(head),
-            trace=xp.trace(matrix[:head, :head]).real,
+            dimension=jnp.int32(head),
+            trace=jnp.trace(matrix[:head, :head]).real,
             rule=rule,
             coarse_rule=_coupled_rule(matrix[:halfway, :halfway], head, noise, None)[0],
             noise=noise,
             is_skew=~la.is_hermitian(matrix),
-            left=xp.zeros(basis.shape, dtype) if slope is None else la.matmul(basis, weights),
+            left=jnp.zeros(basis.shape, dtype) if slope is None else la.matmul(basis, weights),
             right=basis,
             num_matvecs=space.size,
         )
 
     if is_worthwhile is None:
         return summarise()
-    # In one program both outcomes need the same shapes.
-    shapes: Any = () if is_steered() else (head, (2 * size - head, 2 * halfway - head), size)
-    nothing = no_deflation(n, dtype, *shapes)
+    nothing = no_deflation(n, dtype, head, (2 * size - head, 2 * halfway - head), size)
     return la.when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
 
 
-@compiled()
 def _filled(key: Array, space: la.Krylov, multiply: la.Multiply, is_worthwhile: Any) -> la.Krylov:
     def is_wanted(space: la.Krylov) -> Array:
         # In the basis of the space, the first block is I and its product the first columns of the matrix.
         first = space.matrix[: 2 * space.width, : space.width]
         return (space.size != space.width) | is_worthwhile(
-            xp.eye(len(first), space.width, dtype=first.dtype), first
+            jnp.eye(len(first), space.width, dtype=first.dtype), first
         )
 
     return la.extend_krylov(key, space, multiply, is_worthwhile and is_wanted)
@@ -130,11 +127,11 @@ def _filled(key: Array, space: la.Krylov, multiply: la.Multiply, is_worthwhile: 
 
 def _coupled_rule(matrix: Array, head: int, noise: Array, slope: Integrand | None) -> tuple[Rule, Array]:
     """The rule for tr f(T) − tr f(tail), and the matrix f′(T) − f′(tail)."""
-    rules, derivative = [], xp.zeros_like(matrix)
+    rules, derivative = [], jnp.zeros_like(matrix)
     for start, sign in ((0, 1.0), (head, -1.0)):
         values, vectors = la.eigh(matrix[start:, start:])
         rules.append(eigenvalue_rule(values, sign, noise))
         if slope is not None:
             part = la.matmul(vectors * (sign * slope(rules[-1])), la.adjoint(vectors))
             derivative = derivative.at[start:, start:].add(part)
-    return jax.tree.map(lambda *fields: xp.concatenate(fields), *rules), derivative
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields), *rules), derivative

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import check_key, check_real, is_traced
-from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import static
@@ -155,7 +155,7 @@ def density(
     return _density(key, op, divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False))
 
 
-@steered("division")
+@compiled("division")
 def _density(key: Array, op: Operator, division: Division | None) -> SpectralDensity:
     op = la.without_derivative(op, "A spectral density has no derivative in A; use trace_of with a smooth f.")
     n = op.shape[0]
@@ -164,17 +164,17 @@ def _density(key: Array, op: Operator, division: Division | None) -> SpectralDen
         matrix = as_array(op)
         is_valid = la.is_hermitian(matrix) | (op.structure != "general")
         source = exact_rule(la.eigh(matrix)[0], op._coarseness)
-        source = source._replace(weights=xp.where(is_valid, source.weights, xp.nan))
-        nodes, bulk, depth = source.nodes, source.nodes, xp.sqrt(xp.asarray(8 * n, source.nodes.dtype))
+        source = source._replace(weights=jnp.where(is_valid, source.weights, jnp.nan))
+        nodes, bulk, depth = source.nodes, source.nodes, jnp.sqrt(jnp.asarray(8 * n, source.nodes.dtype))
     else:
         source = deflate_and_sample(key, op, division, None, None)[0]
         bulk, is_valid = source.pilot.at(source.level).nodes.ravel(), source.is_valid
-        nodes, depth = xp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
-    low, high = (xp.where(is_valid, end(nodes), xp.nan) for end in (xp.min, xp.max))
+        nodes, depth = jnp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
+    low, high = (jnp.where(is_valid, end(nodes), jnp.nan) for end in (jnp.min, jnp.max))
     # Gauss nodes lie at most π/2 times their mean distance apart, and this much smoothing joins them. A point
     # spectrum needs some width too.
-    spacing = xp.maximum(xp.ptp(bulk) / depth, xp.maximum(high - low, xp.abs(high) / 10) / 1000)
-    return SpectralDensity(source, (low, high), xp.where(spacing == 0, 1, spacing), n)
+    spacing = jnp.maximum(jnp.ptp(bulk) / depth, jnp.maximum(high - low, jnp.abs(high) / 10) / 1000)
+    return SpectralDensity(source, (low, high), jnp.where(spacing == 0, 1, spacing), n)
 
 
 def _as_real(name: str, values: Any) -> Array:

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
-from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
+import jax.numpy as jnp
+from jax import Array, lax
 
 # If doubling the depth shrinks the change by less than this, no limit is in sight.
 _SLOWEST_RATE = 0.75
@@ -28,13 +26,13 @@ def outlook(sums: Array, level: Array) -> Outlook:
     for an error like a power of the depth, as at a singularity of f, and too much once Lanczos resolves the
     spectrum there. So half of the series is expected, and the other half is its error.
     """
-    last = la.frozen(sums)[xp.maximum(level + xp.arange(-4, 1, dtype=xp.int32), 0)]
-    earlier, recent = (xp.max(xp.abs(last[i : i + 2] - last[i + 2])) for i in (0, 2))
+    last = lax.stop_gradient(sums)[jnp.maximum(level + jnp.arange(-4, 1, dtype=jnp.int32), 0)]
+    earlier, recent = (jnp.max(jnp.abs(last[i : i + 2] - last[i + 2])) for i in (0, 2))
     is_settling = recent < _SLOWEST_RATE * earlier
-    rate = xp.where(is_settling, recent / earlier, _SLOWEST_RATE)
-    steps = xp.diff(last)
-    is_monotone = xp.all(steps >= 0) | xp.all(steps <= 0)
+    rate = jnp.where(is_settling, recent / earlier, _SLOWEST_RATE)
+    steps = jnp.diff(last)
+    is_monotone = jnp.all(steps >= 0) | jnp.all(steps <= 0)
     series = rate / (1 - rate)
-    factor = xp.where(is_monotone, series / 2, 0)
-    error = recent * xp.where(is_monotone, series / 2, xp.minimum(series, 1))
+    factor = jnp.where(is_monotone, series / 2, 0)
+    error = recent * jnp.where(is_monotone, series / 2, jnp.minimum(series, 1))
     return Outlook(factor, error, is_settling, rate > _SLOW_RATE, is_monotone & (recent > earlier))

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 
 # Nodes within this many rounding errors of 0 count as 0; from further below if the domain of f ends there,
 # and only from nearer if f is infinite at 0.
@@ -41,13 +41,13 @@ Integrand = Callable[[Rule], Array]
 
 
 def empty_rule(shape: tuple[int, ...], dtype: Any) -> Rule:
-    return Rule(*[xp.zeros(shape, xp.finfo(dtype).dtype)] * len(Rule._fields))
+    return Rule(*[jnp.zeros(shape, jnp.finfo(dtype).dtype)] * len(Rule._fields))
 
 
 def eigenvalue_rule(values: Array, weight: float = 1.0, noise: Array | float = 0.0) -> Rule:
     """The eigenvalues of a small matrix, whose entries carry this noise besides their own rounding."""
-    rounding = la.epsilon(values.dtype) * xp.max(xp.abs(values), initial=0) + noise
-    return Rule(values, xp.full_like(values, weight), xp.full_like(values, rounding), values, values)
+    rounding = la.epsilon(values.dtype) * jnp.max(jnp.abs(values), initial=0) + noise
+    return Rule(values, jnp.full_like(values, weight), jnp.full_like(values, rounding), values, values)
 
 
 def gauss_rule(chains: la.Chains, ritz: la.Ritz, mass: Array, noise: Array) -> Rule:
@@ -56,27 +56,27 @@ def gauss_rule(chains: la.Chains, ritz: la.Ritz, mass: Array, noise: Array) -> R
     See Golub and Meurant, "Matrices, Moments and Quadrature with Applications".
     """
     nodes = ritz.values
-    rounding = la.epsilon(nodes.dtype) * xp.max(xp.abs(nodes), axis=1, keepdims=True) + noise
+    rounding = la.epsilon(nodes.dtype) * jnp.max(jnp.abs(nodes), axis=1, keepdims=True) + noise
     # A node stands for what lies halfway to its neighbours, unless its residual confines it more closely.
-    residuals = chains.betas[chains.depth][:, None] * xp.abs(ritz.vectors[:, chains.depth - 1])
-    halves = xp.where(ritz.is_used[:, 1:], xp.diff(nodes, axis=1) / 2, 0)
-    below, above = xp.pad(halves, ((0, 0), (1, 0))), xp.pad(halves, ((0, 0), (0, 1)))
-    below, above = xp.where(below == 0, above / 2, below), xp.where(above == 0, below / 2, above)
+    residuals = chains.betas[chains.depth][:, None] * jnp.abs(ritz.vectors[:, chains.depth - 1])
+    halves = jnp.where(ritz.is_used[:, 1:], jnp.diff(nodes, axis=1) / 2, 0)
+    below, above = jnp.pad(halves, ((0, 0), (1, 0))), jnp.pad(halves, ((0, 0), (0, 1)))
+    below, above = jnp.where(below == 0, above / 2, below), jnp.where(above == 0, below / 2, above)
     return Rule(
         nodes,
         mass * ritz.vectors[:, 0] ** 2,
-        xp.broadcast_to(rounding, nodes.shape),
-        nodes - xp.minimum(below, residuals),
-        nodes + xp.minimum(above, residuals),
+        jnp.broadcast_to(rounding, nodes.shape),
+        nodes - jnp.minimum(below, residuals),
+        nodes + jnp.minimum(above, residuals),
     )
 
 
 def snapped(f: Callable[[Array], Array], nodes: Array, rounding: Array) -> Array:
     """f at the nodes. Rounding about 0 must not make a root NaN, nor a singular matrix invertible."""
-    at_zero, below = f(xp.array([0, -1], nodes.dtype))
-    is_zero = (nodes <= _ZERO * rounding) & (nodes >= -xp.where(xp.isnan(below), _EDGE, _ZERO) * rounding)
-    is_zero = xp.where(xp.isinf(at_zero), xp.abs(nodes) <= _POLE * rounding, is_zero & ~xp.isnan(at_zero))
-    return f(xp.where(is_zero, 0, nodes))
+    at_zero, below = f(jnp.array([0, -1], nodes.dtype))
+    is_zero = (nodes <= _ZERO * rounding) & (nodes >= -jnp.where(jnp.isnan(below), _EDGE, _ZERO) * rounding)
+    is_zero = jnp.where(jnp.isinf(at_zero), jnp.abs(nodes) <= _POLE * rounding, is_zero & ~jnp.isnan(at_zero))
+    return f(jnp.where(is_zero, 0, nodes))
 
 
 def at_nodes(f: Callable[[Array], Array]) -> Integrand:
@@ -92,14 +92,14 @@ def terms(rule: Rule, integrand: Integrand) -> Array:
     is_used = rule.weights != 0
     if not is_used.size:
         return rule.weights
-    spare = rule.nodes.ravel()[xp.argmax(is_used)]
-    safe = rule._replace(nodes=xp.where(is_used, rule.nodes, spare))
-    return xp.where(is_used, rule.weights * integrand(safe), 0)
+    spare = rule.nodes.ravel()[jnp.argmax(is_used)]
+    safe = rule._replace(nodes=jnp.where(is_used, rule.nodes, spare))
+    return jnp.where(is_used, rule.weights * integrand(safe), 0)
 
 
 def exact_rule(values: Array, coarseness: float) -> Rule:
     """For all eigenvalues of an operator that has this `_coarseness`."""
-    return eigenvalue_rule(values, noise=coarseness / _COARSE * xp.max(xp.abs(values), initial=0))
+    return eigenvalue_rule(values, noise=coarseness / _COARSE * jnp.max(jnp.abs(values), initial=0))
 
 
 def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> Array:
@@ -108,13 +108,13 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
     A node that was taken for 0 may be what it seemed. Rounding may move a cluster of nodes all one way. A
     count keeps the slack at its ends, and adds up without error.
     """
-    steps = xp.array([0, -1, 1], rule.nodes.dtype)[:, None] * rule.rounding
+    steps = jnp.array([0, -1, 1], rule.nodes.dtype)[:, None] * rule.rounding
     found, bare = terms(rule, integrand), rule._replace(rounding=is_count * rule.rounding)
     moved = jax.vmap(lambda step: terms(bare._replace(nodes=rule.nodes + step), integrand))(steps)
-    changes = xp.nan_to_num(xp.abs(moved - found), posinf=xp.inf)
-    dropped, changes = xp.sum(changes[0]), changes.max(0)
-    size = (not is_count) * xp.sum(xp.abs(found))
-    return dropped + la.norm(changes) + _SHARED * xp.sum(changes) + 2 * la.epsilon(size.dtype) * size
+    changes = jnp.nan_to_num(jnp.abs(moved - found), posinf=jnp.inf)
+    dropped, changes = jnp.sum(changes[0]), changes.max(0)
+    size = (not is_count) * jnp.sum(jnp.abs(found))
+    return dropped + la.norm(changes) + _SHARED * jnp.sum(changes) + 2 * la.epsilon(size.dtype) * size
 
 
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:
@@ -123,5 +123,5 @@ def rounding_terms(rule: Rule, integrand: Integrand) -> Array:
         terms(rule._replace(nodes=rule.nodes + share * rule.rounding), integrand)
         for share in (-_TYPICAL, _TYPICAL)
     )
-    change = xp.abs(up - down) / 2
-    return xp.where(xp.isnan(change), xp.inf, change)
+    change = jnp.abs(up - down) / 2
+    return jnp.where(jnp.isnan(change), jnp.inf, change)

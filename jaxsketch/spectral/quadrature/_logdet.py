@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_key, check_real
-from jaxsketch._internal._compile import compiled, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -98,11 +98,11 @@ def logdet(
     return _logdet(key, op, check_real("shift", shift), check_diagonal(diagonal, op), division, has_shift)
 
 
-@steered("division", "has_shift")
+@compiled("division", "has_shift")
 def _logdet(
     key: Array, op: Operator, shift: Array, diagonal: Array | None, division: Division | None, has_shift: bool
 ) -> Estimate:
-    shift = xp.asarray(shift, xp.finfo(op.dtype).dtype)
+    shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
     if division is None:
         dense = dense_factor(op, shift)
         return exact_estimate(dense.logdet, op.shape[0], dense.rounding)
@@ -110,7 +110,7 @@ def _logdet(
     def sample(fixed: Any, point: Point, is_differentiated: bool) -> tuple[Estimate, Found]:
         (key, given), (op, shift, nothing) = fixed, point
         first_key, second_key = la.branches(key, 2)
-        diagonal = real_diagonal(op) if given is None else xp.asarray(given)
+        diagonal = real_diagonal(op) if given is None else jnp.asarray(given)
         ranks = (division.rank, 0) if has_shift else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional)
         is_exact = given is None and diagonal is not None
@@ -120,7 +120,7 @@ def _logdet(
         )
         return estimate, Found(*sides, nothing, S)
 
-    return differentiated(sample, (key, diagonal), Point(op, shift, xp.zeros((op.shape[0], 0), op.dtype)))
+    return differentiated(sample, (key, diagonal), Point(op, shift, jnp.zeros((op.shape[0], 0), op.dtype)))
 
 
 def sample_logdet(
@@ -140,7 +140,7 @@ def sample_logdet(
     slope = (lambda rule: 1 / rule.nodes) if is_differentiated else None
     is_worthwhile = Partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
-    trace = xp.where(is_diagonal_exact & ~S.has_basis, n, xp.nan).astype(shift.dtype)
+    trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
     problem = Problem(
         multiply, deflation, Partial(_log), slope, trace, S.noise, op.structure != "general", True
     )
@@ -151,15 +151,15 @@ def sample_logdet(
 
     # M⁻¹ is near a multiple of I on the basis, so the derivative there need not be sampled.
     along = la.inner(S.basis, right)
-    weight = xp.nan_to_num(xp.sum(la.inner(S.basis, left).conj() * along).real / xp.sum(la.squared(along)))
+    weight = jnp.nan_to_num(jnp.sum(la.inner(S.basis, left).conj() * along).real / jnp.sum(la.squared(along)))
     left = left - la.matmul(S.basis, weight * along)
-    left = xp.hstack([weight * xp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
-    right = xp.hstack([S.basis, deflation.right, right])
+    left = jnp.hstack([weight * jnp.sum(la.squared(right)) / n * S.basis, deflation.left, left])
+    right = jnp.hstack([S.basis, deflation.right, right])
     return estimate, Directions(S.apply(left), S.apply(right))
 
 
 def _log(rule: Rule) -> Array:
-    return xp.log(xp.where(rule.nodes > 0, rule.nodes, xp.nan))
+    return jnp.log(jnp.where(rule.nodes > 0, rule.nodes, jnp.nan))
 
 
 class Factored(NamedTuple):

@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import is_steered
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch._internal._varying import alike, vary, varying
@@ -48,8 +47,6 @@ def differentiated(
     compute: Callable[[Any, Point, bool], tuple[Estimate, Found]], fixed: Any, point: Point
 ) -> Estimate:
     """The estimate of `compute(fixed, point, is_differentiated)`, as for `la.freeze`."""
-    if is_steered():
-        return compute(fixed, point, False)[0]
     alone = jax.custom_jvp(lambda fixed, point: alike(compute(fixed, point, False)[0]))
     both = jax.custom_jvp(lambda fixed, point: alike(compute(fixed, point, True)))
 

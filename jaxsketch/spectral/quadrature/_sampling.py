@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, is_steered, xp
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._entries import is_kernel
@@ -56,7 +55,6 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     noise, trace = deflation.noise + problem.noise, problem.trace - deflation.trace
     steps = (budget - deflation.num_matvecs) // width
 
-    # The stages take only what projects, since the host would copy the rest for them.
     head = no_deflation(n, dtype)._replace(head=deflation.head, dimension=deflation.dimension)
     start = partial(_start, key, head, plan, slope is not None)
     extend = Partial(_extend, problem.multiply, head, mass, noise)
@@ -65,40 +63,36 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         """f′(M) ω for each probe ω of unit length."""
         ritz = la.ritz_pairs(chains)
         weights = slope(gauss_rule(chains, ritz, mass, noise)) * ritz.vectors[:, 0]
-        return xp.sum(chains.basis * xp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
+        return jnp.sum(chains.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
 
     def deepen(chains: la.Chains, only_depth: Array) -> Pilot:
         return run_pilot(chains, extend, steps, problem.integrand, trace, problem.is_positive, only_depth)
 
-    pilot = deepen(start(xp.int32(0)), xp.int32(0))
+    pilot = deepen(start(jnp.int32(0)), jnp.int32(0))
     first, depth = pilot.chains, pilot.later_depth
-    blocks = xp.where(pilot.has_failed, 0, (steps - first.depth) // depth)
-    kept = xp.minimum(blocks + 1, kept_blocks).astype(mass.dtype)
+    blocks = jnp.where(pilot.has_failed, 0, (steps - first.depth) // depth)
+    kept = jnp.minimum(blocks + 1, kept_blocks).astype(mass.dtype)
 
-    # A host that steers takes no derivative.
-    left = right = xp.zeros((0 if is_steered() else kept_blocks, n, width), dtype)
+    left = right = jnp.zeros((kept_blocks, n, width), dtype)
     if slope is not None:
         # As for the value, the pilot corrects all the blocks from their depth to its own.
-        both = xp.stack([first.depth, xp.minimum(depth, first.depth)])
+        both = jnp.stack([first.depth, jnp.minimum(depth, first.depth)])
         deep, shallow = lax.map(lambda depth: apply_slope(first._replace(depth=depth), slope), both)
         left, right = left.at[0].set(shallow + kept * (deep - shallow)), right.at[0].set(first.basis[0])
 
     def add_block(block: Array, state: tuple[Rule, Array, Array, Array]) -> tuple[Rule, Array, Array, Array]:
         rules, left, right, spent = state
-        if is_steered():
-            # The pilot's program is compiled already.
-            chains, levels, *_ = deepen(start(block + 1), only_depth=depth)
-            rule = levels.at(-1)
-        else:
-            chains, rule = extend(start(block + 1), depth)
-        rules = jax.tree.map(lambda old, new: la.put_block(old, new.T, block * depth, 0), rules, rule)
+        chains, rule = extend(start(block + 1), depth)
+        rules = jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new.T, block * depth, 0), rules, rule
+        )
         if slope is not None:
             left = left.at[block + 1].set(apply_slope(chains, slope), mode="drop")
             right = right.at[block + 1].set(chains.basis[0], mode="drop")
         return rules, left, right, spent + chains.depth
 
     state = empty_rule((plan.steps + capacity, width), dtype), left, right, first.depth
-    later, left, right, spent = la.fori_loop(xp.int32(0), blocks, add_block, state)
+    later, left, right, spent = la.fori_loop(jnp.int32(0), blocks, add_block, state)
 
     measure = Measure(
         deflated=deflation.rule,
@@ -108,19 +102,20 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         depth=first.depth,
         has_ended=first.has_ended,
         later=later,
-        later_level=xp.where(blocks > 0, pilot.later_level, pilot.level),
+        later_level=jnp.where(blocks > 0, pilot.later_level, pilot.level),
         later_depth=depth,
         later_blocks=blocks,
         trace=trace,
-        trace_rounding=4 * la.epsilon(dtype) * xp.nan_to_num(xp.abs(problem.trace) + xp.abs(deflation.trace)),
-        is_valid=problem.is_declared | ~(xp.any(first.is_skew(noise)) | deflation.is_skew),
+        trace_rounding=4
+        * la.epsilon(dtype)
+        * jnp.nan_to_num(jnp.abs(problem.trace) + jnp.abs(deflation.trace)),
+        is_valid=problem.is_declared | ~(jnp.any(first.is_skew(noise)) | deflation.is_skew),
         num_matvecs=deflation.num_matvecs + width * spent,
     )
-    left, right = (xp.moveaxis(x, 0, 1).reshape(n, len(x) * width) for x in (left, right))
+    left, right = (jnp.moveaxis(x, 0, 1).reshape(n, len(x) * width) for x in (left, right))
     return measure, Directions(left * (mass / (width * kept)), right)
 
 
-@compiled("plan", "keep_basis")
 def _start(key: Array, deflation: Deflation, plan: Plan, keep_basis: bool, block: Array) -> la.Chains:
     n, dtype = len(deflation.head), deflation.head.dtype
     probes = la.draw_probes(la.branch(key, block), "rademacher", n, plan.width, dtype)
@@ -136,8 +131,6 @@ def _extend(
 
 def summed_forms(op: Operator, left: Array, right: Array) -> Array:
     """The real part of Σ leftᴴ A right over the columns, for its derivative. Where `left` is 0 it is free."""
-    if is_steered():
-        return xp.zeros((), left.real.dtype)
     n, count = left.shape
     blocks = max(1, -(-count // block_width(op, _KERNEL_COLUMNS if is_kernel(op) else None)))
 

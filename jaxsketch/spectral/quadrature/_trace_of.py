@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_key
-from jaxsketch._internal._compile import compiled, is_steered, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -81,7 +81,7 @@ def trace_of(
     return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
 
 
-@steered("division")
+@compiled("division")
 def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Division | None) -> Estimate:
     if division is None:
         return _exact(f, op)
@@ -104,12 +104,10 @@ def deflate_and_sample(
     multiply = Partial(Operator._matmat, op)
     deflation = deflate(deflation_key, multiply, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
-    trace = xp.full_like(deflation.trace, xp.nan if diagonal is None else xp.sum(diagonal))
+    trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
     problem = Problem(multiply, deflation, integrand, slope, trace, is_declared=op.structure != "general")
-    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, xp.int32(division.budget))
-    if is_steered():
-        return measure, Directions(left, right)
-    return measure, Directions(xp.hstack([deflation.left, left]), xp.hstack([deflation.right, right]))
+    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
+    return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
 
 
 @compiled()

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsketch._internal._checks import check_choice, check_count, check_key
 from jaxsketch._internal._choices import PROBES
-from jaxsketch._internal._compile import compiled, steered
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -97,7 +97,7 @@ def checked_options(
     return Options(budget, method, probes, storage_limit(op, max_stored_matvecs), groups)
 
 
-@steered("options")
+@compiled("options")
 def _diagonal(key: Array, op: Operator, options: Options) -> Estimate:
     return _laid_out(op, diagonal_tally(key, op, options))
 

@@ -4,10 +4,10 @@ Whatever is derived from earlier products is frozen. A sample is then linear in 
 and so its derivative is unbiased too.
 """
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
 
@@ -26,7 +26,7 @@ def plain_samples(op: Operator, probes: Array) -> Tally:
 
 def deflated_sampler(kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
     """Samples of tr A, given `captured` = tr(Qᴴ A Q) for the orthonormal `basis` Q."""
-    return Sampler(_deflated_samples, kind, (basis, captured, la.frozen(so_far.mean - captured)))
+    return Sampler(_deflated_samples, kind, (basis, captured, lax.stop_gradient(so_far.mean - captured)))
 
 
 def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array, rest: Array) -> Tally:
@@ -36,15 +36,15 @@ def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array
     # noise out, and adds no bias because the charge is fixed beforehand.
     excess = la.column_dots(probes, probes) - dimension
     samples = captured + la.column_dots(probes, op._matmat(probes)) - rest / dimension * excess
-    return tally_of(op, samples, probes.shape[1], xp.abs(captured))
+    return tally_of(op, samples, probes.shape[1], jnp.abs(captured))
 
 
 def corrected_tally(op: Operator, left: Array, right: Array, probes: Array, products: Array) -> Tally:
     """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
     captured = la.column_dots(right, left)
     explained = la.column_dots(la.inner(left, probes), la.inner(right, probes))
-    samples = xp.sum(captured) + (la.column_dots(probes, products) - explained)
-    return tally_of(op, samples, probes.shape[1], xp.sum(xp.abs(captured)))
+    samples = jnp.sum(captured) + (la.column_dots(probes, products) - explained)
+    return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)))
 
 
 def corrected_samples(op: Operator, probes: Array, left: Array, right: Array) -> Tally:

@@ -10,7 +10,7 @@ import jax
 from jax import Array
 
 from jaxsketch._internal._checks import check_key
-from jaxsketch._internal._compile import compiled, steered
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -88,7 +88,7 @@ def _label(place: Place, by: Any) -> Any:
     return place._replace(path=place.path[: int(by)] or (place.path if by else ())).name
 
 
-@steered("options", "tree")
+@compiled("options", "tree")
 def _layers(key: Array, op: Operator, options: Options, tree: Any) -> Estimate:
     return _laid_out(diagonal_tally(key, op, options), tree)
 

@@ -11,10 +11,10 @@ sample variance s² of the k estimates. Both terms can be estimated without anot
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 
 
 def removed_directions(r: Array) -> Array:
@@ -30,7 +30,7 @@ class Pairs:
         self._directions = directions
         self._cosines = la.inner(directions, directions)
         # The floor serves i = j, which is never used, and directions that are parallel to rounding error.
-        self._sines_squared = xp.maximum(1 - la.squared(self._cosines), 64 * la.epsilon(directions.dtype))
+        self._sines_squared = jnp.maximum(1 - la.squared(self._cosines), 64 * la.epsilon(directions.dtype))
 
     def coordinates(self, vectors: Array) -> tuple[Array, Array]:
         """x and y such that x sᵢ + y sⱼ is the projection of column i of `vectors`."""
@@ -41,7 +41,7 @@ class Pairs:
     def dots(self, vectors: Array) -> tuple[Array, Array]:
         """sᵢᴴ v and sⱼᴴ v, where v is column i of `vectors`."""
         dots = la.inner(self._directions, vectors)
-        return xp.diagonal(dots)[:, None], dots.T
+        return jnp.diagonal(dots)[:, None], dots.T
 
     def compress(self, matrix: Array) -> Array:
         """All sᵢᴴ M sⱼ."""
@@ -49,19 +49,19 @@ class Pairs:
 
     def trace(self, compressed: Array) -> Array:
         """The trace of a compressed matrix on the span."""
-        own = xp.diagonal(compressed)
+        own = jnp.diagonal(compressed)
         cross = self._cosines.conj() * compressed + self._cosines * compressed.T
         return (own[:, None] + own - cross) / self._sines_squared
 
     def projected_squared(self, dots: Array) -> Array:
         """The squared length of the projection of vector i, given dots[j, i] = sⱼᴴ vᵢ."""
-        first = xp.diagonal(dots)[:, None]
+        first = jnp.diagonal(dots)[:, None]
         return la.squared(first) + la.squared(dots.T - self._cosines.conj() * first) / self._sines_squared
 
 
 def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
     """vᴴ M v for v = x sᵢ + y sⱼ."""
-    own = xp.diagonal(compressed)
+    own = jnp.diagonal(compressed)
     cross = x.conj() * y
     return (
         la.squared(x) * own[:, None] + la.squared(y) * own + cross * compressed + cross.conj() * compressed.T
@@ -96,7 +96,7 @@ class Remainder(NamedTuple):
         compressed = pairs.compress(self.core)
         (forward_i, forward_j), (backward_i, backward_j) = pairs.dots(self.forward), pairs.dots(self.backward)
         x = pairs.dots(self.along)[0]
-        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + la.squared(x[:, 0]) * xp.diagonal(
+        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + la.squared(x[:, 0]) * jnp.diagonal(
             compressed
         )
         x, y = pairs.coordinates(self.along)
@@ -110,7 +110,7 @@ class Remainder(NamedTuple):
         if self.dimension is None:
             return forms
         dots = la.inner(self.directions, self.along)
-        singly = self.outside_length + la.squared(xp.diagonal(dots))
+        singly = self.outside_length + la.squared(jnp.diagonal(dots))
         paired = self.outside_length[:, None] + Pairs(self.directions).projected_squared(dots)
         return LeftOut(
             forms.singly * ((self.dimension + 1) / singly), forms.paired * ((self.dimension + 2) / paired)
@@ -120,10 +120,10 @@ class Remainder(NamedTuple):
 def shared_error(samples: Array, paired: Array) -> Array:
     """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]."""
     k = len(samples)
-    changes = xp.where(xp.eye(k, dtype=bool), 0, samples[:, None] - paired)
+    changes = jnp.where(jnp.eye(k, dtype=bool), 0, samples[:, None] - paired)
     scale = la.magnitude(changes)
-    covariance = xp.sum((changes / scale) * la.adjoint(changes / scale)).real / (k * (k - 1))
-    return bounded_shared_error(scale * xp.sqrt(xp.maximum(covariance, 0)), samples)
+    covariance = jnp.sum((changes / scale) * la.adjoint(changes / scale)).real / (k * (k - 1))
+    return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples)
 
 
 def bounded_shared_error(error: Array, samples: Array) -> Array:
@@ -132,11 +132,11 @@ def bounded_shared_error(error: Array, samples: Array) -> Array:
     When the rank is just k − 1, leaving two out loses a direction that leaving one out does not. The dᵢⱼ are
     then huge, and the mean of their products is noise.
     """
-    return xp.fmin(error, deviation(samples))
+    return jnp.fmin(error, deviation(samples))
 
 
 def deviation(samples: Array) -> Array:
     """The sample standard deviation along the last axis."""
     return (
-        la.norm(samples - xp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
+        la.norm(samples - jnp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
     )

@@ -9,10 +9,10 @@ With C = Rᴴ R and w = R⁻ᴴ Zᴴ u, the approximation gives a vector u the f
 out of the basis takes the direction dᵢ ∝ R⁻ᴴ sᵢ out of w.
 """
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, deviation
 
 # The weight is fitted to the samples that it corrects, so there must be many more of them than one.
@@ -28,10 +28,10 @@ def nystrom_control(
 ) -> LeftOut:
     """What to subtract from XTrace's `samples`: 0 unless A looks positive semidefinite. No derivative."""
     k = len(samples)
-    nothing = LeftOut(xp.zeros_like(samples), xp.zeros((k, k), samples.dtype))
+    nothing = LeftOut(jnp.zeros_like(samples), jnp.zeros((k, k), samples.dtype))
     if k < _FEWEST_PROBES:
         return nothing
-    remainder, basis, products, samples = la.frozen((remainder, basis, products, samples))
+    remainder, basis, products, samples = lax.stop_gradient((remainder, basis, products, samples))
     scale = la.magnitude(remainder.core)
     remainder = remainder._replace(core=remainder.core / scale, backward=remainder.backward / scale)
     factor = la.cholesky(remainder.core)
@@ -43,19 +43,18 @@ def nystrom_control(
         )
         gram = la.inner(inverse, la.matmul(_outside_gram(basis, products, scale, remainder.core), inverse))
         # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
-        is_plausible = xp.trace(gram).real <= (xp.mean(samples).real + 2 * deviation(samples)) / scale
+        is_plausible = jnp.trace(gram).real <= (jnp.mean(samples).real + 2 * deviation(samples)) / scale
         control = _control(remainder, inverse, gram)
-        centred = (control.singly - xp.mean(control.singly)).real
-        errors = (samples - xp.mean(samples)).real / scale
-        weight = xp.clip(xp.sum(centred * errors) / xp.sum(centred**2), 0, _LARGEST_WEIGHT)
+        centred = (control.singly - jnp.mean(control.singly)).real
+        errors = (samples - jnp.mean(samples)).real / scale
+        weight = jnp.clip(jnp.sum(centred * errors) / jnp.sum(centred**2), 0, _LARGEST_WEIGHT)
         weight = strength * scale * weight
         result = LeftOut(weight * control.singly, weight * control.paired)
-        return la.select((asymmetry < _ASYMMETRY) & is_plausible & xp.isfinite(weight), result, nothing)
+        return la.select((asymmetry < _ASYMMETRY) & is_plausible & jnp.isfinite(weight), result, nothing)
 
-    return la.when((strength > 0) & xp.isfinite(factor[-1, -1]), weighted, nothing)
+    return la.when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
 
 
-@compiled()
 def _outside_gram(basis: Array, products: Array, scale: Array, core: Array) -> Array:
     # Subtracting Cᴴ C from Zᴴ Z instead would cancel all that is small.
     outside = products / scale - la.matmul(basis, core)
@@ -75,7 +74,9 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     lost = lost / lengths[:, None]
     forms = remainder._replace(forward=remainder.backward, outside=la.column_dots(w, w)).forms()
     tests = remainder.rescale(
-        LeftOut(forms.singly - la.squared(xp.diagonal(lost)), forms.paired - whitened.projected_squared(lost))
+        LeftOut(
+            forms.singly - la.squared(jnp.diagonal(lost)), forms.paired - whitened.projected_squared(lost)
+        )
     )
 
     # The trace has a part outside Q, and a part on the directions left out; each loses its share along d.
@@ -83,6 +84,6 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     on_d = whitened.compress(gram) + cosines / lengths / lengths[:, None]
     on_s = pairs.compress(remainder.core)
     return LeftOut(
-        tests.singly - (xp.trace(gram) + xp.diagonal(on_s) - xp.diagonal(on_d)),
-        tests.paired - (xp.trace(gram) + pairs.trace(on_s) - whitened.trace(on_d)),
+        tests.singly - (jnp.trace(gram) + jnp.diagonal(on_s) - jnp.diagonal(on_d)),
+        tests.paired - (jnp.trace(gram) + pairs.trace(on_s) - whitened.trace(on_d)),
     )

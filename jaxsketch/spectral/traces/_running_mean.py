@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
@@ -31,31 +31,33 @@ class Tally(NamedTuple):
     @property
     def sampling_error(self) -> Array:
         count = self.num_samples.astype(self.scatter.dtype)
-        return xp.where(count > 1, xp.hypot(self.scatter / xp.sqrt(count * (count - 1)), self.shared), xp.inf)
+        return jnp.where(
+            count > 1, jnp.hypot(self.scatter / jnp.sqrt(count * (count - 1)), self.shared), jnp.inf
+        )
 
     @property
     def stderr(self) -> Array:
-        return xp.hypot(self.sampling_error, self.rounding)
+        return jnp.hypot(self.sampling_error, self.rounding)
 
     def merge(self, other: "Tally") -> "Tally":
         """Pool with samples that are unbiased whatever these turned out to be."""
         count = self.num_samples + other.num_samples
         weight = other.num_samples.astype(self.scatter.dtype) / count
         gap = other.mean - self.mean
-        between = xp.abs(la.frozen(gap)) * xp.sqrt(self.num_samples * weight)
+        between = jnp.abs(lax.stop_gradient(gap)) * jnp.sqrt(self.num_samples * weight)
         return Tally(
             mean=self.mean + weight * gap,
             num_samples=count,
-            scatter=xp.hypot(xp.hypot(self.scatter, other.scatter), between),
-            shared=xp.hypot((1 - weight) * self.shared, weight * other.shared),
-            rounding=xp.maximum(self.rounding, other.rounding),
+            scatter=jnp.hypot(jnp.hypot(self.scatter, other.scatter), between),
+            shared=jnp.hypot((1 - weight) * self.shared, weight * other.shared),
+            rounding=jnp.maximum(self.rounding, other.rounding),
             num_matvecs=self.num_matvecs + other.num_matvecs,
         )
 
     def estimate(self) -> Estimate:
-        is_finite = xp.isfinite(self.mean)
-        stderr = xp.where(is_finite, self.stderr, xp.nan)
-        return Estimate(self.mean, stderr, self.num_matvecs, xp.all(is_finite), self.num_samples - 1)
+        is_finite = jnp.isfinite(self.mean)
+        stderr = jnp.where(is_finite, self.stderr, jnp.nan)
+        return Estimate(self.mean, stderr, self.num_matvecs, jnp.all(is_finite), self.num_samples - 1)
 
 
 @pytree
@@ -92,26 +94,28 @@ def tally_of(
     samples = as_result(op, samples)
     count = samples.shape[-1]
     # Averaging the differences keeps a common value exact.
-    first = la.frozen(samples[..., :1])
-    mean = first[..., 0] + xp.sum(samples - first, axis=-1) / count
-    frozen_mean, samples, size, shared = la.frozen((mean, samples, size, shared))
+    first = lax.stop_gradient(samples[..., :1])
+    mean = first[..., 0] + jnp.sum(samples - first, axis=-1) / count
+    frozen_mean, samples, size, shared = lax.stop_gradient((mean, samples, size, shared))
     scatter = la.norm(samples - frozen_mean[..., None], axis=-1)
     units = (_ROUNDING**2 + op.shape[0] / _ROWS_PER_ROUNDING) ** 0.5
-    rounding = max(units * la.epsilon(mean.dtype), op._coarseness / 4) * xp.maximum(xp.abs(frozen_mean), size)
-    shared = xp.broadcast_to(xp.asarray(shared, scatter.dtype), scatter.shape)
-    return Tally(mean, xp.int32(count), scatter, shared, rounding, xp.int32(num_matvecs))
+    rounding = max(units * la.epsilon(mean.dtype), op._coarseness / 4) * jnp.maximum(
+        jnp.abs(frozen_mean), size
+    )
+    shared = jnp.broadcast_to(jnp.asarray(shared, scatter.dtype), scatter.shape)
+    return Tally(mean, jnp.int32(count), scatter, shared, rounding, jnp.int32(num_matvecs))
 
 
 def empty_tally(op: Operator, shape: tuple[int, ...]) -> Tally:
-    mean = as_result(op, xp.zeros(shape, op.dtype))
-    zero = xp.abs(mean)
-    return Tally(mean, xp.int32(0), zero, zero, zero, xp.int32(0))
+    mean = as_result(op, jnp.zeros(shape, op.dtype))
+    zero = jnp.abs(mean)
+    return Tally(mean, jnp.int32(0), zero, zero, zero, jnp.int32(0))
 
 
 def exact_tally(op: Operator, value: Array, num_matvecs: Array | int) -> Tally:
     return empty_tally(op, value.shape)._replace(
         mean=as_result(op, value),
-        rounding=op._coarseness / 4 * xp.abs(la.frozen(value)),
-        num_samples=xp.int32(np.iinfo(np.int32).max),
-        num_matvecs=xp.asarray(num_matvecs, xp.int32),
+        rounding=op._coarseness / 4 * jnp.abs(lax.stop_gradient(value)),
+        num_samples=jnp.int32(np.iinfo(np.int32).max),
+        num_matvecs=jnp.asarray(num_matvecs, jnp.int32),
     )

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import xp
 from jaxsketch._internal._estimate import student_quantile
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
@@ -42,15 +42,15 @@ class Tolerance:
     def shortfall(self, tally: Tally, error: Array) -> Array:
         """The half-width for this standard error, as a multiple of the widest that is accepted."""
         half_width = student_quantile(self.level, tally.num_samples - 1) * error
-        accepted = xp.maximum(self.atol, self.rtol * xp.abs(la.frozen(tally.mean)))
-        return xp.where(half_width == 0, 0, half_width / accepted)
+        accepted = jnp.maximum(self.atol, self.rtol * jnp.abs(lax.stop_gradient(tally.mean)))
+        return jnp.where(half_width == 0, 0, half_width / accepted)
 
     def is_met(self, tally: Tally) -> Array:
         return self.shortfall(tally, tally.stderr) <= 1
 
     def needs_samples(self, tally: Tally) -> Array:
         is_hopeless = (self.shortfall(tally, tally.rounding) > 1) & (tally.sampling_error <= tally.rounding)
-        return xp.isfinite(tally.mean) & ~self.is_met(tally) & ~is_hopeless
+        return jnp.isfinite(tally.mean) & ~self.is_met(tally) & ~is_hopeless
 
     def is_worth_sampling(self, n: int, cap: int, tally: Tally) -> Array:
         remaining = tally.num_samples * (self.shortfall(tally, tally.stderr) ** 2 - 1)
@@ -59,17 +59,17 @@ class Tolerance:
 
 
 def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
-    return exact_sums(op, exact_diagonal(op), xp.sum, spent + op.shape[0])
+    return exact_sums(op, exact_diagonal(op), jnp.sum, spent + op.shape[0])
 
 
 def exact_sums(op: Operator, entries: Array, add: Callable[[Array], Array], spent: Array | int) -> Tally:
     """Their error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
     entries = as_result(op, entries)
-    value, fixed, eps = add(entries), la.frozen(entries), la.epsilon(op.dtype)
-    rounding = eps * add(xp.abs(fixed))
-    is_whole = xp.all(fixed.real == xp.round(fixed.real)) & xp.all(fixed.imag == 0) & (rounding < 1)
-    is_sound = is_whole | (rounding <= _SOUND * eps * xp.abs(la.frozen(value)))
-    rounding = xp.where(is_sound, 0, rounding) + op._coarseness / 4 * add(xp.abs(fixed))
+    value, fixed, eps = add(entries), lax.stop_gradient(entries), la.epsilon(op.dtype)
+    rounding = eps * add(jnp.abs(fixed))
+    is_whole = jnp.all(fixed.real == jnp.round(fixed.real)) & jnp.all(fixed.imag == 0) & (rounding < 1)
+    is_sound = is_whole | (rounding <= _SOUND * eps * jnp.abs(lax.stop_gradient(value)))
+    rounding = jnp.where(is_sound, 0, rounding) + op._coarseness / 4 * add(jnp.abs(fixed))
     return exact_tally(op, value, spent)._replace(rounding=rounding)
 
 
@@ -116,7 +116,7 @@ def spend_until(key: Array, op: Operator, method: Method, cap: int, tolerance: T
     tally = continue_from(0, None)
     if cap <= n:
         return tally
-    is_short = xp.isfinite(tally.mean) & ~tolerance.is_met(tally)
+    is_short = jnp.isfinite(tally.mean) & ~tolerance.is_met(tally)
     return la.when(
         is_short & (tally.num_matvecs <= cap - n), lambda: exact_trace(op, tally.num_matvecs), tally
     )

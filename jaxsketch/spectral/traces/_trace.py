@@ -4,12 +4,12 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_level, check_real
 from jaxsketch._internal._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
-from jaxsketch._internal._compile import MOST_STEERED, compiled, steered, xp
+from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -143,9 +143,7 @@ def trace(
         )
     max_stored = max(minimum, storage_limit(op, max_stored_matvecs))
     options = _Options(method, budget, minimum, probes, split, max_stored, check_level(level))
-    is_small = method in ("auto", "xtrace") and op.shape[0] * budget < MOST_STEERED
-    has_stages = tolerances is not None or is_small
-    return (_in_stages if has_stages else _at_once)(key, op, tolerances, options)
+    return _trace(key, op, tolerances, options)
 
 
 def _is_cheap(op: Operator, budget: int) -> bool:
@@ -153,15 +151,16 @@ def _is_cheap(op: Operator, budget: int) -> bool:
     return budget <= _JUDGE_FROM and op.shape[0] <= _SMALL_SIZE and _MOST_OVERHEAD * op._work < _OVERHEAD
 
 
+@compiled("options")
 def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, options: _Options) -> Estimate:
     if options.method == "xnystrace":
         op = declare(op, "psd")
     if tolerances is not None:
-        tolerance = Tolerance(*la.frozen(tolerances), options.level)
+        tolerance = Tolerance(*lax.stop_gradient(tolerances), options.level)
         tally = spend_until(key, op, _method(op, options, is_fixed=False), options.budget, tolerance)
         estimate = tally.estimate()
         return dataclasses.replace(
-            estimate, converged=xp.logical_and(estimate.converged, tolerance.is_met(tally))
+            estimate, converged=jnp.logical_and(estimate.converged, tolerance.is_met(tally))
         )
     if options.budget >= op.shape[0]:
         return exact_trace(op).estimate()
@@ -172,9 +171,6 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
     if options.method == "auto" and _JUDGE_FROM <= options.budget <= judge_until:
         return xtrace_if_worthwhile(key, op, options.budget, options.probes).estimate()
     return spend(key, op, _method(op, options, is_fixed=True), options.budget).estimate()
-
-
-_in_stages, _at_once = steered("options")(_trace), compiled("options")(_trace)
 
 
 def _method(op: Operator, options: _Options, is_fixed: bool) -> Method:

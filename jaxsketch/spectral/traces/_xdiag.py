@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions
@@ -32,11 +31,11 @@ class Groups:
     def sums(self, rows: Array) -> Array:
         if not self.sizes:
             return rows
-        runs = [xp.sum(run, axis=0) for run in xp.split(rows, list(itertools.accumulate(self.sizes))[:-1])]
+        runs = [jnp.sum(run, axis=0) for run in jnp.split(rows, list(itertools.accumulate(self.sizes))[:-1])]
         members = itertools.groupby(
             sorted(range(len(runs)), key=self.numbers.__getitem__), self.numbers.__getitem__
         )
-        return xp.stack([functools.reduce(xp.add, (runs[i] for i in group)) for _, group in members])
+        return jnp.stack([functools.reduce(jnp.add, (runs[i] for i in group)) for _, group in members])
 
 
 def entrywise_samples(op: Operator, probes: Array, groups: Groups) -> Tally:
@@ -74,14 +73,12 @@ def xdiag_if_worthwhile(
     return la.when(~deflate, lambda: _doubled(probe_key, op, plain, kind, budget // 2, groups), tally)
 
 
-@compiled()
 def _judged(op: Operator, sketch: Sketch, directions: Array, groups: Groups) -> tuple[Tally, Array]:
     plain = _entrywise_tally(op, sketch.probes, sketch.products, groups)
     remainder = _entrywise_tally(op, sketch.probes, _remainders(sketch, directions)[0], groups)
     return plain, 2**0.5 * la.norm(remainder.scatter) < la.norm(plain.scatter)
 
 
-@compiled("kind", "count")
 def _doubled(key: Array, op: Operator, plain: Tally, kind: str, count: int, groups: Groups) -> Tally:
     return plain.merge(entrywise_samples(op, probe(key, op, kind, count), groups))
 
@@ -93,7 +90,6 @@ def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
     return sketch.products - la.matmul(sketch.basis, explained), along
 
 
-@compiled()
 def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Groups) -> tuple[Tally, Array]:
     """The XDiag samples, and the diagonal of Q Qᴴ A."""
     probes, products, basis, r, _ = sketch

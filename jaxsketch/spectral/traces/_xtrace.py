@@ -7,12 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled, xp
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import multiply
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, plain_tally, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
 from jaxsketch.spectral.traces._nystrom_control import nystrom_control
@@ -42,13 +41,13 @@ def draw_sketch(key: Array, op: Operator, count: int, kind: str, old: Sketch | N
     """A sketch with `count` probes in all, of which the first are those of `old`."""
     probe_key, basis_key = jax.random.split(key)
     probes = probe(probe_key, op, kind, count - (len(old.r) if old else 0))
-    products = multiply(op, probes)
+    products = op._matmat(probes)
     new = la.orthonormalize(basis_key, products, old.basis if old else None)
     if old is None:
         return Sketch(probes, products, new.q, new.r, new.scales)
-    r = xp.block([[old.r, new.overlap], [xp.zeros_like(new.overlap.T), new.r]])
-    probes, products, basis = map(xp.hstack, zip(old[:3], (probes, products, new.q), strict=True))
-    return Sketch(probes, products, basis, r, xp.hstack([old.scales, new.scales]))
+    r = jnp.block([[old.r, new.overlap], [jnp.zeros_like(new.overlap.T), new.r]])
+    probes, products, basis = map(jnp.hstack, zip(old[:3], (probes, products, new.q), strict=True))
+    return Sketch(probes, products, basis, r, jnp.hstack([old.scales, new.scales]))
 
 
 def xtrace(
@@ -56,8 +55,8 @@ def xtrace(
 ) -> Stage:
     """Half of the budget goes to probes, and half to the basis of their products."""
     sketch = draw_sketch(key, op, budget // 2, kind or "sphere", stored.sketch if stored else None)
-    products = multiply(op, sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
-    products = xp.hstack([stored.basis_products, products]) if stored else products
+    products = op._matmat(sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
+    products = jnp.hstack([stored.basis_products, products]) if stored else products
     tally, captured = _leave_one_out(op, sketch, products, kind != "rademacher", 1.0 if refine else None)
     sampler = deflated_sampler(kind or "rademacher", sketch.basis, captured, tally)
     return Stage(_Stored(sketch, products), tally, sampler, 2 * len(sketch.r))
@@ -69,45 +68,42 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     # XTrace rescales its probes anyway, so only the plain estimate need put them on the sphere.
     sketch = draw_sketch(sketch_key, op, budget // 2, kind or "gaussian")
     # This estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out.
-    along, total = _centred(la.frozen(sketch))
+    along, total = _centred(lax.stop_gradient(sketch))
     own = la.column_dots(removed_directions(sketch.r), along)
-    share = (xp.sum(la.squared(along)) - xp.sum(la.squared(own))) / total
+    share = (jnp.sum(la.squared(along)) - jnp.sum(la.squared(own))) / total
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
     block = la.when(~deflate, lambda: probe(probe_key, op, kind or "rademacher", budget // 2), sketch.basis)
-    products = multiply(op, block)
+    products = op._matmat(block)
     # The control variate moves with the share, so switching it on at the threshold would bias the choice.
-    strength = xp.where(deflate, xp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)
+    strength = jnp.where(deflate, jnp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)
     deflated = partial(_leave_one_out, op, sketch, products, kind != "rademacher", strength)
     tally = la.when(deflate, lambda: deflated()[0], empty_tally(op, ()))
     return la.when(~deflate, lambda: _plain(op, sketch, block, products, kind is None), tally)
 
 
-@compiled("normalize")
 def _plain(op: Operator, sketch: Sketch, probes: Array, products: Array, normalize: bool) -> Tally:
     first = la.forms_of(sketch.probes, sketch.products)
     if normalize:
-        first = first._replace(values=first.values / xp.mean(la.squared(sketch.probes), axis=0))
+        first = first._replace(values=first.values / jnp.mean(la.squared(sketch.probes), axis=0))
     return plain_tally(op, first).merge(plain_tally(op, la.forms_of(probes, products)))
 
 
-@compiled()
 def _centred(sketch: Sketch) -> tuple[Array, Array]:
     """Qᴴ (A − cI) Ω and ‖(A − cI) Ω‖²_F, at unit scale."""
     probes, products, basis, r, scales = sketch
-    scale, length = la.magnitude(scales), xp.sum(xp.sum(la.squared(probes), axis=0))
-    eigenvalue = xp.sum(la.column_dots(probes, products) / scale) / length
-    total = xp.sum(la.squared(products / scale - eigenvalue * probes))
+    scale, length = la.magnitude(scales), jnp.sum(jnp.sum(la.squared(probes), axis=0))
+    eigenvalue = jnp.sum(la.column_dots(probes, products) / scale) / length
+    total = jnp.sum(la.squared(products / scale - eigenvalue * probes))
     return r * (scales / scale) - eigenvalue * la.inner(basis, probes), total
 
 
-@compiled()
 def _compressed(sketch: Sketch, basis_products: Array) -> tuple[Array, ...]:
     """All that the samples need of the tall arrays."""
     probes, products, basis, r, scales = sketch
     pairs = (basis, basis_products), (basis, probes), (basis_products, probes)
     first = la.with_derivative_of(la.inner(basis, products), r * scales)
-    forms = la.column_dots(probes, products), xp.sum(la.squared(probes), axis=0)
+    forms = la.column_dots(probes, products), jnp.sum(la.squared(probes), axis=0)
     return *(la.inner(*pair) for pair in pairs), first, *forms
 
 
@@ -125,19 +121,19 @@ def _leave_one_out(
         forward=forward,
         backward=probed - la.inner(core, along),
         outside=values - la.column_dots(probed, along) - la.column_dots(along, forward),
-        outside_length=lengths - xp.sum(la.squared(along), axis=0),
+        outside_length=lengths - jnp.sum(la.squared(along), axis=0),
         dimension=n - k if normalize else None,
     )
     pairs, forms = Pairs(remainder.directions), remainder.rescale(remainder.forms())
     lost = pairs.compress(core)
-    corrections, paired = forms.singly - xp.diagonal(lost), forms.paired - pairs.trace(lost)
-    captured = xp.trace(core)
+    corrections, paired = forms.singly - jnp.diagonal(lost), forms.paired - pairs.trace(lost)
+    captured = jnp.trace(core)
 
     if strength is not None:
         control = nystrom_control(remainder, sketch.basis, basis_products, corrections, strength)
         # This factor is 1. Its derivative keeps the estimate proportional to A when A is scaled.
-        frozen = la.frozen(captured)
-        growth = 1 + (captured - frozen) / xp.where(xp.any(control.singly != 0), frozen, 1)
+        frozen = lax.stop_gradient(captured)
+        growth = 1 + (captured - frozen) / jnp.where(jnp.any(control.singly != 0), frozen, 1)
         corrections, paired = corrections - growth * control.singly, paired - control.paired
-    shared = shared_error(*la.frozen((corrections, paired)))
-    return tally_of(op, captured + corrections, 2 * k, la.norm(la.frozen(core)), shared), captured
+    shared = shared_error(*lax.stop_gradient((corrections, paired)))
+    return tally_of(op, captured + corrections, 2 * k, la.norm(lax.stop_gradient(core)), shared), captured
