@@ -14,6 +14,7 @@ from jaxsketch._internal._public import public
 
 # Degrees of freedom at which Student's t is the normal distribution.
 MANY_SAMPLES = 2**31 - 2
+_TABLED = 64
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +71,10 @@ def student_quantile(level: float, degrees_of_freedom: Array) -> Array:
     """The t with P(|T| ≤ t) = level. JAX has no such function, and the degrees of freedom are traced."""
     from scipy.special import stdtrit
 
-    # The quantile is nearly linear in 1/dof, so few nodes are needed past the small integers.
-    nodes = np.concatenate([2.0 ** np.arange(31, 6, -0.5), np.arange(64, 0, -1)])
-    table = stdtrit(nodes, (1 + level) / 2)
-    return jnp.interp(1 / jnp.maximum(degrees_of_freedom, 1), 1 / nodes, table)
+    # Past the table the quantile is a parabola in 1/dof, through its values at 1, 1/2 and 0 of these units.
+    table = stdtrit(np.append(np.arange(1, _TABLED + 1), [2 * _TABLED, MANY_SAMPLES]), (1 + level) / 2)
+    parabola = np.polyfit([1, 0.5, 0], table[-3:], 2)
+    dof = jnp.maximum(degrees_of_freedom, 1)
+    x = _TABLED / dof
+    beyond = (parabola[0].item() * x + parabola[1].item()) * x + parabola[2].item()
+    return jnp.where(dof > _TABLED, beyond, jnp.asarray(table)[jnp.minimum(dof, _TABLED) - 1])

@@ -1,4 +1,4 @@
-"""Former names of options, which stay valid for good."""
+"""Second names of options: former ones, which stay valid for good, and those that sibling calls use."""
 
 import functools
 import inspect
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def renamed(**present: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """A decorator that takes `former="present"` for each keyword-only option."""
+    """A decorator that takes `former="present"` for each option."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
@@ -23,7 +23,10 @@ def renamed(**present: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         # `jax.jit` refuses a static argument that the signature lacks.
         signature = inspect.signature(function)
-        formers = [signature.parameters[name].replace(name=former) for former, name in present.items()]
+        formers = [
+            signature.parameters[name].replace(name=former, kind=inspect.Parameter.KEYWORD_ONLY)
+            for former, name in present.items()
+        ]
         call.__signature__ = signature.replace(  # type: ignore[attr-defined]
             parameters=[*signature.parameters.values(), *formers]
         )

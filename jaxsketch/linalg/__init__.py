@@ -20,6 +20,7 @@ from jaxsketch.linalg._dense import (
     column_dots,
     definite_root,
     dense_svd,
+    diagonal,
     eigh,
     epsilon,
     fixing_signs,
@@ -43,10 +44,10 @@ from jaxsketch.linalg._lanczos import (
     check_depths,
     extend_chains,
     extend_krylov,
-    restart_krylov,
     ritz_pairs,
     start_chains,
     start_krylov,
+    thick_restart_lanczos,
 )
 from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsketch._internal._checks import is_traced
 from jaxsketch._internal._public import public
 from jaxsketch._internal._varying import alike, vary, varying
 from jaxsketch.linalg._loops import cond, linear_solve
@@ -30,8 +31,11 @@ def _reduce_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[
 def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag` holds, else `otherwise`.
 
-    Under vmap `lax.cond` always runs both branches. This skips the work if no member needs it.
+    Under vmap `lax.cond` always runs both branches. This skips the work if no member needs it. Between the
+    programs of a plain call the flag is known, so that a fallback is compiled only when it is reached.
     """
+    if not is_traced(flag):
+        return compute() if jax.device_get(flag) else otherwise
     computed = cond(_any_in_batch(flag), compute, lambda: otherwise)
     return select(flag, computed, otherwise)
 

@@ -41,6 +41,11 @@ def adjoint(a: Array) -> Array:
     return a.conj().T if a.dtype.kind == "c" else a.T
 
 
+def diagonal(a: Array) -> Array:
+    """Of a square matrix. Unlike the gather of `jnp.diagonal`, it fuses with its neighbours on a CPU."""
+    return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
+
+
 def squared(a: Array) -> Array:
     """|a|², entry by entry."""
     return (a.conj() * a).real if a.dtype.kind == "c" else a * a
@@ -58,9 +63,8 @@ def magnitude(a: Array, axis: int | None = None) -> Array:
 
 def norm(a: Array, axis: int | None = None) -> Array:
     """The Euclidean norm of all entries, or along an axis."""
-    scale = magnitude(a, axis)
-    total = scale * jnp.sqrt(jnp.sum(squared(a / scale), axis=axis, keepdims=axis is not None))
-    return total if axis is None else total.squeeze(axis)
+    scale = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=True, initial=jnp.finfo(a.dtype).tiny)
+    return scale.squeeze(axis) * jnp.sqrt(jnp.sum(squared(a / scale), axis=axis))
 
 
 def norms(*vectors: Array) -> Array:
@@ -133,6 +137,6 @@ def invert_upper(r: Array) -> Array:
         corners = jnp.where(blocks[:, None] ^ blocks == 1, r, 0)
         return inverse - matmul(inverse, matmul(corners, inverse))
 
-    inverse = fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.diag(1 / jnp.diagonal(r)))
+    inverse = fori_loop(jnp.int32(0), (k - 1).bit_length(), join, jnp.eye(k, dtype=r.dtype) / diagonal(r))
     # Joining multiplies the errors of the blocks. A Newton step makes r @ inverse as near I as a solver's.
     return inverse + matmul(inverse, jnp.eye(k, dtype=r.dtype) - matmul(r, inverse))

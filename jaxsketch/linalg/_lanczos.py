@@ -181,13 +181,42 @@ def extend_krylov(
     return while_loop(goes_on, step, space)
 
 
-def restart_krylov(space: Krylov, values: Array, vectors: Array) -> Krylov:
-    """Shrink a full space to these eigenpairs of its matrix, and the block that comes next.
+class Restarted(NamedTuple):
+    """After a restart the space begins with the Ritz vectors that were kept, in the order of `values`."""
+
+    space: Krylov
+    values: Array
+    residuals: Array  # ‖A v − λ v‖, from the recurrence
+    size: Array  # the largest |λ| so far
+    num_matvecs: Array
+
+
+def thick_restart_lanczos(
+    key: Array,
+    multiply: Multiply,
+    block: Array,
+    capacity: int,
+    kept: int,
+    ordered_eigh: Callable[[Array], tuple[Array, Array]],
+    goes_on: Callable[[Restarted], Array],
+) -> Restarted:
+    """Fill a Krylov space from the block, shrink it to the first `kept` Ritz vectors, and fill it again.
 
     See Wu and Simon, "Thick-restart Lanczos method for large symmetric eigenvalue problems".
     """
-    capacity, kept = vectors.shape
-    basis = jnp.hstack([matmul(space.basis[:, :capacity], vectors), space.basis[:, capacity:]])
-    matrix = jnp.vstack([jnp.diag(values), matmul(space.matrix[capacity:], vectors)])
-    room = (0, capacity - kept)
-    return Krylov(jnp.pad(basis, ((0, 0), room)), jnp.pad(matrix, (room, room)), jnp.int32(kept))
+
+    def cycle(state: Restarted) -> Restarted:
+        basis, matrix, _ = extend_krylov(branch(key, state.num_matvecs + 1), state.space, multiply)
+        values, vectors = ordered_eigh(matrix[:capacity])
+        size = jnp.maximum(state.size, jnp.max(jnp.abs(values)))
+        values, vectors, room = values[:kept], vectors[:, :kept], (0, capacity - kept)
+        coupling = matmul(matrix[capacity:], vectors)
+        basis = jnp.hstack([matmul(basis[:, :capacity], vectors), basis[:, capacity:]])
+        matrix = jnp.vstack([jnp.diag(values), coupling])
+        space = Krylov(jnp.pad(basis, ((0, 0), room)), jnp.pad(matrix, (room, room)), jnp.int32(kept))
+        spent = state.num_matvecs + capacity - state.space.size
+        return Restarted(space, values, norm(coupling, axis=0), size, spent)
+
+    zeros = jnp.zeros(kept, block.real.dtype)
+    start = Restarted(start_krylov(branch(key, 0), block, capacity), zeros, zeros, zeros[0], jnp.int32(0))
+    return while_loop(lambda state: (state.num_matvecs == 0) | goes_on(state), cycle, start)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._control import select
-from jaxsketch.linalg._dense import cholesky, epsilon, inner, invert_upper, matmul, squared
+from jaxsketch.linalg._dense import cholesky, diagonal, epsilon, inner, invert_upper, matmul, squared
 from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._seeds import fractions, seed_of
 
@@ -56,13 +55,13 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         along = inner(basis, state.q)
         q = state.q - matmul(basis, along) if basis.shape[1] else state.q
         gram = inner(q, q)
-        lengths = jnp.sqrt(jnp.diagonal(gram).real)
+        lengths = jnp.sqrt(diagonal(gram).real)
         gram = gram / lengths / lengths[:, None]
         # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
         last = jnp.all(jnp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
         shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
         factor = cholesky(gram, shift) * lengths
-        factored = jnp.all(jnp.isfinite(factor))
+        factored = jnp.isfinite(factor[-1, -1])
         factor = jnp.where(factored, factor, identity)
         return _State(
             q=matmul(q, invert_upper(factor)),
@@ -82,12 +81,7 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         done=jnp.bool_(False),
     )
     end = while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
-    return Orthonormalized(
-        select(end.done, end.q, jnp.broadcast_to(jnp.asarray(jnp.nan, dtype), (n, k))),
-        end.r,
-        end.overlap,
-        scales,
-    )
+    return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales)
 
 
 def _dithered(key: Array, block: Array) -> tuple[Array, Array]:

@@ -27,10 +27,17 @@ def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:
     return block
 
 
+def _bits(key: Array, count: int) -> Array:
+    """`jax.random.bits`, without the loop that takes a CPU a tenth of a second to compile."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.bits(key, (count,), jnp.uint32)
+    return jnp.bitwise_xor(*threefry(jax.random.key_data(key), jnp.uint32(0), lax.iota(jnp.uint32, count)))
+
+
 def _signs(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Random ±1, spending one bit on each where `jax.random.rademacher` spends a word."""
     size = math.prod(shape)
-    return signs_from(jax.random.bits(key, (-(-size // 32),), jnp.uint32), dtype)[:size].reshape(shape)
+    return signs_from(_bits(key, -(-size // 32)), dtype)[:size].reshape(shape)
 
 
 def signs_from(words: Array, dtype: Any) -> Array:
@@ -48,7 +55,7 @@ def _normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     if jnp.finfo(dtype).bits > 32:
         return jax.random.normal(key, shape, dtype)
     counters = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-    first, second = threefry(jax.random.bits(key, (2,), jnp.uint32), *counters)
+    first, second = threefry(lax.optimization_barrier(_bits(key, 2)), *counters)
     return normals_from(first, second, dtype)
 
 

@@ -26,7 +26,7 @@ from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._objective import Objective, as_objective
-from jaxsketch.lowrank.continuous._solve import Fitted, solve
+from jaxsketch.lowrank.continuous._solve import Fitted, finish, pose
 
 
 def check_columns(shape: tuple[int, ...]) -> None:
@@ -91,14 +91,12 @@ def lp_hyperplane(
 def _lp_hyperplane(
     key: Array, table: Table, objective: Objective, limits: tuple[Array, Array], p: float, count: int
 ) -> Fitted:
-    def solver(table: Table, *_: Any) -> Run:
-        normal, converged, iterations = minimize(conjugate(p), p, count, key, table.values, limits)
-        left, right = _projected(table.values, normal, p)
-        return Run(
-            (left.T, right), jnp.asarray(la.epsilon(table.dtype) ** 0.75, table.dtype), iterations, converged
-        )
-
-    return solve(key, table, objective, solver)
+    posed = pose(key, table, objective, min(table.shape) - 1)
+    values = posed.fixed[0].values
+    normal, converged, iterations = minimize(conjugate(p), p, count, key, values, limits)
+    left, right = _projected(values, normal, p)
+    width = jnp.asarray(la.epsilon(table.dtype) ** 0.75, table.dtype)
+    return finish(posed, Run((left.T, right), width, iterations, converged))
 
 
 def _check_p(p: Any) -> float:

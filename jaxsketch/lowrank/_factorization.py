@@ -156,4 +156,6 @@ def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
     if start is None:
         return None
     left, right = start_pair(start, data.shape, rank)
-    return as_float_array("init", left).astype(data.dtype).T, as_float_array("init", right).astype(data.dtype)
+    return as_float_array("start", left).astype(data.dtype).T, as_float_array("start", right).astype(
+        data.dtype
+    )

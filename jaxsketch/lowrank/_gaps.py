@@ -37,18 +37,22 @@ def warn_of_gaps(are_trusted: Array | None) -> None:
         )
 
 
-@compiled()
 def trusts_gaps(table: Table, objective: Objective, factors: Factors) -> Array:
     """True if there are none."""
-    table, objective, factors = lax.stop_gradient((table, objective, factors))
+    has_gaps, is_full = _survey(table)
+    return la.when(has_gaps, lambda: _judged(table, objective, factors), is_full)
+
+
+@compiled()
+def _survey(table: Table) -> tuple[Array, Array]:
     table = prepared(table)
-    has_gaps = (
-        ~jnp.all(table.counts(1) >= table.shape[0]) if isinstance(table, Listed) else ~table.is_seen.all()
-    )
-    return la.when(has_gaps, lambda: _judged(table, objective, factors), jnp.bool_(True))
+    is_full = jnp.all(table.counts(1) >= table.shape[0] if isinstance(table, Listed) else table.is_seen)
+    return ~is_full, is_full
 
 
+@compiled()
 def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
+    table, objective, factors = lax.stop_gradient((prepared(table), objective, factors))
     (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
     is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
     total, gaps = jnp.maximum(jnp.sum(counts[1]), 1), jnp.maximum(float(n) - counts[1], 0)

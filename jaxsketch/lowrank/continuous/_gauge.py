@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -52,21 +53,20 @@ def balanced(factors: Factors) -> Factors:
     return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
 
 
-def least_norm(table: Table, factors: Factors, side: int) -> Factors:
+@compiled("sides")
+def least_norm(table: Table, factors: Factors, sides: tuple[int, ...]) -> Factors:
     """Where a row or column has fewer entries than the rank, the shortest coefficients of its fit."""
-    x = factors[side]
-    is_free = table.counts(side) < len(x)
-    shortest = la.when(jnp.any(is_free), lambda: _shortest(table, factors, side), x)
-    return with_side(factors, side, jnp.where(is_free, shortest, x))
+    table, shift = lax.stop_gradient(table), la.epsilon(table.dtype) ** (2 / 3)
 
+    def shortest(x: Array, grams: Array) -> Array:
+        return la.fori_loop(
+            0, 3, lambda _, y: y + la.solve_grams(grams, la.gram_times(grams, x - y), shift), 0 * x
+        )
 
-@compiled("side")
-def _shortest(table: Table, factors: Factors, side: int) -> Array:
-    x, shift = factors[side], la.epsilon(table.dtype) ** (2 / 3)
-    grams = table.grams(table.is_seen.astype(table.dtype), factors[1 - side], side)
-    return la.fori_loop(
-        0, 3, lambda _, y: y + la.solve_grams(grams, la.gram_times(grams, x - y), shift), 0 * x
-    )
+    for side in sides:
+        x, grams = factors[side], table.grams(table.is_seen.astype(table.dtype), factors[1 - side], side)
+        factors = with_side(factors, side, jnp.where(table.counts(side) < len(x), shortest(x, grams), x))
+    return factors
 
 
 class Scaled(NamedTuple):
@@ -77,7 +77,7 @@ class Scaled(NamedTuple):
     root: Array
 
 
-@compiled()
+@jax.jit
 def typical(sizes: Array) -> Array:
     """Within a factor of 2 of the median of the sizes above 0, or 0."""
     return la.rough_median(lax.stop_gradient(sizes).ravel(), (sizes > 0).ravel().astype(sizes.dtype))

@@ -1,8 +1,9 @@
 """Low rank under an entrywise loss: the public call."""
 
+from functools import partial
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch import losses
@@ -17,12 +18,14 @@ from jaxsketch.lowrank.continuous._objective import Objective, as_objective, as_
 from jaxsketch.lowrank.continuous._patterned import affordable_starts, is_patterned, reweighted_projection
 from jaxsketch.lowrank.continuous._solve import (
     Effort,
-    Fitted,
+    Posed,
+    better,
     check_effort,
     default_effort,
+    finish,
     needs_robust_start,
+    pose,
     refine,
-    solve,
 )
 from jaxsketch.lowrank.continuous._starts import best_run, truncated_svd
 from jaxsketch.lowrank.continuous._weighted import weighted
@@ -42,6 +45,7 @@ def lp(
     num_starts: int | None = None,
     rtol: float | None = None,
     max_iterations: int | None = None,
+    fallback: bool = True,
     like: Any = None,
     max_entries: int = MAX_ENTRIES,
 ) -> Factorization:
@@ -76,6 +80,7 @@ def lp(
             default 1e-6 in float32 and 1e-8 in float64; from 2¹¹ entries on 1e-5, or 1e-4 for p > 2; and from
             2¹⁷ on 5e-4. The fall is extrapolated, and near a kink the true one can be 1e-5 whatever is asked.
         max_iterations: The most rounds from a start.
+        fallback: False leaves out variable projection. Under jit the program then compiles sooner.
         like: An example input, if A is a function.
         max_entries: A sparse matrix or an operator with more entries, zeros included, is refused.
 
@@ -93,41 +98,54 @@ def lp(
     if objective.p == 2:
         options: dict[str, Any] = {"num_starts": num_starts, "rtol": rtol, "max_iterations": max_iterations}
         options |= {"ridge": ridge, "start": start, "like": like, "max_entries": max_entries}
-        return weighted(key, A, rank, weights, **options)
+        return weighted(key, A, rank, weights, method="auto" if fallback else "alternating", **options)
     table = as_table(A, weights, like, max_entries)
     rank, objective = check_rank(rank, table.shape), Objective(objective.loss, as_ridge(ridge, table.dtype))
     effort = check_effort(default_effort(table, objective, rank), num_starts, rtol, max_iterations)
-    fitted = _lp(key, table, objective, as_start(start, table, rank), effort, rank)
-    return judged_factorization(fitted, objective, table)
+    starts = affordable_starts(table, rank) if fallback and start is None else 0
+    posed, run, has_pattern = _search(
+        key, table, objective, as_start(start, table, rank), effort, rank, starts > 0
+    )
+    if starts:
+        run = la.when(has_pattern, partial(_reprojected, key, posed, run, effort), run)
+    if start is None and needs_robust_start(objective):
+        run = _from_robust_start(key, posed, run, effort)
+    return judged_factorization(finish(posed, run), objective, table)
 
 
-@compiled("rank")
-def _lp(
-    key: Array, table: Table, objective: Objective, start: Factors | None, effort: Effort, rank: int
-) -> Fitted:
-    sample_key, key = la.branches(key, 2)
+def _first(objective: Objective) -> Objective:
+    return Objective(losses.lp(1)) if needs_robust_start(objective) else objective
 
-    def search(table: Table, sample: Table, objective: Objective) -> Run:
-        run = best_run(key, table, sample, objective, rank, *effort)
-        if not affordable_starts(table, rank):
-            return run
 
-        def project() -> Run:
-            factors = reweighted_projection(la.branch(sample_key, 1), table, sample, objective, run.factors)
-            other = refine(table, sample, objective, factors, effort)
-            is_better = objective.score(table, other.factors) < objective.score(table, run.factors)
-            return la.select(is_better, other, run)
+@compiled("rank", "looks_for_pattern")
+def _search(
+    key: Array,
+    table: Table,
+    objective: Objective,
+    start: Factors | None,
+    effort: Effort,
+    rank: int,
+    looks_for_pattern: bool,
+) -> tuple[Posed, Run, Array | None]:
+    posed = pose(la.branch(key, 0), table, objective, rank, start)
+    table, sample, objective = posed.fixed
+    if start is not None:
+        return posed, refine(table, sample, objective, lax.stop_gradient(posed.given), effort), None
+    run = best_run(la.branch(key, 1), table, sample, _first(objective), rank, *effort)
+    return posed, run, is_patterned(table) if looks_for_pattern else None
 
-        return la.when(is_patterned(table), project, run)
 
-    def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
-        if start is not None:
-            return refine(table, sample, objective, start, effort)
-        if not needs_robust_start(objective):
-            return search(table, sample, objective)
-        robust = search(table, sample, Objective(losses.lp(1))).factors
-        plain = truncated_svd(key, table, table.filled, rank)
-        is_plain = objective.score(table, plain) < objective.score(table, robust)
-        return refine(table, sample, objective, la.select(is_plain, plain, robust), effort)
+@compiled()
+def _reprojected(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
+    table, sample, objective = posed.fixed
+    first = _first(objective)
+    factors = reweighted_projection(la.branch(la.branch(key, 0), 1), table, sample, first, run.factors)
+    return better(table, first, run, refine(table, sample, first, factors, effort))
 
-    return solve(sample_key, table, objective, solver, start)
+
+@compiled()
+def _from_robust_start(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
+    table, sample, objective = posed.fixed
+    plain = truncated_svd(la.branch(key, 1), table, table.filled, len(run.factors[0]))
+    start = better(table, objective, run, run._replace(factors=plain)).factors
+    return refine(table, sample, objective, start, effort)

@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_real, is_traced
-from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.losses import Loss, as_loss, exponent, is_subquadratic, lp
 from jaxsketch.lowrank._table import Factors, Table
@@ -49,7 +48,6 @@ class Objective:
         """Whether the parabolas of `terms` lie above the loss, so that a full step cannot raise it."""
         return self.loss is not None and is_subquadratic(self.loss)
 
-    @compiled()
     def __call__(self, table: Table, factors: Factors) -> Array:
         return self.total(table.residuals(factors)) + self.penalty(factors)
 
@@ -59,7 +57,6 @@ class Objective:
     def penalty(self, factors: Factors) -> Array | float:
         return 0.0 if self.ridge is None else self.ridge * sum(jnp.sum(f * f) for f in factors)
 
-    @compiled()
     def score(self, table: Table, factors: Factors) -> Array:
         """Orders fits as the objective does, but does not overflow for a large p. NaN becomes infinity."""
         if self.is_steep and self.p != math.inf:

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import alternate, begin
@@ -35,17 +34,21 @@ def is_patterned(table: Table) -> Array:
     def walk(is_seen: Array) -> Array:
         counts = [jnp.maximum(table.sums(is_seen, side), 1) for side in (0, 1)]
         x = jnp.cos(jnp.arange(table.shape[0], dtype=table.dtype) ** 2) * (table.sums(is_seen, 0) > 0)
-        for side in (1, 0) * _WALKS:
-            x = x - jnp.sum(counts[1 - side] * x) / jnp.sum(counts[1 - side])
-            x = x / la.magnitude(jnp.sqrt(jnp.sum(counts[1 - side] * x * x)))
-            x = table.times(is_seen, x[None], side)[0] / counts[side]
+
+        def step(_: Array, x: Array) -> Array:
+            for side in (1, 0):
+                x = x - jnp.sum(counts[1 - side] * x) / jnp.sum(counts[1 - side])
+                x = x / la.magnitude(jnp.sqrt(jnp.sum(counts[1 - side] * x * x)))
+                x = table.times(is_seen, x[None], side)[0] / counts[side]
+            return x
+
+        x = la.fori_loop(0, _WALKS, step, x)
         return jnp.sum(counts[0] * x * x) > _SLOW**2
 
     has_gaps = jnp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
     return la.when(has_gaps, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
 
 
-@compiled()
 def reweighted_projection(
     key: Array, table: Table, sample: Table, objective: Objective, first: Factors
 ) -> Factors:

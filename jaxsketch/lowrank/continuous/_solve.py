@@ -1,7 +1,6 @@
 """What every fit of a table shares: scaling before the solver, and tidying and derivatives after it."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +59,7 @@ class Fitted(NamedTuple):
 def flagged(fitted: Fitted, is_valid: Array) -> Fitted:
     """All NaN unless the input was valid."""
     factors, loss = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), (fitted.factors, fitted.loss))
-    is_finite = jnp.isfinite(jnp.sum(0 * factors[0]) + jnp.sum(0 * factors[1]))
+    is_finite = jnp.all(jnp.isfinite(jnp.hstack(factors)))
     return Fitted(factors, loss, fitted.converged & is_finite, fitted.iterations)
 
 
@@ -72,27 +71,44 @@ def _resolves_weights(problem: Scaled, sample: Table) -> Array | bool:
     return (usual == 0) | (usual ** (problem.objective.p or 2) > la.epsilon(sample.dtype))
 
 
-def solve(
-    key: Array,
-    table: Table,
-    objective: Objective,
-    solver: Callable[[Table, Table, Objective, Factors | None], Run],
-    given: Factors | None = None,
-    sides: tuple[int, ...] = (0, 1),
-) -> Fitted:
-    """Run `solver(table, sample, objective, given)` at unit scale. It fits the factors in `sides`."""
+class Posed(NamedTuple):
+    """A problem as it was given, and at unit scale."""
+
+    original: Table
+    objective: Objective
+    problem: Scaled
+    sample: Table
+    given: Factors | None
+    has_free: Array  # whether a row or column has fewer entries than the rank
+
+    @property
+    def fixed(self) -> tuple[Table, Table, Objective]:
+        """What a solver works on: the table, a sample of it and the objective, without derivatives."""
+        return lax.stop_gradient((self.problem.table, self.sample, self.problem.objective))
+
+
+def pose(key: Array, table: Table, objective: Objective, rank: int, given: Factors | None = None) -> Posed:
     table = prepared(table)
-    is_valid = ~jnp.any(jnp.isinf(table.values))
     sample = lax.stop_gradient(table).sample(key)
     problem = scaled(table, sample, objective)
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
-    fixed = lax.stop_gradient(problem)
-    sample = rescaled(sample, fixed)
-    run = solver(fixed.table, sample, fixed.objective, lax.stop_gradient(given))
+    has_free = jnp.min(jnp.hstack([table.counts(0), table.counts(1)])) < rank
+    return Posed(table, objective, problem, rescaled(sample, lax.stop_gradient(problem)), given, has_free)
+
+
+def finish(posed: Posed, run: Run, sides: tuple[int, ...] = (0, 1)) -> Fitted:
+    """From a run that has fitted the factors in `sides`, to a result in the original units."""
     factors = run.factors
-    if objective.ridge is None:
-        for side in sides:
-            factors = least_norm(fixed.table, factors, side)
+    if posed.objective.ridge is None:
+        factors = la.when(
+            posed.has_free, lambda: least_norm(posed.problem.table, run.factors, sides), factors
+        )
+    return _finish(posed, run._replace(factors=factors), sides)
+
+
+@compiled("sides")
+def _finish(posed: Posed, run: Run, sides: tuple[int, ...]) -> Fitted:
+    (table, objective, problem, sample, given, _), factors = posed, run.factors
     if len(sides) == 2:
         factors = balanced(factors)
     elif given is not None:
@@ -102,8 +118,8 @@ def solve(
     result, loss = la.with_derivatives(
         functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
     )
-    converged = run.converged & _resolves_weights(fixed, sample)
-    return flagged(Fitted(result, loss, converged, run.iterations), is_valid)
+    converged = run.converged & _resolves_weights(problem, sample)
+    return flagged(Fitted(result, loss, converged, run.iterations), ~jnp.any(jnp.isinf(table.values)))
 
 
 def needs_robust_start(objective: Objective) -> bool:
@@ -137,11 +153,19 @@ def regress_rows(table: Table, sample: Table, objective: Objective, right: Array
     return run if first is objective else refine(table, sample, objective, run.factors, effort, (0,))
 
 
-@compiled()
-def fit_rows(table: Table, objective: Objective, right: Array, effort: Effort) -> Fitted:
-    def solver(table: Table, sample: Table, objective: Objective, given: Any) -> Run:
-        return regress_rows(table, sample, objective, given[1], effort)
+def better(table: Table, objective: Objective, run: Run, other: Run) -> Run:
+    is_better = objective.score(table, other.factors) <= objective.score(table, run.factors)
+    return la.select(is_better, other, run)
 
+
+def fit_rows(table: Table, objective: Objective, right: Array, effort: Effort) -> Fitted:
+    return finish(*_fit_rows(table, objective, right, effort), (0,))
+
+
+@compiled()
+def _fit_rows(table: Table, objective: Objective, right: Array, effort: Effort) -> tuple[Posed, Run]:
     # The key only picks the entries whose median sets scales and tolerances.
-    given = jnp.zeros((len(right), table.shape[0]), right.dtype), right
-    return solve(jax.random.key(0), table, objective, solver, given, (0,))
+    left = jnp.zeros((len(right), table.shape[0]), right.dtype)
+    posed = pose(jax.random.key(0), table, objective, len(right), (left, right))
+    assert posed.given is not None
+    return posed, regress_rows(*posed.fixed, lax.stop_gradient(posed.given[1]), effort)

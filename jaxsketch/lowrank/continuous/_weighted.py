@@ -1,9 +1,10 @@
 """Weighted least squares at a given rank: the public call and the choice of method."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
@@ -17,7 +18,16 @@ from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
 from jaxsketch.lowrank.continuous._projection import is_affordable, project, step_cost
 from jaxsketch.lowrank.continuous._sketched import SKETCHES, alternate_sketched
-from jaxsketch.lowrank.continuous._solve import Effort, Fitted, check_effort, default_effort, refine, solve
+from jaxsketch.lowrank.continuous._solve import (
+    Effort,
+    Posed,
+    better,
+    check_effort,
+    default_effort,
+    finish,
+    pose,
+    refine,
+)
 from jaxsketch.lowrank.continuous._starts import best_run, tempered, truncated_svd
 
 METHODS = ("auto", "alternating", "projection", "sketched")
@@ -54,7 +64,7 @@ def weighted(
     - "projection" is damped variable projection, restarted until the lowest loss has been met twice. It does
       not stall where the missing entries have a pattern. For d ≤ n a step costs O(n d² rank² + d³ rank³).
     - "auto" takes "projection" where that is cheap, and where it is affordable and 40 rounds of alternation
-      have not converged.
+      have not converged. Under jit both are compiled; "alternating" leaves that fallback out.
     - "sketched" alternates with one sketch for all the regressions of a side. Each of a round's two steps
       ends about a factor 1 + rank / (sketch_rows − rank) above an exact one. With "count_sketch" a round
       costs O(entries · rank). "gaussian" has the proven bound, and costs more than an exact round.
@@ -116,14 +126,15 @@ def weighted(
     if method in ("auto", "projection"):
         default = default._replace(num_starts=max(default.num_starts, _PROJECTIONS))
     effort = check_effort(default, num_starts, rtol, max_iterations)
-    fitted = _weighted(
-        key, table, objective, as_start(start, table, rank), effort, rank, method, sketch, size
-    )
-    return judged_factorization(fitted, objective, table)
+    given = as_start(start, table, rank)
+    posed, run, has_stalled = _search(key, table, objective, given, effort, rank, method, sketch, size)
+    if method == "auto":
+        run = la.when(has_stalled, partial(_projected, key, posed, run, effort), run)
+    return judged_factorization(finish(posed, run), objective, table)
 
 
 @compiled("rank", "method", "sketch", "size")
-def _weighted(
+def _search(
     key: Array,
     table: Table,
     objective: Objective,
@@ -133,35 +144,31 @@ def _weighted(
     method: str,
     sketch: str,
     size: int,
-) -> Fitted:
+) -> tuple[Posed, Run, Array | None]:
+    """Also whether a trial of alternation has ended without converging."""
     sample_key, start_key, key = la.branches(key, 3)
-    num_starts, rtol, limit = effort
+    posed, (num_starts, rtol, limit) = pose(sample_key, table, objective, rank, start), effort
+    (table, sample, objective), start = posed.fixed, lax.stop_gradient(posed.given)
+    if method in ("projection", "sketched"):
+        first = start or truncated_svd(start_key, table, tempered(table, table.filled), rank)
+        if method == "sketched":
+            return posed, alternate_sketched(key, table, objective, first, sketch, size, rtol, limit), None
+        return posed, project(key, table, objective, first, start is not None, effort), None
 
-    def solver(table: Table, sample: Table, objective: Objective, start: Factors | None) -> Run:
-        if method in ("projection", "sketched"):
-            first = start or truncated_svd(start_key, table, tempered(table, table.filled), rank)
-            if method == "sketched":
-                return alternate_sketched(key, table, objective, first, sketch, size, rtol, limit)
-            return project(key, table, objective, first, start is not None, effort)
+    # With equal weights on all entries, alternation is subspace iteration, and does not stall.
+    weights = table.weigh(1.0)
+    is_trial = (method == "auto") & (isinstance(table, Listed) | (jnp.min(weights) < jnp.max(weights)))
+    rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
+    if start is None:
+        starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts
+        run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds)
+    else:
+        run = refine(table, sample, objective, start, effort._replace(limit=rounds))
+    return posed, run, is_trial & ~run.converged
 
-        # With equal weights on all entries, alternation is subspace iteration, and does not stall.
-        weights = table.weigh(1.0)
-        is_trial = (method == "auto") & (isinstance(table, Listed) | (jnp.min(weights) < jnp.max(weights)))
-        rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
-        if start is None:
-            starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts
-            run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds)
-        else:
-            run = refine(table, sample, objective, start, effort._replace(limit=rounds))
-        if method != "auto":
-            return run
-        other = la.when(
-            is_trial & ~run.converged,
-            lambda: project(key, table, objective, run.factors, start is not None, effort),
-            run,
-        )
-        return la.select(
-            objective.score(table, other.factors) <= objective.score(table, run.factors), other, run
-        )
 
-    return solve(sample_key, table, objective, solver, start)
+@compiled()
+def _projected(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
+    table, _, objective = posed.fixed
+    other = project(la.branch(key, 2), table, objective, run.factors, posed.given is not None, effort)
+    return better(table, objective, run, other)

@@ -5,10 +5,11 @@ it squares the range of the values, and sees no more copies of one than a block 
 matters, wide blocks on both sides take over.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
@@ -32,37 +33,25 @@ class Converged(NamedTuple):
     is_met: Array  # for each triplet
 
 
-@compiled("rank")
-def converged_triplets(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> Converged:
-    def compute(inputs: tuple[Array, Operator, Array, Array], _: bool) -> Converged:
-        key, op, rtol, restarts = inputs
-        if min(op.shape) <= max((rank + _SPARE) * _STEPS, rank + (_KEPT + _FRESH + 2) * _NARROW):
-            u, s, v = _exact(op, rank)
-            return Converged((u, s, v), 0 * s, jnp.isfinite(s))
-        return _iterated(key, op, rank, rtol, restarts)
-
-    found = la.freeze(compute, (key, op, rtol, restarts))
+def converged_triplets(
+    key: Array, op: Operator, rank: int, rtol: Array, restarts: Array, fallback: bool = True
+) -> Converged:
+    """Without the `fallback` to wide blocks, what needs them has not met the tolerance."""
+    fixed, rtol = lax.stop_gradient((op, rtol))
+    if min(op.shape) <= max((rank + _SPARE) * _STEPS, rank + (_KEPT + _FRESH + 2) * _NARROW):
+        found = _exact(fixed, rank)
+    else:
+        found, is_crowded, is_short = _by_lanczos(key, fixed, rank, rtol, restarts, is_long=True)
+        if fallback:
+            wide = partial(block_krylov_restart, key, fixed, found, is_crowded, rtol, restarts)
+            found = la.when(is_short, wide, found)
     return found._replace(triplets=differentiated(op, *found.triplets))
 
 
-_exact = compiled("rank")(exact_triplets)
-
-
-def _iterated(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> Converged:
-    found, is_crowded = _narrowly(la.branch(key, 0), op, rank, rtol, restarts, is_long=True)
-
-    def restart(state: tuple[Converged, Array, Array]) -> tuple[Converged, Array, Array]:
-        return *_widely(la.branch(key, state[2] + 1), op, rank, rtol, state[1]), state[2] + 1
-
-    def goes_on(state: tuple[Converged, Array, Array]) -> Array:
-        return ~jnp.all(state[0].is_met) & (state[2] < restarts) & jnp.isfinite(jnp.sum(state[1]))
-
-    def refined() -> Converged:
-        start, v = la.draw_probes(key, "gaussian", op.shape[1], rank + _SPARE, op.dtype), found.triplets[2]
-        start = jnp.hstack([jnp.where(is_crowded | ~jnp.isfinite(v), start[:, :rank], v), start[:, rank:]])
-        return la.while_loop(goes_on, restart, (found, start, jnp.int32(0)))[0]
-
-    return la.when(~jnp.all(found.is_met), refined, found)
+@compiled("rank")
+def _exact(op: Operator, rank: int) -> Converged:
+    u, s, v = exact_triplets(op, rank)
+    return Converged((u, s, v), 0 * s, jnp.isfinite(s))
 
 
 def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> Converged:
@@ -72,44 +61,55 @@ def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> 
 
 
 @compiled("rank")
-def _narrowly(key: Array, op: Operator, rank: int, rtol: Array, restarts: Array) -> tuple[Converged, Array]:
-    """Also whether a value may have more copies than were found."""
-    tall, keys, eps = op if op.shape[0] >= op.shape[1] else op.H, la.branches(key, 4), la.epsilon(op.dtype)
-    kept = (-(-rank // _NARROW) + _KEPT) * _NARROW
-    capacity, block = (
-        kept + _FRESH * _NARROW,
-        la.draw_probes(keys[0], "gaussian", tall.shape[1], _NARROW, op.dtype),
-    )
-    size = la.magnitude(tall._matmat(block[:, :1]))
+def _by_lanczos(
+    key: Array, op: Operator, rank: int, rtol: Array, restarts: Array
+) -> tuple[Converged, Array, Array]:
+    """Also whether a value may have more copies than were found, and whether any triplet falls short."""
+    tall, keys, eps = op if op.shape[0] >= op.shape[1] else op.H, la.branches(key, 3), la.epsilon(op.dtype)
+    kept, fresh = (-(-rank // _NARROW) + _KEPT) * _NARROW, _FRESH * _NARROW
+    block = la.draw_probes(keys[0], "gaussian", tall.shape[1], _NARROW, op.dtype)
+    multiply = partial(normal_times, tall, size=la.magnitude(tall._matmat(block[:, :1])))
 
-    def cycle(state: tuple[la.Krylov, Array, Array]) -> tuple[la.Krylov, Array, Array]:
-        space = la.extend_krylov(
-            la.branch(keys[1], state[1]), state[0], lambda x: normal_times(tall, x, size)
-        )
-        values, vectors = (part[..., ::-1] for part in la.quiet_eigh(space.matrix[:capacity]))
-        residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :rank]), axis=0)
-        aims = 0.9 * rtol * values[:rank] + 4 * eps * values[0]
-        return (
-            la.restart_krylov(space, values[:kept], vectors[:, :kept]),
-            state[1] + 1,
-            jnp.any(residuals > aims),
-        )
+    def descending(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = la.quiet_eigh(matrix)
+        return values[::-1], vectors[:, ::-1]
 
-    start = la.start_krylov(keys[2], block, capacity), jnp.int32(0), jnp.bool_(True)
-    v = la.while_loop(lambda state: state[2] & (state[1] <= restarts), cycle, start)[0].basis[:, :rank]
-    image = la.orthonormalize(keys[3], tall._matmat(v / la.norm(v, axis=0)))
+    def goes_on(state: la.Restarted) -> Array:
+        aims = 0.9 * rtol * state.values[:rank] + 4 * eps * state.values[0]
+        return jnp.any(state.residuals[:rank] > aims) & ((state.num_matvecs - kept) // fresh <= restarts)
+
+    end = la.thick_restart_lanczos(keys[1], multiply, block, kept + fresh, kept, descending, goes_on)
+    v = end.space.basis[:, :rank]
+    image = la.orthonormalize(keys[2], tall._matmat(v / la.norm(v, axis=0)))
     u, s, vh = la.dense_svd(image.r * image.scales)
     u, v = la.matmul(image.q, u), la.matmul(v / la.norm(v, axis=0), la.adjoint(vh))
     triplets = with_fixed_signs(u, s, v) if tall is op else with_fixed_signs(v, s, u)
     found = _judged(op, triplets, la.norm(tall.H._matmat(u) - s * v, axis=0), rtol)
     later = s[_NARROW - 1 : -1]
     is_crowded = jnp.any(s[: len(later)] - later <= (rtol + _ROUNDING * eps) * later)
-    return found._replace(is_met=found.is_met & ~is_crowded), is_crowded
+    is_met = found.is_met & ~is_crowded
+    return found._replace(is_met=is_met), is_crowded, ~jnp.all(is_met)
 
 
-@compiled("rank")
-def _widely(key: Array, op: Operator, rank: int, rtol: Array, start: Array) -> tuple[Converged, Array]:
-    """Also the next start."""
-    u, s, block = triplets_within(*iterate(key, op, start.shape[1], _STEPS, True, start), start.shape[1])
-    u, s, v = u[:, :rank], s[:rank], block[:, :rank]
-    return _judged(op, (u, s, v), la.norm(op._matmat(v) - s * u, axis=0), rtol), block
+@compiled()
+def block_krylov_restart(
+    key: Array, op: Operator, found: Converged, is_crowded: Array, rtol: Array, restarts: Array
+) -> Converged:
+    """Block Krylov iteration on both sides, restarted from its leading vectors. It begins at those found."""
+    _, s, v = found.triplets
+    rank, width = len(s), len(s) + _SPARE
+
+    def restart(state: tuple[Converged, Array, Array]) -> tuple[Converged, Array, Array]:
+        _, start, count = state
+        u, s, block = triplets_within(
+            *iterate(la.branch(key, count + 3), op, width, _STEPS, True, start), width
+        )
+        u, s, v = u[:, :rank], s[:rank], block[:, :rank]
+        return _judged(op, (u, s, v), la.norm(op._matmat(v) - s * u, axis=0), rtol), block, count + 1
+
+    def goes_on(state: tuple[Converged, Array, Array]) -> Array:
+        return ~jnp.all(state[0].is_met) & (state[2] < restarts) & jnp.isfinite(jnp.sum(state[1]))
+
+    start = la.draw_probes(key, "gaussian", op.shape[1], width, op.dtype)
+    start = jnp.hstack([jnp.where(is_crowded | ~jnp.isfinite(v), start[:, :rank], v), start[:, rank:]])
+    return la.while_loop(goes_on, restart, (found, start, jnp.int32(0)))[0]

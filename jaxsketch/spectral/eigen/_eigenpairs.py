@@ -11,6 +11,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real, is_traced
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
+from jaxsketch._internal._renamed import renamed
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import fits_densely, storage_limit
 from jaxsketch.operators._core import check_square
@@ -60,6 +61,7 @@ class Search(NamedTuple):
     capacity: int | None  # None for a dense computation
 
 
+@renamed(rank="count")
 @public
 def eigenpairs(
     key: Array,
@@ -157,24 +159,17 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         vectors = (vectors * la.fixing_signs(vectors))[:, :count]
         products = la.matmul(matrix, vectors)
     else:
-        probe_key, start_key, step_key = jax.random.split(key, 3)
+        probe_key, key = la.branches(key, 2)
         kept = max(-(-count // width), capacity // width // 2) * width
 
-        def cycle(state: Any) -> Any:
-            space, size, spent, _ = state
-            fresh = capacity - space.size
-            space = la.extend_krylov(jax.random.fold_in(step_key, spent), space, op._matmat)
-            values, vectors = ordered(space.matrix[:capacity])
-            size, spent = jnp.maximum(size, jnp.max(jnp.abs(values))), spent + fresh
-            residuals = la.norm(la.matmul(space.matrix[capacity:], vectors[:, :count]), axis=0)
-            goes_on = jnp.any(residuals > rtol * size / 2) & (spent + capacity - kept + count <= budget)
-            return la.restart_krylov(space, values[:kept], vectors[:, :kept]), size, spent, goes_on
+        def goes_on(state: la.Restarted) -> Array:
+            has_room = state.num_matvecs + capacity - kept + count <= budget
+            return jnp.any(state.residuals[:count] > rtol * state.size / 2) & has_room
 
-        space = la.start_krylov(
-            start_key, la.draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype), capacity
+        block = la.draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype)
+        space, _, _, size, spent = la.thick_restart_lanczos(
+            key, op._matmat, block, capacity, kept, ordered, goes_on
         )
-        start = space, jnp.zeros((), jnp.finfo(op.dtype).dtype), jnp.int32(0), jnp.bool_(True)
-        space, size, spent, _ = la.while_loop(lambda state: state[-1], cycle, start)
         vectors, spent = space.basis[:, :count], spent + count
         vectors = vectors * la.fixing_signs(vectors) / la.norm(vectors, axis=0)
         products = op._matmat(vectors)

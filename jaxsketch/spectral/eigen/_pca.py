@@ -1,6 +1,7 @@
 """Principal component analysis."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators.streams._stream import Stream, is_streamed
 from jaxsketch.operators.streams._stream_factor import Centred
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
-from jaxsketch.spectral.eigen._streamed import right_vectors
+from jaxsketch.spectral.eigen._streamed import SPARE, Solver, right_vectors
 
 # A mean keeps its float64 if rounding it would move the rows by this share of their spread.
 _MOVED = 2.0**-16
@@ -122,6 +123,7 @@ def pca(
     *,
     rtol: float | Array = 1e-3,
     max_restarts: int = MOST_RESTARTS,
+    fallback: bool = True,
     progress: bool = False,
     like: Any = None,
 ) -> PCA:
@@ -143,6 +145,7 @@ def pca(
         rank: How many components.
         rtol: The accepted residual of each component, as a share of its singular value.
         max_restarts: The most restarts, or further passes over blocks of rows.
+        fallback: As for `js.svd`.
         progress: Show a bar for each pass over a memory map or over blocks.
         like: An example input, if A is a function.
 
@@ -163,8 +166,10 @@ def pca(
         check_positive("rtol", rtol),
         check_count("max_restarts", max_restarts, 0),
     )
+    rank = check_count("rank", rank)
+    solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):
-        return _of_stream(key, Stream(A, progress), check_count("rank", rank), rtol, restarts)
+        return _of_stream(key, Stream(A, progress), Solver(solve, rank, rank + SPARE, restarts + 1, rtol))
     shift = None
     if is_array_like(A) and (numbers := as_numbers("A", A)).ndim == 2:
         dtype = working_dtype(numbers.dtype)
@@ -173,10 +178,10 @@ def pca(
             A = numbers - shift
     op = as_operator(A, like)
     check_adjoint(op, "PCA")
-    rank = check_rank(rank, op.shape)
+    check_rank(rank, op.shape)
     _check_rows(op.shape[0])
     op, mean, length = _centred(op)
-    (v, s, _), residuals, is_met = converged_triplets(key, op.H, rank, rtol, restarts)
+    (v, s, _), residuals, is_met = solve(op.H)
     found = _as_pca(s, v, residuals, is_met, mean, length, float(op.shape[0]))
     return found if shift is None else dataclasses.replace(found, mean=shift)  # type: ignore[arg-type]
 
@@ -196,8 +201,8 @@ def _as_pca(s: Array, v: Array, residuals: Array, is_met: Array, mean: Array, le
 _centred = compiled()(centred)
 
 
-def _of_stream(key: Array, stream: Stream, rank: int, rtol: Any, limit: int) -> PCA:
-    (s, v, residuals, is_met), moments = right_vectors(key, stream, rank, rtol, limit, True)
+def _of_stream(key: Array, stream: Stream, solver: Solver) -> PCA:
+    (s, v, residuals, is_met), moments = right_vectors(key, stream, solver, True)
     _check_rows(moments.count)
     dtype, length = working_dtype(stream.dtype), np.sqrt(max(moments.squares, 0))
     real = np.finfo(dtype).dtype

@@ -1,6 +1,6 @@
 """Leading singular vectors of rows that need not fit in memory. The work is NumPy's, beside the reading."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._internal._checks import check_rank, working_dtype
+from jaxsketch.operators import Operator
 from jaxsketch.operators.matrices._dense import _Dense
 from jaxsketch.operators.streams._stream import Stream
 from jaxsketch.operators.streams._stream_factor import (
@@ -17,12 +18,23 @@ from jaxsketch.operators.streams._stream_factor import (
     has_gram_precision,
     with_mean,
 )
-from jaxsketch.spectral.eigen._converged import converged_triplets
+from jaxsketch.spectral.eigen._converged import Converged
 
 # Up to so many columns a square factor is quicker than several passes, and so many it may have if there is
 # only one.
 _QUICK, MOST_FACTORED = 1024, 4096
-_SPARE, _MOST_BLOCKS, _ROUNDING = 12, 12, 64
+SPARE, _MOST_BLOCKS, _ROUNDING = 12, 12, 64
+
+
+class Solver(NamedTuple):
+    """What the caller asked for. Without `rtol` there is no stopping test."""
+
+    in_memory: Callable[[Operator], Converged]
+    rank: int
+    width: int  # of a block
+    steps: int  # the most block products with Aᴴ A
+    rtol: Any = None
+    keeps_all: bool = True  # block Krylov iteration, or else subspace iteration
 
 
 class Right(NamedTuple):
@@ -41,34 +53,31 @@ def _plain(stream: Stream) -> Iterator[Centred]:
     return (Centred(rows, zeros, zeros) for rows in stream)
 
 
-def right_vectors(
-    key: Array, stream: Stream, rank: int, rtol: float, limit: int, is_centred: bool
-) -> tuple[Right, Moments]:
+def right_vectors(key: Array, stream: Stream, solver: Solver, is_centred: bool) -> tuple[Right, Moments]:
     """The moments are those of a centred stream."""
-    d, dtype, moments = stream.num_columns, working_dtype(stream.dtype), Moments()
+    d, rank, dtype, moments = stream.num_columns, solver.rank, working_dtype(stream.dtype), Moments()
     check_rank(rank, (stream.num_rows or rank, d))
-    if d <= (MOST_FACTORED if stream.is_once else max(_QUICK, 2 * _SPARE + 4 * rank)):
+    if d <= (MOST_FACTORED if stream.is_once else max(_QUICK, 2 * solver.width + 2 * rank)):
         factor, moments = centred_factor(stream, has_gram_precision(stream) or np.finfo(dtype).bits < 64)
         op = _Dense(jax.device_put((factor if is_centred else with_mean(factor, moments)).astype(dtype)))
-        (_, s, v), *rest = converged_triplets(key, op, rank, rtol, limit)
+        (_, s, v), *rest = solver.in_memory(op)
         found = Right(*map(np.asarray, (s, v, *rest)))
     elif stream.is_once:
-        s, v, _ = _incremental(key, moments.centred(stream, stream.dtype), rank, False)
+        s, v, _ = _incremental(key, moments.centred(stream, stream.dtype), rank, None, False)
         found = Right(s, v, np.nan * s, np.zeros(rank, bool))
     else:
-        found = _by_passes(key, stream, moments if is_centred else None, rank, rtol, limit)
+        found = _by_passes(key, stream, moments if is_centred else None, solver)
     check_rank(rank, (stream.num_rows or 0, d))
     return found, moments
 
 
-def _by_passes(
-    key: Array, stream: Stream, moments: Moments | None, rank: int, rtol: float, limit: int
-) -> Right:
-    """Block Lanczos on Aᴴ A, with a pass for each block, and restarts from the leading Ritz vectors."""
-    d, width, wide = stream.num_columns, rank + _SPARE, np.result_type(stream.dtype, float)
+def _by_passes(key: Array, stream: Stream, moments: Moments | None, solver: Solver) -> Right:
+    """Rayleigh–Ritz on Aᴴ A, with a pass for each block. In float64 the squares keep their range."""
+    (_, rank, width, steps, rtol, keeps_all), d = solver, stream.num_columns
+    wide = np.result_type(stream.dtype, float)
     basis, images, rng = np.zeros((d, 0), wide), np.zeros((d, 0), wide), _generator(key)
     block, eps = rng.standard_normal((d, width)), np.finfo(stream.dtype).eps
-    for number in range(limit + 1):
+    for number in range(steps):
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
         image, narrow = np.zeros((d, width), wide), block.astype(stream.dtype)
@@ -90,30 +99,36 @@ def _by_passes(
         block -= basis @ (basis.conj().T @ block)
         floor = _ROUNDING * eps * s[0]
         residuals = (np.linalg.norm(block, axis=0) / np.maximum(s, floor or 1))[:rank]
-        if (is_met := residuals <= rtol * s[:rank] + floor).all():
+        is_met = residuals <= (np.inf if rtol is None else rtol * s[:rank] + floor)
+        if number + 1 == steps or (rtol is not None and is_met.all()):
             break
-        block += eps * np.linalg.norm(block, axis=0) / d**0.5 * rng.standard_normal((d, width))
-        if basis.shape[1] + width > min(_MOST_BLOCKS * width, d):
+        if not keeps_all:
+            block, basis, images = images @ vectors, basis[:, :0], images[:, :0]
+        elif basis.shape[1] + width > (d if rtol is None else min(_MOST_BLOCKS * width, d)):
             kept = vectors[:, : basis.shape[1] // 2]
             basis, images = basis @ kept, images @ kept
-    return Right(s[:rank], v[:, :rank], residuals, is_met)
+        block += eps * np.linalg.norm(block, axis=0) / d**0.5 * rng.standard_normal((d, width))
+    # As in memory, a fixed number of iterations ends with a product with Aᴴ.
+    v = np.linalg.qr(images @ vectors[:, :rank])[0] if rtol is None else v[:, :rank]
+    return Right(s[:rank], v, residuals, is_met)
 
 
 def _incremental(
-    key: Array, chunks: Iterable[Centred], rank: int, keeps_left: bool
+    key: Array, chunks: Iterable[Centred], rank: int, oversampling: int | None, keeps_left: bool
 ) -> tuple[Any, Any, list[Any]]:
     """Each chunk is stacked under a summary s vᴴ of those before, and the stack is cut back to a new one.
 
     Also, on request, the left vectors of each stack. See Brand, "Fast low-rank modifications of the thin
     singular value decomposition".
     """
-    rng, width, lefts = _generator(key), 3 * rank + 2 * _SPARE, []
+    rng, lefts = _generator(key), []
+    width = rank + (2 * (rank + SPARE) if oversampling is None else oversampling)
     s: Any = None
     for chunk in chunks:
         d, dtype = len(chunk.last), chunk.last.dtype
         if s is None:
             s, v = np.zeros(0, np.finfo(dtype).dtype), np.zeros((d, 0), dtype)
-        start = np.hstack([v, rng.standard_normal((d, width + _SPARE - len(s))).astype(dtype)])
+        start = np.hstack([v, rng.standard_normal((d, width + SPARE - len(s))).astype(dtype)])
         left = np.zeros((len(s) + chunk.rows.shape[0] + 1, 0), dtype)
         for _ in range(2):
             image = np.vstack([s[:, None] * (v.conj().T @ start), chunk.times(start)])
@@ -127,9 +142,11 @@ def _incremental(
     return s[:rank], v[:, :rank], lefts
 
 
-def triplets_in_one_pass(key: Array, stream: Stream, rank: int) -> tuple[np.ndarray, ...]:
+def triplets_in_one_pass(
+    key: Array, stream: Stream, rank: int, oversampling: int | None
+) -> tuple[np.ndarray, ...]:
     check_rank(rank, (stream.num_rows or rank, stream.num_columns))
-    s, v, lefts = _incremental(key, _plain(stream), rank, True)
+    s, v, lefts = _incremental(key, _plain(stream), rank, oversampling, True)
     check_rank(rank, (end := stream.num_rows or 0, stream.num_columns))
     u, turn = np.empty((end, rank), v.dtype, order="F"), np.eye(lefts[-1].shape[1], rank, dtype=v.dtype)
     while lefts:
@@ -146,11 +163,9 @@ def _orthonormal(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return qr(block, overwrite_a=True, mode="economic", check_finite=False)
 
 
-def triplets_by_passes(
-    key: Array, stream: Stream, rank: int, rtol: float, limit: int
-) -> tuple[np.ndarray, ...]:
-    """Also whether each has met the tolerance."""
-    found, _ = right_vectors(key, stream, rank, rtol, limit, False)
+def triplets_by_passes(key: Array, stream: Stream, solver: Solver) -> tuple[np.ndarray, ...]:
+    """A value that has missed the tolerance is NaN."""
+    found, rank = right_vectors(key, stream, solver, False)[0], solver.rank
     v = found.v.astype(stream.dtype)
     image, start = np.empty((stream.num_rows or 0, rank), v.dtype, order="F"), 0
     for rows in stream:
@@ -158,4 +173,4 @@ def triplets_by_passes(
         part[:] = (rows @ v)[: len(part)]
     q, r = _orthonormal(image)
     turn, s, back = np.linalg.svd(r)
-    return q @ turn, s, v @ back.conj().T, found.is_met
+    return q @ turn, np.where(found.is_met, s, np.nan), v @ back.conj().T

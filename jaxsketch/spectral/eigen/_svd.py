@@ -22,12 +22,11 @@ from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators.streams._stream import Stream, is_streamed
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, Converged, converged_triplets
 from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, one_pass, triplets_within
-from jaxsketch.spectral.eigen._streamed import triplets_by_passes, triplets_in_one_pass
+from jaxsketch.spectral.eigen._streamed import SPARE, Solver, triplets_by_passes, triplets_in_one_pass
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated
 
 _ITERATIONS = {"krylov": 3, "subspace": 7, "one-pass": 0}
 _OVERSAMPLING = 10
-_STREAM_RTOL = 1e-3
 
 
 class SVD(NamedTuple):
@@ -48,6 +47,7 @@ def svd(
     oversampling: int | None = None,
     num_iterations: int | None = None,
     rtol: float | Array | None = None,
+    fallback: bool = True,
     progress: bool = False,
     like: Any = None,
 ) -> SVD:
@@ -57,7 +57,7 @@ def svd(
 
     - "krylov" keeps every block. For n columns, O(log n / √ε) iterations bring the spectral and Frobenius
       errors within 1 + ε of the best, whatever the gaps.
-    - "subspace" keeps only the last block, and needs O(log n / ε) iterations.
+    - "subspace" is block power iteration: it keeps only the last block, and needs O(log n / ε) iterations.
     - "one-pass" chooses all products beforehand: one block with A, and one twice as wide with Aᴴ. With the
       default oversampling, its expected squared Frobenius error before truncation is at most 4 times the
       best.
@@ -65,8 +65,9 @@ def svd(
     Only with `rtol` is there a stopping test; else `js.spectral.approximation_error` measures the result. If
     the blocks would be wider than A, the result is exact. An A that is not finite gives NaN.
 
-    A large memory map, or an iterable of blocks of rows, is read on the host, by default to rtol=1e-3. An
-    iterator is read once, as is any such source under "one-pass"; the values are then lower bounds.
+    A large memory map, or an iterable of blocks of rows, is read on the host, and all options mean the same.
+    An iterator is read once, as is any such source under "one-pass", by an incremental SVD that keeps
+    rank + oversampling directions, by default 3 · rank + 24; the values are then lower bounds.
 
     First derivatives are those of the exact triplets, evaluated at the computed ones; the vectors' cost a
     solve. They are finite at zero and at repeated singular values, within which the vectors are held still.
@@ -81,6 +82,8 @@ def svd(
             or further passes; by default 100.
         rtol: Iterate until ‖A v − s u‖ and ‖Aᴴ u − s v‖ are at most rtol · s for each triplet, or at the
             level of rounding. The value s of one that misses this is NaN.
+        fallback: With `rtol`, block Krylov iteration takes over from thick-restart Lanczos where the values
+            have a wide range or many copies. False leaves that out of the program, and those values NaN.
         progress: Show a bar for each pass over a memory map or over blocks.
         like: An example input, if A is a function.
 
@@ -110,21 +113,33 @@ def svd(
         raise ValueError(f"rtol={rtol!r} chooses its own blocks; pass neither a method nor oversampling.")
     rtol = None if rtol is None else check_positive("rtol", rtol)
     restarts = MOST_RESTARTS if num_iterations is None else steps - 1
-    if is_streamed(A, like, progress, key, rtol):
-        stream = Stream(A, progress)
-        return _of_stream(
-            key, stream, check_count("rank", rank), stream.is_once or method == "one-pass", rtol, restarts
-        )
-    op = as_operator(A, like)
-    check_adjoint(op, "An SVD")
-    rank = check_rank(rank, op.shape)
-    if rtol is not None:
-        return _unless_missed(converged_triplets(key, op, rank, rtol, restarts))
-    if oversampling is None:
-        width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
-    else:
+    rank = check_count("rank", rank)
+    if oversampling is not None:
         width = rank + check_count("oversampling", oversampling, 0)
-    return _svd(key, op, rank, method, width, steps)
+    else:
+        width = 2 * rank + _OVERSAMPLING if method == "one-pass" else -(-(rank + _OVERSAMPLING) // 8) * 8
+
+    def solve(op: Operator) -> Converged:
+        if rtol is not None:
+            return converged_triplets(key, op, rank, rtol, restarts, fallback)
+        u, s, vh = _svd(key, op, rank, method, width, steps)
+        return Converged((u, s, la.adjoint(vh)), s * jnp.nan, jnp.isfinite(s))
+
+    if not is_streamed(A, like, progress, key, rtol):
+        op = as_operator(A, like)
+        check_adjoint(op, "An SVD")
+        check_rank(rank, op.shape)
+        return _svd(key, op, rank, method, width, steps) if rtol is None else _unless_missed(solve(op))
+    stream = Stream(A, progress)
+    if not stream.is_once and method != "one-pass":
+        blocks = (width, steps) if rtol is None else (rank + SPARE, restarts + 1)
+        solver = Solver(solve, rank, *blocks, rtol, method == "krylov")
+        return _from_host(stream, *triplets_by_passes(key, stream, solver))
+    if rtol is not None:
+        raise ValueError(
+            f"rtol={rtol!r} needs blocks that can be read again, such as a list or a memory map."
+        )
+    return _from_host(stream, *triplets_in_one_pass(key, stream, rank, oversampling))
 
 
 @compiled("rank", "method", "width", "steps")
@@ -147,16 +162,7 @@ def _unless_missed(found: Converged) -> SVD:
     return SVD(u, jnp.where(found.is_met, s, jnp.nan), la.adjoint(v))
 
 
-def _of_stream(key: Array, stream: Stream, rank: int, is_once: bool, rtol: Any, limit: int) -> SVD:
-    if is_once and rtol is not None:
-        raise ValueError(
-            f"rtol={rtol!r} needs blocks that can be read again, such as a list or a memory map."
-        )
-    if is_once:
-        u, s, v = triplets_in_one_pass(key, stream, rank)
-    else:
-        u, s, v, is_met = triplets_by_passes(key, stream, rank, rtol or _STREAM_RTOL, limit)
-        s = s if rtol is None else np.where(is_met, s, np.nan)
+def _from_host(stream: Stream, u: np.ndarray, s: np.ndarray, v: np.ndarray) -> SVD:
     pivots = np.array([column[np.argmax(np.abs(column))] for column in u.T])
     u *= (signs := pivots.conj() / np.abs(pivots))
     dtype = working_dtype(stream.dtype)

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.spectral.traces._running_mean import Sampler, Tally
 
 
-@compiled("count", "width")
 def add_samples(
     key: Array,
     op: Operator,
@@ -27,7 +25,7 @@ def add_samples(
 
     def add(tally: Tally, index: Array | int, size: int) -> Tally:
         def merged() -> Tally:
-            return tally.merge(sampler(jax.random.fold_in(key, index), op, size))
+            return tally.merge(sampler(la.branch(key, index), op, size))
 
         return merged() if is_needed is None else la.when(is_needed(tally), merged, tally)
 
@@ -39,7 +37,6 @@ def add_samples(
     return add(tally, blocks, rest) if rest else tally
 
 
-@compiled()
 def exact_diagonal(op: Operator) -> Array:
     """The diagonal from the products with all n coordinate vectors."""
     return map_columns(op, lambda columns, at: columns[at, jnp.arange(len(at), dtype=jnp.int32)])

@@ -99,12 +99,7 @@ def checked_options(
 
 @compiled("options")
 def _diagonal(key: Array, op: Operator, options: Options) -> Estimate:
-    return _laid_out(op, diagonal_tally(key, op, options))
-
-
-@compiled()
-def _laid_out(op: Operator, tally: Tally) -> Estimate:
-    estimate, layout = tally.estimate(), op._layouts[1]
+    estimate, layout = diagonal_tally(key, op, options).estimate(), op._layouts[1]
     return dataclasses.replace(
         estimate, value=restore(layout, estimate.value), stderr=restore(layout, estimate.stderr)
     )
@@ -127,7 +122,7 @@ def diagonal_tally(key: Array, op: Operator, options: Options) -> Tally:
     if method == "auto" and budget <= max_stored:
         return xdiag_if_worthwhile(key, op, adjoint, budget, kind, groups)
     deflating = Method(
-        lambda key, size, _: xdiag(key, op, adjoint, size, kind, groups), _XDIAG_MINIMUM, max_stored
+        lambda key, op, size, _: xdiag(key, op, adjoint, size, kind, groups), _XDIAG_MINIMUM, max_stored
     )
     return spend(key, op, deflating, budget)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._running_mean import Sampler, Tally, tally_of
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, empty_tally, tally_of
 
 
 def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
@@ -22,6 +22,11 @@ def plain_tally(op: Operator, forms: la.Forms) -> Tally:
 
 def plain_samples(op: Operator, probes: Array) -> Tally:
     return plain_tally(op, op._forms(probes))
+
+
+def hutchinson(key: Array, op: Operator, budget: int, stored: None, kind: str | None) -> Stage:
+    """Nothing is stored, so all products are left to the sampler."""
+    return Stage(None, empty_tally(op, ()), Sampler(plain_samples, kind or "rademacher"), 0)
 
 
 def deflated_sampler(kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
@@ -39,12 +44,14 @@ def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array
     return tally_of(op, samples, probes.shape[1], jnp.abs(captured))
 
 
-def corrected_tally(op: Operator, left: Array, right: Array, probes: Array, products: Array) -> Tally:
+def corrected_tally(
+    op: Operator, left: Array, right: Array, probes: Array, products: Array, is_used: Array | None = None
+) -> Tally:
     """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
     captured = la.column_dots(right, left)
     explained = la.column_dots(la.inner(left, probes), la.inner(right, probes))
     samples = jnp.sum(captured) + (la.column_dots(probes, products) - explained)
-    return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)))
+    return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)), is_used=is_used)
 
 
 def corrected_samples(op: Operator, probes: Array, left: Array, right: Array) -> Tally:

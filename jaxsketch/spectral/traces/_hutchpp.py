@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
-from jaxsketch.spectral.traces._running_mean import Stage, tally_of
+from jaxsketch.spectral.traces._running_mean import Stage, tally_of, used_columns
 
 
 class _Stored(NamedTuple):
@@ -20,19 +18,17 @@ class _Stored(NamedTuple):
     probe_products: Array
 
 
-@compiled("budget", "kind")
 def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
     """A third of the budget finds a basis Q, a third gives tr(Qᴴ A Q), and the rest samples the remainder."""
-    kind = kind or "rademacher"
+    kind, has_room = kind or "rademacher", stored is not None
     stored = stored or _Stored(*[jnp.zeros((op.shape[0], 0), op.dtype)] * 4)
-    sketch_key, basis_key, probe_key = jax.random.split(key, 3)
+    sketch_key, basis_key, probe_key = la.branches(key, 3)
     rank = budget // 3
-    new_rank = rank - stored.basis.shape[1]
 
-    sketch = op._matmat(probe(sketch_key, op, kind, new_rank))
+    sketch = op._matmat(probe(sketch_key, op, kind, rank))
     basis = la.orthonormalize(basis_key, sketch, stored.basis).q
-    probes = probe(probe_key, op, kind, budget - 2 * rank - stored.probes.shape[1])
-    basis_products, probe_products = jnp.split(op._matmat(jnp.hstack([basis, probes])), [new_rank], axis=1)
+    probes = probe(probe_key, op, kind, budget - 2 * rank)
+    basis_products, probe_products = jnp.split(op._matmat(jnp.hstack([basis, probes])), [rank], axis=1)
     new = basis, basis_products, probes, probe_products
     stored = _Stored(*map(jnp.hstack, zip(stored, new, strict=True)))
 
@@ -44,5 +40,6 @@ def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind:
     )
     core = la.inner(stored.basis, stored.basis_products)
     captured = jnp.trace(core)
-    tally = tally_of(op, captured + remainders, budget, la.norm(core))
-    return Stage(stored, tally, deflated_sampler(kind, stored.basis, captured, tally), budget)
+    spent, is_used = stored.probes.shape[1] + 2 * len(core), used_columns(stored.probes, has_room)
+    tally = tally_of(op, captured + remainders, spent, la.norm(core), is_used=is_used)
+    return Stage(stored, tally, deflated_sampler(kind, stored.basis, captured, tally), spent)

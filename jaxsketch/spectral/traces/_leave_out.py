@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch.spectral.traces._running_mean import count_of, only
 
 
 def removed_directions(r: Array) -> Array:
@@ -41,7 +42,7 @@ class Pairs:
     def dots(self, vectors: Array) -> tuple[Array, Array]:
         """sᵢᴴ v and sⱼᴴ v, where v is column i of `vectors`."""
         dots = la.inner(self._directions, vectors)
-        return jnp.diagonal(dots)[:, None], dots.T
+        return la.diagonal(dots)[:, None], dots.T
 
     def compress(self, matrix: Array) -> Array:
         """All sᵢᴴ M sⱼ."""
@@ -49,19 +50,19 @@ class Pairs:
 
     def trace(self, compressed: Array) -> Array:
         """The trace of a compressed matrix on the span."""
-        own = jnp.diagonal(compressed)
+        own = la.diagonal(compressed)
         cross = self._cosines.conj() * compressed + self._cosines * compressed.T
         return (own[:, None] + own - cross) / self._sines_squared
 
     def projected_squared(self, dots: Array) -> Array:
         """The squared length of the projection of vector i, given dots[j, i] = sⱼᴴ vᵢ."""
-        first = jnp.diagonal(dots)[:, None]
+        first = la.diagonal(dots)[:, None]
         return la.squared(first) + la.squared(dots.T - self._cosines.conj() * first) / self._sines_squared
 
 
 def quadratic_form(compressed: Array, x: Array, y: Array) -> Array:
     """vᴴ M v for v = x sᵢ + y sⱼ."""
-    own = jnp.diagonal(compressed)
+    own = la.diagonal(compressed)
     cross = x.conj() * y
     return (
         la.squared(x) * own[:, None] + la.squared(y) * own + cross * compressed + cross.conj() * compressed.T
@@ -88,7 +89,7 @@ class Remainder(NamedTuple):
     backward: Array  # Qᴴ Aᴴ p
     outside: Array  # pᴴ A p
     outside_length: Array  # pᴴ p
-    dimension: int | None  # that of the space of p, if probes are rescaled
+    dimension: Array | int | None  # that of the space of p, if probes are rescaled
 
     def forms(self) -> LeftOut:
         """(p + Q v)ᴴ A (p + Q v)."""
@@ -96,7 +97,7 @@ class Remainder(NamedTuple):
         compressed = pairs.compress(self.core)
         (forward_i, forward_j), (backward_i, backward_j) = pairs.dots(self.forward), pairs.dots(self.backward)
         x = pairs.dots(self.along)[0]
-        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + la.squared(x[:, 0]) * jnp.diagonal(
+        singly = (x.conj() * forward_i + x * backward_i.conj())[:, 0] + la.squared(x[:, 0]) * la.diagonal(
             compressed
         )
         x, y = pairs.coordinates(self.along)
@@ -110,33 +111,35 @@ class Remainder(NamedTuple):
         if self.dimension is None:
             return forms
         dots = la.inner(self.directions, self.along)
-        singly = self.outside_length + la.squared(jnp.diagonal(dots))
+        singly = self.outside_length + la.squared(la.diagonal(dots))
         paired = self.outside_length[:, None] + Pairs(self.directions).projected_squared(dots)
         return LeftOut(
             forms.singly * ((self.dimension + 1) / singly), forms.paired * ((self.dimension + 2) / paired)
         )
 
 
-def shared_error(samples: Array, paired: Array) -> Array:
+def shared_error(samples: Array, paired: Array, is_used: Array | None = None) -> Array:
     """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]."""
-    k = len(samples)
-    changes = jnp.where(jnp.eye(k, dtype=bool), 0, samples[:, None] - paired)
+    is_pair, k = ~jnp.eye(len(samples), dtype=bool), count_of(samples, is_used)
+    if is_used is not None:
+        is_pair &= is_used & is_used[:, None]
+    changes = jnp.where(is_pair, samples[:, None] - paired, 0)
     scale = la.magnitude(changes)
     covariance = jnp.sum((changes / scale) * la.adjoint(changes / scale)).real / (k * (k - 1))
-    return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples)
+    return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples, is_used)
 
 
-def bounded_shared_error(error: Array, samples: Array) -> Array:
+def bounded_shared_error(error: Array, samples: Array, is_used: Array | None = None) -> Array:
     """At most the standard deviation of the samples.
 
     When the rank is just k − 1, leaving two out loses a direction that leaving one out does not. The dᵢⱼ are
     then huge, and the mean of their products is noise.
     """
-    return jnp.fmin(error, deviation(samples))
+    return jnp.fmin(error, deviation(samples, is_used))
 
 
-def deviation(samples: Array) -> Array:
+def deviation(samples: Array, is_used: Array | None = None) -> Array:
     """The sample standard deviation along the last axis."""
-    return (
-        la.norm(samples - jnp.mean(samples, axis=-1, keepdims=True), axis=-1) / (samples.shape[-1] - 1) ** 0.5
-    )
+    count = count_of(samples, is_used)
+    mean = jnp.sum(only(is_used, samples), axis=-1, keepdims=True) / count
+    return la.norm(only(is_used, samples - mean), axis=-1) / (count - 1) ** 0.5

@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_samples, corrected_tally, probe
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, used_columns
 
 Split = tuple[float, float, float]
 DEFAULT_SPLIT = (0.25, 0.5, 0.25)
@@ -41,22 +40,20 @@ def smallest_budget(split: Split) -> int:
     return math.ceil(1 / min(split) - 1e-6)
 
 
-@compiled("budget", "kind", "split")
 def na_hutchpp(
     key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None, split: Split
 ) -> Stage:
     """The trace of A R (Sᴴ A R)⁺ (A S)ᴴ, plus Hutchinson's estimate of the rest from the probes G."""
-    kind = kind or "rademacher"
+    kind, has_room = kind or "rademacher", stored is not None
     nothing = (jnp.zeros((op.shape[0], 0), op.dtype),) * 3
     stored = stored or _Stored(nothing, nothing)
     sizes = [int(share * budget + 1e-6) for share in split[:2]]
-    new_sizes = [size - old.shape[1] for size, old in zip(sizes, stored.probes, strict=False)]
 
     def extend(parts: tuple[Array, ...], block: Array) -> tuple[Array, ...]:
-        new_parts = jnp.split(block, [new_sizes[0], sum(new_sizes)], axis=1)
+        new_parts = jnp.split(block, [sizes[0], sum(sizes)], axis=1)
         return tuple(map(jnp.hstack, zip(parts, new_parts, strict=True)))
 
-    block = probe(key, op, kind, budget - sum(old.shape[1] for old in stored.probes))
+    block = probe(key, op, kind, budget)
     stored = _Stored(extend(stored.probes, block), extend(stored.products, op._matmat(block)))
     (s, _, g), (a_s, a_r, a_g) = stored
 
@@ -67,5 +64,7 @@ def na_hutchpp(
     weights = jnp.where(is_signal, lax.rsqrt(singular_values), 0)
     left = la.matmul(a_r, la.adjoint(vh) * weights)
     right = la.matmul(lax.stop_gradient(a_s) / scale, u * weights)
-    tally = corrected_tally(op, left, right, g, a_g)._replace(num_matvecs=jnp.int32(budget))
-    return Stage(stored, tally, Sampler(corrected_samples, kind, (left, right)), budget)
+    spent = sum(probes.shape[1] for probes in stored.probes)
+    tally = corrected_tally(op, left, right, g, a_g, used_columns(g, has_room))
+    sampler = Sampler(corrected_samples, kind, (left, right))
+    return Stage(stored, tally._replace(num_matvecs=jnp.int32(spent)), sampler, spent)

@@ -74,9 +74,7 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     lost = lost / lengths[:, None]
     forms = remainder._replace(forward=remainder.backward, outside=la.column_dots(w, w)).forms()
     tests = remainder.rescale(
-        LeftOut(
-            forms.singly - la.squared(jnp.diagonal(lost)), forms.paired - whitened.projected_squared(lost)
-        )
+        LeftOut(forms.singly - la.squared(la.diagonal(lost)), forms.paired - whitened.projected_squared(lost))
     )
 
     # The trace has a part outside Q, and a part on the directions left out; each loses its share along d.
@@ -84,6 +82,6 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     on_d = whitened.compress(gram) + cosines / lengths / lengths[:, None]
     on_s = pairs.compress(remainder.core)
     return LeftOut(
-        tests.singly - (jnp.trace(gram) + jnp.diagonal(on_s) - jnp.diagonal(on_d)),
+        tests.singly - (jnp.trace(gram) + la.diagonal(on_s) - la.diagonal(on_d)),
         tests.paired - (jnp.trace(gram) + pairs.trace(on_s) - whitened.trace(on_d)),
     )

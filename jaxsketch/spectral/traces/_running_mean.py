@@ -87,17 +87,38 @@ def as_result(op: Operator, values: Array) -> Array:
     return values if op.structure == "general" else values.real
 
 
+def used_columns(probes: Array, has_room: bool) -> Array | None:
+    """Stored products may begin with columns of zeros, which are room to grow. None stands for all."""
+    return jnp.any(probes != 0, axis=0) if has_room else None
+
+
+def only(is_used: Array | None, values: Array, otherwise: float = 0) -> Array:
+    return values if is_used is None else jnp.where(is_used, values, otherwise)
+
+
+def count_of(samples: Array, is_used: Array | None) -> Any:
+    return samples.shape[-1] if is_used is None else jnp.sum(is_used, dtype=samples.real.dtype)
+
+
 def tally_of(
-    op: Operator, samples: Array, num_matvecs: int, size: Array, shared: Array | float = 0.0
+    op: Operator,
+    samples: Array,
+    num_matvecs: Array | int,
+    size: Array,
+    shared: Array | float = 0.0,
+    is_used: Array | None = None,
 ) -> Tally:
-    """Summarise samples along their last axis. `size` is that of terms that may have cancelled in them."""
+    """Summarise samples along their last axis, of which the last is always used.
+
+    `size` is that of terms that may have cancelled in them.
+    """
     samples = as_result(op, samples)
-    count = samples.shape[-1]
+    count = count_of(samples, is_used)
     # Averaging the differences keeps a common value exact.
-    first = lax.stop_gradient(samples[..., :1])
-    mean = first[..., 0] + jnp.sum(samples - first, axis=-1) / count
+    last = lax.stop_gradient(samples[..., -1:])
+    mean = last[..., 0] + jnp.sum(only(is_used, samples - last), axis=-1) / count
     frozen_mean, samples, size, shared = lax.stop_gradient((mean, samples, size, shared))
-    scatter = la.norm(samples - frozen_mean[..., None], axis=-1)
+    scatter = la.norm(only(is_used, samples - frozen_mean[..., None]), axis=-1)
     units = (_ROUNDING**2 + op.shape[0] / _ROWS_PER_ROUNDING) ** 0.5
     rounding = max(units * la.epsilon(mean.dtype), op._coarseness / 4) * jnp.maximum(
         jnp.abs(frozen_mean), size

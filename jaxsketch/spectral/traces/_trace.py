@@ -1,10 +1,8 @@
 """The public trace estimator: its options, and the choice of method."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_level, check_real
@@ -15,7 +13,7 @@ from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._core import check_square, declare
-from jaxsketch.spectral.traces._hutchinson import plain_samples, probe
+from jaxsketch.spectral.traces._hutchinson import hutchinson, plain_samples, probe
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._na_hutchpp import (
     DEFAULT_SPLIT,
@@ -24,7 +22,6 @@ from jaxsketch.spectral.traces._na_hutchpp import (
     na_hutchpp,
     smallest_budget,
 )
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage, empty_tally
 from jaxsketch.spectral.traces._spending import Method, Tolerance, exact_trace, spend, spend_until
 from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
@@ -45,7 +42,6 @@ class _Options(NamedTuple):
     probes: str | None
     split: Split
     max_stored: int
-    level: float
 
 
 @public
@@ -88,6 +84,7 @@ def trace(
         key: A JAX random key.
         A: A square matrix: anything that `as_operator` takes. Its adjoint is never used.
         num_matvecs: The number of products, never exceeded. With a tolerance, the cap: 10,000 by default.
+            A cap above n allows the exact trace as a last resort; under jit a lower one compiles sooner.
         method: One of the above.
         rtol: Add products, keeping the earlier ones, until the half-width of the interval is at most
             max(atol, rtol·|value|). The result's `converged` says whether that was reached.
@@ -142,8 +139,13 @@ def trace(
             "or use method='hutchinson'."
         )
     max_stored = max(minimum, storage_limit(op, max_stored_matvecs))
-    options = _Options(method, budget, minimum, probes, split, max_stored, check_level(level))
-    return _trace(key, op, tolerances, options)
+    options, level = _Options(method, budget, minimum, probes, split, max_stored), check_level(level)
+    if method == "xnystrace":
+        op = declare(op, "psd")
+    if tolerances is None:
+        return _trace(key, op, options)
+    tolerance = Tolerance(*lax.stop_gradient(tolerances), level)
+    return spend_until(key, op, _method(options, is_fixed=False), budget, tolerance)
 
 
 def _is_cheap(op: Operator, budget: int) -> bool:
@@ -152,16 +154,7 @@ def _is_cheap(op: Operator, budget: int) -> bool:
 
 
 @compiled("options")
-def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, options: _Options) -> Estimate:
-    if options.method == "xnystrace":
-        op = declare(op, "psd")
-    if tolerances is not None:
-        tolerance = Tolerance(*lax.stop_gradient(tolerances), options.level)
-        tally = spend_until(key, op, _method(op, options, is_fixed=False), options.budget, tolerance)
-        estimate = tally.estimate()
-        return dataclasses.replace(
-            estimate, converged=jnp.logical_and(estimate.converged, tolerance.is_met(tally))
-        )
+def _trace(key: Array, op: Operator, options: _Options) -> Estimate:
     if options.budget >= op.shape[0]:
         return exact_trace(op).estimate()
     if options.method == "hutchinson" and _is_cheap(op, options.budget):
@@ -170,23 +163,20 @@ def _trace(key: Array, op: Operator, tolerances: tuple[Array, Array] | None, opt
     judge_until = min(options.max_stored, op.shape[0] // 4)
     if options.method == "auto" and _JUDGE_FROM <= options.budget <= judge_until:
         return xtrace_if_worthwhile(key, op, options.budget, options.probes).estimate()
-    return spend(key, op, _method(op, options, is_fixed=True), options.budget).estimate()
+    return spend(key, op, _method(options, is_fixed=True), options.budget).estimate()
 
 
-def _method(op: Operator, options: _Options, is_fixed: bool) -> Method:
-    if options.method == "hutchinson":
-        stage = Stage(None, empty_tally(op, ()), Sampler(plain_samples, options.probes or "rademacher"), 0)
-        return Method(lambda key, budget, stored: stage, options.minimum, max_stored=0)
+@functools.lru_cache(256)
+def _method(options: _Options, is_fixed: bool) -> Method:
+    """The same object for the same options, since compiled programs are found by it."""
     grow: Any = {
-        # Under jit a tolerance compiles each of its stages, and the control variate would add to them all.
+        # A tolerance compiles several stages, and the control variate would add to them all.
         "auto": functools.partial(xtrace, refine=is_fixed),
+        "hutchinson": hutchinson,
         "hutch++": hutchpp,
         "na-hutch++": functools.partial(na_hutchpp, split=options.split),
         "xtrace": xtrace,
         "xnystrace": xnystrace,
     }[options.method]
-    return Method(
-        lambda key, budget, stored: grow(key, op, budget, stored, options.probes),
-        options.minimum,
-        options.max_stored,
-    )
+    max_stored = 0 if grow is hutchinson else options.max_stored
+    return Method(functools.partial(grow, kind=options.probes), options.minimum, max_stored)

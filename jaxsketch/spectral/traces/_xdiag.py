@@ -66,7 +66,7 @@ def xdiag_if_worthwhile(
     key: Array, op: Operator, adjoint: Operator, budget: int, kind: str, groups: Groups
 ) -> Tally:
     """XDiag, unless the first half of the products shows that twice the probes would do better."""
-    sketch_key, probe_key = jax.random.split(key)
+    sketch_key, probe_key = la.branches(key, 2)
     sketch = draw_sketch(sketch_key, op, budget // 2, kind)
     plain, deflate = _judged(op, sketch, removed_directions(sketch.r), groups)
     tally = la.when(deflate, lambda: _leave_one_out(op, sketch, adjoint, groups)[0], plain)

@@ -5,16 +5,14 @@ See Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stoch
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_samples, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, deviation, removed_directions, shared_error
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage, tally_of
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, count_of, tally_of, used_columns
 
 # Rounding ties the frozen factor to the probe that tests it. In the null space of A, which the value does not
 # see, that biases the derivative in proportion to 1/shift², so the derivative gets a larger shift.
@@ -26,7 +24,6 @@ class _Stored(NamedTuple):
     products: Array
 
 
-@compiled("budget", "kind")
 def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
     """Each probe tests the Nyström approximation F Fᴴ made from the others.
 
@@ -35,18 +32,17 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     Sign probes can be linearly dependent, so for them that multiple is added to Ωᴴ A Ω alone.
     """
     n = op.shape[0]
-    is_orthonormal = kind != "rademacher"
+    is_orthonormal, has_room = kind != "rademacher", stored is not None
     stored = stored or _Stored(*[jnp.zeros((n, 0), op.dtype)] * 2)
-    probe_key, basis_key = jax.random.split(key)
-    new = probe(
-        probe_key, op, "gaussian" if is_orthonormal else "rademacher", budget - stored.probes.shape[1]
-    )
+    probe_key, basis_key = la.branches(key, 2)
+    new = probe(probe_key, op, "gaussian" if is_orthonormal else "rademacher", budget)
     new = la.orthonormalize(basis_key, new, stored.probes).q if is_orthonormal else new / n**0.5
     stored = _Stored(jnp.hstack([stored.probes, new]), jnp.hstack([stored.products, op._matmat(new)]))
 
     scale = la.magnitude(stored.products)
     probes, products = stored.probes, stored.products / scale
-    core = la.inner(probes, products)
+    core, is_used = la.inner(probes, products), used_columns(probes, has_room)
+    count = count_of(core, is_used)
     shift = la.smallest_shift(*lax.stop_gradient((core, la.norm(products))))
 
     def factor(shift: Array) -> tuple[Array, Array, Array]:
@@ -56,7 +52,7 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
         return r, inverse, la.matmul(products + shift * probes if is_orthonormal else products, inverse)
 
     def rescale(residuals: Array, shift: Array, left_out: int = 1) -> Array:
-        return (n - budget + left_out) * residuals - n * shift if is_orthonormal else n * (residuals - shift)
+        return (n - count + left_out) * residuals - n * shift if is_orthonormal else n * (residuals - shift)
 
     def linear_samples(shift: Array) -> Array:
         """The samples with one of the two factors F frozen, which makes them linear in A."""
@@ -76,16 +72,15 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     directions = removed_directions(r)
     pairs, gram = Pairs(directions), la.inner(right, right)
     compressed = pairs.compress(gram)
-    corrections = rescale(1 / jnp.sum(la.squared(inverse), axis=1), shift) - jnp.diagonal(compressed)
+    corrections = rescale(1 / jnp.sum(la.squared(inverse), axis=1), shift) - la.diagonal(compressed)
     paired = rescale(pairs.projected_squared(la.inner(directions, r)), shift, 2) - pairs.trace(compressed)
-    shared = shared_error(corrections, paired)
+    shared = shared_error(corrections, paired, is_used)
     if is_orthonormal:
         # Orthogonal probes are not independent, which adds 1/(n − m + 1) of the variance to the covariance.
-        shared = jnp.hypot(shared, deviation(corrections) / (n - budget + 1) ** 0.5)
+        shared = jnp.hypot(shared, deviation(corrections, is_used) / (n - count + 1) ** 0.5)
 
     captured = jnp.trace(gram)
     samples = la.with_derivative_of(linear_samples(_DERIVATIVE_SHIFT * shift), captured + corrections)
-    tally = tally_of(op, scale * samples, budget, scale * jnp.abs(captured), scale * shared)
-    return Stage(
-        stored, tally, Sampler(corrected_samples, kind or "rademacher", (scale * left, right)), budget
-    )
+    tally = tally_of(op, scale * samples, count, scale * jnp.abs(captured), scale * shared, is_used)
+    sampler = Sampler(corrected_samples, kind or "rademacher", (scale * left, right))
+    return Stage(stored, tally, sampler, len(core))

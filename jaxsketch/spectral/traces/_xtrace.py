@@ -6,7 +6,6 @@ See Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stoch
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +14,15 @@ from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, plain_tally, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
 from jaxsketch.spectral.traces._nystrom_control import nystrom_control
-from jaxsketch.spectral.traces._running_mean import Stage, Tally, empty_tally, tally_of
+from jaxsketch.spectral.traces._running_mean import (
+    Stage,
+    Tally,
+    count_of,
+    empty_tally,
+    only,
+    tally_of,
+    used_columns,
+)
 
 # Deflation halves the number of probes, so it must halve the variance. For Hermitian A it removes at most
 # twice the share of ‖A − cI‖²_F that lies in the range of the basis, which must therefore reach a quarter.
@@ -38,9 +45,9 @@ class _Stored(NamedTuple):
 
 
 def draw_sketch(key: Array, op: Operator, count: int, kind: str, old: Sketch | None = None) -> Sketch:
-    """A sketch with `count` probes in all, of which the first are those of `old`."""
-    probe_key, basis_key = jax.random.split(key)
-    probes = probe(probe_key, op, kind, count - (len(old.r) if old else 0))
+    """A sketch with `count` more probes than `old`."""
+    probe_key, basis_key = la.branches(key, 2)
+    probes = probe(probe_key, op, kind, count)
     products = op._matmat(probes)
     new = la.orthonormalize(basis_key, products, old.basis if old else None)
     if old is None:
@@ -57,14 +64,15 @@ def xtrace(
     sketch = draw_sketch(key, op, budget // 2, kind or "sphere", stored.sketch if stored else None)
     products = op._matmat(sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
     products = jnp.hstack([stored.basis_products, products]) if stored else products
-    tally, captured = _leave_one_out(op, sketch, products, kind != "rademacher", 1.0 if refine else None)
+    is_used, strength = used_columns(sketch.probes, stored is not None), 1.0 if refine else None
+    tally, captured = _leave_one_out(op, sketch, products, kind != "rademacher", strength, is_used)
     sampler = deflated_sampler(kind or "rademacher", sketch.basis, captured, tally)
     return Stage(_Stored(sketch, products), tally, sampler, 2 * len(sketch.r))
 
 
 def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None) -> Tally:
     """XTrace, unless the first half of the products shows that more probes would do better than deflation."""
-    sketch_key, probe_key = jax.random.split(key)
+    sketch_key, probe_key = la.branches(key, 2)
     # XTrace rescales its probes anyway, so only the plain estimate need put them on the sphere.
     sketch = draw_sketch(sketch_key, op, budget // 2, kind or "gaussian")
     # This estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out.
@@ -83,10 +91,10 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
 
 
 def _plain(op: Operator, sketch: Sketch, probes: Array, products: Array, normalize: bool) -> Tally:
-    first = la.forms_of(sketch.probes, sketch.products)
+    first, second = la.column_dots(sketch.probes, sketch.products), la.forms_of(probes, products)
     if normalize:
-        first = first._replace(values=first.values / jnp.mean(la.squared(sketch.probes), axis=0))
-    return plain_tally(op, first).merge(plain_tally(op, la.forms_of(probes, products)))
+        first = first / (jnp.sum(la.squared(sketch.probes), axis=0) / len(probes))
+    return plain_tally(op, second._replace(values=jnp.hstack([first, second.values])))
 
 
 def _centred(sketch: Sketch) -> tuple[Array, Array]:
@@ -108,25 +116,30 @@ def _compressed(sketch: Sketch, basis_products: Array) -> tuple[Array, ...]:
 
 
 def _leave_one_out(
-    op: Operator, sketch: Sketch, basis_products: Array, normalize: bool, strength: Array | float | None
+    op: Operator,
+    sketch: Sketch,
+    basis_products: Array,
+    normalize: bool,
+    strength: Array | float | None,
+    is_used: Array | None = None,
 ) -> tuple[Tally, Array]:
     """The XTrace samples, less this share of the Nyström control variate; and tr(Qᴴ A Q)."""
-    n, k = sketch.probes.shape
     core, along, probed, first, values, lengths = _compressed(sketch, basis_products)
+    n, k = len(sketch.probes), count_of(lengths, is_used)
     forward = first - la.matmul(core, along)
     remainder = Remainder(
-        directions=removed_directions(sketch.r),
+        directions=removed_directions(sketch.r if is_used is None else sketch.r + jnp.diag(~is_used)),
         core=core,
         along=along,
         forward=forward,
         backward=probed - la.inner(core, along),
         outside=values - la.column_dots(probed, along) - la.column_dots(along, forward),
-        outside_length=lengths - jnp.sum(la.squared(along), axis=0),
+        outside_length=only(is_used, lengths - jnp.sum(la.squared(along), axis=0), 1),
         dimension=n - k if normalize else None,
     )
     pairs, forms = Pairs(remainder.directions), remainder.rescale(remainder.forms())
     lost = pairs.compress(core)
-    corrections, paired = forms.singly - jnp.diagonal(lost), forms.paired - pairs.trace(lost)
+    corrections, paired = forms.singly - la.diagonal(lost), forms.paired - pairs.trace(lost)
     captured = jnp.trace(core)
 
     if strength is not None:
@@ -135,5 +148,8 @@ def _leave_one_out(
         frozen = lax.stop_gradient(captured)
         growth = 1 + (captured - frozen) / jnp.where(jnp.any(control.singly != 0), frozen, 1)
         corrections, paired = corrections - growth * control.singly, paired - control.paired
-    shared = shared_error(*lax.stop_gradient((corrections, paired)))
-    return tally_of(op, captured + corrections, 2 * k, la.norm(lax.stop_gradient(core)), shared), captured
+    shared, size = (
+        shared_error(*lax.stop_gradient((corrections, paired)), is_used),
+        la.norm(lax.stop_gradient(core)),
+    )
+    return tally_of(op, captured + corrections, 2 * k, size, shared, is_used), captured
