@@ -39,8 +39,13 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
-def _is_plain_on_cpu(leaves: list[Any]) -> bool:
+def is_plain(*trees: Any) -> bool:
+    """Whether this is a call outside jit, vmap and grad."""
     # Under jit the arguments may all be constants, but a new array is traced.
+    return not any(map(is_traced, jax.tree.leaves(trees))) and not is_traced(jax.device_put(np.bool_(False)))
+
+
+def _is_plain_on_cpu(leaves: list[Any]) -> bool:
     if any(map(is_traced, leaves)) or is_traced(probe := jax.device_put(np.bool_(False))):
         return False
     arrays = [probe, *(leaf for leaf in leaves if isinstance(leaf, jax.Array))]

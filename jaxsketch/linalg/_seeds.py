@@ -25,8 +25,9 @@ def branch(key: Array, number: Any) -> Array:
     return jax.random.wrap_key_data(lax.optimization_barrier(data ^ changes), impl=jax.random.key_impl(key))
 
 
+@jax.jit(static_argnames="count")
 def branches(key: Array, count: int) -> list[Array]:
-    return [branch(key, number) for number in range(count)]
+    return list(jax.vmap(branch, (None, 0))(key, lax.iota(jnp.uint32, count)))
 
 
 @jax.jit

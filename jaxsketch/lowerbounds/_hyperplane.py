@@ -26,7 +26,7 @@ from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.continuous._objective import Objective, as_objective
-from jaxsketch.lowrank.continuous._solve import Fitted, finish, pose
+from jaxsketch.lowrank.continuous._solve import Fitted, finish, pose, settled
 
 
 def check_columns(shape: tuple[int, ...]) -> None:
@@ -96,7 +96,7 @@ def _lp_hyperplane(
     normal, converged, iterations = minimize(conjugate(p), p, count, key, values, limits)
     left, right = _projected(values, normal, p)
     width = jnp.asarray(la.epsilon(table.dtype) ** 0.75, table.dtype)
-    return finish(posed, Run((left.T, right), width, iterations, converged))
+    return finish(posed, settled(Run((left.T, right), width, iterations, converged)))
 
 
 def _check_p(p: Any) -> float:

@@ -1,5 +1,6 @@
 """Whether a fit that is optimal on the known entries can be trusted in the gaps."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -69,12 +70,11 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     def centred(x: Array) -> Array:
         return is_seen * (x - table.spread(means(x), 1))
 
-    def mean_squares(x: Array, lost: int = 0) -> Array:
-        """Each drawn towards the usual one, as by one more entry."""
-        found = means(x * x)
-        return jnp.maximum(
-            (counts[1] * found + typical(found)) / jnp.maximum(counts[1] + 1 - lost, 1), eps**2
-        )
+    def mean_squares(*arrays: Array) -> Array:
+        """Each drawn towards the usual one, as by one more entry. The last has lost a degree of freedom."""
+        found = jnp.stack([means(x * x) for x in arrays])
+        entries = jnp.maximum(counts[1] + (jnp.arange(len(arrays)) < len(arrays) - 1)[:, None], 1)
+        return jnp.maximum((counts[1] * found + jax.vmap(typical)(found)[:, None]) / entries, eps**2)
 
     fitted = is_seen * table.fitted(factors)
     r = table.filled - fitted
@@ -87,14 +87,10 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
         # Nor does it move a regression as noise would.
         exposure = (la.norm(jnp.clip(r, -8 * usual[1], 8 * usual[1])) / la.magnitude(la.norm(r))) ** 2
     size = la.magnitude(values := fitted + r)
-    fitted, r, values, (left, right) = (
-        fitted / size,
-        r / size,
-        values / size,
-        (f / jnp.sqrt(size) for f in factors),
-    )
-    squares, sizes = jnp.sum(trust * r * r), mean_squares(values)
-    variances = jnp.maximum(mean_squares(centred(values), 1), eps * sizes)
+    fitted, r, values = (x * (1 / size) for x in (fitted, r, values))
+    left, right = (f * lax.rsqrt(size) for f in factors)
+    sizes, misfits, variances = mean_squares(values, r, centred(values))
+    squares, variances = jnp.sum(trust * r * r), jnp.maximum(variances, eps * sizes)
     # Under a squared loss of the same size, this ridge would do as much.
     ridge = 0 * size if loss is None else objective.ridge * size / la.magnitude(loss) * squares
 
@@ -102,7 +98,7 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     row_errors, row_unknowns = _regressions(table, trust, 1 / variances, right, ridge, 0)
     column_errors, column_unknowns = _regressions(table, trust, jnp.ones(n, table.dtype), left, ridge, 1)
     spare = total - jnp.maximum(row_unknowns + column_unknowns - k * k, 0)
-    shares = mean_squares(r) / variances * total / jnp.maximum(spare, 1)
+    shares = misfits / variances * total / jnp.maximum(spare, 1)
     noise = jnp.sum(shares * gaps)
     doubt = squares / jnp.maximum(spare, 1) * jnp.sum(row_errors) + jnp.sum(shares * column_errors)
     if objective.ridge is None:
@@ -133,7 +129,9 @@ def _regressions(
     grams, counts = table.grams(trust, basis, side), table.counts(side)
     seen = table.grams(table.is_seen * table.spread(importance, 1 - side), basis, side)
     unseen = la.matmul(basis * importance, basis.T)[:, :, None] - seen
-    shifts = 16 * la.epsilon(basis.dtype) * jnp.trace(grams) + ridge / lengths[:, :, None] ** 2
+    shifts = (
+        16 * la.epsilon(basis.dtype) * sum(grams[i, i] for i in range(k)) + ridge / lengths[:, :, None] ** 2
+    )
     shifted = grams + identity * (shifts + ((counts < k) & (ridge == 0)) + la.epsilon(basis.dtype) ** 2)
     inverses = la.invert_grams(shifted)
     errors = jnp.maximum(jnp.sum(inverses * unseen, axis=(0, 1)), 0)
@@ -145,13 +143,12 @@ def _regressions(
 def _is_linked(table: Table, is_seen: Array, counts: Array) -> Array:
     """Nothing fixes the scale of one group of rows against another with which it shares no column."""
 
-    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns = table.sums(is_seen * table.spread(state[0], 0), 1) > 0
-        rows = table.sums(is_seen * table.spread(columns, 1), 0) > 0
-        return rows, jnp.any(rows & ~state[0])
+    def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns = jnp.sign(table.times(is_seen, state[0], 1))
+        rows = jnp.sign(table.times(is_seen, columns, 0))
+        return rows, jnp.sum(rows), state[1]
 
-    def is_short(rows: Array) -> Array:
-        return jnp.sum(rows) < (1 - _MOST_CUT_OFF) * jnp.sum(counts > 0)
-
-    start = jnp.arange(len(counts)) == jnp.argmax(counts), jnp.bool_(True)
-    return ~is_short(la.while_loop(lambda state: state[1] & is_short(state[0]), widen, start)[0])
+    enough = (1 - _MOST_CUT_OFF) * jnp.sum(jnp.sign(counts))
+    fullest = (jnp.arange(len(counts)) == jnp.argmax(counts)).astype(counts.dtype)
+    start = fullest[None], 0 * enough + 1, 0 * enough
+    return la.while_loop(lambda state: (state[2] < state[1]) & (state[1] < enough), widen, start)[1] >= enough

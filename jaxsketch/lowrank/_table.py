@@ -5,6 +5,7 @@ pair, side 1 the columns and the second.
 """
 
 import dataclasses
+import math
 from typing import Self
 
 import jax
@@ -105,30 +106,29 @@ class Table:
         """Enough random entries for a median. Only `residuals` and what it uses work on the result."""
         if self.values.size <= _SAMPLE_SIZE:
             return self
-        shares = la.fractions(la.seed_of(key), 2, _SAMPLE_SIZE)
-        rows, columns = (
-            jnp.minimum((share * size).astype(jnp.int32), size - 1)
-            for share, size in zip(shares, self.shape, strict=True)
+        seed, shape = la.seed_of(key), jnp.array(self.shape, jnp.float32)[:, None]
+
+        # Rejection sampling, which gives up once it has met each entry a few times.
+        def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            values, places, count = state
+            shares = la.fractions(seed + count, 2, _SAMPLE_SIZE)
+            places = jnp.where(
+                jnp.isnan(values), jnp.minimum(shares * shape, shape - 1).astype(jnp.int32), places
+            )
+            return self.values.at[places[0], places[1]].get(wrap_negative_indices=False), places, count + 1
+
+        def is_thin(state: tuple[Array, Array, Array]) -> Array:
+            found = jnp.sum(~jnp.isnan(state[0]), dtype=self.dtype)
+            return (found < _SAMPLE_SIZE // 16) & (state[2] <= 8 * self.values.size // _SAMPLE_SIZE)
+
+        start = (
+            jnp.full(_SAMPLE_SIZE, jnp.nan, self.dtype),
+            jnp.zeros((2, _SAMPLE_SIZE), jnp.int32),
+            jnp.uint32(0),
         )
-        is_thin = jnp.sum(~jnp.isnan(self.values[rows, columns])) < _SAMPLE_SIZE // 16
-        rows, columns = la.when(is_thin, lambda: _among_known(self.is_seen, shares[0]), (rows, columns))
+        values, (rows, columns), _ = la.while_loop(is_thin, redraw, start)
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
-        return _Points(self.values[rows, columns], weights, rows, columns)
-
-
-def _among_known(is_seen: Array, shares: Array) -> tuple[Array, Array]:
-    # First the row and then the column, since one count through all entries would gather shards.
-    counts, sizes = jnp.cumsum(is_seen, axis=1, dtype=jnp.int32), jnp.sum(is_seen, axis=1, dtype=jnp.int32)
-    totals = jnp.cumsum(sizes)
-    wanted = (shares * totals[-1]).astype(jnp.int32)
-    rows = jnp.minimum(jnp.searchsorted(totals, wanted, side="right"), len(sizes) - 1).astype(jnp.int32)
-    wanted, last = wanted - (totals - sizes)[rows], is_seen.shape[1] - 1
-
-    def halve(level: Array, columns: Array) -> Array:
-        further = jnp.minimum(columns + (jnp.int32(2 ** last.bit_length() // 2) >> level), last)
-        return jnp.where(counts[rows, further - 1] <= wanted, further, columns)
-
-    return rows, la.fori_loop(jnp.int32(0), jnp.int32(last.bit_length()), halve, jnp.zeros_like(rows))
+        return _Points(values, weights, rows, columns)
 
 
 def with_side(factors: Factors, side: int, factor: Array) -> Factors:
@@ -136,14 +136,15 @@ def with_side(factors: Factors, side: int, factor: Array) -> Factors:
 
 
 def entries_of(factors: Factors, rows: Array, columns: Array) -> Array:
-    """Entries of the product, in memory that does not grow with the rank."""
+    """Entries of the product. For many, memory does not grow with the rank."""
 
     def add(total: Array, pair: Factors) -> tuple[Array, None]:
         return total + pair[0][rows] * pair[1][columns], None
 
-    start = jnp.zeros(jnp.broadcast_shapes(rows.shape, columns.shape), factors[0].dtype)
-    # For a few entries, unrolling gains less than it takes to compile.
-    return la.scan(add, start, factors, unroll=_MOST_UNROLLED if start.size > _SAMPLE_SIZE else 1)[0]
+    shape = jnp.broadcast_shapes(rows.shape, columns.shape)
+    if math.prod(shape) <= _SAMPLE_SIZE:
+        return jnp.sum(factors[0].T[rows] * factors[1].T[columns], axis=-1)
+    return la.scan(add, jnp.zeros(shape, factors[0].dtype), factors, unroll=_MOST_UNROLLED)[0]
 
 
 @pytree

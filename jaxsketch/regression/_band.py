@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss
 from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array, dense_matrix
@@ -34,11 +33,20 @@ def _rounded(t: Array, q: Array) -> Array:
     return jnp.hypot(t, _ROUNDING * jnp.sqrt(q * (1 - q))) / 2 + (q - 0.5) * t
 
 
-def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array) -> Solved:
-    """As `solve_quantile`, to which it falls back."""
-    matrix, (n, d) = dense_matrix(problem.basis), problem.basis.shape
-    size = max(n // _BAND_SHARE, _ROWS_PER_UNKNOWN * d)
-    if matrix is None or n < max(_FEWEST_ROWS, 4 * size):
+def _band_size(n: int, d: int) -> int:
+    return max(n // _BAND_SHARE, _ROWS_PER_UNKNOWN * d)
+
+
+def has_band(shape: tuple[int, int]) -> bool:
+    return shape[0] >= max(_FEWEST_ROWS, 4 * _band_size(*shape))
+
+
+def solve_by_band(
+    problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array, fallback: bool
+) -> Solved:
+    """As `solve_quantile`, which is the `fallback`."""
+    size = _band_size(*problem.basis.shape)
+    if dense_matrix(problem.basis) is None or not has_band(problem.basis.shape):
         return solve_quantile(problem, z, q, rtol, limit)
 
     def attempt(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
@@ -53,10 +61,9 @@ def solve_by_band(problem: Problem, z: Array, q: Array, rtol: Array | float, lim
         solved = solve_quantile(problem, rough.z, q, rtol, limit - banded.iterations)
         return solved._replace(iterations=solved.iterations + banded.iterations)
 
-    return la.when(~banded.converged, in_full, banded)
+    return la.when(~banded.converged, in_full, banded) if fallback else banded
 
 
-@compiled("size")
 def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Array, size: int) -> Solved:
     matrix, weights = as_array(problem.basis), problem.weights / la.magnitude(problem.weights)
     r, noise = problem.b - problem.times(last.z), la.rough_median(problem.noise(last.z), weights)

@@ -1,6 +1,7 @@
 """Regression with a robust loss: the public call, the choice of solver, and the derivatives."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_positive, is_traced
-from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._compile import compiled, is_plain
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch._internal._solution import Solution
@@ -20,7 +21,7 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import check_adjoint, in_dtype, scale_rows, times
-from jaxsketch.regression._band import solve_by_band
+from jaxsketch.regression._band import has_band, solve_by_band
 from jaxsketch.regression._centre import centred, uncentred
 from jaxsketch.regression._derivatives import differentiated
 from jaxsketch.regression._newton import solve_smooth
@@ -60,6 +61,7 @@ def fit(
     sketch_rows: int | None = None,
     rtol: float | None = None,
     max_iterations: int = 300,
+    fallback: bool = True,
     like: Any = None,
 ) -> Fit:
     """Minimise Σᵢ weightsᵢ · loss((bᵢ − Aᵢ x) / scale). For an intercept, give A a column of ones.
@@ -95,6 +97,8 @@ def fit(
             and quantile losses, the accepted gap as a share of the loss: by default 2e-7 in float32, 1e-12 in
             float64.
         max_iterations: The most steps.
+        fallback: From 100,000 rows on, an ℓ1 or quantile fit looks only at the rows near it, and falls back on
+            all rows if that fails. False leaves the fallback out of the program.
         like: An example input, if A is a function.
 
     Returns:
@@ -141,7 +145,12 @@ def fit(
         check_count("max_iterations", max_iterations),
     )
     plan = ("full", 0) if method == "full" or count >= n else (method, count)
-    result = _fit(key, op, columns.block, _check_weights(weights, n), loss, options, *plan)
+    inputs = key, op, columns.block, _check_weights(weights, n), loss, options
+    fallback &= has_band((plan[1] or n, d)) and (is_piecewise_linear(loss) or not loss.is_convex)
+    is_tried_without = fallback and is_piecewise_linear(loss) and is_plain(inputs)
+    result = _fit(*inputs, *plan, fallback and not is_tried_without)
+    if is_tried_without and not jax.device_get(result.converged):
+        result = _fit(*inputs, *plan, True)
     result = uncentred(result, offsets)
     if not columns.is_single:
         return result
@@ -170,7 +179,7 @@ class _Options(NamedTuple):
     limit: Any
 
 
-@compiled("method", "count")
+@compiled("method", "count", "fallback")
 def _fit(
     key: Array,
     op: Operator,
@@ -180,6 +189,7 @@ def _fit(
     options: _Options,
     method: str,
     count: int,
+    fallback: bool,
 ) -> Fit:
     (n, d), dtype = op.shape, b.dtype
     has_weights = weights is not None
@@ -200,7 +210,7 @@ def _fit(
         b, start = column
         problem = make_problem(basis, b, rows.weights, rows.scale_weights)
         # The basis is constant, so A itself must be an input for a derivative in it to be noticed.
-        solved, inverse = la.freeze(_solve, (problem, start, loss, options, rows.op))
+        solved, inverse = la.freeze(partial(_solve, fallback), (problem, start, loss, options, rows.op))
         x, scale = differentiated(rows.op, P.matrix, problem, loss, options.scale, solved, inverse)
         return x, scale, solved.iterations, solved.converged
 
@@ -223,16 +233,16 @@ def _misfit(
     return jnp.sum(weights[:, None] * loss((b - op._matmat(x)) / scale), axis=0), relative_residual(op, x, b)
 
 
-def _solve(inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
+def _solve(fallback: bool, inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     problem, z, loss, (scale, rtol, limit), _ = inputs
     eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
     if is_piecewise_linear(loss):
         q = jnp.asarray(loss(2 * half)) if exponent(loss) is None else half
-        solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit)
+        solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit, fallback)
     else:
         spent = jnp.int32(0)
         if not loss.is_convex:
-            z, _, _, spent, _ = solve_by_band(problem, z, half, _START_RTOL, limit // 2)
+            z, _, _, spent, _ = solve_by_band(problem, z, half, _START_RTOL, limit // 2, fallback)
         solved = solve_smooth(
             problem, z, loss, scale, max(eps ** (2 / 3), 1e-8) if rtol is None else rtol, limit - spent
         )

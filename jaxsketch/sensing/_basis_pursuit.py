@@ -1,6 +1,6 @@
 """Basis pursuit: first-order steps, and a jump to the exact answer once the support shows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,6 +41,7 @@ def basis_pursuit(
     *,
     rtol: float | None = None,
     max_iterations: int = 50_000,
+    fallback: bool = True,
     like: Any = None,
 ) -> Solution:
     """Minimise ‖x‖₁ subject to ‖S x − y‖₂ ≤ noise. Nothing is random.
@@ -61,6 +62,8 @@ def basis_pursuit(
         rtol: As a share of ‖y‖ and ‖x‖₁. By default 1e-5 in float32, and 1e-9 in float64. If the noise is a
             tiny share of y, rounding widens the second, up to √ε.
         max_iterations: The most iterations.
+        fallback: A slow iteration on up to 2,048 rows goes on in the eigenbasis of S Sᴴ. False leaves that out
+            of the program.
         like: An example input, if S is a function.
 
     Example:
@@ -77,82 +80,94 @@ def basis_pursuit(
     noise = check_real("noise", noise, 0)
     rtol = (1e-5 if la.epsilon(y.dtype) > 1e-9 else 1e-9) if rtol is None else check_positive("rtol", rtol)
     limit = check_count("max_iterations", max_iterations)
-    return in_layout(op, _basis_pursuit(op, y, noise, rtol, limit, is_traced(noise) or noise > 0))
+    has_noise = is_traced(noise) or noise > 0
+    may_rotate = fallback and op.shape[0] <= _MOST_ROWS and not isinstance(op, Sketch)
+    if jnp.iscomplexobj(y):
+        op, y, noise = la.without_derivative((op, y, noise), "Complex basis pursuit has no derivative.")
+
+    def solve(inputs: Any, _: bool) -> _Found:
+        found, is_slow = _pursue(*inputs, may_rotate)
+        return la.when(is_slow, lambda: _in_eigenbasis(*inputs, found), found) if may_rotate else found
+
+    return in_layout(op, _solution(op, y, noise, la.freeze(solve, (op, y, noise, rtol, limit)), has_noise))
+
+
+class _Found(NamedTuple):
+    run: Run  # for y of unit scale
+    num_matvecs: Array  # besides the two of each iteration
+    is_finite: Array
 
 
 @compiled("has_noise")
-def _basis_pursuit(
-    op: Operator, y: Array, noise: Array, rtol: Array, limit: Array, has_noise: bool
-) -> Solution:
-    noise = jnp.asarray(noise, y.real.dtype)
-    if jnp.iscomplexobj(y):
-        op, y, noise = la.without_derivative((op, y, noise), "Complex basis pursuit has no derivative.")
-    x, run, spent = la.freeze(lambda inputs, _: _solve(*inputs), (op, y, noise, rtol, limit))
+def _solution(op: Operator, y: Array, noise: Array, found: _Found, has_noise: bool) -> Solution:
+    run, noise = found.run, jnp.asarray(noise, y.real.dtype)
+    x = jnp.where(found.is_finite, run.answer.x * la.magnitude(y), jnp.nan)
     x = x if jnp.iscomplexobj(y) else differentiated(op, y, x, noise if has_noise else None)
-    return Solution(x, run.is_solved, relative_residual(op, x, y), run.iterations, spent)
+    spent = found.num_matvecs + 2 * run.iterations
+    return Solution(x, run.is_solved & found.is_finite, relative_residual(op, x, y), run.iterations, spent)
 
 
-def _solve(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array) -> tuple[Array, Run, Array]:
-    (m, n), unit = op.shape, la.magnitude(y)
-    may_turn = m <= _MOST_ROWS and not isinstance(op, Sketch)
-    op = held(op, y.real.dtype) if isinstance(op, Sketch) else op
-    y, noise = y / unit, noise / unit
-    correlations = op.H._matvec(y)
-    length, pull = la.norm(y), la.norm(correlations)
+def _posed(op: Operator, y: Array, noise: Array, rtol: Array) -> Pursuit:
+    op, unit = held(op, y.real.dtype) if isinstance(op, Sketch) else op, la.magnitude(y)
+    noise = jnp.asarray(noise, unit.dtype) / unit
+    return Pursuit(op, y / unit, noise, jnp.ones(len(y), unit.dtype), rtol, la.norm(y / unit))
+
+
+@compiled("may_rotate")
+def _pursue(
+    op: Operator, y: Array, noise: Array, rtol: Array, limit: Array, may_rotate: bool
+) -> tuple[_Found, Array]:
+    """Also whether it stopped short, to go on in the eigenbasis."""
+    problem = _posed(op, y, noise, rtol)
+    correlations = problem.op.H._matvec(problem.y)
+    pull = la.norm(correlations)
     # The iteration raises this if it is too low.
-    size = 1.1 * rough_norm(op, (correlations / pull)[:, None], 6)
-    weight = length**2 * (jnp.max(jnp.abs(correlations)) / pull) / pull * size
-    problem = Pursuit(op, y, noise, jnp.ones(m, size.dtype), rtol, length)
+    size = 1.1 * rough_norm(problem.op, (correlations / pull)[:, None], 6)
+    weight = problem.length**2 * (jnp.max(jnp.abs(correlations)) / pull) / pull * size
     zero = Pair(0 * correlations, 0 * y, 0 * y, 0 * correlations)
-    run = start_run(zero, weight, size, jnp.int32(0))._replace(is_solved=length <= noise)
+    run = start_run(zero, weight, size, jnp.int32(0))._replace(is_solved=problem.length <= problem.noise)
+    run, spent = _stages(
+        problem, run, jnp.minimum(limit, max(_PATIENCE, 2 * len(y))) if may_rotate else limit
+    )
+    is_slow = ~run.is_solved & (run.iterations < limit) & jnp.isfinite(weight)
+    return _Found(run, spent + 8, jnp.all(jnp.isfinite(correlations))), is_slow
+
+
+def _stages(problem: Pursuit, run: Run, until: Array) -> tuple[Run, Array]:
+    """Iterations, and a jump whenever they have doubled. Also the products that the jumps took."""
+    m, n = problem.op.shape
     width = min(n, max(1, m // 2), _MOST_COLUMNS, max(1, _MOST_ENTRIES // m))
 
-    def stages(problem: Pursuit, run: Run, rounds: Array, until: Array) -> tuple[Run, Array]:
-        def stage(state: tuple[Run, Array]) -> tuple[Run, Array]:
-            run = iterate(
-                problem, state[0], jnp.minimum(until, jnp.maximum(_FIRST_JUMP, 2 * state[0].iterations))
-            )
-            # Any other operator's columns would cost more than the iterations that they save.
-            if dense_matrix(problem.op) is None:
-                return run, state[1]
-            jumps = ~run.is_solved & (noise == 0)
-            pair, rounds = la.when(
-                jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0))
-            )
-            landed = run._replace(answer=pair, is_solved=jnp.bool_(True))
-            return la.select(jumps & problem.is_solved(pair), landed, run), state[1] + rounds
+    def stage(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run = iterate(
+            problem, state[0], jnp.minimum(until, jnp.maximum(_FIRST_JUMP, 2 * state[0].iterations))
+        )
+        # Any other operator's columns would cost more than the iterations that they save.
+        if dense_matrix(problem.op) is None:
+            return run, state[1]
+        jumps = ~run.is_solved & (problem.noise == 0)
+        pair, rounds = la.when(jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0)))
+        landed = run._replace(answer=pair, is_solved=jnp.bool_(True))
+        return la.select(jumps & problem.is_solved(pair), landed, run), state[1] + (width + 2) * rounds
 
-        def goes_on(state: tuple[Run, Array]) -> Array:
-            return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
+    def goes_on(state: tuple[Run, Array]) -> Array:
+        return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
 
-        return la.while_loop(goes_on, stage, (run, rounds))
-
-    def in_eigenbasis() -> tuple[Run, Array]:
-        turned, pair = _turned(problem, run)
-        return stages(turned, start_run(pair, run.weight, 1.02 * run.size, run.iterations), rounds, limit)
-
-    run, rounds = stages(
-        problem, run, jnp.int32(0), jnp.minimum(limit, max(_PATIENCE, 2 * m)) if may_turn else limit
-    )
-    is_turned = may_turn & ~run.is_solved & (run.iterations < limit) & jnp.isfinite(weight)
-    if may_turn:
-        run, rounds = la.when(is_turned, in_eigenbasis, (run, rounds))
-    is_finite = jnp.all(jnp.isfinite(correlations))
-    spent = 8 + 2 * run.iterations + (width + 2) * rounds + is_turned * 2 * (m + 1)
-    return (
-        jnp.where(is_finite, run.answer.x * unit, jnp.nan),
-        run._replace(is_solved=run.is_solved & is_finite),
-        spent,
-    )
+    return la.while_loop(goes_on, stage, (run, jnp.int32(0)))
 
 
-def _turned(problem: Pursuit, run: Run) -> tuple[Pursuit, Pair]:
-    """In the eigenbasis of A Aᴴ."""
-    op, y = problem.op, problem.y
+@compiled()
+def _in_eigenbasis(op: Operator, y: Array, noise: Array, rtol: Array, limit: Array, found: _Found) -> _Found:
+    """That of A Aᴴ, whose eigenvalues then precondition the dual steps."""
+    problem, run = _posed(op, y, noise, rtol), found.run
     values, vectors = la.eigh(weighted_gram(op.H, jnp.full(op.shape[1], 1 / run.size)) / run.size)
     metric = jnp.maximum(values, 0) + 16 * la.epsilon(y.dtype) * values[-1]
-    turned = problem._replace(op=as_operator(la.adjoint(vectors)) @ op, y=la.inner(vectors, y), metric=metric)
-    return turned, turned.pair(run.answer.x, la.inner(vectors, run.answer.dual))
+    problem = problem._replace(
+        op=as_operator(la.adjoint(vectors)) @ op, y=la.inner(vectors, problem.y), metric=metric
+    )
+    pair = problem.pair(run.answer.x, la.inner(vectors, run.answer.dual))
+    run, spent = _stages(problem, start_run(pair, run.weight, 1.02 * run.size, run.iterations), limit)
+    return found._replace(run=run, num_matvecs=found.num_matvecs + spent + 2 * (len(y) + 1))
 
 
 def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:

@@ -13,6 +13,7 @@ from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._objective import Objective
 
 
+@jax.jit
 def row_lengths(factor: Array) -> Array:
     """A column of divisors that bring the rows to length 1, unless they are lost in rounding."""
     lengths = la.norm(factor, axis=1)
@@ -32,6 +33,7 @@ def _root(factor: Array) -> Array:
     )
 
 
+@jax.jit
 def balancing(factors: Factors) -> Factors:
     """The two matrices that, applied from the left, turn the factors into √s uᵀ and √s vᵀ of their SVD."""
     left, right = map(_root, factors)
@@ -44,11 +46,13 @@ def transformed(matrices: Factors, factors: Factors) -> Factors:
     return la.matmul(matrices[0], factors[0]), la.matmul(matrices[1], factors[1])
 
 
+@jax.jit
 def balanced(factors: Factors) -> Factors:
     """With the largest entry of each left vector positive, and 0 for both vectors if one is."""
     left, right = transformed(balancing(factors), factors)
-    signs = jnp.where(jnp.max(left, axis=1) >= -jnp.min(left, axis=1), 1, -1) * (
-        left.any(axis=1) & right.any(axis=1)
+    low, high = jnp.min(left, axis=1), jnp.max(left, axis=1)
+    signs = (
+        jnp.where(high >= -low, 1, -1) * (jnp.maximum(high, -low) > 0) * (jnp.max(jnp.abs(right), axis=1) > 0)
     )
     return signs[:, None].astype(left.dtype) * left, signs[:, None].astype(left.dtype) * right
 
@@ -66,7 +70,7 @@ def least_norm(table: Table, factors: Factors, sides: tuple[int, ...]) -> Factor
     for side in sides:
         x, grams = factors[side], table.grams(table.is_seen.astype(table.dtype), factors[1 - side], side)
         factors = with_side(factors, side, jnp.where(table.counts(side) < len(x), shortest(x, grams), x))
-    return factors
+    return balanced(factors) if len(sides) == 2 else factors
 
 
 class Scaled(NamedTuple):

@@ -26,6 +26,7 @@ from jaxsketch.lowrank.continuous._solve import (
     needs_robust_start,
     pose,
     refine,
+    settled,
 )
 from jaxsketch.lowrank.continuous._starts import best_run, truncated_svd
 from jaxsketch.lowrank.continuous._weighted import weighted
@@ -130,9 +131,9 @@ def _search(
     posed = pose(la.branch(key, 0), table, objective, rank, start)
     table, sample, objective = posed.fixed
     if start is not None:
-        return posed, refine(table, sample, objective, lax.stop_gradient(posed.given), effort), None
+        return posed, settled(refine(table, sample, objective, lax.stop_gradient(posed.given), effort)), None
     run = best_run(la.branch(key, 1), table, sample, _first(objective), rank, *effort)
-    return posed, run, is_patterned(table) if looks_for_pattern else None
+    return posed, settled(run), is_patterned(table) if looks_for_pattern else None
 
 
 @compiled()
@@ -140,7 +141,7 @@ def _reprojected(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
     table, sample, objective = posed.fixed
     first = _first(objective)
     factors = reweighted_projection(la.branch(la.branch(key, 0), 1), table, sample, first, run.factors)
-    return better(table, first, run, refine(table, sample, first, factors, effort))
+    return settled(better(table, first, run, refine(table, sample, first, factors, effort)))
 
 
 @compiled()
@@ -148,4 +149,4 @@ def _from_robust_start(key: Array, posed: Posed, run: Run, effort: Effort) -> Ru
     table, sample, objective = posed.fixed
     plain = truncated_svd(la.branch(key, 1), table, table.filled, len(run.factors[0]))
     start = better(table, objective, run, run._replace(factors=plain)).factors
-    return refine(table, sample, objective, start, effort)
+    return settled(refine(table, sample, objective, start, effort))

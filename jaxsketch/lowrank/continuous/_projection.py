@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
 from jaxsketch.lowrank.continuous._gauge import balancing, row_lengths
@@ -54,6 +53,7 @@ class _Point(NamedTuple):
     loss: Array
 
 
+@jax.jit
 def _eliminate(table: Table, objective: Objective, right: Array) -> _Point:
     """By QR: the designs that make alternation stall are too ill-conditioned for normal equations."""
     k, weights = len(right), table.weigh(1.0)
@@ -168,7 +168,6 @@ def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> A
     return la.fori_loop(jnp.int32(0), rounds, advance, start)[1]
 
 
-@compiled("is_given")
 def project(
     key: Array, table: Table, objective: Objective, first: Factors, is_given: bool, effort: Effort
 ) -> Run:

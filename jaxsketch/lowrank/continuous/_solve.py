@@ -97,7 +97,7 @@ def pose(key: Array, table: Table, objective: Objective, rank: int, given: Facto
 
 
 def finish(posed: Posed, run: Run, sides: tuple[int, ...] = (0, 1)) -> Fitted:
-    """From a run that has fitted the factors in `sides`, to a result in the original units."""
+    """From a run that has fitted the factors in `sides`, and is `settled` if both, to the original units."""
     factors = run.factors
     if posed.objective.ridge is None:
         factors = la.when(
@@ -109,9 +109,7 @@ def finish(posed: Posed, run: Run, sides: tuple[int, ...] = (0, 1)) -> Fitted:
 @compiled("sides")
 def _finish(posed: Posed, run: Run, sides: tuple[int, ...]) -> Fitted:
     (table, objective, problem, sample, given, _), factors = posed, run.factors
-    if len(sides) == 2:
-        factors = balanced(factors)
-    elif given is not None:
+    if len(sides) == 1 and given is not None:
         factors = factors[0], given[1]
     result = problem.root * factors[0], problem.root * factors[1]
     inputs = table, objective, problem, factors, run.width
@@ -151,6 +149,11 @@ def regress_rows(table: Table, sample: Table, objective: Objective, right: Array
     start = begin(factors, first_width(first, sample, factors))
     run = alternate(table, sample, first, start, effort.rtol, effort.limit, (0,))
     return run if first is objective else refine(table, sample, objective, run.factors, effort, (0,))
+
+
+def settled(run: Run) -> Run:
+    """Each program of a search ends with this, whose kernels it has compiled already."""
+    return run._replace(factors=balanced(run.factors))
 
 
 def better(table: Table, objective: Objective, run: Run, other: Run) -> Run:

@@ -27,6 +27,7 @@ from jaxsketch.lowrank.continuous._solve import (
     finish,
     pose,
     refine,
+    settled,
 )
 from jaxsketch.lowrank.continuous._starts import best_run, tempered, truncated_svd
 
@@ -152,8 +153,10 @@ def _search(
     if method in ("projection", "sketched"):
         first = start or truncated_svd(start_key, table, tempered(table, table.filled), rank)
         if method == "sketched":
-            return posed, alternate_sketched(key, table, objective, first, sketch, size, rtol, limit), None
-        return posed, project(key, table, objective, first, start is not None, effort), None
+            run = alternate_sketched(key, table, objective, first, sketch, size, rtol, limit)
+        else:
+            run = project(key, table, objective, first, start is not None, effort)
+        return posed, settled(run), None
 
     # With equal weights on all entries, alternation is subspace iteration, and does not stall.
     weights = table.weigh(1.0)
@@ -161,14 +164,14 @@ def _search(
     rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
     if start is None:
         starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts
-        run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds)
+        run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds, method != "auto")
     else:
         run = refine(table, sample, objective, start, effort._replace(limit=rounds))
-    return posed, run, is_trial & ~run.converged
+    return posed, settled(run), is_trial & ~run.converged
 
 
 @compiled()
 def _projected(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
     table, _, objective = posed.fixed
     other = project(la.branch(key, 2), table, objective, run.factors, posed.given is not None, effort)
-    return better(table, objective, run, other)
+    return settled(better(table, objective, run, other))

@@ -5,11 +5,11 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsketch._internal._arrays import as_numbers, is_array_like
-from jaxsketch._internal._checks import is_scipy_sparse, is_sparse, is_traced
+from jaxsketch._internal._checks import is_scipy_sparse, is_sparse
+from jaxsketch._internal._compile import is_plain
 from jaxsketch.operators._core import Operator
 
 # Rows are handed on in chunks of about so many stored entries.
@@ -44,7 +44,7 @@ def is_streamed(A: Any, like: Any, progress: bool, *others: Any) -> bool:
     is_blocks = is_block_source(A, like)
     if not is_blocks and not (_is_on_disk(A) and len(A.shape) == 2 and 0 not in A.shape):
         return False
-    if any(map(is_traced, (jax.device_put(np.bool_(False)), *others))):
+    if not is_plain(others):
         if is_blocks:
             raise ValueError("Blocks of rows are read on the host; call this outside jit, vmap and grad.")
         return False

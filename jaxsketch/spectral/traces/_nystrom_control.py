@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, deviation
+from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder
 
 # The weight is fitted to the samples that it corrects, so there must be many more of them than one.
 _FEWEST_PROBES = 16
@@ -38,19 +38,19 @@ def nystrom_control(
 
     def weighted() -> LeftOut:
         inverse = la.invert_upper(factor)
-        asymmetry = la.norm(
-            la.inner(inverse, la.matmul(remainder.core - la.adjoint(remainder.core), inverse))
-        )
+        skew = la.inner(inverse, la.matmul(remainder.core - la.adjoint(remainder.core), inverse))
         gram = la.inner(inverse, la.matmul(_outside_gram(basis, products, scale, remainder.core), inverse))
         # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
-        is_plausible = jnp.trace(gram).real <= (jnp.mean(samples).real + 2 * deviation(samples)) / scale
+        mean = jnp.mean(samples).real / scale
+        errors = samples.real / scale - mean
+        is_plausible = jnp.sum(la.diagonal(gram)).real <= mean + 2 * jnp.sqrt(jnp.sum(errors**2) / (k - 1))
+        is_hermitian = jnp.sum(la.squared(skew)) < _ASYMMETRY**2
         control = _control(remainder, inverse, gram)
         centred = (control.singly - jnp.mean(control.singly)).real
-        errors = (samples - jnp.mean(samples)).real / scale
         weight = jnp.clip(jnp.sum(centred * errors) / jnp.sum(centred**2), 0, _LARGEST_WEIGHT)
         weight = strength * scale * weight
         result = LeftOut(weight * control.singly, weight * control.paired)
-        return la.select((asymmetry < _ASYMMETRY) & is_plausible & jnp.isfinite(weight), result, nothing)
+        return la.select(is_hermitian & is_plausible & jnp.isfinite(weight), result, nothing)
 
     return la.when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
 
@@ -65,7 +65,7 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     """Each probe's test of the predicted remainder, less its trace. `gram` is R⁻ᴴ Zᴴ (I − Q Qᴴ) Z R⁻¹."""
     pairs = Pairs(remainder.directions)
     directions = la.inner(inverse, remainder.directions)
-    lengths = la.norm(directions, axis=0)
+    lengths = jnp.sqrt(jnp.sum(la.squared(directions), axis=0))
     whitened = Pairs(directions / lengths)
 
     # The probe is p + Q v, so w = R⁻ᴴ Zᴴ p + R v. Here dⱼᴴ R v = sⱼᴴ v / lengths[j], and sⱼᴴ v = sⱼᴴ Qᴴ ω.
@@ -82,6 +82,6 @@ def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     on_d = whitened.compress(gram) + cosines / lengths / lengths[:, None]
     on_s = pairs.compress(remainder.core)
     return LeftOut(
-        tests.singly - (jnp.trace(gram) + la.diagonal(on_s) - la.diagonal(on_d)),
-        tests.paired - (jnp.trace(gram) + pairs.trace(on_s) - whitened.trace(on_d)),
+        tests.singly - (jnp.sum(la.diagonal(gram)) + la.diagonal(on_s) - la.diagonal(on_d)),
+        tests.paired - (jnp.sum(la.diagonal(gram)) + pairs.trace(on_s) - whitened.trace(on_d)),
     )

@@ -3,7 +3,6 @@
 See Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation".
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +10,13 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import deflated_sampler, plain_tally, probe
+from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
 from jaxsketch.spectral.traces._nystrom_control import nystrom_control
 from jaxsketch.spectral.traces._running_mean import (
     Stage,
     Tally,
     count_of,
-    empty_tally,
     only,
     tally_of,
     used_columns,
@@ -44,6 +42,12 @@ class _Stored(NamedTuple):
     basis_products: Array
 
 
+class _Samples(NamedTuple):
+    values: Array
+    size: Array  # of the terms that may have cancelled in them
+    shared: Array  # the error common to them all
+
+
 def draw_sketch(key: Array, op: Operator, count: int, kind: str, old: Sketch | None = None) -> Sketch:
     """A sketch with `count` more probes than `old`."""
     probe_key, basis_key = la.branches(key, 2)
@@ -65,7 +69,11 @@ def xtrace(
     products = op._matmat(sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
     products = jnp.hstack([stored.basis_products, products]) if stored else products
     is_used, strength = used_columns(sketch.probes, stored is not None), 1.0 if refine else None
-    tally, captured = _leave_one_out(op, sketch, products, kind != "rademacher", strength, is_used)
+    directions = removed_directions(sketch.r if is_used is None else sketch.r + jnp.diag(~is_used))
+    found, captured = _leave_one_out(sketch, directions, products, kind != "rademacher", strength, is_used)
+    tally = tally_of(
+        op, found.values, 2 * count_of(sketch.scales, is_used), found.size, found.shared, is_used
+    )
     sampler = deflated_sampler(kind or "rademacher", sketch.basis, captured, tally)
     return Stage(_Stored(sketch, products), tally, sampler, 2 * len(sketch.r))
 
@@ -77,7 +85,8 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     sketch = draw_sketch(sketch_key, op, budget // 2, kind or "gaussian")
     # This estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out.
     along, total = _centred(lax.stop_gradient(sketch))
-    own = la.column_dots(removed_directions(sketch.r), along)
+    directions = removed_directions(sketch.r)
+    own = la.column_dots(directions, along)
     share = (jnp.sum(la.squared(along)) - jnp.sum(la.squared(own))) / total
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
@@ -85,16 +94,23 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     products = op._matmat(block)
     # The control variate moves with the share, so switching it on at the threshold would bias the choice.
     strength = jnp.where(deflate, jnp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)
-    deflated = partial(_leave_one_out, op, sketch, products, kind != "rademacher", strength)
-    tally = la.when(deflate, lambda: deflated()[0], empty_tally(op, ()))
-    return la.when(~deflate, lambda: _plain(op, sketch, block, products, kind is None), tally)
+
+    def deflated() -> _Samples:
+        found, _ = _leave_one_out(sketch, directions, products, kind != "rademacher", strength)
+        return found._replace(values=jnp.tile(found.values, 2))
+
+    found = la.when(deflate, deflated, _plain(sketch, block, products, kind is None))
+    count = len(found.values)
+    return tally_of(
+        op, found.values, count, found.size, found.shared, ~deflate | (jnp.arange(count) >= count // 2)
+    )
 
 
-def _plain(op: Operator, sketch: Sketch, probes: Array, products: Array, normalize: bool) -> Tally:
+def _plain(sketch: Sketch, probes: Array, products: Array, normalize: bool) -> _Samples:
     first, second = la.column_dots(sketch.probes, sketch.products), la.forms_of(probes, products)
     if normalize:
         first = first / (jnp.sum(la.squared(sketch.probes), axis=0) / len(probes))
-    return plain_tally(op, second._replace(values=jnp.hstack([first, second.values])))
+    return _Samples(jnp.hstack([first, second.values]), second.size, jnp.zeros_like(second.size))
 
 
 def _centred(sketch: Sketch) -> tuple[Array, Array]:
@@ -116,19 +132,19 @@ def _compressed(sketch: Sketch, basis_products: Array) -> tuple[Array, ...]:
 
 
 def _leave_one_out(
-    op: Operator,
     sketch: Sketch,
+    directions: Array,
     basis_products: Array,
     normalize: bool,
     strength: Array | float | None,
     is_used: Array | None = None,
-) -> tuple[Tally, Array]:
+) -> tuple[_Samples, Array]:
     """The XTrace samples, less this share of the Nyström control variate; and tr(Qᴴ A Q)."""
     core, along, probed, first, values, lengths = _compressed(sketch, basis_products)
     n, k = len(sketch.probes), count_of(lengths, is_used)
     forward = first - la.matmul(core, along)
     remainder = Remainder(
-        directions=removed_directions(sketch.r if is_used is None else sketch.r + jnp.diag(~is_used)),
+        directions=directions,
         core=core,
         along=along,
         forward=forward,
@@ -140,7 +156,7 @@ def _leave_one_out(
     pairs, forms = Pairs(remainder.directions), remainder.rescale(remainder.forms())
     lost = pairs.compress(core)
     corrections, paired = forms.singly - la.diagonal(lost), forms.paired - pairs.trace(lost)
-    captured = jnp.trace(core)
+    captured = jnp.sum(la.diagonal(core))
 
     if strength is not None:
         control = nystrom_control(remainder, sketch.basis, basis_products, corrections, strength)
@@ -148,8 +164,5 @@ def _leave_one_out(
         frozen = lax.stop_gradient(captured)
         growth = 1 + (captured - frozen) / jnp.where(jnp.any(control.singly != 0), frozen, 1)
         corrections, paired = corrections - growth * control.singly, paired - control.paired
-    shared, size = (
-        shared_error(*lax.stop_gradient((corrections, paired)), is_used),
-        la.norm(lax.stop_gradient(core)),
-    )
-    return tally_of(op, captured + corrections, 2 * k, size, shared, is_used), captured
+    shared = shared_error(*lax.stop_gradient((corrections, paired)), is_used)
+    return _Samples(captured + corrections, la.norm(lax.stop_gradient(core)), shared), captured
