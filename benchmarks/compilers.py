@@ -25,9 +25,9 @@ from jax.experimental.topologies import get_topology_desc
 
 import jaxsketch as js
 from benchmarks import problems
-from jaxsketch.strings._minhash import least_words
+from jaxsketch.strings._minhash import minhash
 from jaxsketch.strings.alignment._band import Lanes, sweep
-from jaxsketch.strings.alignment._overlap import best_cells
+from jaxsketch.strings.alignment._smith_waterman import banded_smith_waterman
 
 # CountSketch may take this many times the estimate for one pass over its input.
 MOST_PASSES = 4
@@ -77,8 +77,8 @@ def aligned(key: jax.Array, reads: jax.Array, lengths: jax.Array, task: jax.Arra
     both = jnp.stack([reads, reads[::-1]]).astype(jnp.int8)
     return (
         sweep(jax.tree.map(lambda part: part[None], events), lanes, task, 32),
-        best_cells(both, lengths[0], task, 32),
-        least_words(both, task, lengths[:16].astype(jnp.uint32), task > 0),
+        banded_smith_waterman(both, lengths[0], task, 32),
+        minhash(both, task, lengths[:16].astype(jnp.uint32), task > 0),
     )
 
 

@@ -60,14 +60,14 @@ def tables(arguments: Namespace) -> Iterator[Result]:
     rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
     for name in ("wine", "breast_cancer", "diabetes", "iris"):
         X, errors, seconds = getattr(datasets, f"load_{name}")().data, [], []
-        for is_gap in rng.random((10, *X.shape)) < 0.2:
-            A = np.where(is_gap, np.nan, X)
+        for is_missing in rng.random((10, *X.shape)) < 0.2:
+            A = np.where(is_missing, np.nan, X)
             centres, scales = np.nanmean(A, axis=0), np.nanstd(A, axis=0)
             with warnings.catch_warnings(action="ignore"):
                 peers = impute.IterativeImputer(random_state=0), impute.KNNImputer()
                 theirs = [centres + scales * peer.fit_transform((A - centres) / scales) for peer in peers]
             ours, taken = timed(lambda A: js.lowrank.complete(key, A).filled(), A)
-            errors.append([_rmse(((filled - X) / X.std(axis=0))[is_gap]) for filled in (ours, *theirs)])
+            errors.append([_rmse(((filled - X) / X.std(axis=0))[is_missing]) for filled in (ours, *theirs)])
             seconds.append(taken)
         mean = np.mean(errors, axis=0)
         measured = "{:.3f}, against {:.3f} for IterativeImputer and {:.3f} for KNNImputer".format(*mean)

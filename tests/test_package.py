@@ -13,9 +13,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsketch as js
-from jaxsketch.strings._minhash import least_words
+from jaxsketch.strings._minhash import minhash
 from jaxsketch.strings.alignment._band import Lanes, sweep
-from jaxsketch.strings.alignment._overlap import best_cells
+from jaxsketch.strings.alignment._smith_waterman import banded_smith_waterman
 from tests.helpers import assert_portable
 
 LAYERS = [
@@ -140,8 +140,8 @@ ESTIMATORS = {
             jnp.int32(1),
             16,
         ),
-        best_cells(jnp.stack([reads.symbols.T] * 2), jnp.int32(4), jnp.int32(2), 4),
-        least_words(
+        banded_smith_waterman(jnp.stack([reads.symbols.T] * 2), jnp.int32(4), jnp.int32(2), 4),
+        minhash(
             jnp.zeros((2, 64, 8), jnp.int8) + reads.symbols[0, 0], jnp.int32(4), jnp.ones(2, jnp.uint32), True
         ),
         js.strings.count(js.strings.Population(BITS, [1.0]), "01"),

@@ -11,7 +11,7 @@ from jaxsketch._internal._checks import is_array, is_traced, working_dtype
 from jaxsketch._internal._precision import check_precision, column_name, warn_of_range
 
 # The types of what tables put in place of a number.
-_GAPS = frozenset({"NoneType", "NAType", "NaTType"})
+_MISSING = frozenset({"NoneType", "NAType", "NaTType"})
 
 
 def is_array_like(value: Any) -> bool:
@@ -21,7 +21,7 @@ def is_array_like(value: Any) -> bool:
 def as_numbers(name: str, values: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of numbers with all their digits.
 
-    A gap in a table becomes NaN. A masked array keeps its mask.
+    A missing entry in a table becomes NaN. A masked array keeps its mask.
     """
     if isinstance(values, jax.Array):
         return values
@@ -49,15 +49,15 @@ def _numeric(name: str, values: Any) -> Any:
         return array
     cells = array.ravel().tolist()
     kinds = set(map(type, cells))
-    gaps = {kind for kind in kinds if kind.__name__ in _GAPS}
-    if others := {kind for kind in kinds - gaps if not issubclass(kind, numbers.Number | np.bool_)}:
+    missing = {kind for kind in kinds if kind.__name__ in _MISSING}
+    if others := {kind for kind in kinds - missing if not issubclass(kind, numbers.Number | np.bool_)}:
         at = next(i for i, cell in enumerate(cells) if type(cell) in others)
         if array.ndim == 2:
             name = f"Column {column_name(values, at % array.shape[1])} of {name}"
         raise _refusal(name, cells[at])
-    if not array.ndim and gaps:
+    if not array.ndim and missing:
         raise _refusal(name, cells[0])
-    found = np.array([np.nan if type(cell) in gaps else cell for cell in cells] if gaps else cells)
+    found = np.array([np.nan if type(cell) in missing else cell for cell in cells] if missing else cells)
     return (found.astype(np.float64) if found.dtype == object else found).reshape(array.shape)
 
 

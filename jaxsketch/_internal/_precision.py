@@ -106,7 +106,7 @@ def _suspects(table: np.ndarray, bound: float) -> np.ndarray:
     low, high = np.fmin.reduce(sample), np.fmax.reduce(sample)
     is_close = ~(high - (low + 0.0) > 16 * bound * np.abs(high + 0.0))
     if is_close.any():
-        # Among gaps, one value shows nothing.
+        # Among missing entries, one value shows nothing.
         is_close &= (low != high) | ((sample == sample).sum(0) < 2)
     return columns[is_close]
 

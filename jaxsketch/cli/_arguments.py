@@ -164,7 +164,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, file_help: str, directio
         nargs="+",
         action=_Primers,
         metavar="BASES",
-        help="the forward and the reverse primer: turn the reads by them, and keep what lies between",
+        help="the forward and the reverse primer: orient the reads by them, and keep what lies between",
     )
     parser.add_argument(
         "--both-directions",

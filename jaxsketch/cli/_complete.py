@@ -1,4 +1,4 @@
-"""`jaxsketch complete`: a table with its gaps filled, or predictions from a list of entries."""
+"""`jaxsketch complete`: a table with its missing entries filled, or predictions from a list of entries."""
 
 import argparse
 from collections.abc import Iterator
@@ -54,7 +54,8 @@ def run_complete(arguments: argparse.Namespace) -> int:
         print_columns(list(_lines(result, arguments.robust)))
     if result["format"] == "table" and arguments.format == "auto" and not result["num_predicted"]:
         complain(
-            "warning", "the table has no gap to fill; if it lists entries, pass --columns ROW COLUMN VALUE"
+            "warning",
+            "the table has no missing entry to fill; if it lists entries, pass --columns ROW COLUMN VALUE",
         )
     if not result["converged"]:
         complain("warning", "the fit has not converged; judge it by the held-out error")
@@ -111,9 +112,9 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
         filled = _within_scale(fit.to_dense(), values)
         changes: dict[int, dict[int, str]] = {row.line: {} for row in sheet.rows}
         for at, column in enumerate(columns):
-            if (gaps := np.flatnonzero(np.isnan(values[:, at]))).size:
+            if (missing := np.flatnonzero(np.isnan(values[:, at]))).size:
                 write = number_writer(values[:, at], mark, sheet.cells(column)[:1000])
-                for row in gaps:
+                for row in missing:
                     changes[sheet.rows[row].line][column] = write(filled[row, at])
         rewrite(arguments.output, sheet, mark, changes)
     return {
@@ -127,11 +128,11 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
 
 def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Options) -> dict[str, Any]:
     values, (n, d), pairs = entries.values, map(len, entries.ids), None
-    gaps, centre = np.flatnonzero(np.isnan(values)), np.nanmedian(values)
+    missing, centre = np.flatnonzero(np.isnan(values)), np.nanmedian(values)
     if arguments.predict is not None:
         with reading(arguments.predict) as path:
             pairs = read_pairs(path, entries, options)
-    elif not gaps.size and arguments.output is not None:
+    elif not missing.size and arguments.output is not None:
         with reading(arguments.file):
             subject = f"without --predict, the whole table of {dimensions((n, d))}"
             check_bytes(_BYTES_PER_CELL * n * d, options.max_bytes, subject)
@@ -151,7 +152,7 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
         "format": "list",
         "shape": (n, d),
         "error_unit": None,
-        "num_predicted": len(gaps),
+        "num_predicted": len(missing),
     }
     result |= _summary(fit, values, held_out_errors(values, predict, 1.0, arguments.seed), arguments.robust)
     if pairs is not None:
@@ -162,12 +163,12 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
             result["error_on_pairs"] = typical_error((found - pairs.values)[is_given], arguments.robust)
         if arguments.output is not None:
             _write_pairs(arguments.output, pairs, values, found, np.asarray(fit.stderr(*pairs.places)))
-    elif gaps.size and arguments.output is not None:
+    elif missing.size and arguments.output is not None:
         found, write = (
-            predicted(fit, *(at[gaps] for at in entries.places)),
+            predicted(fit, *(at[missing] for at in entries.places)),
             number_writer(values, entries.mark),
         )
-        lines = (entries.sheet.rows[row].line for row in gaps)
+        lines = (entries.sheet.rows[row].line for row in missing)
         changes = {line: {entries.columns[2]: write(x)} for line, x in zip(lines, found, strict=True)}
         rewrite(arguments.output, entries.sheet, entries.mark, changes)
     elif arguments.output is not None:

@@ -48,7 +48,9 @@ def _robust(key: Array, rng: np.random.Generator) -> Recovery:
     clean, draws = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 100)), rng.random((200, 100))
     dirty = np.select([draws < 0.05, draws > 0.8], [20, np.nan], clean + 0.01 * rng.normal(size=clean.shape))
     return Recovery(
-        "low rank: a table with 5% outliers and 20% gaps", js.lowrank.lp(key, dirty, 3).to_dense(), clean
+        "low rank: a table with 5% outliers and 20% missing entries",
+        js.lowrank.lp(key, dirty, 3).to_dense(),
+        clean,
     )
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsketch import fields, lowrank
-from jaxsketch.cli._gapped import read_gapped
+from jaxsketch.cli._incomplete import read_incomplete
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
 from jaxsketch.cli._report import NO_RESULT, setting_of
 from jaxsketch.cli._running import ended_by_interrupt, running
@@ -24,7 +24,7 @@ def run_lowrank(arguments: argparse.Namespace) -> int:
     algebra = arguments.field
     p = 0.0 if algebra else 2.0 if arguments.nonnegative else arguments.p or 1.0
     with ended_by_interrupt(), running(arguments) as (device, dtype):
-        matrix, missing = read_gapped(arguments, dtype)
+        matrix, missing = read_incomplete(arguments, dtype)
         with warnings.catch_warnings(action="ignore", category=lowrank.GapWarning):
             fit = jax.device_get(jax.block_until_ready(_fit(arguments, matrix, p)))
     if not (np.isfinite(fit.left).all() and np.isfinite(fit.right).all()):

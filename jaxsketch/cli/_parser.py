@@ -115,7 +115,11 @@ def _complete(commands: Any) -> None:
     parser.set_defaults(run="_complete:run_complete")
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV, TSV or other delimited text; it may be compressed")
-    add("--output", metavar="OUT.csv", help="write the file there with its gaps filled, or the predictions")
+    add(
+        "--output",
+        metavar="OUT.csv",
+        help="write the file there with its missing entries filled, or the predictions",
+    )
     add("--predict", metavar="PAIRS", help="for a list: a file with the (row, column) pairs to predict")
     add("--robust", action="store_true", help="find outliers, and learn nothing from them")
     add("--rank", type=whole_number(1), metavar="K", help="the most components (default: from the data)")

@@ -13,7 +13,7 @@ from jaxsketch.cli._report import setting_of
 from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output, replacing
 from jaxsketch.cli._strands import csv_row, given_channel, reading_options, strand_file
-from jaxsketch.io.reads._sequences import read_pile
+from jaxsketch.io.reads._sequences import read_ragged
 from jaxsketch.strings import Population, decode, recover
 from jaxsketch.strings.pools._cluster import progress_bar
 from jaxsketch.strings.populations._recover import Options, by_likelihood
@@ -30,17 +30,17 @@ def run_recover(arguments: argparse.Namespace) -> int:
     names: list[str] | None = None if arguments.assignments is None else []
     with running(arguments, False) as (device, dtype), progress_bar(sys.stderr.isatty()) as bar:
         bar.set_description("reading")
-        pile = read_pile(arguments.file, names=names, advance=bar.update, **reading_options(arguments))
+        ragged = read_ragged(arguments.file, names=names, advance=bar.update, **reading_options(arguments))
         key, setting = (
             jax.random.key(arguments.seed),
             (arguments.size, arguments.length, given_channel(arguments)),
         )
         options = Options(arguments.both_directions, arguments.primers, arguments.keep_doubtful)
         if arguments.method == "likelihood":
-            found = by_likelihood(key, pile, *setting, options, bar)
+            found = by_likelihood(key, ragged, *setting, options, bar)
         else:
-            found = recover(key, pile.as_reads(), *setting, arguments.method, **options._asdict())
-    strands, unrelated = decode(found.strings), max(0, len(pile) - int(found.num_reads.sum()))
+            found = recover(key, ragged.as_reads(), *setting, arguments.method, **options._asdict())
+    strands, unrelated = decode(found.strings), max(0, len(ragged) - int(found.num_reads.sum()))
     columns = {"weight": found.weights.round(6).tolist(), "num_reads": found.num_reads.tolist()}
     if arguments.size is None:
         columns["confidence"] = found.confidence.round(6).tolist()
@@ -58,7 +58,7 @@ def run_recover(arguments: argparse.Namespace) -> int:
         print_columns(
             [
                 ("strands", f"{len(strands):,}, {sure}"),
-                ("reads", f"{len(pile):,}, {unrelated:,} in no strand"),
+                ("reads", f"{len(ragged):,}, {unrelated:,} in no strand"),
             ]
         )
     else:

@@ -37,16 +37,16 @@ from jaxsketch.linalg._dense import (
 )
 from jaxsketch.linalg._jacobi import quiet_eigh
 from jaxsketch.linalg._lanczos import (
-    Chains,
     Krylov,
+    LanczosState,
     Multiply,
     Ritz,
     check_depths,
-    extend_chains,
     extend_krylov,
+    extend_lanczos,
     ritz_pairs,
-    start_chains,
     start_krylov,
+    start_lanczos,
     thick_restart_lanczos,
 )
 from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop

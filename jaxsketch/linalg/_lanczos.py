@@ -2,9 +2,9 @@
 
 The columns of the block are kept apart or joined:
 
-- In `Chains` each column has its own tridiagonal matrix. Nothing is orthogonalised again, which delays
-  functions of A but does not spoil them, and no basis need be stored. A column that breaks down is exact,
-  and stops.
+- In a `LanczosState` each column has its own tridiagonal matrix. Nothing is orthogonalised again, which
+  delays functions of A but does not spoil them, and no basis need be stored. A column that breaks down is
+  exact, and stops.
 - In a `Krylov` space they share one orthonormal basis. A direction that breaks down is replaced at random.
 
 Nothing here has a derivative.
@@ -37,7 +37,7 @@ def _recur(product: Array, current: Array, previous: Array, beta: Array) -> tupl
     return alpha, residual - times(current, alpha)
 
 
-class Chains(NamedTuple):
+class LanczosState(NamedTuple):
     previous: Array
     current: Array
     alphas: Array  # (capacity, columns)
@@ -56,21 +56,23 @@ class Chains(NamedTuple):
         return self.skew > epsilon(self.skew.dtype) ** 0.25 * self.size + 16 * noise
 
 
-def start_chains(block: Array, capacity: int, keep_basis: bool) -> Chains:
-    """Chains from the directions of the columns, with room for `capacity` steps."""
+def start_lanczos(block: Array, capacity: int, keep_basis: bool) -> LanczosState:
+    """From the directions of the columns, with room for `capacity` steps."""
     lengths = norm(block, axis=0)
     zeros = jnp.zeros((capacity + 1, len(lengths)), lengths.dtype)
     basis = jnp.zeros((capacity if keep_basis else 0, *block.shape), block.dtype)
     first = block / jnp.where(lengths == 0, 1, lengths)
-    return Chains(jnp.zeros_like(block), first, zeros[1:], zeros, basis, jnp.int32(0), zeros[0], zeros[0])
+    return LanczosState(
+        jnp.zeros_like(block), first, zeros[1:], zeros, basis, jnp.int32(0), zeros[0], zeros[0]
+    )
 
 
-def extend_chains(
-    chains: Chains, multiply: Multiply, depth: Array, project: Multiply = lambda block: block
-) -> Chains:
+def extend_lanczos(
+    lanczos: LanczosState, multiply: Multiply, depth: Array, project: Multiply = lambda block: block
+) -> LanczosState:
     """Go on to this depth, or until all columns break down. `project` confines them to a subspace."""
 
-    def step(c: Chains) -> Chains:
+    def step(c: LanczosState) -> LanczosState:
         product, beta = multiply(c.current), c.betas[c.depth]
         alpha, residual = _recur(product, c.current, c.previous, beta)
         residual = project(residual)
@@ -79,7 +81,7 @@ def extend_chains(
         is_broken = length <= _BREAKDOWN * epsilon(size.dtype) * size
         # The entry above the diagonal should mirror β. Rounding moves it by ε‖A‖²/β.
         mismatch = jnp.sqrt(jnp.abs(column_dots(c.previous, product) - beta)) * jnp.sqrt(beta)
-        return Chains(
+        return LanczosState(
             previous=c.current,
             current=jnp.where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
             alphas=c.alphas.at[c.depth].set(alpha.real),
@@ -90,25 +92,25 @@ def extend_chains(
             skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
         )
 
-    return while_loop(lambda c: (c.depth < depth) & ~c.has_ended, step, chains)
+    return while_loop(lambda c: (c.depth < depth) & ~c.has_ended, step, lanczos)
 
 
 class Ritz(NamedTuple):
-    """The eigenpairs of each chain's matrix, ascending. Places past its end repeat the first value."""
+    """The eigenpairs of each tridiagonal matrix, ascending. Places past its end repeat the first value."""
 
     values: Array  # (columns, capacity)
     vectors: Array  # (columns, capacity, capacity), with zero columns past the end
     is_used: Array
 
 
-def ritz_pairs(chains: Chains) -> Ritz:
-    capacity = len(chains.alphas)
+def ritz_pairs(lanczos: LanczosState) -> Ritz:
+    capacity = len(lanczos.alphas)
     places = jnp.arange(capacity, dtype=jnp.int32)
-    is_used = (places == 0) | ((places < chains.depth) & (chains.betas[:-1].T != 0))
-    scale = jnp.where(chains.size == 0, 1, chains.size)[:, None]
+    is_used = (places == 0) | ((places < lanczos.depth) & (lanczos.betas[:-1].T != 0))
+    scale = jnp.where(lanczos.size == 0, 1, lanczos.size)[:, None]
     # Padding lies above the spectrum, and so is sorted last.
-    diagonal = jnp.where(is_used, chains.alphas.T / scale, 2)
-    below = jnp.where(is_used, chains.betas[:-1].T / scale, 0)
+    diagonal = jnp.where(is_used, lanczos.alphas.T / scale, 2)
+    below = jnp.where(is_used, lanczos.betas[:-1].T / scale, 0)
 
     def solve(size: int) -> tuple[Array, Array]:
         identity, shifted = (jnp.eye(size, k=k, dtype=scale.dtype) for k in (0, -1))
@@ -117,11 +119,11 @@ def ritz_pairs(chains: Chains) -> Ritz:
         rest = (0, capacity - size)
         return jnp.pad(values, ((0, 0), rest)), jnp.pad(vectors, ((0, 0), rest, rest))
 
-    # The depth is known only at run time, and a shallow chain should not pay for the whole capacity.
+    # The depth is known only at run time, and a short run should not pay for the whole capacity.
     sizes = [capacity]
     while sizes[0] // 3 >= _SMALLEST_EIGENPROBLEM:
         sizes.insert(0, sizes[0] // 3)
-    which = jnp.sum(chains.depth > jnp.array(sizes[:-1], jnp.int32), dtype=jnp.int32)
+    which = jnp.sum(lanczos.depth > jnp.array(sizes[:-1], jnp.int32), dtype=jnp.int32)
     values, vectors = switch(which, [partial(solve, size) for size in sizes])
     return Ritz(scale * jnp.where(is_used, values, values[:, :1]), vectors * is_used[:, None], is_used)
 
@@ -153,7 +155,10 @@ def start_krylov(key: Array, block: Array, capacity: int) -> Krylov:
 
 
 def extend_krylov(
-    key: Array, space: Krylov, multiply: Multiply, is_wanted: Callable[[Krylov], Array] | None = None
+    key: Array,
+    space: Krylov,
+    multiply: Multiply,
+    is_wanted: Callable[[Krylov], Array | bool] = lambda _: True,
 ) -> Krylov:
     """Fill the space, for as long as `is_wanted` holds."""
     width, zero = space.width, jnp.int32(0)
@@ -175,8 +180,7 @@ def extend_krylov(
         )
 
     def goes_on(space: Krylov) -> Array:
-        has_room = space.size + width <= space.matrix.shape[1]
-        return has_room if is_wanted is None else has_room & is_wanted(space)
+        return (space.size + width <= space.matrix.shape[1]) & is_wanted(space)
 
     return while_loop(goes_on, step, space)
 

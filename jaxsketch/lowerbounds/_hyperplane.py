@@ -61,7 +61,7 @@ def lp_hyperplane(
 
     Args:
         key: A JAX random key.
-        A: A real matrix without gaps, with at least as many rows as columns.
+        A: A real matrix without missing entries, with at least as many rows as columns.
         p: A Python number from 1 on; for a tall A at most 50.
         num_starts: As for `p_to_q_minimum`, like the other options.
 
@@ -81,8 +81,8 @@ def lp_hyperplane(
     num_starts, *limits = check_effort(num_starts, rtol, max_iterations, A.dtype)
     objective = as_objective(p)
     if not is_traced(A) and not np.isfinite(A).all():
-        raise ValueError("A holds NaN or infinity; for a matrix with gaps, use js.lowrank.lp.")
-    # To a table, a traced NaN would be a gap. Infinity makes the whole fit NaN.
+        raise ValueError("A holds NaN or infinity; for a matrix with missing entries, use js.lowrank.lp.")
+    # To a table, a traced NaN would be a missing entry. Infinity makes the whole fit NaN.
     table = as_table(jnp.where(jnp.isnan(A), jnp.inf, A), None)
     return as_factorization(_lp_hyperplane(key, table, objective, tuple(limits), p, num_starts), objective)
 

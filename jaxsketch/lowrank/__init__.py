@@ -1,4 +1,4 @@
-"""Low-rank approximation where the SVD fails: outliers, weights, gaps, nonnegativity and finite fields."""
+"""Low-rank approximation with outliers, weights, missing entries, nonnegativity or finite fields."""
 
 from jaxsketch.lowrank._factorization import Factorization
 from jaxsketch.lowrank._gaps import GapWarning

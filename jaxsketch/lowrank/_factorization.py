@@ -38,9 +38,10 @@ class Factorization:
         loss: The objective of these factors, computed afresh.
         converged: Whether the tolerance was met. For a search, whether it was exhaustive.
         num_iterations: The rounds made from the start that won, or the guesses of a search.
-        gaps_trusted: False if the product's values in the gaps are likely to be worse than the columns'
-            means; `complete` predicts gaps. A plain call then also gives a `GapWarning`. `lp`, `weighted` and
-            `nonnegative` judge this from the residuals and from each gap's leverage; others leave it None.
+        gaps_trusted: False if the product's values at the missing entries are likely to be worse than the
+            columns' means; `complete` predicts missing entries. A plain call then also gives a `GapWarning`.
+            `lp`, `weighted` and `nonnegative` judge this from the residuals and from the leverage of each
+            missing entry; others leave it None.
     """
 
     left: Array
@@ -80,7 +81,8 @@ class Factorization:
         """Fit new rows against `right`, under the loss, ridge and constraint of this fit.
 
         Args:
-            A: Rows with as many columns as `right`, in any form that the fit took. They may have gaps.
+            A: Rows with as many columns as `right`, in any form that the fit took. They may have missing
+                entries.
             weights: For these rows.
             rtol: As for the fit.
             max_iterations: The most rounds.

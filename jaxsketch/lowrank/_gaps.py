@@ -1,4 +1,4 @@
-"""Whether a fit that is optimal on the known entries can be trusted in the gaps."""
+"""Whether a fit that is optimal on the known entries can be trusted at the missing entries."""
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._gauge import row_lengths, typical
 from jaxsketch.lowrank.continuous._objective import Objective
 
-# The most squared error that is expected in trusted gaps, in variances of their columns' known entries.
+# The most squared error that is expected at trusted missing entries, in variances of their columns' known
+# entries.
 _MOST_ERROR = 1.2
-# Gaps may truly vary more than the known entries. That counts as error as far as the regressions may
-# underrate theirs, and in any case from so many variances on.
+# Missing entries may truly vary more than the known entries. That counts as error as far as the regressions
+# may underrate theirs, and in any case from so many variances on.
 _UNDERRATED, _FARTHEST = 10, 1000
 # So much, times the root of their number, they may differ by chance.
 _BY_CHANCE = 4
@@ -26,22 +27,22 @@ _SAMPLE = 2**16
 
 
 class GapWarning(UserWarning):
-    """A fit's values in the gaps are likely to be worse than the columns' means. `complete` predicts gaps."""
+    """A fit is likely to predict missing entries worse than the columns' means do; use `complete`."""
 
 
 def warn_of_gaps(are_trusted: Array | None) -> None:
     if are_trusted is not None and not is_traced(are_trusted) and not are_trusted:
         warn_caller(
             "The gaps of this fit cannot be trusted: the known entries leave them too uncertain. To predict "
-            "gaps, use js.lowrank.complete; or lower the rank, or pass a ridge.",
+            "missing entries, use js.lowrank.complete; or lower the rank, or pass a ridge.",
             GapWarning,
         )
 
 
 def trusts_gaps(table: Table, objective: Objective, factors: Factors) -> Array:
     """True if there are none."""
-    has_gaps, is_full = _survey(table)
-    return la.when(has_gaps, lambda: _judged(table, objective, factors), is_full)
+    has_missing, is_full = _survey(table)
+    return la.when(has_missing, lambda: _judged(table, objective, factors), is_full)
 
 
 @compiled()
@@ -56,7 +57,7 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     table, objective, factors = lax.stop_gradient((prepared(table), objective, factors))
     (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
     is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
-    total, gaps = jnp.maximum(jnp.sum(counts[1]), 1), jnp.maximum(float(n) - counts[1], 0)
+    total, missing = jnp.maximum(jnp.sum(counts[1]), 1), jnp.maximum(float(n) - counts[1], 0)
     weights = trust = is_seen
     if table.weights is not None:
         weights = table.weigh(1.0)
@@ -94,36 +95,37 @@ def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
     # Under a squared loss of the same size, this ridge would do as much.
     ridge = 0 * size if loss is None else objective.ridge * size / la.magnitude(loss) * squares
 
-    # Errors are sums over the gaps, in variances of their columns. First, what the noise does to regressions.
+    # Errors are sums over the missing entries, in variances of their columns. First, what the noise does to
+    # regressions.
     row_errors, row_unknowns = _regressions(table, trust, 1 / variances, right, ridge, 0)
     column_errors, column_unknowns = _regressions(table, trust, jnp.ones(n, table.dtype), left, ridge, 1)
     spare = total - jnp.maximum(row_unknowns + column_unknowns - k * k, 0)
     shares = misfits / variances * total / jnp.maximum(spare, 1)
-    noise = jnp.sum(shares * gaps)
+    noise = jnp.sum(shares * missing)
     doubt = squares / jnp.maximum(spare, 1) * jnp.sum(row_errors) + jnp.sum(shares * column_errors)
     if objective.ridge is None:
         # Of a row or column with fewer entries than the rank, some components are simply left out.
         absent = [jnp.maximum(1 - count / k, 0) for count in counts]
-        doubt += jnp.sum(sizes / variances * (jnp.sum(absent[0]) + gaps * absent[1]))
+        doubt += jnp.sum(sizes / variances * (jnp.sum(absent[0]) + missing * absent[1]))
 
-    # Second, how much more the fit varies in the gaps than elsewhere. Spare components hide there.
+    # Second, how much more the fit varies at the missing entries than elsewhere. Spare components hide there.
     centres, middle = means(fitted), jnp.mean(left, axis=1)
     around = left - middle[:, None]
     whole = jnp.sum(right * la.matmul(la.matmul(around, around.T), right), axis=0)
     whole += n * (la.matmul(middle, right) - centres) ** 2
     known = table.sums(centred(fitted) ** 2, 1)
-    excess = jnp.sum((whole * (1 - 64 * eps) - known * (1 + gaps / jnp.maximum(counts[1], 1))) / variances)
-    excess -= _BY_CHANCE * jnp.sqrt(jnp.sum(gaps))
+    excess = jnp.sum((whole * (1 - 64 * eps) - known * (1 + missing / jnp.maximum(counts[1], 1))) / variances)
+    excess -= _BY_CHANCE * jnp.sqrt(jnp.sum(missing))
     excess = jnp.clip(excess, 0, _UNDERRATED * doubt + jnp.abs(excess) / _FARTHEST)
-    is_small = noise + exposure * doubt + excess <= _MOST_ERROR * jnp.sum(gaps)
+    is_small = noise + exposure * doubt + excess <= _MOST_ERROR * jnp.sum(missing)
     return is_small & (spare > -0.5) & _is_linked(table, is_seen, counts[0])
 
 
 def _regressions(
     table: Table, trust: Array, importance: Array, basis: Array, ridge: Array, side: int
 ) -> tuple[Array, Array]:
-    """For each row or column the variance of its gaps under unit noise, summed with the other side's
-    `importance`; and the effective number of unknowns in all."""
+    """For each row or column the variance of its missing entries under unit noise, summed with the other
+    side's `importance`; and the effective number of unknowns in all."""
     k, lengths = len(basis), row_lengths(basis)
     basis, identity = basis / lengths, jnp.eye(k, dtype=basis.dtype)[:, :, None]
     grams, counts = table.grams(trust, basis, side), table.counts(side)

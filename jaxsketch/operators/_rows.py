@@ -5,15 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
-from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, has_adjoint
 from jaxsketch.operators.matrices._dense import _Dense, from_dense
+from jaxsketch.operators.matrices._diagonal import _Diagonal
 from jaxsketch.operators.matrices._sparse import _Sparse
 
 _CHUNK_BYTES = 2**20
@@ -60,23 +59,7 @@ def scale_rows(op: Operator, factors: Array) -> Operator:
         return dataclasses.replace(
             op, values=factors * jnp.where(factors == 0, 0, op.values), structure="general"
         )
-    return _Diagonal(factors, structure="hermitian") @ op
-
-
-@pytree
-class _Diagonal(Operator):
-    entries: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.entries), len(self.entries)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.entries.dtype
-
-    def _apply(self, block: Array) -> Array:
-        return self.entries[:, None] * block
+    return _Diagonal(factors, len(factors), None, structure="hermitian") @ op
 
 
 def take_columns(op: Operator, positions: Array) -> Array:
@@ -145,7 +128,7 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
 
 @compiled("steps")
 def rough_norm(op: Operator, start: Array, steps: int) -> Array:
-    """A lower bound on ‖A‖ from a unit column, by products with A and Aᴴ in turn; 1 if they give 0."""
+    """A lower bound on ‖A‖ from a unit column, by power iteration with A and Aᴴ; 1 if they give 0."""
 
     def through(op: Operator, vector: Array) -> tuple[Array, Array]:
         image = op._matmat(vector)

@@ -97,8 +97,8 @@ def fit(
             and quantile losses, the accepted gap as a share of the loss: by default 2e-7 in float32, 1e-12 in
             float64.
         max_iterations: The most steps.
-        fallback: From 100,000 rows on, an ℓ1 or quantile fit looks only at the rows near it, and falls back on
-            all rows if that fails. False leaves the fallback out of the program.
+        fallback: From 100,000 rows on, an ℓ1 or quantile fit looks only at the rows near it, and falls back
+            on all rows if that fails. False leaves the fallback out of the program.
         like: An example input, if A is a function.
 
     Returns:

@@ -62,8 +62,8 @@ def basis_pursuit(
         rtol: As a share of ‖y‖ and ‖x‖₁. By default 1e-5 in float32, and 1e-9 in float64. If the noise is a
             tiny share of y, rounding widens the second, up to √ε.
         max_iterations: The most iterations.
-        fallback: A slow iteration on up to 2,048 rows goes on in the eigenbasis of S Sᴴ. False leaves that out
-            of the program.
+        fallback: A slow iteration on up to 2,048 rows goes on in the eigenbasis of S Sᴴ. False leaves that
+            out of the program.
         like: An example input, if S is a function.
 
     Example:

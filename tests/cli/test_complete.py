@@ -155,13 +155,13 @@ def test_outliers_are_withstood_and_the_end_of_a_scale_is_not_passed(complete):
     truth = np.minimum(
         np.outer(rng.normal(size=60), rng.normal(size=12)) + 0.05 * rng.normal(size=(60, 12)), 0.6
     )
-    table, is_gap = np.where(rng.random(truth.shape) < 0.03, -1e3, truth), rng.random(truth.shape) < 0.1
-    result = parsed(complete(text_of(np.where(is_gap, np.nan, table).tolist()), "--robust", "--json"))
+    table, is_missing = np.where(rng.random(truth.shape) < 0.03, -1e3, truth), rng.random(truth.shape) < 0.1
+    result = parsed(complete(text_of(np.where(is_missing, np.nan, table).tolist()), "--robust", "--json"))
     found = np.array(saved(), float)
-    assert np.array_equal(found[~is_gap], table[~is_gap])
-    assert np.median(np.abs(found - truth)[is_gap]) < 0.1
-    assert result["num_outliers"] >= np.sum(table[~is_gap] < -100)
-    assert found[:, np.sum((table == 0.6) & ~is_gap, axis=0) >= 10].max() == 0.6
+    assert np.array_equal(found[~is_missing], table[~is_missing])
+    assert np.median(np.abs(found - truth)[is_missing]) < 0.1
+    assert result["num_outliers"] >= np.sum(table[~is_missing] < -100)
+    assert found[:, np.sum((table == 0.6) & ~is_missing, axis=0) >= 10].max() == 0.6
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsketch.linalg._lanczos import extend_chains, extend_krylov, ritz_pairs, start_chains, start_krylov
+from jaxsketch.linalg._lanczos import extend_krylov, extend_lanczos, ritz_pairs, start_krylov, start_lanczos
 from tests.helpers import assert_close, random_matrix, with_spectrum
 
 N = 24
@@ -13,8 +13,8 @@ few_values = st.lists(st.integers(-3, 3), min_size=N, max_size=N).map(np.array)
 
 @jax.jit
 def chains_of(A, block, depth):
-    chains = extend_chains(start_chains(block, 40, keep_basis=False), lambda x: A @ x, depth)
-    return chains, ritz_pairs(chains)
+    lanczos = extend_lanczos(start_lanczos(block, 40, keep_basis=False), lambda x: A @ x, depth)
+    return lanczos, ritz_pairs(lanczos)
 
 
 @jax.jit
@@ -26,19 +26,19 @@ def krylov_of(A, block):
 @given(few_values, st.integers(1, 20), st.sampled_from([1e-12, 1.0, 1e12]))
 def test_gauss_rules_match_the_moments_also_past_a_breakdown(eigenvalues, depth, scale):
     A, block = with_spectrum(eigenvalues / 3, np.complex64), random_matrix(N, 3, np.complex64)
-    chains, ritz = chains_of(scale * A, block, depth)
+    lanczos, ritz = chains_of(scale * A, block, depth)
     unit = block / np.linalg.norm(block, axis=0)
     for power in range(min(2 * depth, 8)):
         moments = np.sum(unit.conj() * (np.linalg.matrix_power(A, power) @ unit), axis=0).real
         rules = np.sum(ritz.vectors[:, 0] ** 2 * (ritz.values / scale) ** power, axis=1)
         np.testing.assert_allclose(rules, moments, atol=2e-5)
-    assert not chains.is_skew().any()
+    assert not lanczos.is_skew().any()
 
 
 def test_chains_stop_at_an_invariant_space_and_keep_a_zero_column_finite():
     block = random_matrix(N, 3, np.complex64) * np.float32([1, 1, 0])
-    chains, ritz = chains_of(2 * np.eye(N, dtype=np.complex64), block, 20)
-    assert chains.depth == 1
+    lanczos, ritz = chains_of(2 * np.eye(N, dtype=np.complex64), block, 20)
+    assert lanczos.depth == 1
     assert_close(ritz.values[:, 0], [2, 2, 0])
 
 
@@ -54,5 +54,5 @@ def test_krylov_basis_stays_orthonormal_through_breakdowns(eigenvalues, scale):
 @pytest.mark.parametrize("skew", [1, 1j])
 def test_chains_notice_a_matrix_that_is_not_hermitian(skew):
     A = with_spectrum(np.linspace(1, 2, N), np.complex64) + 0.1 * skew * np.eye(N, k=1, dtype=np.complex64)
-    chains, _ = chains_of(A, random_matrix(N, 3, np.complex64), 5)
-    assert chains.is_skew().any()
+    lanczos, _ = chains_of(A, random_matrix(N, 3, np.complex64), 5)
+    assert lanczos.is_skew().any()

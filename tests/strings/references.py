@@ -87,18 +87,20 @@ def pooled(sources, weights, count, deletion, seed=0):
     return js.strings.encode(texts, "01"), origins
 
 
-def turned(text):
+def reverse_complemented(text):
     return text[::-1].translate(str.maketrans("ACGT", "TGCA"))
 
 
 def either_way(texts):
     """Sorted, and each in the direction that comes first."""
-    return sorted(min(text, turned(text)) for text in texts)
+    return sorted(min(text, reverse_complemented(text)) for text in texts)
 
 
 def half_turned(texts, seed=0):
     flips = np.random.default_rng(seed).random(len(texts)) < 0.5
-    return [turned(text) if flip else text for text, flip in zip(texts, flips, strict=True)], flips
+    return [
+        reverse_complemented(text) if flip else text for text, flip in zip(texts, flips, strict=True)
+    ], flips
 
 
 def ragged(texts, seed=0):

@@ -16,7 +16,7 @@ from jaxsketch.io._source import opened
 from jaxsketch.io._text import stream_lines
 from jaxsketch.io.reads._groups import read_groups
 from jaxsketch.io.reads._layouts import LONGEST_READ, Item, items
-from jaxsketch.strings._pile import Pile, joined, piled
+from jaxsketch.strings._ragged import RaggedReads, as_ragged, joined
 from jaxsketch.strings._reads import (
     AMBIGUOUS_BASES,
     LIKE_A_READ,
@@ -83,20 +83,20 @@ def read_named_clusters(
     path: str | os.PathLike[str], clusters: str | os.PathLike[str], alphabet: str | None, max_bytes: int
 ) -> tuple[list[str], Iterator[Reads]]:
     names: list[str] = []
-    pile = read_pile(path, alphabet, max_bytes, names)
+    ragged = read_ragged(path, alphabet, max_bytes, names)
     groups = read_groups(os.fsdecode(clusters), names, max_bytes)
-    return list(groups), (pile.taken(np.array(own)).as_reads() for own in groups.values())
+    return list(groups), (ragged.taken(np.array(own)).as_reads() for own in groups.values())
 
 
-def read_pile(
+def read_ragged(
     path: str | os.PathLike[str],
     alphabet: str | None,
     max_bytes: int,
     names: list[str] | None = None,
     advance: Callable[[int], object] = lambda _: None,
-) -> Pile:
+) -> RaggedReads:
     """All reads, in far less memory than `Reads` take. `names` gets each one's name, or else its number."""
-    piles: list[Pile] = []
+    parts: list[RaggedReads] = []
     part: list[Item] = []
     width = count = needed = 0
     with _opened(path, alphabet, check_limit(max_bytes), False) as (found, alphabet):
@@ -104,7 +104,7 @@ def read_pile(
             if item.text is None:
                 continue
             if (len(part) + 1) * (width := max(width, len(item.text))) > _SYMBOLS_AT_ONCE and part:
-                piles.append(piled([_encoded(part, alphabet)]))
+                parts.append(as_ragged([_encoded(part, alphabet)]))
                 check_bytes(needed, max_bytes, f"working on {counted(count, 'read')}", item.line)
                 advance(len(part))
                 part, width = [], len(item.text)
@@ -115,7 +115,7 @@ def read_pile(
         if not part:
             raise FileFormatError("there are no reads in this file")
         check_bytes(needed, max_bytes, f"working on {counted(count, 'read')}", part[-1].line)
-    return joined([*piles, piled([_encoded(part, alphabet)])])
+    return joined([*parts, as_ragged([_encoded(part, alphabet)])])
 
 
 @contextlib.contextmanager

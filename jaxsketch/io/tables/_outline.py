@@ -50,7 +50,7 @@ def find_outline(grid: Grid, has_header: bool | None) -> Outline:
 
     start = _first_data_row(rows, kinds, width, labels)
     names = [row for row in rows[:start] if max(2, width - 1) <= len(row.filled) or width == 1]
-    # Rows of units or of group names tend to have gaps.
+    # Rows of units or of group names tend to have empty cells.
     header = max(reversed(names), key=lambda row: sum(map(bool, row.cells[:width])), default=None)
     outline = Outline(rows[:start], header, rows[start:])
     if has_header and (header is None or not width - 1 <= len(header.filled) <= len(rows[start].cells)):

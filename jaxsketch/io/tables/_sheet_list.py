@@ -48,7 +48,7 @@ def _usual_columns(sheet: Sheet) -> list[int]:
 
 
 def looks_like_list(sheet: Sheet) -> bool:
-    """Two columns of ids that recur, but seldom as a pair; then numbers; and no gaps but among those."""
+    """Two columns of ids that recur, but seldom as a pair; then numbers; and nothing missing but those."""
     # The last row may hold a total.
     (*ends, value), sheet = _usual_columns(sheet), dataclasses.replace(sheet, rows=sheet.rows[:-1])
     if sheet.width < 3 or not holds_numbers(sheet.cells(value)):
@@ -58,10 +58,10 @@ def looks_like_list(sheet: Sheet) -> bool:
         is_id = (kind_of(cell) is Kind.WORDS or whole_number(_id(cell)) is not None for cell in ids)
         if not 1 < len(ids) <= 0.9 * count or not all(is_id):
             return False
-    has_gaps = any(
+    has_missing = any(
         any(map(is_missing, set(sheet.cells(j)))) for j in range(sheet.width) if j not in (*ends, value)
     )
-    return not has_gaps and len(set(zip(*pair, strict=True))) >= 0.9 * count
+    return not has_missing and len(set(zip(*pair, strict=True))) >= 0.9 * count
 
 
 def _places(sheet: Sheet, column: int, ids: dict[str, int], may_add: bool) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Predicting the gaps of a table, by variational Bayes."""
+"""Predicting the missing entries of a table, by variational Bayes."""

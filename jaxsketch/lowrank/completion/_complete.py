@@ -30,18 +30,19 @@ def complete(
     rtol: float | None = None,
     max_iterations: int | None = None,
 ) -> Completion:
-    """Predict the gaps of a table or of a list of ratings, with nothing to tune.
+    """Predict the missing entries of a table or of a list of ratings, with nothing to tune.
 
     An entry is the sum of an offset for its row, one for its column, a low-rank part, and noise whose size
     depends on both. Variational Bayes learns how much of each the data support, and shrinks the rest away. So
     a row with few entries stays near the average row, and one with none is predicted by the columns' offsets.
 
-    No guarantee holds. The standard errors assume that the gaps resemble the known entries, which fails if
-    values are missing because they are high or low. A round costs O(entries · rank² + (n + d) · rank³).
+    No guarantee holds. The standard errors assume that the missing entries resemble the known entries, which
+    fails if values are missing because they are high or low. A round costs O(entries · rank² + (n + d) ·
+    rank³).
 
     Args:
         key: A JAX random key.
-        A: A real matrix in which NaN marks a gap, a DataFrame, or the result of `observed`.
+        A: A real matrix in which NaN marks a missing entry, a DataFrame, or the result of `observed`.
         rank: The most components, beside the offsets. It is needed under jit and vmap. By default their
             number is raised until some stay unused, up to 128 or until memory would outgrow the entries.
         robust: Find outliers and leave them out. They should be well under half of each row and column.

@@ -91,7 +91,7 @@ class Completion:
 
     @public
     def filled(self, *, replace_outliers: bool = False) -> Any:
-        """The input with only its gaps filled, and on request its outliers.
+        """The input with only its missing entries filled, and on request its outliers.
 
         A NumPy array gives one, and the known entries keep all their digits. A DataFrame keeps its labels,
         its columns of text and the types of its whole columns. `observed` entries give a full matrix, with

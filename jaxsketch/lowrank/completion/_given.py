@@ -1,4 +1,4 @@
-"""What users pass to `complete`: the table to be fitted, and their own form of it with the gaps filled."""
+"""What users pass to `complete`: the table to be fitted, and their own form of it once it is filled."""
 
 import dataclasses
 from typing import Any
@@ -29,7 +29,7 @@ class _Frame:
 
 @pytree
 class Given:
-    data: Any  # an `Observed`, or a matrix with all its digits and NaN in its gaps
+    data: Any  # an `Observed`, or a matrix with all its digits and NaN where one is missing
     shifts: Any  # what was taken from each column before JAX's precision could spoil it, or None
     is_text: Any  # for each column, or None
     labelled: _Frame | None = static()
@@ -43,7 +43,7 @@ def as_given(A: Any, fitted: Given | None = None) -> tuple[Given, Table]:
     """With the table in the order of `Table`. New rows are read like those that were `fitted`."""
     if is_sparse(A):
         raise ValueError(
-            "A is a sparse matrix, in which an entry that is not stored is a known 0. If those are the gaps, "
+            "A is a sparse matrix, in which an entry that is not stored is a known 0. If those are missing, "
             "pass js.lowrank.observed(*scipy.sparse.find(A), A.shape)."
         )
     if not isinstance(A, Observed) and not is_array_like(A):
@@ -168,18 +168,20 @@ def with_gaps_filled(given: Given, predictions: Any, is_dropped: Any, fitted: Gi
             False,
         )
     xp = module_for(predictions, is_dropped) if isinstance(data, np.ndarray) else jnp
-    is_gap = xp.isnan(data) | xp.asarray(is_dropped)
-    values = xp.where(is_gap, xp.asarray(predictions), data)
+    is_missing = xp.isnan(data) | xp.asarray(is_dropped)
+    values = xp.where(is_missing, xp.asarray(predictions), data)
     if given.labelled is None:
         return values
     if is_traced(values):
         raise ValueError("A DataFrame cannot hold traced values; call filled() outside jit, vmap and grad.")
-    frame, values, is_gap = given.labelled.frame.copy(), np.asarray(values), np.asarray(is_gap)
+    frame, values, is_missing = given.labelled.frame.copy(), np.asarray(values), np.asarray(is_missing)
     for at, position in enumerate(_order(frame, fitted)):
-        if is_gap[:, at].any() and (given.is_text is None or not given.is_text[at]):
+        if is_missing[:, at].any() and (given.is_text is None or not given.is_text[at]):
             column = frame.iloc[:, position]
             dtype = column.dtype if column.dtype.kind == "f" else np.float64
-            frame.isetitem(position, column.astype(dtype).mask(is_gap[:, at], _like(values[:, at], dtype)))
+            frame.isetitem(
+                position, column.astype(dtype).mask(is_missing[:, at], _like(values[:, at], dtype))
+            )
     return frame
 
 

@@ -39,8 +39,8 @@ def reweighted(data: Data, sides: Sides, shares: Array) -> tuple[Array, Array]:
     tail = jax.lax.erfc(ends * normal / math.sqrt(2)) / 2
     ordinary = (1 - jnp.sum(shares)) * jnp.where(ends == 0, jnp.exp(density), tail)
     anywhere = shares[1] / (math.pi * (1 + table.filled**2))
-    wild = jnp.where(ends == 0, anywhere, jnp.where(ends < 0, shares[0], shares[2]))
-    weights = table.weigh(jax.nn.sigmoid(jnp.log(jnp.maximum(ordinary, 1e-30)) - jnp.log(wild)))
+    outlying = jnp.where(ends == 0, anywhere, jnp.where(ends < 0, shares[0], shares[2]))
+    weights = table.weigh(jax.nn.sigmoid(jnp.log(jnp.maximum(ordinary, 1e-30)) - jnp.log(outlying)))
     weights = jnp.where(ordinary > 1e-30, weights, 0)
     chances, total = table.weigh(1 - weights), jnp.sum(table.weigh(1.0))
     counts = jnp.stack([jnp.sum(jnp.where(ends == end, chances, 0)) for end in (-1, 0, 1)])

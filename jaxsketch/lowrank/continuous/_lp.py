@@ -55,8 +55,8 @@ def lp(
     Reweighted regressions alternate between the factors, at O(entries · rank²) a round, while the loss is
     smoothed less and less. The first start is the SVD of A with its largest entries cut down, and the others
     are Cauchy sketches or a few rows of that matrix. A start that fits most entries exactly ends the search.
-    Where the gaps have a pattern, such as a band, reweighted variable projection gives one more start, up to
-    about 1,000 × 300 at rank 4. For p = 2 this is `weighted`.
+    Where the missing entries have a pattern, such as a band, reweighted variable projection gives one more
+    start, up to about 1,000 × 300 at rank 4. For p = 2 this is `weighted`.
 
     The problem is NP-hard, and `converged` means that alternation has come to rest. The one guarantee:
     without `start`, the loss is at most that of the truncated SVD of A, with 0 for missing entries. That SVD
@@ -74,7 +74,8 @@ def lp(
         weights: 0 or more for each entry, or of shape (n, 1) or (1, d), or one number. They act inside the
             loss, so pass 1/σ. An entry of weight 0 is missing.
         loss: Instead of p, one from `js.losses`. One that is not convex starts from the ℓ1 fit.
-        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the gaps within bounds.
+        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the missing entries within
+            bounds.
         start: A `Factorization` or a pair (left, right), as the only start. The result is no worse.
         num_starts: By default from 2 to 32, more for a smaller problem.
         rtol: The accepted further fall of the loss, as a share of what the ordinary residuals add to it. By

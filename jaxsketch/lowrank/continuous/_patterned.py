@@ -1,4 +1,4 @@
-"""Any entrywise loss where the gaps have a pattern, such as a band, in whose valleys alternation stalls."""
+"""Any entrywise loss where the missing entries have a pattern, such as a band, that stalls alternation."""
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxsketch.lowrank.continuous._projection import is_affordable, project, ste
 from jaxsketch.lowrank.continuous._solve import Effort
 from jaxsketch.lowrank.continuous._starts import first_width, tempered, truncated_svd
 
-# A walk from rows to columns through known entries forgets its start by a factor a step. Random gaps give
-# about 2 / √(entries in a row), and a band nearly 1. From this factor on, they count as a pattern.
+# A walk from rows to columns through known entries forgets its start by a factor a step. Random missing
+# entries give about 2 / √(entries in a row), and a band nearly 1. From this factor on, they count as a
+# pattern.
 _SLOW, _WALKS = 0.7, 6
 _REWEIGHTINGS, _STEPS, _RTOL = 10, 15, 1e-5
 _RIDGES, _EASING_ROUNDS = (1, 0.3, 0.1, 0.03, 0.01, 0.001), np.int32(50)
@@ -45,8 +46,8 @@ def is_patterned(table: Table) -> Array:
         x = la.fori_loop(0, _WALKS, step, x)
         return jnp.sum(counts[0] * x * x) > _SLOW**2
 
-    has_gaps = jnp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
-    return la.when(has_gaps, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
+    has_missing = jnp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
+    return la.when(has_missing, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
 
 
 def reweighted_projection(

@@ -29,18 +29,18 @@ class Decoder(NamedTuple):
 
     block: int
     trials: int = 0
-    has_gaps: bool = False
+    has_missing: bool = False
 
     def work(self, order: int, rank: int, shape: tuple[int, int]) -> int:
         """Multiplications, or their worth, in an update of either factor."""
         entries, blocks = math.prod(shape), math.ceil(rank / self.block) if self.block else 0
         per_word = entries * (min(order, _MOST_BY_PRODUCT) - 1) + 20 * sum(shape)
-        per_trial = (64 + rank) * entries + 100 * rank**2 * sum(shape) * (rank if self.has_gaps else 1)
+        per_trial = (64 + rank) * entries + 100 * rank**2 * sum(shape) * (rank if self.has_missing else 1)
         return blocks * (order**self.block * per_word + 64 * entries) + self.trials * per_trial
 
 
 def make_decoder(
-    algebra: Algebra, rank: int, shape: tuple[int, ...], max_codewords: int | None, has_gaps: bool
+    algebra: Algebra, rank: int, shape: tuple[int, ...], max_codewords: int | None, has_missing: bool
 ) -> Decoder:
     if max_codewords is None:
         affordable = _MOST_WORK // (math.prod(shape) * (min(algebra.order, _MOST_BY_PRODUCT) - 1))
@@ -49,7 +49,7 @@ def make_decoder(
         return Decoder(rank)
     # Once the update is not exact anyway, several small blocks do more than a large one.
     block = sum(algebra.order**size <= min(max_codewords, 64) for size in range(1, 7))
-    return Decoder(block, 8, has_gaps) if isinstance(algebra, Field) else Decoder(max(block, 1))
+    return Decoder(block, 8, has_missing) if isinstance(algebra, Field) else Decoder(max(block, 1))
 
 
 def agreements(algebra: Algebra, U: Array, V: Array, A: Array) -> Array:
@@ -167,12 +167,14 @@ def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: 
         order = la.permutation(seed, d)
 
         def own(row: Array) -> Array:
-            """A row with gaps takes the first columns that it has, with some to spare."""
+            """A row with missing entries takes the first columns that it has, with some to spare."""
             wanted = jnp.arange(1, min(d, k + 8) + 1)
             places = jnp.searchsorted(jnp.cumsum(row[order] >= 0), wanted)
             return through(order[places.clip(max=d - 1)], row, places < d)
 
-        new = (lax.map(own, A, batch_size=1024) if decoder.has_gaps else through(order, A, jnp.bool_(True))).T
+        new = (
+            lax.map(own, A, batch_size=1024) if decoder.has_missing else through(order, A, jnp.bool_(True))
+        ).T
         agreed = agreements(field, new, V, A)
         return (jnp.where(agreed > best[1], new, best[0]), jnp.maximum(agreed, best[1])), None
 

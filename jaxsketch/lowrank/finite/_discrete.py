@@ -34,7 +34,7 @@ def discrete(
 
     A population of fits evolves. A child takes a few components from another member or from the residual,
     and then each row, and each column, takes the best of all q^rank codewords. The problem is NP-hard, so no
-    guarantee holds, but that over a field a matrix of this rank without gaps is fitted exactly.
+    guarantee holds, but that over a field a matrix of this rank without missing entries is fitted exactly.
     `discrete_exact` proves the optimum of a small one.
 
     Args:
@@ -63,10 +63,10 @@ def discrete(
         0 [1 1 1]
     """
     key, algebra = check_key(key), check_algebra(algebra)
-    symbols, has_gaps = as_symbols(A, algebra, mask)
+    symbols, has_missing = as_symbols(A, algebra, mask)
     n, d = symbols.values.shape
     rank = check_rank(rank, (n, d))
-    decoder = make_decoder(algebra, rank, (n, d), check_codewords(max_codewords), has_gaps)
+    decoder = make_decoder(algebra, rank, (n, d), check_codewords(max_codewords), has_missing)
     starts, generations = default_effort(algebra, decoder, rank, (n, d))
     starts = starts if num_starts is None else check_count("num_starts", num_starts)
     generations = generations if max_iterations is None else check_count("max_iterations", max_iterations)

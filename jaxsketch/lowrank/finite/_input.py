@@ -28,7 +28,7 @@ def check_algebra(algebra: Any) -> Algebra:
 
 
 def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
-    """Also whether it may have gaps, as far as that is known before it is computed."""
+    """Also whether it may have missing entries, as far as that is known before it is computed."""
     if isinstance(A, Observed):
         raise ValueError("A is a list of entries; pass the whole matrix, with a mask or with NaN.")
     if is_implicit(A) and not is_sparse(A):
@@ -49,9 +49,9 @@ def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
         elements = algebra._checked("A", np.where(is_seen, A, np.zeros((), A.dtype)))
     else:
         elements = jnp.where(is_seen, marked(A, algebra.order), 0)
-    has_gaps = is_traced(is_seen) or not np.all(is_seen)
-    values = jnp.where(is_seen, elements, -1) if has_gaps else elements
-    return Symbols(values, jnp.asarray(is_checked or (elements >= 0).all())), has_gaps
+    has_missing = is_traced(is_seen) or not np.all(is_seen)
+    values = jnp.where(is_seen, elements, -1) if has_missing else elements
+    return Symbols(values, jnp.asarray(is_checked or (elements >= 0).all())), has_missing
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:

@@ -46,10 +46,10 @@ class DiscreteFactorization(Factorization):
         The coefficients are the best possible if there are at most `max_codewords` choices of them.
         """
         self._check_single()
-        symbols, has_gaps = as_symbols(A, self.algebra, mask)
+        symbols, has_missing = as_symbols(A, self.algebra, mask)
         self._check_rows(symbols.values.shape)
         decoder = make_decoder(
-            self.algebra, self.rank, symbols.values.shape, check_codewords(max_codewords), has_gaps
+            self.algebra, self.rank, symbols.values.shape, check_codewords(max_codewords), has_missing
         )
         return _fit_rows(self.algebra, decoder, symbols, self.right)
 

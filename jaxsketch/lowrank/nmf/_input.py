@@ -26,7 +26,7 @@ def as_table_or_operator(
         check_adjoint(op, "A nonnegative factorization")
         if op.dtype.kind == "c" or 0 in op.shape:
             raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
-        if dense_matrix(op) is None and not (isinstance(op, _Sparse) and _has_gaps(op, allow_negative)):
+        if dense_matrix(op) is None and not (isinstance(op, _Sparse) and _has_missing(op, allow_negative)):
             return op, False
     table = as_table(A, weights, like, max_entries, None if allow_negative else _NEGATIVE)
     if weights is not None or isinstance(table, Listed):
@@ -36,7 +36,7 @@ def as_table_or_operator(
     return (table if np.isnan(np.asarray(table.values)).any() else from_dense(table.values)), False
 
 
-def _has_gaps(op: _Sparse, allow_negative: bool) -> bool:
+def _has_missing(op: _Sparse, allow_negative: bool) -> bool:
     """Whether a stored entry is NaN. A negative one is refused."""
     if is_traced(op.values):
         return False

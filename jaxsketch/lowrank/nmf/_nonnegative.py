@@ -49,7 +49,8 @@ def nonnegative(
             sparse matrix or an operator is only multiplied by, and its loss is good to ε · ‖A‖²_F.
         rank: The inner size of the factors.
         weights: As for `weighted`.
-        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the gaps within bounds.
+        ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the missing entries within
+            bounds.
         method: "full", or "sketched", which takes neither weights nor missing entries.
         sketch_rows: By default 2 · rank + 10.
         allow_negative: Fit an A with negative entries, such as noise, instead of refusing it. A traced A and

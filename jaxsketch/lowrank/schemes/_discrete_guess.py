@@ -58,7 +58,7 @@ def discrete_guess_sketch(
 
     Args:
         key: A JAX random key.
-        A: A matrix of elements, without gaps.
+        A: A matrix of elements, without missing entries.
         rank: The inner size of the factors.
         algebra: `js.fields.GF(q)`.
         buckets: Of the sketch, which has m = buckets · levels · repetitions rows. It gives about
@@ -77,9 +77,9 @@ def discrete_guess_sketch(
     """
     search.check_on_host(key, A)
     key, field = check_key(key), check_finite(algebra, "algebra")
-    symbols, has_gaps = as_symbols(A, field, None)
-    if has_gaps:
-        raise ValueError("A has gaps, which a sketch cannot leave out; use js.lowrank.discrete.")
+    symbols, has_missing = as_symbols(A, field, None)
+    if has_missing:
+        raise ValueError("A has missing entries, which a sketch cannot leave out; use js.lowrank.discrete.")
     rank, q, tall = check_rank(rank, symbols.values.shape), field.order, upright(symbols)
     levels, repetitions = check_count("levels", levels), check_count("repetitions", repetitions)
     num_sketches = check_count("num_sketches", num_sketches)

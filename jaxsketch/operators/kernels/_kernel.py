@@ -15,8 +15,10 @@ from jaxsketch._internal._checks import check_count, is_half, working_dtype
 from jaxsketch._internal._meshes import map_shards
 from jaxsketch._internal._public import as_caller, callers_sharding, public
 from jaxsketch._internal._pytree import pytree, static
+from jaxsketch._internal._renamed import renamed
 from jaxsketch._internal._varying import varying
 from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators.kernels._integers import unwrapped
 from jaxsketch.operators.kernels._points import Origin, as_points, check_resolution
 from jaxsketch.operators.kernels._roots import with_safe_roots
 from jaxsketch.operators.kernels._unroll import unroll_short_sums
@@ -26,6 +28,7 @@ _BLOCK_ENTRIES = 2**21
 
 
 @public
+@renamed(block_size="block_rows")
 def kernel(
     k: Callable[[Array, Array], Array],
     x: Any,
@@ -37,10 +40,11 @@ def kernel(
     """The matrix with entries k(x[i], y[j]), of which only one block of rows exists at a time.
 
     Reverse-mode differentiation computes the blocks again, so it does not store the matrix either. Where
-    two points meet, the root of their squared distance has the derivative 0, not NaN.
+    two points meet, the root of their squared distance has the derivative 0, not NaN; a second derivative
+    that moves them apart is NaN.
 
-    k gets the points in their own dtype, but for integers that could wrap in it: those are widened, or become
-    floats. Points that JAX's precision would spoil, as float32 does time stamps, are centred first if k uses
+    Integer points give what JAX gives, unless that wraps: such entries are computed in floats if k takes
+    those. Points that JAX's precision would spoil, as float32 does time stamps, are centred first if k uses
     only `a - b`. If that is not enough, there is a `PrecisionWarning`.
 
     Args:
@@ -63,11 +67,13 @@ def kernel(
     return declare(placed_kernel(k, x, y, block_rows)[0], structure)
 
 
-def placed_kernel(k: Callable[..., Any], x: Any, y: Any, block_rows: Any) -> tuple["_Kernel", Origin | None]:
+def placed_kernel(
+    k: Callable[..., Any], x: Any, y: Any, block_rows: Any, are_real: bool = False
+) -> tuple["_Kernel", Origin | None]:
     """Also where the first point was, if the points were moved."""
     shardings = callers_sharding(x), callers_sharding(x if y is None else y)
     sources = {"x": x} if y is None else {"x": x, "y": y}
-    points = as_points(as_caller(k), sources)
+    points = as_points(as_caller(k), sources, are_real)
     x, y = points.arrays["x"], points.arrays.get("y", points.arrays["x"])
     if block_rows is not None:
         block_rows = check_count("block_rows", block_rows)
@@ -83,9 +89,9 @@ def placed_kernel(k: Callable[..., Any], x: Any, y: Any, block_rows: Any) -> tup
         return value.reshape(()).astype(working_dtype(value.dtype if is_float else a.dtype))
 
     examples = (jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y))
-    program, arrays = stage(
-        entry, *examples, axes=varying(x, y), rewrites=(unroll_short_sums, with_safe_roots)
-    )
+    safe = functools.partial(with_safe_roots, entry)
+    safe = functools.partial(unwrapped, safe) if points.may_wrap else safe
+    program, arrays = stage(safe, *examples, axes=varying(x, y), rewrites=(unroll_short_sums,))
     check_resolution(points, sources, program, arrays)
     coarseness = max(map(la.epsilon, halves), default=0.0)
     return _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), points.origin

@@ -1,14 +1,13 @@
 """The points of a kernel, in a form in which its arithmetic neither wraps nor loses their distances."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, check_fit, fits_jax
+from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, fits_jax
 from jaxsketch._internal._checks import is_half, is_traced, working_dtype
 from jaxsketch._internal._precision import (
     LOST,
@@ -16,22 +15,12 @@ from jaxsketch._internal._precision import (
     name_of,
     shifted,
     spread_out,
-    warn,
     warn_of_offset,
 )
 from jaxsketch._internal._pytree import pytree, static
-from jaxsketch.operators.kernels._uses import (
-    ARITHMETIC,
-    DIFFERENCES,
-    PRODUCTS,
-    TO_FLOAT,
-    integer_steps,
-    is_stationary,
-    traced,
-)
+from jaxsketch.operators.kernels._integers import Kernel, difference, ends, integer_dtypes, on_floats
+from jaxsketch.operators.kernels._uses import is_stationary
 from jaxsketch.operators.tracing._program import Program
-
-Kernel = Callable[[Array, Array], Any]
 
 _PROBES = 8
 # In more dimensions, a point's nearest neighbour is about as far as any.
@@ -66,22 +55,23 @@ class Points(NamedTuple):
     given: dict[str, Any]
     rounded: list[Rounded]
     origin: Origin | None
+    may_wrap: bool
 
 
-def as_points(k: Kernel, sources: dict[str, Any]) -> Points:
-    """Floats keep their dtype. So do integers, since k may index with them, unless they could wrap in it."""
+def as_points(k: Kernel, sources: dict[str, Any], are_real: bool) -> Points:
+    """Floats keep their dtype. For integers, see `integer_dtypes`."""
     given = {name: as_numbers(name, source) for name, source in sources.items()}
     for name, points in given.items():
         if points.ndim == 0:
             raise ValueError(f"{name} is a scalar; pass an array with one point in each row.")
-    dtypes = _integer_dtypes(k, given)
+    dtypes, may_wrap = integer_dtypes(k, given, are_real)
     floats = {name: points for name, points in given.items() if name not in dtypes}
     rounded = _rounded(floats)
     is_long = any(
         isinstance(p, jax.Array) and p.dtype.kind in "iu" and p.itemsize > 2 for p in floats.values()
     )
     origin = None
-    if (rounded or is_long) and not dtypes and is_stationary(_on_floats(k, given)):
+    if (rounded or is_long) and not dtypes and is_stationary(on_floats(k, given)):
         first, floats = floats["x"], _centred(floats)
         rounded = _rounded(floats)
         if floats["x"] is not first:
@@ -91,7 +81,7 @@ def as_points(k: Kernel, sources: dict[str, Any]) -> Points:
         name: jnp.asarray(p) if is_half(p.dtype) else as_float_array(name, p) for name, p in floats.items()
     }
     arrays |= {name: jnp.asarray(given[name], dtype) for name, dtype in dtypes.items()}
-    return Points(arrays, given, rounded, origin)
+    return Points(arrays, given, rounded, origin, may_wrap)
 
 
 def further_points(name: str, source: Any, known: Array, origin: Origin | None) -> Array:
@@ -104,7 +94,7 @@ def further_points(name: str, source: Any, known: Array, origin: Origin | None) 
         bounds = (0, 1) if known.dtype.kind == "b" else (np.iinfo(known.dtype).min, np.iinfo(known.dtype).max)
         if (
             points.dtype.kind not in "biu"
-            or not bounds[0] <= min(ends := _ends([points])) <= max(ends) <= bounds[1]
+            or not bounds[0] <= min(found := ends([points])) <= max(found) <= bounds[1]
         ):
             raise ValueError(f"{name} does not fit {known.dtype}, as x does; pass x as floats.")
         return jnp.asarray(points, known.dtype)
@@ -120,52 +110,7 @@ def _difference(points: Any, first: Any, dtype: Any) -> Array:
         points, first = np.asarray(points), np.asarray(first)
         exact = np.int64 if {points.dtype.kind, first.dtype.kind} <= {*"iu"} else np.float64
         return jnp.asarray((points.astype(exact) - first.astype(exact)).astype(dtype))
-
-    def halves(values: Any) -> list[Array]:
-        low = values % 2**16 if values.dtype.kind in "iu" and values.itemsize > 2 else 0 * values
-        high = (values - low).astype(dtype)
-        return [high, (values - high if isinstance(high, np.ndarray | np.generic) else low).astype(dtype)]
-
-    (high, low), (first_high, first_low) = halves(points), halves(first)
-    return lax.optimization_barrier(high - first_high) + (low - first_low)
-
-
-def _on_floats(k: Kernel, given: dict[str, Any]) -> Any:
-    return traced(k, [(p, p.dtype if is_half(p.dtype) else working_dtype(p.dtype)) for p in given.values()])
-
-
-def _integer_dtypes(k: Kernel, given: dict[str, Any]) -> dict[str, Any]:
-    """For the points that stay integers."""
-    integers = {name: points for name, points in given.items() if points.dtype.kind in "biu"}
-    if not integers:
-        return {}
-    jaxpr = traced(k, [(p, p.dtype) for p in given.values()])
-    steps, (low, high) = integer_steps(jaxpr), _ends(list(integers.values()))
-    # Rounding within k could not be seen.
-    is_rounded = TO_FLOAT in steps and max(high, -low) > 2**24 and not is_stationary(jaxpr)
-    steps &= ARITHMETIC
-    own = {name: jax.dtypes.canonicalize_dtype(p.dtype.newbyteorder("=")) for name, p in integers.items()}
-    if not steps and not is_rounded and all(map(fits_jax, integers.values())):
-        return own
-    wide = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
-    is_signed = wide.min <= low and high <= wide.max
-    is_safe = steps <= DIFFERENCES and is_signed and high - low <= wide.max and not is_rounded
-    if not is_safe and _on_floats(k, given) is not None:
-        return {}
-    for name, points in integers.items():
-        check_fit(name, points)
-    if is_signed and steps & PRODUCTS and max(high, -low) ** 2 > wide.max:
-        cause = f"k needs integer points and multiplies them, but products of {high} wrap in {wide.dtype}"
-        warn(cause, "convert them to floats within k before multiplying", working_dtype(float))
-    return dict.fromkeys(integers, wide.dtype) if is_signed and steps else own
-
-
-def _ends(integers: list[Any]) -> tuple[int, int]:
-    """Of their values and 0. Traced ones count as small."""
-    known = [points for points in integers if not is_traced(points)]
-    with jax.ensure_compile_time_eval():
-        ends = [int(end(initial=0)) for points in known for end in (points.min, points.max)]
-    return min(ends, default=0), max(ends, default=0)
+    return difference(points, first, dtype)
 
 
 def _centred(given: dict[str, Any]) -> dict[str, Any]:
@@ -178,12 +123,7 @@ def _centred(given: dict[str, Any]) -> dict[str, Any]:
         moved = shifted(both).astype(np.float64) if both.dtype.kind != "c" else shifted(both)
         return dict(zip(given, np.split(moved - np.fmax.reduce(moved.real) / 2, [len(first)]), strict=False))
     if all(p.dtype == first.dtype and p.dtype.kind in "iu" and fits_jax(p) for p in given.values()):
-        # The high and the low halves are exact in floats, and so are their differences.
-        def halves(points: Any) -> Array:
-            points = jnp.asarray(points)
-            return jnp.stack([points - points % 2**16, points % 2**16]).astype(float)
-
-        return {name: (halves(p) - halves(first)[:, :1]).sum(0) for name, p in given.items()}
+        return {name: difference(jnp.asarray(p), jnp.asarray(first)[0], float) for name, p in given.items()}
     return given
 
 

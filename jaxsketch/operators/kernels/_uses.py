@@ -1,18 +1,36 @@
-"""What a kernel function does with its two points.
-
-This reads JAX's own form of a program. Where that fails, the answer is the cautious one.
-"""
+"""What a kernel function does with its two points."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-DIFFERENCES = frozenset({"sub", "neg"})
+from jaxsketch.operators.tracing._rewrite import within
+
 SUMS = frozenset({"add", "reduce_sum", "cumsum"})
-PRODUCTS = frozenset({"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"})
-ARITHMETIC = DIFFERENCES | SUMS | PRODUCTS
-TO_FLOAT = "to float"
+PRODUCTS = frozenset({"mul", "square", "integer_pow", "dot_general", "reduce_prod", "cumprod"})
+ARITHMETIC = SUMS | PRODUCTS | {"sub", "neg", "abs"}
+TO_FLOAT = "convert_element_type"
+# These mean the same for floats as for integers.
+REAL = ARITHMETIC | {
+    *(TO_FLOAT, "jit", "sign", "max", "min", "reduce_max", "reduce_min", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge"),
+    *(
+        "slice",
+        "squeeze",
+        "reshape",
+        "broadcast_in_dim",
+        "transpose",
+        "rev",
+        "concatenate",
+        "split",
+        "unstack",
+    ),
+}
+# These depend on how many bits an integer has.
+BITWISE = frozenset(
+    {"not", "shift_left", "shift_right_logical", "population_count", "clz", "bitcast_convert_type"}
+)
 
 
 def traced(k: Callable[..., Any], points: list[tuple[Any, Any]]) -> Any:
@@ -29,7 +47,7 @@ def traced(k: Callable[..., Any], points: list[tuple[Any, Any]]) -> Any:
 
 
 def integer_steps(jaxpr: Any) -> frozenset[str]:
-    """The arithmetic on the points, or on what is made of them, while they are integers; and `TO_FLOAT`."""
+    """The primitives that take the points, or what is made of them, while they are integers."""
     steps: set[str] = set()
 
     def follow(jaxpr: Any, marks: list[bool]) -> list[bool]:
@@ -41,21 +59,13 @@ def integer_steps(jaxpr: Any) -> frozenset[str]:
             made = [True] * len(eqn.outvars)
             for inner in within(eqn):
                 is_call = eqn.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call")
-                found = follow(inner, given if is_call else [_is_integer(var, "iu") for var in inner.invars])
+                found = follow(inner, given if is_call else list(map(_is_integer, inner.invars)))
                 made = found if is_call else made
-            if eqn.primitive.name in ARITHMETIC and _is_integer(eqn.outvars[0], "biu"):
-                steps.add(eqn.primitive.name)
-            if eqn.primitive.name == "convert_element_type" and not _is_integer(eqn.outvars[0], "biu"):
-                steps.add(TO_FLOAT)
-            marked |= {
-                id(v) for v, mark in zip(eqn.outvars, made, strict=True) if mark and _is_integer(v, "iu")
-            }
+            steps.add(eqn.primitive.name)
+            marked |= {id(v) for v, mark in zip(eqn.outvars, made, strict=True) if mark and _is_integer(v)}
         return [id(var) in marked for var in jaxpr.outvars]
 
-    try:
-        follow(jaxpr, [_is_integer(var, "biu") for var in jaxpr.invars])
-    except (AttributeError, TypeError, ValueError):
-        return ARITHMETIC
+    follow(jaxpr, list(map(_is_integer, jaxpr.invars)))
     return frozenset(steps)
 
 
@@ -76,16 +86,8 @@ def is_stationary(jaxpr: Any) -> bool:
                 return False
         return not any(id(var) in points for var in jaxpr.outvars)
 
-    try:
-        return follow(jaxpr, set(map(id, jaxpr.invars)))
-    except (AttributeError, TypeError, ValueError):
-        return False
+    return jaxpr is not None and follow(jaxpr, set(map(id, jaxpr.invars)))
 
 
-def within(eqn: Any) -> list[Any]:
-    parts = [part for value in eqn.params.values() for part in (value if type(value) is tuple else [value])]
-    return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
-
-
-def _is_integer(var: Any, kinds: str) -> bool:
-    return getattr(var.aval.dtype, "kind", "V") in kinds
+def _is_integer(var: Any) -> bool:
+    return getattr(var.aval.dtype, "kind", "V") in "iu"

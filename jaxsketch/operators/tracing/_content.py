@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._internal._checks import is_traced
+from jaxsketch.operators.tracing._rewrite import bind
 
 # A custom rule is new on each trace, so it is compared by the derivatives that it gives, up to this order.
 _ORDERS = 2
@@ -48,15 +49,17 @@ def _code(jaxpr: Any, orders: int) -> Hashable:
         operands = tuple(map(variable, [*eqn.invars, *eqn.outvars]))
         derive = _DERIVATIVES.get(eqn.primitive.name)
         if derive is None:
-            return eqn.primitive, operands, _parameter(list(eqn.params.items()), orders)
+            return eqn.primitive, eqn.ctx, operands, _parameter(list(eqn.params.items()), orders)
         rule = _rule(eqn, derive, orders - 1) if orders else None
-        return eqn.primitive, operands, content(eqn.params["call_jaxpr"], 0), rule
+        return eqn.primitive, eqn.ctx, operands, content(eqn.params["call_jaxpr"], 0), rule
 
     inputs = tuple(map(variable, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
 
 def _constant(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray) and value.ndim:
+        return object()  # its owner may fill it again, before or after it is compiled
     is_key = hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.extended)
     if is_traced(value) or is_key or np.size(value) > _MOST_COMPARED:
         return Same(value)
@@ -96,8 +99,7 @@ def _rule(eqn: Any, derive: Callable[..., Any], orders: int) -> Hashable:
         def transformed(*inputs: Any) -> Any:
             def call(*point: Any) -> list[Any]:
                 operands = (dict(enumerate(inputs)) | dict(zip(places, point, strict=True))).values()
-                outputs = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-                return list(filter(_is_inexact, outputs))
+                return list(filter(_is_inexact, bind(eqn, *operands)))
 
             return transform(call, *(inputs[i] for i in places))
 

@@ -6,7 +6,7 @@ This reads JAX's own form of a program. Where that fails, the cost is unknown.
 import math
 from typing import Any, NamedTuple
 
-from jaxsketch.operators.kernels._uses import within
+from jaxsketch.operators.tracing._rewrite import within
 
 
 class Cost(NamedTuple):

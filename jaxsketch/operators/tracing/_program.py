@@ -38,11 +38,11 @@ class Program:
         self._axes = varying(self._types, self.result)
         self._jaxpr, self._num_constants = jaxpr, len(traced.consts)
         self._content: Hashable = Same(jaxpr)
-        # These steps read JAX's own form of a program. A release of JAX on which one fails goes without it.
+        # These steps only save time. A release of JAX whose programs have other fields goes without them.
         for rewrite in (*rewrites, with_fast_convolutions):
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(AttributeError):
                 self._jaxpr = rewrite(self._jaxpr)
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(AttributeError):
             # Without its arrays, which the caches of jit would keep alive.
             bare = self._jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
             self._content, self._jaxpr, self._num_constants = content(bare), bare, 0

@@ -61,8 +61,8 @@ class Search(NamedTuple):
     capacity: int | None  # None for a dense computation
 
 
-@renamed(rank="count")
 @public
+@renamed(rank="count")
 def eigenpairs(
     key: Array,
     A: Any,

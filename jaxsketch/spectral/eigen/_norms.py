@@ -30,7 +30,7 @@ from jaxsketch.spectral.traces._trace import trace
 
 # Past this, powers of the singular values leave float32, and the spectral norm is within n^(1/p) anyway.
 _LARGEST_P = 64
-# A scale near ‖A‖ keeps p-th powers in range. This many power steps for each unit of p find one.
+# A scale near ‖A‖ keeps p-th powers in range. Power iteration finds one in so many steps for each p.
 _STEPS_PER_P = 0.25
 _FEWEST_TO_DEFLATE = 16
 

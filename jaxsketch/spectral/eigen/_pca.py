@@ -150,7 +150,7 @@ def pca(
         like: An example input, if A is a function.
 
     Returns:
-        A `PCA`. An A that is not finite gives NaN; `js.lowrank.complete` fills gaps.
+        A `PCA`. An A that is not finite gives NaN; `js.lowrank.complete` fills missing entries.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js

@@ -148,7 +148,7 @@ def gp_posterior(
     key = check_key(key)
     if not callable(kernel):
         raise ValueError(f"kernel is of type {type(kernel).__name__}; pass a function of two points.")
-    op, origin = placed_kernel(kernel, x, None, None)
+    op, origin = placed_kernel(kernel, x, None, None, are_real=True)
     n, columns = op.shape[0], observations(y, op)
     if n == 0:
         raise ValueError("x has no points; pass at least one observation.")

@@ -115,7 +115,7 @@ def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int
 
 
 class _Run(NamedTuple):
-    chains: la.Chains
+    lanczos: la.LanczosState
     ritz: la.Ritz
     coefficients: Array  # of g(A) b / ‖b‖ in the basis
     change: Array
@@ -135,31 +135,31 @@ def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -
         return la.norm(coefficients.reshape(len(coefficients), -1), axis=1)
 
     def deepen(run: _Run) -> _Run:
-        level = jnp.sum(depths <= run.chains.depth, dtype=jnp.int32)
-        chains = la.extend_chains(run.chains, op._matmat, depths[level])
-        ritz = la.ritz_pairs(chains)
+        level = jnp.sum(depths <= run.lanczos.depth, dtype=jnp.int32)
+        lanczos = la.extend_lanczos(run.lanczos, op._matmat, depths[level])
+        ritz = la.ritz_pairs(lanczos)
         new = coefficients(ritz)
         change = size(new - run.coefficients)
         # Changes that shrink by a rate r have r / (1 − r) of the last one still to come.
         rate = jnp.nan_to_num(change / run.change)
         error = change * jnp.clip(jnp.where(rate < 1, rate / (1 - rate), jnp.inf), 1, _SLOWEST)
         # A function that vanishes on all nodes so far has not been seen yet.
-        error = jnp.where((size(new) == 0) | (chains.depth < 3), jnp.inf, error)
-        error = jnp.where(chains.betas[chains.depth] == 0, 0, error)
-        return _Run(chains, ritz, new, change, error)
+        error = jnp.where((size(new) == 0) | (lanczos.depth < 3), jnp.inf, error)
+        error = jnp.where(lanczos.betas[lanczos.depth] == 0, 0, error)
+        return _Run(lanczos, ritz, new, change, error)
 
     def goes_on(run: _Run) -> Array:
-        return jnp.any(run.error > rtol * size(run.coefficients)) & (run.chains.depth < capacity)
+        return jnp.any(run.error > rtol * size(run.coefficients)) & (run.lanczos.depth < capacity)
 
-    chains = la.start_chains(block, capacity, keep_basis=True)
-    ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(la.ritz_pairs, chains))
+    lanczos = la.start_lanczos(block, capacity, keep_basis=True)
+    ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(la.ritz_pairs, lanczos))
     zero = jnp.zeros_like(jax.eval_shape(coefficients, ritz))
-    return la.while_loop(goes_on, deepen, _Run(chains, ritz, zero, chains.size, chains.size + jnp.inf))
+    return la.while_loop(goes_on, deepen, _Run(lanczos, ritz, zero, lanczos.size, lanczos.size + jnp.inf))
 
 
 def _combine(run: _Run, coefficients: Array, block: Array) -> Array:
     """The vectors with these coefficients (columns, capacity, functions), as (functions, n, columns)."""
-    combined = jnp.einsum("dnc,cdf->fnc", run.chains.basis, coefficients, precision=lax.Precision.HIGHEST)
+    combined = jnp.einsum("dnc,cdf->fnc", run.lanczos.basis, coefficients, precision=lax.Precision.HIGHEST)
     return jnp.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
 
 
@@ -169,16 +169,16 @@ def _apply_to_group(
     def decompose(inputs: Any, is_differentiated: bool) -> tuple[Array, ...]:
         f, op, rtol, B = inputs
         run = _run(op, _on_nodes(f), B, rtol, capacity)
-        chains, ritz = run.chains, run.ritz
+        lanczos, ritz = run.lanczos, run.ritz
         value = _combine(run, run.coefficients, B)[0]
         if op.structure == "general":
-            value = jnp.where(chains.is_skew(), jnp.nan, value)
+            value = jnp.where(lanczos.is_skew(), jnp.nan, value)
         # b is the sum of these multiples of its Ritz vectors.
         parts = (
-            _combine(run, ritz.vectors * ritz.vectors[:, :1], B) if is_differentiated else 0 * chains.basis
+            _combine(run, ritz.vectors * ritz.vectors[:, :1], B) if is_differentiated else 0 * lanczos.basis
         )
         error = jnp.hypot(run.error * la.norm(B, axis=0), 8 * la.epsilon(op.dtype) * la.norm(value, axis=0))
-        return value, error, chains.depth, ritz.values, parts
+        return value, error, lanczos.depth, ritz.values, parts
 
     value, error, depth, nodes, parts = la.freeze(decompose, (f, op, rtol, B))
     fixed_f, fixed_op, rtol = lax.stop_gradient((f, op, rtol))

@@ -75,8 +75,7 @@ def deflate(
 ) -> Deflation:
     """Spend up to this many products, or just one block if `is_worthwhile(probes, products)` denies it.
 
-    `multiply` and `is_worthwhile` are pytrees. The directions for a derivative are computed if `slope`,
-    the integrand f′, is given.
+    The directions for a derivative are computed if `slope`, the integrand f′, is given.
     """
     # A narrow block goes deepest; an eigenvalue of higher multiplicity is found again after a breakdown.
     width = 2 if products < 64 else 4 if products < 512 else 8
@@ -87,8 +86,13 @@ def deflate(
     size, head, halfway = steps * width, (steps - tail) * width, (steps - tail // 2) * width
     probe_key, start_key, step_key = la.branches(key, 3)
 
+    def is_wanted(space: la.Krylov) -> Array | bool:
+        # In the basis of the space, the first block is I and its product the first columns of the matrix.
+        first = jnp.eye(2 * width, width, dtype=dtype), space.matrix[: 2 * width, :width]
+        return is_worthwhile is None or (space.size != width) | is_worthwhile(*first)
+
     space = la.start_krylov(start_key, la.draw_probes(probe_key, "gaussian", n, width, dtype), size)
-    space = _filled(step_key, space, multiply, is_worthwhile)
+    space = la.extend_krylov(step_key, space, multiply, is_wanted)
     matrix, basis = space.matrix[:size], space.basis[:, :size]
 
     def summarise() -> Deflation:
@@ -96,7 +100,7 @@ def deflate(
         noise = 4 * la.epsilon(dtype) * la.norm(matrix) / n**0.5
         rule, weights = _coupled_rule(matrix, head, noise, slope)
         return Deflation(
-            head=basis[:, :head].copy(),
+            head=basis[:, :head],
             dimension=jnp.int32(head),
             trace=jnp.trace(matrix[:head, :head]).real,
             rule=rule,
@@ -112,17 +116,6 @@ def deflate(
         return summarise()
     nothing = no_deflation(n, dtype, head, (2 * size - head, 2 * halfway - head), size)
     return la.when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
-
-
-def _filled(key: Array, space: la.Krylov, multiply: la.Multiply, is_worthwhile: Any) -> la.Krylov:
-    def is_wanted(space: la.Krylov) -> Array:
-        # In the basis of the space, the first block is I and its product the first columns of the matrix.
-        first = space.matrix[: 2 * space.width, : space.width]
-        return (space.size != space.width) | is_worthwhile(
-            jnp.eye(len(first), space.width, dtype=first.dtype), first
-        )
-
-    return la.extend_krylov(key, space, multiply, is_worthwhile and is_wanted)
 
 
 def _coupled_rule(matrix: Array, head: int, noise: Array, slope: Integrand | None) -> tuple[Rule, Array]:

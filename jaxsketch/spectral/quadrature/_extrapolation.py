@@ -11,7 +11,7 @@ _SLOWEST_RATE = 0.75
 _SLOW_RATE = 0.57
 
 
-class Outlook(NamedTuple):
+class BiasEstimate(NamedTuple):
     factor: Array  # the expected change to come, as a multiple of that since half the depth
     error: Array  # of that expectation
     is_settling: Array
@@ -19,7 +19,7 @@ class Outlook(NamedTuple):
     is_growing: Array
 
 
-def outlook(sums: Array, level: Array) -> Outlook:
+def extrapolate_bias(sums: Array, level: Array) -> BiasEstimate:
     """Judge by sums[level] and the four before it.
 
     A monotone sequence is continued as a geometric series in the doublings of the depth. That is right
@@ -35,4 +35,4 @@ def outlook(sums: Array, level: Array) -> Outlook:
     series = rate / (1 - rate)
     factor = jnp.where(is_monotone, series / 2, 0)
     error = recent * jnp.where(is_monotone, series / 2, jnp.minimum(series, 1))
-    return Outlook(factor, error, is_settling, rate > _SLOW_RATE, is_monotone & (recent > earlier))
+    return BiasEstimate(factor, error, is_settling, rate > _SLOW_RATE, is_monotone & (recent > earlier))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 
@@ -50,15 +49,15 @@ def eigenvalue_rule(values: Array, weight: float = 1.0, noise: Array | float = 0
     return Rule(values, jnp.full_like(values, weight), jnp.full_like(values, rounding), values, values)
 
 
-def gauss_rule(chains: la.Chains, ritz: la.Ritz, mass: Array, noise: Array) -> Rule:
-    """One rule for each chain, with weights that sum to `mass`.
+def gauss_rule(lanczos: la.LanczosState, ritz: la.Ritz, mass: Array, noise: Array) -> Rule:
+    """One rule for each probe, with weights that sum to `mass`.
 
     See Golub and Meurant, "Matrices, Moments and Quadrature with Applications".
     """
     nodes = ritz.values
     rounding = la.epsilon(nodes.dtype) * jnp.max(jnp.abs(nodes), axis=1, keepdims=True) + noise
     # A node stands for what lies halfway to its neighbours, unless its residual confines it more closely.
-    residuals = chains.betas[chains.depth][:, None] * jnp.abs(ritz.vectors[:, chains.depth - 1])
+    residuals = lanczos.betas[lanczos.depth][:, None] * jnp.abs(ritz.vectors[:, lanczos.depth - 1])
     halves = jnp.where(ritz.is_used[:, 1:], jnp.diff(nodes, axis=1) / 2, 0)
     below, above = jnp.pad(halves, ((0, 0), (1, 0))), jnp.pad(halves, ((0, 0), (0, 1)))
     below, above = jnp.where(below == 0, above / 2, below), jnp.where(above == 0, below / 2, above)
@@ -80,11 +79,7 @@ def snapped(f: Callable[[Array], Array], nodes: Array, rounding: Array) -> Array
 
 
 def at_nodes(f: Callable[[Array], Array]) -> Integrand:
-    return Partial(_at_nodes, f)
-
-
-def _at_nodes(f: Callable[[Array], Array], rule: Rule) -> Array:
-    return snapped(f, rule.nodes, rule.rounding)
+    return lambda rule: snapped(f, rule.nodes, rule.rounding)
 
 
 def terms(rule: Rule, integrand: Integrand) -> Array:

@@ -1,12 +1,12 @@
 """The log-determinant of a positive definite matrix."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_key, check_real
@@ -136,14 +136,12 @@ def sample_logdet(
     """Sample the spectrum of M = Sᴴ (A + shift·I) S, with what is left of the budget."""
     n = op.shape[0]
     deflation_key, probe_key = la.branches(key, 2)
-    multiply = Partial(preconditioned_product, op, shift, S)
+    multiply = partial(preconditioned_product, op, shift, S)
     slope = (lambda rule: 1 / rule.nodes) if is_differentiated else None
-    is_worthwhile = Partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
+    is_worthwhile = partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
     trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
-    problem = Problem(
-        multiply, deflation, Partial(_log), slope, trace, S.noise, op.structure != "general", True
-    )
+    problem = Problem(multiply, deflation, _log, slope, trace, S.noise, op.structure != "general", True)
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
     estimate = integrate(measure._replace(num_matvecs=measure.num_matvecs + spent), _log, S.logdet)
     if not is_differentiated:
@@ -172,7 +170,6 @@ class Factored(NamedTuple):
     rounding: Array  # that of the log-determinant
 
 
-@compiled()
 def dense_factor(op: Operator, shift: Array) -> Factored:
     matrix = op.to_dense() + shift * jnp.eye(op.shape[0], dtype=op.dtype)
     scales = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(matrix).real))

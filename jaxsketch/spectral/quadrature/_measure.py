@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._estimate import Estimate
-from jaxsketch.spectral.quadrature._extrapolation import outlook
+from jaxsketch.spectral.quadrature._extrapolation import extrapolate_bias
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, rounding_terms, terms
 
 # The trend of the quadratures cannot be judged from shallower ones.
@@ -51,7 +51,7 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     width = sums.shape[1]
 
     # The pilot corrects the mean of all probes: from their common depth to its own, and on to the limit.
-    ahead = outlook(jnp.mean(sums, axis=1), m.level)
+    ahead = extrapolate_bias(jnp.mean(sums, axis=1), m.level)
     gaps = sums[m.level] - sums[m.later_level]
     gaps += jnp.where(m.has_ended, 0, ahead.factor) * (sums[m.level] - sums[jnp.maximum(m.level - 2, 0)])
 

@@ -8,20 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._compile import compiled
-from jaxsketch.spectral.quadrature._extrapolation import outlook
+from jaxsketch.spectral.quadrature._extrapolation import extrapolate_bias
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, terms
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM, regression_slope
 
 # The biases that the pilot and the later blocks may keep, as shares of the final sampling error.
 _PILOT_BIAS = 0.1
 _LATER_BIAS = 0.3
-# A chain rules out an eigenvalue whose weight in its probe is above this share of the usual 1/n.
+# Lanczos rules out an eigenvalue whose weight in its probe is above this share of the usual 1/n.
 _OVERLOOKED = 0.1
 
 
 class Pilot(NamedTuple):
-    chains: la.Chains
+    lanczos: la.LanczosState
     rules: Rule  # at each level of depth
     level: Array  # the last one
     later_level: Array  # the first that is deep enough
@@ -30,7 +29,7 @@ class Pilot(NamedTuple):
 
 
 class _State(NamedTuple):
-    chains: la.Chains
+    lanczos: la.LanczosState
     rules: Rule
     sums: Array
     level: Array
@@ -38,49 +37,47 @@ class _State(NamedTuple):
     is_done: Array
 
 
-@compiled("is_positive")
 def run_pilot(
-    chains: la.Chains,
-    extend: Callable[[la.Chains, Array], tuple[la.Chains, Rule]],
+    lanczos: la.LanczosState,
+    extend: Callable[[la.LanczosState, Array], tuple[la.LanczosState, Rule]],
     steps: Array,
     integrand: Integrand | None,
     trace: Array,
     is_positive: bool,
-    only_depth: Array,
 ) -> Pilot:
     """Go deeper until the bias is small beside the error that `steps` block products can reach in all.
 
     Without an integrand, go as deep as possible. If `is_positive`, also until no negative eigenvalue hides.
-    With `only_depth` above 0, go straight to that, as the last level. Both functions are pytrees.
     """
-    (capacity, width), n = chains.alphas.shape, len(chains.current)
-    depths = jnp.where(only_depth > 0, only_depth, la.check_depths(jnp.minimum(steps, capacity), capacity))
+    (capacity, width), n = lanczos.alphas.shape, len(lanczos.current)
+    depths = la.check_depths(jnp.minimum(steps, capacity), capacity)
 
     def final_error(scatter: Array, depth: Array) -> Array:
         return scatter * jnp.sqrt(depth / (steps * width)).astype(scatter.dtype)
 
     def deepen(state: _State) -> _State:
         level = state.level + 1
-        chains, rule = extend(state.chains, depths[level])
+        lanczos, rule = extend(state.lanczos, depths[level])
         rules = jax.tree.map(lambda old, new: old.at[level].set(new), state.rules, rule)
-        is_done = chains.has_ended | (level == len(depths) - 1)
+        is_done = lanczos.has_ended | (level == len(depths) - 1)
         if integrand is None:
-            return state._replace(chains=chains, rules=rules, level=level, is_done=is_done)
+            return state._replace(lanczos=lanczos, rules=rules, level=level, is_done=is_done)
         values = terms(rule, integrand)
         sums = state.sums.at[level].set(jnp.sum(values, axis=1))
         scatter = _scatter(rule, values, trace)
         rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
-        allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, chains.depth), rounding)
-        is_settled = (chains.depth >= JUDGE_FROM) & (outlook(jnp.mean(sums, axis=1), level).error < allowed)
+        allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, lanczos.depth), rounding)
+        is_settled = (lanczos.depth >= JUDGE_FROM) & (
+            extrapolate_bias(jnp.mean(sums, axis=1), level).error < allowed
+        )
         if is_positive:
-            is_settled &= jnp.all(_weight_below_zero(chains) < _OVERLOOKED / n)
+            is_settled &= jnp.all(_weight_below_zero(lanczos) < _OVERLOOKED / n)
         # Steps that are too few for another block had better go to this one.
-        is_done |= (is_settled & (3 * chains.depth <= 2 * steps)) | jnp.isnan(scatter)
-        return _State(chains, rules, sums, level, scatter, is_done)
+        is_done |= (is_settled & (3 * lanczos.depth <= 2 * steps)) | jnp.isnan(scatter)
+        return _State(lanczos, rules, sums, level, scatter, is_done)
 
-    rules = empty_rule((len(depths), width, capacity), chains.size.dtype)
-    level = jnp.where(only_depth > 0, len(depths) - 2, -1).astype(jnp.int32)
-    start = _State(chains, rules, rules.nodes[..., 0], level, chains.size[0], jnp.bool_(False))
+    rules = empty_rule((len(depths), width, capacity), lanczos.size.dtype)
+    start = _State(lanczos, rules, rules.nodes[..., 0], jnp.int32(-1), lanczos.size[0], jnp.bool_(False))
     end = la.while_loop(lambda state: ~state.is_done, deepen, start)
 
     later = end.level
@@ -89,8 +86,8 @@ def run_pilot(
         gaps = la.norm(end.sums - end.sums[end.level], axis=1) / width**0.5
         is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(end.scatter, depths))
         later = jnp.max(jnp.where((levels < end.level) & ~is_close, levels + 1, 0))
-    depth = jnp.maximum(jnp.minimum(depths[later], end.chains.depth), 2)
-    return Pilot(end.chains, end.rules, end.level, later, depth, jnp.isnan(end.scatter))
+    depth = jnp.maximum(jnp.minimum(depths[later], end.lanczos.depth), 2)
+    return Pilot(end.lanczos, end.rules, end.level, later, depth, jnp.isnan(end.scatter))
 
 
 def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
@@ -100,7 +97,7 @@ def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     return jnp.minimum(*(la.norm(x - jnp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
 
 
-def _weight_below_zero(chains: la.Chains) -> Array:
+def _weight_below_zero(lanczos: la.LanczosState) -> Array:
     """A bound on each probe's weight on eigenvalues ≤ 0, if its nodes are all above: 1 / pₖ(0)².
 
     The orthonormal polynomial pₖ grows from there on. Its value is the product of the pivots over the βs.
@@ -108,9 +105,9 @@ def _weight_below_zero(chains: la.Chains) -> Array:
 
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ratio, bound = state
-        ratio = chains.betas[j + 1] / (chains.alphas[j] - chains.betas[j] * ratio)
+        ratio = lanczos.betas[j + 1] / (lanczos.alphas[j] - lanczos.betas[j] * ratio)
         ratio = jnp.where(bound == 0, 0, ratio)
         return ratio, bound * ratio**2
 
-    ones = jnp.ones_like(chains.size)
-    return la.fori_loop(jnp.int32(0), chains.depth, step, (ones, ones))[1]
+    ones = jnp.ones_like(lanczos.size)
+    return la.fori_loop(jnp.int32(0), lanczos.depth, step, (ones, ones))[1]

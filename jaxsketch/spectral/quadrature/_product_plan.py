@@ -55,7 +55,7 @@ def divide(
 ) -> Division | None:
     """Half of the budget goes to the basis, unless `rank` says otherwise. None if the answer is exact.
 
-    The caller may spend `reserve(budget)` products on something else. If it knows that chains seldom need
+    The caller may spend `reserve(budget)` products on something else. If it knows that Lanczos seldom needs
     more than `usual_depth`, a block is wide enough to spend the rest at that.
     """
     budget = check_count("num_matvecs", num_matvecs)

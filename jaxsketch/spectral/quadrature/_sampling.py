@@ -5,22 +5,20 @@ depth that the pilot found to be enough. See Ubaru, Chen and Saad, "Fast estimat
 stochastic Lanczos quadrature".
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._entries import is_kernel
-from jaxsketch.spectral.quadrature._deflation import Deflation, no_deflation
+from jaxsketch.spectral.quadrature._deflation import Deflation
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, gauss_rule
 from jaxsketch.spectral.quadrature._measure import Measure
-from jaxsketch.spectral.quadrature._pilot import Pilot, run_pilot
+from jaxsketch.spectral.quadrature._pilot import run_pilot
 from jaxsketch.spectral.quadrature._product_plan import Plan
 
 # Each block computes the entries of a kernel again.
@@ -30,7 +28,7 @@ _KERNEL_COLUMNS = 1024
 class Problem(NamedTuple):
     """tr f(M) for a Hermitian M."""
 
-    multiply: la.Multiply  # a pytree
+    multiply: la.Multiply
     deflation: Deflation
     integrand: Integrand | None  # guides the depth; without one, every probe goes as deep as it can
     slope: Integrand | None  # f′, if directions for a derivative are wanted
@@ -55,21 +53,24 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     noise, trace = deflation.noise + problem.noise, problem.trace - deflation.trace
     steps = (budget - deflation.num_matvecs) // width
 
-    head = no_deflation(n, dtype)._replace(head=deflation.head, dimension=deflation.dimension)
-    start = partial(_start, key, head, plan, slope is not None)
-    extend = Partial(_extend, problem.multiply, head, mass, noise)
+    def start(block: Array | int) -> la.LanczosState:
+        probes = la.draw_probes(la.branch(key, block), "rademacher", n, width, dtype)
+        return la.start_lanczos(deflation.project(probes), capacity, keep_basis=slope is not None)
 
-    def apply_slope(chains: la.Chains, slope: Integrand) -> Array:
+    # The pilot and the later blocks share one trace of this.
+    @jax.jit
+    def extend(lanczos: la.LanczosState, depth: Array) -> tuple[la.LanczosState, Rule]:
+        lanczos = la.extend_lanczos(lanczos, problem.multiply, depth, deflation.project)
+        return lanczos, gauss_rule(lanczos, la.ritz_pairs(lanczos), mass, noise)
+
+    def apply_slope(lanczos: la.LanczosState, slope: Integrand) -> Array:
         """f′(M) ω for each probe ω of unit length."""
-        ritz = la.ritz_pairs(chains)
-        weights = slope(gauss_rule(chains, ritz, mass, noise)) * ritz.vectors[:, 0]
-        return jnp.sum(chains.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
+        ritz = la.ritz_pairs(lanczos)
+        weights = slope(gauss_rule(lanczos, ritz, mass, noise)) * ritz.vectors[:, 0]
+        return jnp.sum(lanczos.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
 
-    def deepen(chains: la.Chains, only_depth: Array) -> Pilot:
-        return run_pilot(chains, extend, steps, problem.integrand, trace, problem.is_positive, only_depth)
-
-    pilot = deepen(start(jnp.int32(0)), jnp.int32(0))
-    first, depth = pilot.chains, pilot.later_depth
+    pilot = run_pilot(start(0), extend, steps, problem.integrand, trace, problem.is_positive)
+    first, depth = pilot.lanczos, pilot.later_depth
     blocks = jnp.where(pilot.has_failed, 0, (steps - first.depth) // depth)
     kept = jnp.minimum(blocks + 1, kept_blocks).astype(mass.dtype)
 
@@ -82,14 +83,14 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
 
     def add_block(block: Array, state: tuple[Rule, Array, Array, Array]) -> tuple[Rule, Array, Array, Array]:
         rules, left, right, spent = state
-        chains, rule = extend(start(block + 1), depth)
+        lanczos, rule = extend(start(block + 1), depth)
         rules = jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new.T, block * depth, 0), rules, rule
         )
         if slope is not None:
-            left = left.at[block + 1].set(apply_slope(chains, slope), mode="drop")
-            right = right.at[block + 1].set(chains.basis[0], mode="drop")
-        return rules, left, right, spent + chains.depth
+            left = left.at[block + 1].set(apply_slope(lanczos, slope), mode="drop")
+            right = right.at[block + 1].set(lanczos.basis[0], mode="drop")
+        return rules, left, right, spent + lanczos.depth
 
     state = empty_rule((plan.steps + capacity, width), dtype), left, right, first.depth
     later, left, right, spent = la.fori_loop(jnp.int32(0), blocks, add_block, state)
@@ -114,19 +115,6 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     )
     left, right = (jnp.moveaxis(x, 0, 1).reshape(n, len(x) * width) for x in (left, right))
     return measure, Directions(left * (mass / (width * kept)), right)
-
-
-def _start(key: Array, deflation: Deflation, plan: Plan, keep_basis: bool, block: Array) -> la.Chains:
-    n, dtype = len(deflation.head), deflation.head.dtype
-    probes = la.draw_probes(la.branch(key, block), "rademacher", n, plan.width, dtype)
-    return la.start_chains(deflation.project(probes), plan.capacity, keep_basis)
-
-
-def _extend(
-    multiply: la.Multiply, deflation: Deflation, mass: Array, noise: Array, chains: la.Chains, depth: Array
-) -> tuple[la.Chains, Rule]:
-    chains = la.extend_chains(chains, multiply, depth, deflation.project)
-    return chains, gauss_rule(chains, la.ritz_pairs(chains), mass, noise)
 
 
 def summed_forms(op: Operator, left: Array, right: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_key
@@ -101,16 +100,14 @@ def deflate_and_sample(
     key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
 ) -> tuple[Measure, Directions]:
     deflation_key, probe_key = la.branches(key, 2)
-    multiply = Partial(Operator._matmat, op)
-    deflation = deflate(deflation_key, multiply, op.shape[0], op.dtype, division.rank, slope)
+    deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
     trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
-    problem = Problem(multiply, deflation, integrand, slope, trace, is_declared=op.structure != "general")
+    problem = Problem(op._matmat, deflation, integrand, slope, trace, is_declared=op.structure != "general")
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
     return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
 
 
-@compiled()
 def _exact(f: ScalarFunction, op: Operator) -> Estimate:
     matrix = op.to_dense()
     values, vectors = la.freeze(lambda matrix, _: la.eigh(matrix), matrix)

@@ -17,7 +17,6 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._core import check_square
 from jaxsketch.operators.functions._names import Place, places
 from jaxsketch.spectral.traces._diagonal import Options, checked_options, diagonal_tally
-from jaxsketch.spectral.traces._running_mean import Tally
 from jaxsketch.spectral.traces._xdiag import Groups
 
 
@@ -90,12 +89,7 @@ def _label(place: Place, by: Any) -> Any:
 
 @compiled("options", "tree")
 def _layers(key: Array, op: Operator, options: Options, tree: Any) -> Estimate:
-    return _laid_out(diagonal_tally(key, op, options), tree)
-
-
-@compiled("tree")
-def _laid_out(tally: Tally, tree: Any) -> Estimate:
-    estimate = tally.estimate()
+    estimate = diagonal_tally(key, op, options).estimate()
     return dataclasses.replace(
         estimate, value=tree.unflatten(estimate.value), stderr=tree.unflatten(estimate.stderr)
     )

@@ -36,7 +36,7 @@ def fitted(
     most_steps: int = 200,
     sightings: float = 0.0,
 ) -> tuple[Events, np.ndarray]:
-    """Expectation and maximisation, on the jobs for the present rates."""
+    """EM, on the jobs for the present rates."""
     for _ in range(most_steps):
         counts = scorer.counts(events, jobs(rates))
         before, rates = rates, rates_from(counts, USUAL_RATES, 1)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxsketch._internal._checks import check_count
 from jaxsketch._internal._choices import MAX_LENGTH
 from jaxsketch.strings._events import Events
-from jaxsketch.strings._pile import Pile
+from jaxsketch.strings._ragged import RaggedReads
 from jaxsketch.strings._threads import in_threads
 from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
 from jaxsketch.strings.alignment._grades import calibrated_factors, graded, grades_of, stated_factors
@@ -96,17 +96,17 @@ class Scorer:
     A scorer goes on with the factors and the compiled programs of an `earlier` one.
     """
 
-    def __init__(self, pile: Pile, earlier: "Scorer | None" = None) -> None:
-        self.pile, self.size, self.lengths = pile, check_size(len(pile.alphabet)), pile.lengths
-        scores = pile.qualities if self.size <= MOST_GRADED else None
+    def __init__(self, ragged: RaggedReads, earlier: "Scorer | None" = None) -> None:
+        self.ragged, self.size, self.lengths = ragged, check_size(len(ragged.alphabet)), ragged.lengths
+        scores = ragged.qualities if self.size <= MOST_GRADED else None
         self.grades = np.zeros(1, np.uint8) if scores is None else grades_of(scores)
         self.factors: np.ndarray = stated_factors(self.grades) if earlier is None else earlier.factors
-        self.is_long: bool = len(pile.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
+        self.is_long: bool = len(ragged.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
         self.most_lanes: int = max(
-            _MOST_LANES if len(pile) > _MOST_LANES // 4 else _MOST_LANES // 8,
+            _MOST_LANES if len(ragged) > _MOST_LANES // 4 else _MOST_LANES // 8,
             earlier.most_lanes if earlier else 0,
         )
-        self._unrelated = UNRELATED - pile.known() * math.log(self.size) - length_cost(pile.lengths)
+        self._unrelated = UNRELATED - ragged.known() * math.log(self.size) - length_cost(ragged.lengths)
 
     def unrelated(self, reads: np.ndarray) -> np.ndarray:
         """The log-likelihood of these reads as uniform strings of any length, times the chance of that."""
@@ -232,10 +232,10 @@ class Scorer:
         owners = filled([np.full(len(part.reads), k) for k, part in enumerate(parts)])
         rivals = filled([part.rivals for part in parts]).astype(np.float32)
         rivals[sum(len(part.reads) for part in parts) :] = np.inf
-        where = self.pile.starts[reads] + np.c_[: places + band]
-        symbols, grades = (part.take(where, mode="clip") for part in (self.pile.symbols, self.grades))
+        where = self.ragged.starts[reads] + np.c_[: places + band]
+        symbols, grades = (part.take(where, mode="clip") for part in (self.ragged.symbols, self.grades))
         lengths = np.array([len(part.string) for part in parts], np.int32)
-        own = symbols, grades, self.lengths[reads], self.pile.is_open[reads].T
+        own = symbols, grades, self.lengths[reads], self.ragged.is_open[reads].T
         return Lanes(*own, strings.take(owners, 2), lengths[owners], rivals)
 
 

@@ -12,10 +12,10 @@ from jaxsketch._internal._checks import check_key
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.search import check_on_host
-from jaxsketch.strings._pile import Pile, piled
+from jaxsketch.strings._ragged import RaggedReads, as_ragged
 from jaxsketch.strings._reads import Reads, check_both_directions, on_host
-from jaxsketch.strings.alignment._overlap import LONGEST
 from jaxsketch.strings.alignment._scorer import check_length, check_size
+from jaxsketch.strings.alignment._smith_waterman import LONGEST
 from jaxsketch.strings.channels._channel import Channel, check_channel
 from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._pool import Pool, Splitter
@@ -42,14 +42,14 @@ class Clustering:
 
     @public
     def split(self, reads: Reads) -> list[Reads]:
-        """The reads of each cluster, turned to one direction, as `consensus` takes them."""
+        """The reads of each cluster, oriented alike, as `consensus` takes them."""
         if len(reads := on_host(reads)) != len(self.labels):
             raise ValueError(
                 f"reads has {len(reads):,} strings; pass the {len(self.labels):,} that were clustered."
             )
-        pile, order = piled([reads]), np.argsort(self.labels, kind="stable")
+        ragged, order = as_ragged([reads]), np.argsort(self.labels, kind="stable")
         parts = np.split(order, np.searchsorted(self.labels[order], np.arange(self.num_clusters)))[1:]
-        return [pile.taken(own, self.is_reversed[own]).as_reads() for own in parts]
+        return [ragged.taken(own, self.is_reversed[own]).as_reads() for own in parts]
 
     def __repr__(self) -> str:
         return f"Clustering(labels={self.labels!r})"
@@ -67,9 +67,9 @@ def cluster(
 ) -> Clustering:
     """Sort raw reads by the strand that they are copies of, in near-linear time.
 
-    Reads that share a min-hash of their words are aligned, and joined if they agree as well as is usual.
-    Each family gets a strand, and is split by likelihood while its reads show two. Strands that
-    differ by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a host
+    Reads that share a MinHash value of their k-mers are aligned, and joined if they agree as well as is
+    usual. Each family gets a strand, and is split by likelihood while its reads show two. Strands that differ
+    by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a host
     driver: it cannot run under `jit` or `vmap`.
 
     Args:
@@ -89,15 +89,15 @@ def cluster(
         [1, 0, 1, 0, 0]
     """
     check_on_host(check_key(key))
-    pile = piled([on_host(reads)])
+    ragged = as_ragged([on_host(reads)])
     with progress_bar(progress) as bar:
-        is_two_way = check_both_directions(both_directions, pile.alphabet)
-        job = PoolJob(key, pile, length, None, is_two_way, primers, bar)
+        is_two_way = check_both_directions(both_directions, ragged.alphabet)
+        job = PoolJob(key, ragged, length, None, is_two_way, primers, bar)
         found = job.strands(job.families(), has_variants=False, keeps_doubtful=True)
     # A read that fits no strand is a cluster of its own.
     alone = job.kept[found.labels[job.kept] < 0]
     found.labels[alone] = len(found.strands) + np.arange(len(alone))
-    return Clustering(found.labels, found.is_turned)
+    return Clustering(found.labels, found.is_reversed)
 
 
 @contextlib.contextmanager
@@ -109,50 +109,50 @@ def progress_bar(is_wanted: bool) -> Iterator[Any]:
 
 
 class PoolJob:
-    """`pile` has the reads that are `kept`, turned and cut by their primers."""
+    """`ragged` has the reads that are `kept`, oriented and cut by their primers."""
 
     def __init__(
         self,
         key: Array,
-        pile: Pile,
+        ragged: RaggedReads,
         length: int | None,
         channel: Channel | None,
         is_two_way: bool,
         primers: Sequence[str] | None,
         bar: Any,
     ) -> None:
-        check_size(len(pile.alphabet))
+        check_size(len(ragged.alphabet))
         if channel is not None:
-            check_channel(channel, pile.alphabet)
+            check_channel(channel, ragged.alphabet)
         self.finder = Finder(Placer(None if length is None else check_length(length), is_two_way), channel)
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))))
-        self.bar, self.is_turned = bar, np.zeros(len(pile), bool)
+        self.bar, self.is_reversed = bar, np.zeros(len(ragged), bool)
         if primers is not None:
             self._stage("primers", None)
-            pile, self.is_turned = as_primers(primers, pile.alphabet).trimmed(pile)
-        if not (has_symbols := pile.known() > 0).any():
+            ragged, self.is_reversed = as_primers(primers, ragged.alphabet).trimmed(ragged)
+        if not (has_symbols := ragged.known() > 0).any():
             raise ValueError(
-                f"There is nothing to recover: none of the {len(pile)} reads has a known symbol."
+                f"There is nothing to recover: none of the {len(ragged)} reads has a known symbol."
             )
-        if (usual := int(np.median(pile.lengths[has_symbols]))) >= LONGEST:
+        if (usual := int(np.median(ragged.lengths[has_symbols]))) >= LONGEST:
             check_length(usual, "The reads' length")
-        self.kept = np.flatnonzero(has_symbols & (pile.lengths < LONGEST))
-        self.pile = pile if len(self.kept) == len(pile) else pile.taken(self.kept)
+        self.kept = np.flatnonzero(has_symbols & (ragged.lengths < LONGEST))
+        self.ragged = ragged if len(self.kept) == len(ragged) else ragged.taken(self.kept)
 
     def families(self) -> Families:
-        self._stage("clustering", len(self.pile))
-        return link(self.pile, self.finder.placer.is_two_way, self.rng, advance=self._advance)
+        self._stage("clustering", len(self.ragged))
+        return link(self.ragged, self.finder.placer.is_two_way, self.rng, advance=self._advance)
 
     def strands(self, families: Families, has_variants: bool, keeps_doubtful: bool) -> Pool:
         """With a label and a direction for every read that was given."""
-        self._stage("finding strands", len(self.pile))
-        found = Splitter(self.pile, self.finder, self.rng, self._advance, has_variants, keeps_doubtful)(
+        self._stage("finding strands", len(self.ragged))
+        found = Splitter(self.ragged, self.finder, self.rng, self._advance, has_variants, keeps_doubtful)(
             families
         )
-        labels, is_turned = np.full(len(self.is_turned), -1, np.int32), self.is_turned.copy()
+        labels, is_reversed = np.full(len(self.is_reversed), -1, np.int32), self.is_reversed.copy()
         labels[self.kept] = found.labels
-        is_turned[self.kept] ^= found.is_turned & (found.labels >= 0)
-        return found._replace(labels=labels, is_turned=is_turned)
+        is_reversed[self.kept] ^= found.is_reversed & (found.labels >= 0)
+        return found._replace(labels=labels, is_reversed=is_reversed)
 
     def _stage(self, name: str, total: int | None) -> None:
         self.bar.set_description(name, refresh=False)

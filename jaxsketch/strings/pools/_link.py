@@ -1,4 +1,4 @@
-"""Reads into families, in near-linear time: those that share a min-hash are joined if they align."""
+"""Reads into families, in near-linear time: those that share a MinHash value are joined if they align."""
 
 import itertools
 from collections.abc import Callable
@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings._minhash import NUM_HASHES, neighbours, sketch, word_length
-from jaxsketch.strings._pile import Pile
-from jaxsketch.strings.alignment._overlap import Pairs, local_ends
+from jaxsketch.strings._minhash import NUM_HASHES, kmer_length, neighbours, sketch
+from jaxsketch.strings._ragged import RaggedReads
+from jaxsketch.strings.alignment._smith_waterman import Pairs, local_ends
 
-# So many words for each symbol, so that a read meets about one other by chance under 32 hash functions.
+# So many k-mers for each symbol, so that a read meets about one other by chance under 32 hash functions.
 _SPARSE = 32
 # A bucket that a primer fills joins nothing. So it gets a few trials, and more only if this share succeeds.
 _TRIALS, _FRUITFUL = 8, 0.25
@@ -34,7 +34,7 @@ class Families(NamedTuple):
 
 
 def link(
-    pile: Pile,
+    ragged: RaggedReads,
     is_two_way: bool,
     rng: np.random.Generator,
     within: np.ndarray | None = None,
@@ -42,19 +42,19 @@ def link(
     advance: Callable[[float], object] = lambda _: None,
 ) -> Families:
     """Only reads with the same number in `within` are joined. At a `strictness` of 1, only good pairs are."""
-    labels, k = np.arange(len(pile)), word_length(pile, _SPARSE * len(pile.symbols))
-    partners, closest = labels.copy(), np.zeros(len(pile), np.float32)
+    labels, k = np.arange(len(ragged)), kmer_length(ragged, _SPARSE * len(ragged.symbols))
+    partners, closest = labels.copy(), np.zeros(len(ragged), np.float32)
     agreement = shortest = 0.0
 
     def scored(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        scores = local_ends(pile, pairs)[0]
-        return scores, scores / np.minimum(pile.lengths[pairs.first], pile.lengths[pairs.second])
+        scores = local_ends(ragged, pairs)[0]
+        return scores, scores / np.minimum(ragged.lengths[pairs.first], ragged.lengths[pairs.second])
 
     def join(pairs: Pairs) -> np.ndarray:
         """One pair stands for all between the same two families."""
         ends = np.sort([labels[pairs.first], labels[pairs.second]], axis=0).astype(np.int64)
-        keys, chosen = np.unique(ends[0] * len(pile) + ends[1], return_index=True)
-        chosen = chosen[keys % (len(pile) + 1) > 0]
+        keys, chosen = np.unique(ends[0] * len(ragged) + ends[1], return_index=True)
+        chosen = chosen[keys % (len(ragged) + 1) > 0]
         scores, shares = scored(pairs.only(chosen))
         needed = max(_LEAST, (_PART + (1 - _PART) * strictness) * agreement)
         shares *= (shares >= needed) & (scores >= shortest)
@@ -65,14 +65,14 @@ def link(
         return _joined(labels, *ends[:, chosen[is_close]])
 
     for turn in range(_MOST_ROUNDS):
-        advance(-len(pile) * (turn > 0))
-        found = sketch(pile, k, is_two_way, rng)
+        advance(-len(ragged) * (turn > 0))
+        found = sketch(ragged, k, is_two_way, rng)
         if within is not None:
-            found.words[:] += 2 * within[:, None].astype(np.uint32)
+            found.kmers[:] += 2 * within[:, None].astype(np.uint32)
         for column in range(NUM_HASHES):
             if column == NUM_HASHES // 2:
                 before = labels.max()
-            pairs, buckets = neighbours(found, column, pile.lengths)
+            pairs, buckets = neighbours(found, column, ragged.lengths)
             is_trial = np.arange(len(buckets)) - np.searchsorted(buckets, buckets) < _TRIALS
             if not agreement:
                 scores, shares = scored(pairs.only(rng.permutation(np.flatnonzero(is_trial))[:_SAMPLE]))
@@ -82,7 +82,7 @@ def link(
             labels = join(pairs.only(is_trial))
             successes = np.bincount(buckets, is_trial & (labels[pairs.first] == labels[pairs.second]))
             labels = join(pairs.only(~is_trial & (successes[buckets] >= _FRUITFUL * _TRIALS)))
-            advance(len(pile) / NUM_HASHES)
+            advance(len(ragged) / NUM_HASHES)
         if before - labels.max() <= _SETTLED * labels.max():
             break
     lone = np.flatnonzero(np.bincount(labels)[labels] == 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings._pile import Pile, joined, pile_of, slices_of
+from jaxsketch.strings._ragged import RaggedReads, joined, ragged_from_rows, slices_of
 from jaxsketch.strings.channels._channel import Channel, ContextChannel
 from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._splits import Division, by_ends, by_length, divided, is_within
@@ -28,10 +28,10 @@ _OFF_LENGTH, _OFF_SYMBOLS = 0.02, 3
 class Pool(NamedTuple):
     """The strands, with the most reads first; and for each read its strand or −1, and its direction."""
 
-    strands: Pile
+    strands: RaggedReads
     confidence: np.ndarray
     labels: np.ndarray
-    is_turned: np.ndarray
+    is_reversed: np.ndarray
     channel: Channel | None
     is_settled: bool
 
@@ -50,7 +50,7 @@ class _Group(NamedTuple):
 class Splitter:
     """`advance` gets the number of reads that are done."""
 
-    pile: Pile
+    ragged: RaggedReads
     finder: Finder
     rng: np.random.Generator
     advance: Callable[[int], object]
@@ -66,16 +66,19 @@ class Splitter:
             True,
             self.finder.channel is None,
         )
-        self.labels, self.is_turned = np.full(len(self.pile), -1, np.int32), np.zeros(len(self.pile), bool)
-        self.strands: list[Pile] = [pile_of([], self.pile.alphabet)]
+        self.labels, self.is_reversed = (
+            np.full(len(self.ragged), -1, np.int32),
+            np.zeros(len(self.ragged), bool),
+        )
+        self.strands: list[RaggedReads] = [ragged_from_rows([], self.ragged.alphabet)]
         self.confidence: list[float] = []
         order, sizes = np.argsort(families.labels, kind="stable"), np.bincount(families.labels)
-        self.light, self.usual = _LIGHT * _usual_depth(sizes), np.median(self.pile.lengths)
+        self.light, self.usual = _LIGHT * _usual_depth(sizes), np.median(self.ragged.lengths)
         starts = np.cumsum(sizes) - sizes
         # In a random order, so that the first part is a fair sample to learn from.
         chosen = self.rng.permutation(len(sizes))
         for part in slices_of(
-            np.bincount(families.labels, self.pile.lengths)[chosen].astype(int), _SYMBOLS_AT_ONCE
+            np.bincount(families.labels, self.ragged.lengths)[chosen].astype(int), _SYMBOLS_AT_ONCE
         ):
             self._finish([_Group(order[starts[k] :][: sizes[k]]) for k in chosen[part].tolist()])
             self.is_learning = self.finder.channel is None
@@ -97,13 +100,13 @@ class Splitter:
             )
             parents = {k: group.parent for k, group in enumerate(groups) if group.parent is not None}
             found = self.finder(
-                self.pile.taken(reads), owners, functools.partial(self._count, sizes), parents
+                self.ragged.taken(reads), owners, functools.partial(self._count, sizes), parents
             )
             following = dict(self._splits(groups, found, reads, turn)) if turn < _MOST_ROUNDS - 1 else {}
             self.is_settled &= turn < _MOST_ROUNDS - 1
             is_done = ~np.isin(np.arange(len(groups)), list(following))
             numbers = np.append(np.where(is_done, len(self.confidence) + np.cumsum(is_done) - 1, -1), -1)
-            self.labels[reads], self.is_turned[reads] = numbers[found.owners], found.is_turned
+            self.labels[reads], self.is_reversed[reads] = numbers[found.owners], found.is_reversed
             self.strands.append(found.strands.taken(np.flatnonzero(is_done)))
             self.confidence += (found.confidence * [group.realness for group in groups])[is_done].tolist()
             groups = [group for parts in following.values() for group in parts]
@@ -116,7 +119,7 @@ class Splitter:
         length = self.finder.placer.length
         if len(group.reads) >= 2 * self.light or group.is_twin:
             return False
-        lengths = self.pile.lengths[group.reads]
+        lengths = self.ragged.lengths[group.reads]
         if length is None or self.keeps_doubtful:
             return len(lengths) == 1 and lengths[0] > 2 * self.usual + 16 and not self.keeps_doubtful
         slack = _OFF_SYMBOLS + _OFF_LENGTH * length
@@ -177,8 +180,8 @@ class Splitter:
         for k, others, odds, is_by_length, strings in divisions + divided(found, guesses):
             is_major = bool(others.mean() > 0.5)
             fewer, more = (clusters.members[k][others != flag] for flag in (is_major, not is_major))
-            parent = pile_of([strings[is_major]], self.pile.alphabet).taken(
-                np.arange(1), found.is_turned[fewer[:1]]
+            parent = ragged_from_rows([strings[is_major]], self.ragged.alphabet).taken(
+                np.arange(1), found.is_reversed[fewer[:1]]
             )
             realness = groups[k].realness / (1 + np.exp(-odds))
             variant = _Group(reads[fewer], realness, parent=None if is_by_length else parent.read(0))
@@ -186,7 +189,9 @@ class Splitter:
 
     def _are_whole(self, reads: np.ndarray, others: np.ndarray) -> bool:
         length = self.finder.placer.length
-        return length is None or np.median(self.pile.lengths[reads[others]]) >= (1 - 3 * _OFF_LENGTH) * length
+        return (
+            length is None or np.median(self.ragged.lengths[reads[others]]) >= (1 - 3 * _OFF_LENGTH) * length
+        )
 
     def _without_strays(self, mixed: dict[int, Any], strictness: float) -> Iterator[tuple[int, list[_Group]]]:
         """Reads that are no copies of their group's strand are linked anew, among themselves."""
@@ -195,7 +200,7 @@ class Splitter:
         parts = [group.reads[is_stray] for group, is_stray in mixed.values()]
         within = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         labels = link(
-            self.pile.taken(np.concatenate(parts)),
+            self.ragged.taken(np.concatenate(parts)),
             self.finder.placer.is_two_way,
             self.rng,
             within,
@@ -226,7 +231,7 @@ class Splitter:
         order = np.lexsort((-counts, -confidence))
         _, firsts, inverse = np.unique(keys[order], return_index=True, return_inverse=True)
         leaders = order[firsts[inverse]][np.argsort(order)]
-        self.is_turned[is_used] ^= (ahead != ahead[leaders])[self.labels[is_used]]
+        self.is_reversed[is_used] ^= (ahead != ahead[leaders])[self.labels[is_used]]
         counts = np.bincount(leaders, counts, len(strands)).astype(int)
         needed = (
             _LIGHT
@@ -242,7 +247,7 @@ class Splitter:
             strands.taken(kept),
             confidence[kept],
             labels,
-            self.is_turned,
+            self.is_reversed,
             self.finder.channel,
             self.is_settled,
         )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings._pile import Pile
-from jaxsketch.strings.alignment._overlap import Pairs, overlaps
+from jaxsketch.strings._ragged import RaggedReads
 from jaxsketch.strings.alignment._polish import polish
 from jaxsketch.strings.alignment._scorer import Job, band_for
+from jaxsketch.strings.alignment._smith_waterman import Pairs, overlaps
 from jaxsketch.strings.pools._variants import FEWEST_CARRIERS, SHALLOW
 from jaxsketch.strings.strands._confidence import FEW_ERRORS
 from jaxsketch.strings.strands._strands import Strands
@@ -49,15 +49,17 @@ def by_ends(reaches: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def is_within(strands: Pile, first: np.ndarray, second: np.ndarray, is_two_way: bool) -> np.ndarray:
+def is_within(strands: RaggedReads, first: np.ndarray, second: np.ndarray, is_two_way: bool) -> np.ndarray:
     """Whether in each pair one strand is a part of the other, but for a few errors."""
     is_swapped = strands.lengths[first] < strands.lengths[second]
     first, second = np.where(is_swapped, second, first), np.where(is_swapped, first, second)
     lengths, found = strands.lengths[second], np.zeros(len(first), bool)
-    for is_turned in {False, is_two_way}:
+    for is_reversed in {False, is_two_way}:
         for part in (0, 0.5, 1):
             offsets = (part * (strands.lengths[first] - lengths)).astype(int)
-            spans = overlaps(strands, Pairs(first, second, np.full(len(first), is_turned), offsets)).in_second
+            spans = overlaps(
+                strands, Pairs(first, second, np.full(len(first), is_reversed), offsets)
+            ).in_second
             found |= (spans[:, 0] < _OTHER_END) & (lengths - spans[:, 1] < _OTHER_END)
     return found
 
@@ -65,7 +67,7 @@ def is_within(strands: Pile, first: np.ndarray, second: np.ndarray, is_two_way: 
 def by_length(found: Strands, k: int) -> Division | None:
     """The whole reads in two groups, if their lengths lie further apart than errors would put them."""
     own = found.clusters.members[k]
-    lengths, is_whole = found.clusters.lengths[own], ~found.clusters.scorer.pile.is_open[own].any(1)
+    lengths, is_whole = found.clusters.lengths[own], ~found.clusters.scorer.ragged.is_open[own].any(1)
     ordered = np.sort(lengths[is_whole])
     fewest = max(FEWEST_CARRIERS, math.ceil(_LEAST_SHARE * len(ordered)))
     if len(ordered) < 2 * fewest or ordered[-fewest] - ordered[fewest - 1] < _OTHER_LENGTH:
@@ -101,7 +103,7 @@ def divided(found: Strands, guesses: Sequence[Division]) -> list[Division]:
         ):
             jobs.append(
                 job(
-                    np.maximum(scorer.pile.read(reads[0]), 0) if is_by_length else clusters.strings[k],
+                    np.maximum(scorer.ragged.read(reads[0]), 0) if is_by_length else clusters.strings[k],
                     reads,
                     k,
                 )

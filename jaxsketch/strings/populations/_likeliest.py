@@ -10,7 +10,7 @@ from jaxsketch.strings.populations._soft_em import new_strings
 
 _PATIENCE = 4
 _MOST_SWEEPS = 6
-# A string that is not yet polished may stay if it gains this much of its price.
+# A string that is not yet polished may stay if it gains this much of its description length.
 _LENIENCE = 0.25
 _VARIANT_SHARE = 0.05
 
@@ -21,7 +21,7 @@ def likeliest(
     """The best mixture found, and whether the search came to rest."""
     chosen = np.sort(rng.permutation(len(empty.reads))[:num_search_reads])
     best = dataclasses.replace(empty, reads=empty.reads[chosen], table=empty.table[:, chosen])
-    spare, merit, failures = max(2, size // 3), -np.inf, 0
+    spare, highest, failures = max(2, size // 3), -np.inf, 0
     for _ in range(size + 4 * num_restarts + 1):
         count = size + spare - len(best.strings) if not failures else spare
         trial = best.adding(new_strings(best, count, rng), 1 / count)
@@ -30,8 +30,10 @@ def likeliest(
             variants = trial.variants(_VARIANT_SHARE, _PATIENCE)
             trial = _settled(trial.adding(variants, _VARIANT_SHARE), trial, size + spare)
         trial = _settled(trial.pruned(size), trial, size)
-        is_better = _keys(trial) != _keys(best) and trial.merit() > merit
-        best, merit, failures = (trial, trial.merit(), 0) if is_better else (best, merit, failures + 1)
+        is_better = _keys(trial) != _keys(best) and trial.penalized_log_likelihood() > highest
+        best, highest, failures = (
+            (trial, trial.penalized_log_likelihood(), 0) if is_better else (best, highest, failures + 1)
+        )
         if failures >= num_restarts:
             break
     best = best.with_final_channel()

@@ -46,14 +46,14 @@ def by_gradient(
         )
         return whitening @ decks[: len(symbols)].T
 
-    price = 2 * length * np.log(reads.alphabet_size) + np.log(len(reads))
+    description_length = 2 * length * np.log(reads.alphabet_size) + np.log(len(reads))
     pool = starts.reshape(-1, length)
     table = columns(pool)
     members = np.split(np.arange(len(pool)), num_starts)
     ranked = sorted(members[:-2], key=lambda own: _fit(table, target, own)[0])
     groups = [_fewest(table, target, size + 1, 0)[0], *ranked[:_MENDED_STARTS], *members[-2:]]
     pool = np.vstack([_mended(pool[own], columns, target, reads.alphabet_size) for own in groups])
-    chosen, weights = _fewest(columns(pool), target, size, price)
+    chosen, weights = _fewest(columns(pool), target, size, description_length)
     return list(pool[chosen]), weights
 
 
@@ -150,12 +150,14 @@ def _fit(table: np.ndarray, target: np.ndarray, chosen: Any) -> tuple[float, np.
     return residual**2, np.asarray(chosen)[kept], np.maximum(weights[kept], 1e-30)
 
 
-def _fewest(table: np.ndarray, target: np.ndarray, size: int, price: float) -> tuple[np.ndarray, np.ndarray]:
-    """Weights for all columns at once, and then without the least useful, while that costs under `price`."""
+def _fewest(
+    table: np.ndarray, target: np.ndarray, size: int, description_length: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Backward elimination: the least useful column goes while it gains less than `description_length`."""
     misfit, chosen, weights = _fit(table, target, range(table.shape[1]))
     while len(chosen) > 1:
         fewer = min((_fit(table, target, chosen[chosen != gone]) for gone in chosen), key=lambda fit: fit[0])
-        if len(chosen) <= size and fewer[0] - misfit > price * max(1, misfit / len(target)):
+        if len(chosen) <= size and fewer[0] - misfit > description_length * max(1, misfit / len(target)):
             break
         misfit, chosen, weights = fewer
     return chosen, weights / weights.sum()

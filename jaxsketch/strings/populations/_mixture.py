@@ -30,7 +30,7 @@ def shares(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def best_weights(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The likeliest weights, by expectation and maximisation."""
+    """The likeliest weights, by EM."""
     chances, weights, value = np.exp(table - table.max(0)), weights / weights.sum(), -math.inf
     for _ in range(_MOST_STEPS):
         sums = weights @ chances
@@ -93,19 +93,21 @@ class Mixture:
     def log_likelihood(self) -> float:
         return float(shares(self.table, self.weights)[1].sum())
 
-    def price(self, k: int, others: list[int]) -> float:
+    def description_length(self, k: int, others: list[int]) -> float:
         """What it takes to describe string k and its weight: from scratch, or as edits of another string."""
         string, size = self.strings[k], self.scorer.size
         edits = min((edit_distance(string, self.strings[j]) for j in others if j != k), default=math.inf)
         spelling = min(len(string) * math.log(size), edits * math.log(2 * size * (len(string) + 1)))
         return spelling + math.log(len(self.reads)) / 2 + 2
 
-    def merit(self) -> float:
+    def penalized_log_likelihood(self) -> float:
         order = np.argsort(-self.weights[:-1]).tolist()
-        return self.log_likelihood() - sum(self.price(k, order[:rank]) for rank, k in enumerate(order))
+        return self.log_likelihood() - sum(
+            self.description_length(k, order[:rank]) for rank, k in enumerate(order)
+        )
 
     def pruned(self, size: int, strictness: float = 1.0) -> "Mixture":
-        """With at most `size` strings, each of which gains this multiple of its price."""
+        """With at most `size` strings, each of which gains this multiple of its description length."""
         mixture, worth = self, np.full(len(self.strings), -np.inf)
         is_fresh = np.zeros(len(worth), bool)
         # A string can only gain in worth when another goes, so old values are bounds.
@@ -115,7 +117,7 @@ class Mixture:
                 mixture, worth, is_fresh = fewer, np.delete(worth, k), np.zeros(len(worth) - 1, bool)
             else:
                 loss, is_fresh[k] = mixture.log_likelihood() - fewer.log_likelihood(), True
-                worth[k] = loss - strictness * mixture.price(k, list(range(len(worth))))
+                worth[k] = loss - strictness * mixture.description_length(k, list(range(len(worth))))
         return mixture
 
     def _against_others(self, k: int, share: float = 1.0) -> Job:
@@ -193,7 +195,7 @@ class Mixture:
         return other if gain > events.insert.size + events.emit.size else self
 
     def with_deletions_alone_if_enough(self) -> "Mixture":
-        """Expectation and maximisation take for ever to bring a rate to 0."""
+        """EM takes for ever to bring a rate to 0."""
         if self.is_given or self.events.num_states > 1:
             return self
         posterior = shares(self.table, self.weights)[0][:-1]

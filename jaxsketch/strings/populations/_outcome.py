@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxsketch.strings._events import softened
-from jaxsketch.strings._pile import Pile, joined, pile_of
 from jaxsketch.strings._population import Population
+from jaxsketch.strings._ragged import RaggedReads, joined, ragged_from_rows
 from jaxsketch.strings.alignment._learn import first_rates
 from jaxsketch.strings.alignment._scorer import Scorer, check_length
 from jaxsketch.strings.channels._channel import Channel, as_channel, check_channel, rates_of
@@ -21,17 +21,17 @@ _MOST_UNRELATED = 0.1
 _MOST_LEFT_OUT = 0.5
 
 
-def empty_mixture(pile: Pile, length: int | None, channel: Channel | None) -> Mixture:
+def empty_mixture(ragged: RaggedReads, length: int | None, channel: Channel | None) -> Mixture:
     """It explains every read as unrelated."""
-    usual = float(np.median(pile.lengths[pile.lengths > 0]))
+    usual = float(np.median(ragged.lengths[ragged.lengths > 0]))
     if channel is None:
-        rates = first_rates(1 if pile.is_open.any() else usual / (length or usual))
-        events = softened(rates, len(pile.alphabet))
+        rates = first_rates(1 if ragged.is_open.any() else usual / (length or usual))
+        events = softened(rates, len(ragged.alphabet))
     else:
-        events, rates = check_channel(channel, pile.alphabet), rates_of(channel)
+        events, rates = check_channel(channel, ragged.alphabet), rates_of(channel)
         usual *= (1 - rates[1]) / max(1 - rates[0], 1e-3)
     usual = length or check_length(max(1, round(usual)), "The strings' length")
-    setting = Scorer(pile), np.arange(len(pile)), length, usual, events, rates, channel is not None
+    setting = Scorer(ragged), np.arange(len(ragged)), length, usual, events, rates, channel is not None
     return Mixture(*setting, in_band=0.98, strings=[], weights=np.ones(1), table=np.zeros(0)).rescored()
 
 
@@ -41,13 +41,13 @@ def of_mixture(
     weights: np.ndarray,
     channel: Channel | None,
     is_settled: bool,
-    known: tuple[Pile, np.ndarray] | None = None,
+    known: tuple[RaggedReads, np.ndarray] | None = None,
 ) -> Population:
     """These strings against the mixture's reads, in a band that holds nearly all of them.
 
     `known` has the strings with their qualities, and their confidence, if those have been found.
     """
-    order, alphabet = np.argsort(-weights, kind="stable"), mixture.scorer.pile.alphabet
+    order, alphabet = np.argsort(-weights, kind="stable"), mixture.scorer.ragged.alphabet
     strings, weights = [strings[k] for k in order], weights[order] / weights.sum()
     table = dataclasses.replace(mixture, strings=strings, in_band=0.9999).rescored().table
     related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
@@ -71,13 +71,13 @@ def of_mixture(
     )
 
 
-def _judged(mixture: Mixture) -> tuple[Pile, np.ndarray]:
+def _judged(mixture: Mixture) -> tuple[RaggedReads, np.ndarray]:
     """Each string against its near rivals, as if the others were right."""
     found, has_length = mixture.unchanged(), mixture.length is not None
     lengths = None if has_length else dict.fromkeys(map(len, mixture.strings), 1)
     scores = [phred(errors_by_place(result, has_length, 1.0)) for result in found]
     confidence = np.array([among_near_rivals(result, lengths, 1.0) for result in found])
-    return pile_of(mixture.strings, mixture.scorer.pile.alphabet, scores), confidence
+    return ragged_from_rows(mixture.strings, mixture.scorer.ragged.alphabet, scores), confidence
 
 
 def of_pool(found: Pool, size: int | None) -> Population:
@@ -96,7 +96,7 @@ def of_pool(found: Pool, size: int | None) -> Population:
         num_reads=counts,
         confidence=found.confidence[kept],
         labels=labels,
-        is_reversed=found.is_turned,
+        is_reversed=found.is_reversed,
     )
 
 
@@ -106,18 +106,22 @@ def of_small_pool(job: PoolJob, found: Pool, size: int, channel: Channel | None)
     order = np.argsort(np.where((labels >= 0) & (labels < count), labels, count), kind="stable")
     own, others = np.split(order, [np.count_nonzero((labels >= 0) & (labels < count))])
     placer = dataclasses.replace(job.finder.placer, is_two_way=False, compass=None)
-    turned = job.pile.taken(own, (found.is_turned ^ job.is_turned)[job.kept][own])
-    pile = joined(
-        [placer(turned, labels[own]).pile, job.pile.taken(others), pile_of([np.zeros(0)], turned.alphabet)]
+    reverse_complemented = job.ragged.taken(own, (found.is_reversed ^ job.is_reversed)[job.kept][own])
+    ragged = joined(
+        [
+            placer(reverse_complemented, labels[own]).ragged,
+            job.ragged.taken(others),
+            ragged_from_rows([np.zeros(0)], reverse_complemented.alphabet),
+        ]
     )
     # Back in the order given, with an empty read for each that was not kept.
     places = np.full(len(found.labels), len(order))
     places[job.kept[order]] = np.arange(len(order))
-    pile = pile.taken(places, is_open=pile.is_open[places])
+    ragged = ragged.taken(places, is_open=ragged.is_open[places])
 
     strings = [found.strands.read(k).astype(np.int32) for k in range(count)]
-    mixture = dataclasses.replace(empty_mixture(pile, placer.length, channel), usual=len(strings[0]))
+    mixture = dataclasses.replace(empty_mixture(ragged, placer.length, channel), usual=len(strings[0]))
     mixture = mixture.adding(strings, 1.0).with_final_channel().with_deletions_alone_if_enough()
     known = found.strands, found.confidence
     result = of_mixture(mixture, strings, mixture.weights[:-1], channel, found.is_settled, known)
-    return dataclasses.replace(result, is_reversed=found.is_turned)
+    return dataclasses.replace(result, is_reversed=found.is_reversed)

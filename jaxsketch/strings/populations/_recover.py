@@ -13,8 +13,8 @@ from jaxsketch._internal._choices import RECOVERY_METHODS
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
-from jaxsketch.strings._pile import Pile, piled
 from jaxsketch.strings._population import Population
+from jaxsketch.strings._ragged import RaggedReads, as_ragged
 from jaxsketch.strings._reads import Reads, check_both_directions, from_rows, is_inside, on_host
 from jaxsketch.strings.alignment._scorer import check_length
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
@@ -79,8 +79,8 @@ def recover(
         method: See above.
         both_directions: Whether a read may be the reverse complement of its string. By default it may, for
             DNA and RNA, unless there is a `size`.
-        primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
-            what lies between. `length` is that of the rest.
+        primers: The forward and the reverse primer, or the first alone. Reads are oriented by them, and cut
+            to what lies between. `length` is that of the rest.
         keep_doubtful: Also return the strands that are probably wrong and have far fewer reads than is usual.
         progress: Show a progress bar.
         num_starts: For soft strings, how many rounds of new strings must fail in a row: 2 by default. For
@@ -112,7 +112,7 @@ def recover(
     if method == "likelihood":
         with progress_bar(progress) as bar:
             options = Options(both_directions, primers, keep_doubtful, restarts, searched)
-            return by_likelihood(key, piled([reads]), size, length, channel, options, bar)
+            return by_likelihood(key, as_ragged([reads]), size, length, channel, options, bar)
 
     if size is None or check_count("size", size) > _MOST_STRINGS:
         raise ValueError(f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}.")
@@ -143,7 +143,9 @@ def recover(
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
     channel = channel or Channel(rate)
-    population = of_mixture(empty_mixture(piled([reads]), length, channel), strings, weights, channel, True)
+    population = of_mixture(
+        empty_mixture(as_ragged([reads]), length, channel), strings, weights, channel, True
+    )
     return dataclasses.replace(population, deck_distance=distance)
 
 
@@ -157,7 +159,7 @@ class Options(NamedTuple):
 
 def by_likelihood(
     key: Array,
-    pile: Pile,
+    ragged: RaggedReads,
     size: int | None,
     length: int | None,
     channel: Channel | None,
@@ -166,10 +168,10 @@ def by_likelihood(
 ) -> Population:
     """By clustering; or, for a few strings whose reads are too short or too noisy for that, as a mixture."""
     is_few = size is not None and check_count("size", size) <= _MOST_STRINGS
-    is_two_way = check_both_directions(options.both_directions, pile.alphabet, size is None)
-    job = PoolJob(key, pile, length, channel, is_two_way, options.primers, bar)
+    is_two_way = check_both_directions(options.both_directions, ragged.alphabet, size is None)
+    job = PoolJob(key, ragged, length, channel, is_two_way, options.primers, bar)
     must_cluster = not is_few or is_two_way or options.primers is not None
-    is_clear = len(pile.alphabet) >= 4 and np.median(pile.lengths) >= _SHORTEST_CLUSTERED
+    is_clear = len(ragged.alphabet) >= 4 and np.median(ragged.lengths) >= _SHORTEST_CLUSTERED
     if must_cluster or (is_clear and not options.num_starts and not options.num_search_reads):
         families = job.families()
         is_linked = np.mean(np.bincount(families.labels)[families.labels] > 1) >= 0.5
@@ -182,7 +184,9 @@ def by_likelihood(
     assert size is not None
     bar.set_description("fitting a mixture")
     effort = options.num_starts or 2, options.num_search_reads or max(2000, 200 * size)
-    mixture, is_settled = likeliest(empty_mixture(pile, length, channel), size, host_generator(key), *effort)
+    mixture, is_settled = likeliest(
+        empty_mixture(ragged, length, channel), size, host_generator(key), *effort
+    )
     return of_mixture(mixture, mixture.strings, mixture.weights[:-1], channel, is_settled)
 
 

@@ -11,7 +11,7 @@ _STEPS = 12
 _BATCH, _BATCH_PER_STRING = 256, 32
 # How sure a seed is of its read's symbols.
 _SEED_WEIGHT = 0.6
-# A step goes this many times as far as plain expectation and maximisation would.
+# A step goes this many times as far as plain EM would.
 _OVERSHOOT = 2
 # A read with less than this chance of coming from a string is not aligned to it again.
 _HOPELESS = 1e-18
@@ -39,7 +39,7 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
     batch, strings = draw(), []
     explained = present[batch]
     for _ in range(count):
-        read = scorer.pile.read(mixture.reads[rng.choice(batch, p=need(explained, unrelated[batch]))])
+        read = scorer.ragged.read(mixture.reads[rng.choice(batch, p=need(explained, unrelated[batch]))])
         stretched = np.append(read, UNKNOWN)[np.arange(length) * len(read) // length]
         strings.append(_SEED_WEIGHT * (stretched[:, None] == np.arange(size)) + (1 - _SEED_WEIGHT) / size)
         own = scorer.likelihoods(events, [mixture.job(strings[-1], mixture.reads[batch])])[0]

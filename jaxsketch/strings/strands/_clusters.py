@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsketch.strings._events import Events, softened, widened
-from jaxsketch.strings._pile import Pile, joined
+from jaxsketch.strings._ragged import RaggedReads, joined
 from jaxsketch.strings.alignment._learn import (
     USUAL_RATES,
     first_rates,
@@ -52,23 +52,23 @@ class Clusters:
         agreeing: How many of those are equal, if they are a majority and have the right length; or else 0.
         strings: The best guess for each: at first, its most central read.
         ample: So many reads are enough for a search.
-        hints, words: The prior.
+        hints, markov_chain: The prior.
     """
 
     def __init__(
         self, placed: Placed, owners: np.ndarray, length: int | None, has_memory: bool, earlier: Scorer | None
     ) -> None:
-        pile = placed.pile
-        self.length, self.alphabet, self.size = length, pile.alphabet, len(pile.alphabet)
-        self.shape, self.scorer = table_shape(self.size, has_memory), Scorer(pile, earlier)
+        ragged = placed.ragged
+        self.length, self.alphabet, self.size = length, ragged.alphabet, len(ragged.alphabet)
+        self.shape, self.scorer = table_shape(self.size, has_memory), Scorer(ragged, earlier)
         self.margins = margins = placed.margins
-        self.lengths = lengths = np.maximum(pile.lengths - margins.sum(1), 1)
+        self.lengths = lengths = np.maximum(ragged.lengths - margins.sum(1), 1)
         usual = medians(owners, lengths, lengths > 0) if length is None else np.full(owners[-1] + 1, length)
         check_length(usual.max(), "A cluster's length")
         self.usual, self.growth = usual.tolist(), float(np.median(lengths / usual[owners]))
-        self.digests = pile.digests()
+        self.digests = ragged.digests()
         self.members, self.agreeing = in_order(
-            pile, self.digests, owners, usual, lengths <= 2 * usual[owners] + 16
+            ragged, self.digests, owners, usual, lengths <= 2 * usual[owners] + 16
         )
         self.agreeing *= (lengths == (length or lengths))[[own[0] for own in self.members]]
         reach = np.diff(placed.reaches)[:, 0] / usual[owners]
@@ -76,21 +76,21 @@ class Clusters:
         self._is_sound = (reach >= _SOUND) | (np.median(reach) < _WHOLE)
         self.strings = []
         for k, own in enumerate(self.members):
-            read = pile.read(own[0])[margins[own[0], 0] :][: min(lengths[own[0]], 2 * self.usual[k] + 16)]
+            read = ragged.read(own[0])[margins[own[0], 0] :][: min(lengths[own[0]], 2 * self.usual[k] + 16)]
             self.strings.append(np.maximum(read, 0).astype(np.int32))
         self.ample = max(_AMPLE_READS, _AMPLE_SYMBOLS // int(np.median(usual)))
         self.hints: list[list[int]] = [[] for _ in self.members]
-        self.words: Prior | None = None
+        self.markov_chain: Prior | None = None
         self._bands: dict[tuple[int, float], int] = {}
 
     def __len__(self) -> int:
         return len(self.members)
 
-    def add_hints(self, hints: Pile, owners: np.ndarray, numbers: np.ndarray) -> None:
-        for k, number in zip(owners.tolist(), (len(self.scorer.pile) + numbers).tolist(), strict=True):
+    def add_hints(self, hints: RaggedReads, owners: np.ndarray, numbers: np.ndarray) -> None:
+        for k, number in zip(owners.tolist(), (len(self.scorer.ragged) + numbers).tolist(), strict=True):
             self.hints[k].append(number)
         if len(hints):
-            self.scorer = Scorer(joined([self.scorer.pile, hints]), self.scorer)
+            self.scorer = Scorer(joined([self.scorer.ragged, hints]), self.scorer)
 
     def job(self, k: int, reads: np.ndarray, rates: np.ndarray, hints: Sequence[int] = ()) -> Job:
         if (setting := (k, min(rates[:2]))) not in self._bands:
@@ -114,7 +114,7 @@ class Clusters:
         """Polish these clusters' strings against their `most` central reads."""
         jobs = [self.job(k, self.members[k][:most], rates, self.hints[k]) for k in chosen]
         found = polish(
-            self.scorer, events, jobs, self.length, patience, lambda j: on_done(chosen[j]), self.words
+            self.scorer, events, jobs, self.length, patience, lambda j: on_done(chosen[j]), self.markov_chain
         )
         for k, result in zip(chosen, found, strict=True):
             self.strings[k] = result.string
@@ -126,7 +126,7 @@ class Clusters:
         chosen = [k for k in chosen if not self.agreeing[k]]
         if self.length is not None:
             # Between flanks, a search that keeps the length would have to shift the string to mend its ends.
-            loose = [k for k in chosen if self.scorer.pile.is_open[self.members[k]].mean() >= 0.5]
+            loose = [k for k in chosen if self.scorer.ragged.is_open[self.members[k]].mean() >= 0.5]
             jobs = [self.job(k, self.members[k][: 2 * _READS_FOR_DRAFT], rates) for k in loose]
             for k, result in zip(loose, polish(self.scorer, events, jobs, None, 0), strict=True):
                 self.strings[k] = result.string

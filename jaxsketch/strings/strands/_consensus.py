@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
-from jaxsketch.strings._pile import Pile, joined, pile_of, piled
+from jaxsketch.strings._ragged import RaggedReads, as_ragged, joined, ragged_from_rows
 from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, encode, on_host
 from jaxsketch.strings.alignment._scorer import check_length
 from jaxsketch.strings.channels._channel import Channel, check_channel
@@ -66,8 +66,8 @@ def consensus(
         channel: By default a `ContextChannel` is estimated from the first few thousand clusters.
         both_directions: Whether a read may be the reverse complement of its strand. By default it may, for
             DNA and RNA. A strand has the direction that common ends show, or else that of most of its reads.
-        primers: The forward and the reverse primer, or the first alone. Reads are turned by them, and cut to
-            what lies between. `length` is that of the rest.
+        primers: The forward and the reverse primer, or the first alone. Reads are oriented by them, and cut
+            to what lies between. `length` is that of the rest.
 
     Returns:
         The `Consensus`.
@@ -86,7 +86,7 @@ def consensus(
             encode([], getattr(channel, "alphabet", None)), np.zeros(0), np.zeros(0, int), channel
         )
     return Consensus(
-        piled([part.strings for part in parts]).as_reads(),
+        as_ragged([part.strings for part in parts]).as_reads(),
         np.concatenate([part.confidence for part in parts]),
         np.concatenate([part.num_reads for part in parts]),
         parts[-1].channel,
@@ -139,27 +139,29 @@ def _over(part: list[Reads], first: Reads | None) -> list[Reads]:
     return [dataclasses.replace(reads, alphabet=(first or part[0]).alphabet) for reads in part]
 
 
-def gathered(part: Sequence[Reads], primers: Primers | None = None) -> tuple[Pile, np.ndarray, np.ndarray]:
+def gathered(
+    part: Sequence[Reads], primers: Primers | None = None
+) -> tuple[RaggedReads, np.ndarray, np.ndarray]:
     """The reads that are not empty; their clusters, counted among those with reads; and which those are."""
-    pile, owners = piled(part), np.repeat(np.arange(len(part)), list(map(len, part)))
-    pile = pile if primers is None else primers.trimmed(pile)[0]
-    kept = np.flatnonzero(pile.lengths)
+    ragged, owners = as_ragged(part), np.repeat(np.arange(len(part)), list(map(len, part)))
+    ragged = ragged if primers is None else primers.trimmed(ragged)[0]
+    kept = np.flatnonzero(ragged.lengths)
     filled, owners = np.unique(owners[kept], return_inverse=True)
-    return pile if len(kept) == len(pile) else pile.taken(kept), owners, filled
+    return ragged if len(kept) == len(ragged) else ragged.taken(kept), owners, filled
 
 
 def _of_part(
     part: Sequence[Reads], finder: Finder, primers: Primers | None, on_done: Callable[[], object]
 ) -> Consensus:
-    pile, owners, filled = gathered(part, primers)
-    confidence, used, strands = np.zeros(len(part)), np.zeros(len(part), int), pile
+    ragged, owners, filled = gathered(part, primers)
+    confidence, used, strands = np.zeros(len(part)), np.zeros(len(part), int), ragged
     if len(filled):
-        found = finder(pile, owners, lambda _: on_done())
+        found = finder(ragged, owners, lambda _: on_done())
         confidence[filled], strands = found.confidence, found.strands
         used[filled] = np.bincount(found.owners + 1, minlength=len(filled) + 1)[1:]
     for _ in range(len(part) - len(filled)):
         on_done()
     numbers = np.full(len(part), len(strands))
     numbers[used > 0] = np.flatnonzero(used[filled])
-    strands = joined([strands, pile_of([np.zeros(0)], pile.alphabet)]).taken(numbers)
+    strands = joined([strands, ragged_from_rows([np.zeros(0)], ragged.alphabet)]).taken(numbers)
     return Consensus(strands.as_reads(), confidence, used, finder.channel)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsketch._internal._checks import check_choice, check_count
 from jaxsketch._internal._public import public
 from jaxsketch.strings._events import softened, widened
-from jaxsketch.strings._pile import piled
+from jaxsketch.strings._ragged import as_ragged
 from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, on_host, to_rows
 from jaxsketch.strings.alignment._learn import USUAL_RATES, first_rates, fitted, table_shape
 from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_length
@@ -62,7 +62,7 @@ def fit_channel(
         )
     if model == "deletion":
         return _deletion_channel(clusters, np.repeat(sources.lengths, counts))
-    return _from_pairs(Scorer(piled(clusters)), sources, counts, model == "context")
+    return _from_pairs(Scorer(as_ragged(clusters)), sources, counts, model == "context")
 
 
 def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channel:
@@ -74,8 +74,8 @@ def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channe
     clusters = [reads for reads in clusters if np.count_nonzero(reads.lengths) > 1]
     if not clusters:
         raise ValueError("Without sources, errors show only between reads; pass a cluster of two or more.")
-    pile, owners, _ = gathered(clusters)
-    placed = Placer(length, check_both_directions(None, pile.alphabet))(pile, owners)
+    ragged, owners, _ = gathered(clusters)
+    placed = Placer(length, check_both_directions(None, ragged.alphabet))(ragged, owners)
     return Clusters(placed, owners, length, model == "context", None).learn(is_thorough=True)[0]
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings._minhash import Sketch, offsets, sketch, word_length
-from jaxsketch.strings._pile import Pile, pile_of
+from jaxsketch.strings._minhash import Sketch, kmer_length, offsets, sketch
+from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows
 from jaxsketch.strings._reads import complements, is_nucleic
-from jaxsketch.strings.alignment._overlap import Overlaps, Pairs, local_ends, overlaps
+from jaxsketch.strings.alignment._smith_waterman import Overlaps, Pairs, local_ends, overlaps
 from jaxsketch.strings.strands._ends import Compass, common_ends
 from jaxsketch.strings.strands._primers import SHORTEST, Primers
 
@@ -24,19 +24,19 @@ _OVERHANG, _FLANK = 6, 4
 # An alignment that stops so near an end has reached it.
 _NEAR = 12
 _SIGNIFICANT = 14
-_ROUNDS, _FEW_WORDS = 2, 3
-# If fewer reads than this need turning, the strands' directions are those of their reads.
+_ROUNDS, _FEW_KMERS = 2, 3
+# If fewer reads than this need reverse-complementing, the strands' directions are those of their reads.
 _MIXED = 0.1
 # Over fewer symbols, chance agreements are too long.
 _SMALLEST_ALPHABET = 4
 
 
 class Placed(NamedTuple):
-    """The reads turned and cut to their strands but for margins; and the span in which each agrees."""
+    """The reads oriented and cut to their strands but for margins; and the span in which each agrees."""
 
-    pile: Pile
+    ragged: RaggedReads
     margins: np.ndarray
-    is_turned: np.ndarray
+    is_reversed: np.ndarray
     reaches: np.ndarray
 
 
@@ -49,36 +49,36 @@ class Placer:
     compass: Compass | None = None
     adapters: Primers | None = None
     knows_adapters: bool = False
-    turns_by_adapters: bool = False
+    orients_by_adapters: bool = False
 
-    def __call__(self, pile: Pile, owners: np.ndarray) -> Placed:
+    def __call__(self, ragged: RaggedReads, owners: np.ndarray) -> Placed:
         """`owners` rises from 0 by steps of 1."""
-        numbers = np.arange(len(pile))
-        if len(pile.alphabet) < _SMALLEST_ALPHABET:
-            return Placed(pile, nothing := np.zeros((len(pile), 2), int), numbers < 0, nothing)
-        turns = numbers < 0
+        numbers = np.arange(len(ragged))
+        if len(ragged.alphabet) < _SMALLEST_ALPHABET:
+            return Placed(ragged, nothing := np.zeros((len(ragged), 2), int), numbers < 0, nothing)
+        is_reverse = numbers < 0
         if self.adapters is not None:
-            seen, spans = self.adapters.spans(pile)
-            turns = seen & self.turns_by_adapters & self.is_two_way
-            spans = _mirrored(spans, pile.lengths, seen ^ turns)
-            pile = pile.taken(
-                numbers, turns, np.where(np.diff(spans) > 0, spans, pile.lengths[:, None] * [0, 1])
+            seen, spans = self.adapters.spans(ragged)
+            is_reverse = seen & self.orients_by_adapters & self.is_two_way
+            spans = _mirrored(spans, ragged.lengths, seen ^ is_reverse)
+            ragged = ragged.taken(
+                numbers, is_reverse, np.where(np.diff(spans) > 0, spans, ragged.lengths[:, None] * [0, 1])
             )
-        pairs, found = _aligned(pile, owners, self.length, self.is_two_way)
-        lengths, is_placed = pile.lengths, found.scores >= _SIGNIFICANT
+        pairs, found = _aligned(ragged, owners, self.length, self.is_two_way)
+        lengths, is_placed = ragged.lengths, found.scores >= _SIGNIFICANT
         extents = found.in_first + np.stack([-found.in_second[:, 0], lengths - found.in_second[:, 1]], 1)
         guides = pairs.first[np.searchsorted(owners, np.arange(owners[-1] + 1))]
         bounds, has_flanks = _bounds(owners, found, extents, is_placed, numbers == pairs.first, self.length)
         bounds = np.where(np.bincount(owners, is_placed)[:, None] > 0, bounds, lengths[guides, None] * [0, 1])
 
-        is_flipped = self._flips(pile.taken(guides, None, bounds), owners, pairs.is_turned, is_placed)
+        is_flipped = self._flips(ragged.taken(guides, None, bounds), owners, pairs.is_reversed, is_placed)
         if not self.knows_adapters:
-            strands = pile.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped))
+            strands = ragged.taken(guides, is_flipped, _mirrored(bounds, lengths[guides], is_flipped))
             self.adapters, self.knows_adapters = _adapters(strands, self.length), True
             if self.adapters is not None:
                 # What showed the direction is about to be cut off.
-                self.turns_by_adapters, self.compass = self.compass is not None, None
-                return self(pile, owners)
+                self.orients_by_adapters, self.compass = self.compass is not None, None
+                return self(ragged, owners)
         bounds, has_flanks = bounds[owners], has_flanks[owners]
 
         over = (bounds - extents) * [1, -1]
@@ -88,38 +88,45 @@ class Placer:
         is_short = (over <= np.where(has_flanks, -1, -_OVERHANG)) & (abs(found.in_first - extents) <= _NEAR)
         is_open = (is_flank | is_short) & is_placed[:, None]
         chosen = np.flatnonzero(is_open.any(1))
-        is_open[chosen] &= has_flanks[chosen] | ~_end_alike(pile, pairs.only(chosen), bounds[chosen])
+        is_open[chosen] &= has_flanks[chosen] | ~_end_alike(ragged, pairs.only(chosen), bounds[chosen])
         margins = (
             np.minimum(np.where(has_flanks, MARGIN, _SMALL_MARGIN), np.where(is_short, MARGIN, over))
             * is_open
         )
         cuts = (over - margins) * is_open
         spans, flips = np.stack([cuts[:, 0], lengths - cuts[:, 1]], 1), is_flipped[owners]
-        is_turned, is_open = pairs.is_turned ^ flips, np.where(flips[:, None], is_open[:, ::-1], is_open)
-        placed = pile.taken(numbers, is_turned, _mirrored(spans, lengths, flips), is_open)
+        is_reversed, is_open = pairs.is_reversed ^ flips, np.where(flips[:, None], is_open[:, ::-1], is_open)
+        placed = ragged.taken(numbers, is_reversed, _mirrored(spans, lengths, flips), is_open)
         # Reads that agree nowhere must not seem to agree in that.
         return Placed(
             placed,
             np.where(flips[:, None], margins[:, ::-1], margins),
-            is_turned ^ turns,
+            is_reversed ^ is_reverse,
             np.where(is_placed[:, None], found.in_first, bounds),
         )
 
     def _flips(
-        self, strands: Pile, owners: np.ndarray, is_turned: np.ndarray, is_placed: np.ndarray
+        self, strands: RaggedReads, owners: np.ndarray, is_reversed: np.ndarray, is_placed: np.ndarray
     ) -> np.ndarray:
-        """Which strands to turn: by their ends if the reads go both ways, and else as most of their reads."""
-        sizes, turned = np.bincount(owners, is_placed), np.bincount(owners, is_turned)
+        """Which strands to reverse: by their ends if the reads go both ways, and else as most reads go."""
+        sizes, reverse_complemented = np.bincount(owners, is_placed), np.bincount(owners, is_reversed)
         # In a tie, the first read decides.
-        leaning = sizes - 2 * turned + 0.5 - is_turned[np.searchsorted(owners, np.arange(len(sizes)))]
-        is_mixed = np.minimum(turned, sizes - turned).sum() > _MIXED * (sizes // 2).sum()
+        leaning = (
+            sizes
+            - 2 * reverse_complemented
+            + 0.5
+            - is_reversed[np.searchsorted(owners, np.arange(len(sizes)))]
+        )
+        is_mixed = (
+            np.minimum(reverse_complemented, sizes - reverse_complemented).sum() > _MIXED * (sizes // 2).sum()
+        )
         if self.compass is None and self.is_two_way and (is_mixed or sizes.max() < 2):
             self.compass = Compass(strands, leaning)
         votes = np.zeros(len(sizes)) if self.compass is None else self.compass.votes(strands)
         return np.where(votes == 0, leaning, votes) < 0
 
 
-def _adapters(strands: Pile, length: int | None) -> Primers | None:
+def _adapters(strands: RaggedReads, length: int | None) -> Primers | None:
     """Those that all reads have show only by making the strands too long, and by being common."""
     excess = int(np.median(strands.lengths)) - length if length else 0
     if excess < SHORTEST or not is_nucleic(strands.alphabet):
@@ -131,49 +138,51 @@ def _adapters(strands: Pile, length: int | None) -> Primers | None:
     ):
         return None
     ends = [end[:excess] for end in (head, complements(strands.alphabet)[tail]) if len(end) >= SHORTEST]
-    return Primers(pile_of(ends, strands.alphabet), is_checked=True) if ends else None
+    return Primers(ragged_from_rows(ends, strands.alphabet), is_checked=True) if ends else None
 
 
 def _mirrored(spans: np.ndarray, lengths: np.ndarray, is_flipped: np.ndarray) -> np.ndarray:
     return np.where(is_flipped[:, None], lengths[:, None] - spans[:, ::-1], spans)
 
 
-def _aligned(pile: Pile, owners: np.ndarray, length: int | None, is_two_way: bool) -> tuple[Pairs, Overlaps]:
+def _aligned(
+    ragged: RaggedReads, owners: np.ndarray, length: int | None, is_two_way: bool
+) -> tuple[Pairs, Overlaps]:
     """Each read with its guide."""
-    numbers, lengths = np.arange(len(pile)), pile.lengths
-    k = word_length(pile, 256 * np.median(lengths))
-    found = sketch(pile, k, is_two_way, np.random.default_rng(0), _ROUNDS)
+    numbers, lengths = np.arange(len(ragged)), ragged.lengths
+    k = kmer_length(ragged, 256 * np.median(lengths))
+    found = sketch(ragged, k, is_two_way, np.random.default_rng(0), _ROUNDS)
     guides = _guides(found, owners, lengths, length)[owners]
     is_shared = (
-        (found.words[guides] >> 1 == found.words >> 1) & (found.places >= 0) & (found.places[guides] >= 0)
+        (found.kmers[guides] >> 1 == found.kmers >> 1) & (found.places >= 0) & (found.places[guides] >= 0)
     )
-    turns, shifts = offsets(found, guides, numbers, lengths, slice(None))
-    lead = (is_shared * (2 * turns - 1)).sum(1)
-    is_shared &= turns == (lead > 0)[:, None]
+    is_reverse, shifts = offsets(found, guides, numbers, lengths, slice(None))
+    lead = (is_shared * (2 * is_reverse - 1)).sum(1)
+    is_shared &= is_reverse == (lead > 0)[:, None]
     count, centred = is_shared.sum(1), (lengths[guides] - lengths) // 2
     shifts = np.sort(np.where(is_shared, shifts, 2**30), axis=1)[numbers, count // 2]
     pairs = Pairs(guides, numbers, lead > 0, np.where(count > 0, shifts, centred))
 
-    # A few words may be shared by chance, so the middle is tried too.
-    unsure = np.flatnonzero((abs(lead) < _FEW_WORDS) & (guides != numbers))
-    plain = pairs.only(unsure)._replace(is_turned=unsure < 0, offset=centred[unsure])
-    trials = [plain, pairs.only(unsure), plain._replace(is_turned=np.full(len(unsure), is_two_way))]
-    scores = np.array([local_ends(pile, trial)[0] for trial in trials])
+    # A few k-mers may be shared by chance, so the middle is tried too.
+    unsure = np.flatnonzero((abs(lead) < _FEW_KMERS) & (guides != numbers))
+    plain = pairs.only(unsure)._replace(is_reversed=unsure < 0, offset=centred[unsure])
+    trials = [plain, pairs.only(unsure), plain._replace(is_reversed=np.full(len(unsure), is_two_way))]
+    scores = np.array([local_ends(ragged, trial)[0] for trial in trials])
     best = np.where(scores.max(0) >= np.maximum(_SIGNIFICANT, scores[0] + _FLANK), scores.argmax(0), 0)
-    pairs.is_turned[unsure] = np.choose(best, [trial.is_turned for trial in trials])
+    pairs.is_reversed[unsure] = np.choose(best, [trial.is_reversed for trial in trials])
     pairs.offset[unsure] = np.choose(best, [trial.offset for trial in trials])
 
     whole = lengths[:, None] * np.array([0, 1])
-    digests = pile.taken(numbers, pairs.is_turned).digests()
+    digests = ragged.taken(numbers, pairs.is_reversed).digests()
     result, others = Overlaps(lengths.copy(), whole, whole.copy()), np.flatnonzero(digests != digests[guides])
-    for part, own in zip(result, overlaps(pile, pairs.only(others)), strict=True):
+    for part, own in zip(result, overlaps(ragged, pairs.only(others)), strict=True):
         part[others] = own
-    return pairs._replace(is_turned=pairs.is_turned & (result.scores >= _SIGNIFICANT)), result
+    return pairs._replace(is_reversed=pairs.is_reversed & (result.scores >= _SIGNIFICANT)), result
 
 
 def _guides(found: Sketch, owners: np.ndarray, lengths: np.ndarray, length: int | None) -> np.ndarray:
-    """In each cluster, the read that shares the most words with the others."""
-    keys = owners[:, None].astype(np.int64) << 32 | found.words >> 1
+    """In each cluster, the read that shares the most k-mers with the others."""
+    keys = owners[:, None].astype(np.int64) << 32 | found.kmers >> 1
     shared = np.zeros(len(owners))
     for column, places in zip(keys.T, found.places.T, strict=True):
         _, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
@@ -235,14 +244,14 @@ def _mode(
     return values[order[np.searchsorted(owners, np.arange(owners[-1] + 1))]]
 
 
-def _end_alike(pile: Pile, pairs: Pairs, bounds: np.ndarray) -> np.ndarray:
+def _end_alike(ragged: RaggedReads, pairs: Pairs, bounds: np.ndarray) -> np.ndarray:
     """(reads, 2): whether a read ends as its strand does. Then it differs within, as by a repeat."""
-    lengths, alike = pile.lengths[pairs.second], []
+    lengths, alike = ragged.lengths[pairs.second], []
     for own, other in ((0 * lengths, bounds[:, 0]), (lengths - _NEAR, bounds[:, 1] - _NEAR)):
         ends = (
-            pile.taken(pairs.second, pairs.is_turned, own[:, None] + [0, _NEAR])
+            ragged.taken(pairs.second, pairs.is_reversed, own[:, None] + [0, _NEAR])
             .symbols[:-1]
             .reshape(-1, _NEAR)
         )
-        alike.append((ends == pile.rows(pairs.first, _NEAR, other)).sum(1) >= _NEAR - 2)
+        alike.append((ends == ragged.rows(pairs.first, _NEAR, other)).sum(1) >= _NEAR - 2)
     return np.stack(alike, 1)

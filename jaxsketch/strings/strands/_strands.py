@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsketch.strings._events import Events, widened
-from jaxsketch.strings._pile import Pile, pile_of
+from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows
 from jaxsketch.strings.alignment._polish import Polished
 from jaxsketch.strings.alignment._scorer import MOST_GRADED, Scorer
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
@@ -22,7 +22,13 @@ from jaxsketch.strings.strands._confidence import (
 )
 from jaxsketch.strings.strands._ends import End, common_ends
 from jaxsketch.strings.strands._placement import Placed, Placer
-from jaxsketch.strings.strands._prior import Words, end_hints, learned_words, overlap_hints, parent_hints
+from jaxsketch.strings.strands._prior import (
+    MarkovChain,
+    end_hints,
+    learned_markov_chain,
+    overlap_hints,
+    parent_hints,
+)
 
 # A strand with smaller odds of an error needs no search, or no second one.
 _CERTAIN = 3e-3
@@ -32,10 +38,10 @@ _FEWEST_TEACHERS = 20
 class Strands(NamedTuple):
     """`strands` has a quality for each symbol. `owners` is −1 for a read that is no copy of its strand."""
 
-    strands: Pile
+    strands: RaggedReads
     confidence: np.ndarray
     owners: np.ndarray
-    is_turned: np.ndarray
+    is_reversed: np.ndarray
     reaches: np.ndarray
     clusters: Clusters
     events: Events
@@ -49,11 +55,11 @@ class Finder:
     scorer: Scorer | None = None
     is_calibrated: bool = False
     ends: tuple[End, End] | None = None
-    words: Words | None = None
+    markov_chain: MarkovChain | None = None
 
     def __call__(
         self,
-        pile: Pile,
+        ragged: RaggedReads,
         owners: np.ndarray,
         on_done: Callable[[int], object],
         parents: dict[int, np.ndarray] | None = None,
@@ -62,13 +68,13 @@ class Finder:
 
         `parents` has the strands that some clusters are variants of, in the direction of their first reads.
         """
-        placed = self.placer(pile, owners)
+        placed = self.placer(ragged, owners)
         clusters, events, model = self._drafted(placed, owners)
         rates, is_fitted = rates_of(model), isinstance(model, ContextChannel)
         if parents and clusters.size <= MOST_GRADED:
             chosen, numbers = np.array(list(parents)), np.arange(len(parents))
-            hints = parent_hints(list(parents.values()), pile.alphabet)
-            hints = hints.taken(numbers, placed.is_turned[np.searchsorted(owners, chosen)])
+            hints = parent_hints(list(parents.values()), ragged.alphabet)
+            hints = hints.taken(numbers, placed.is_reversed[np.searchsorted(owners, chosen)])
             clusters.add_hints(hints, chosen, numbers)
         odds = odds_of_agreed(clusters, rates, is_fitted)
         errors: dict[int, np.ndarray] = {}
@@ -97,9 +103,9 @@ class Finder:
             k for k in range(len(clusters)) if k not in errors or (k in found and errors[k].sum() > _CERTAIN)
         ]
         self._give_prior(clusters, errors, doubtful)
-        search([k for k in doubtful if k not in found or clusters.words or clusters.hints[k]])
+        search([k for k in doubtful if k not in found or clusters.markov_chain or clusters.hints[k]])
 
-        confidence, is_copy, unseen = 1 / (1 + odds), np.zeros(len(pile), bool), {}
+        confidence, is_copy, unseen = 1 / (1 + odds), np.zeros(len(ragged), bool), {}
         confidence[list(found)] = confidences(clusters, found, events, is_fitted)
         for k, own in enumerate(clusters.members):
             seen = (
@@ -118,14 +124,14 @@ class Finder:
 
     def _drafted(self, placed: Placed, owners: np.ndarray) -> tuple[Clusters, Events, Channel]:
         """With the channel, which is only a guess if all reads are alone."""
-        alphabet = placed.pile.alphabet
+        alphabet = placed.ragged.alphabet
         events = None if self.channel is None else check_channel(self.channel, alphabet)
         has_memory = events is None or events.num_states > 1
         clusters = Clusters(placed, owners, self.placer.length, has_memory, self.scorer)
         model, drafted = clusters.learn() if self.channel is None else (self.channel, [])
         events, rates = events or check_channel(model, alphabet), rates_of(model)
         events = events if events.num_states > 1 else widened(events, *clusters.shape)
-        if rates.sum() >= FEW_ERRORS or placed.pile.is_open.mean() > 0.1:
+        if rates.sum() >= FEW_ERRORS or placed.ragged.is_open.mean() > 0.1:
             clusters.draft(sorted(set(range(len(clusters))) - set(drafted)), rates)
         if drafted or (
             self.channel is not None and not self.is_calibrated and clusters.calibrate(events, rates)
@@ -145,8 +151,8 @@ class Finder:
             self.ends = common_ends(strands.taken(sure if len(sure) >= _FEWEST_TEACHERS else teachers))
             head, tail = (len(end.symbols) for end in self.ends)
             spans = np.stack([0 * teachers + head, strands.lengths[teachers] - tail], 1)
-            self.words = learned_words(strands.taken(teachers, None, spans))
-        clusters.words = self.words
+            self.markov_chain = learned_markov_chain(strands.taken(teachers, None, spans))
+        clusters.markov_chain = self.markov_chain
         if self.ends is not None:
             hints, numbers = end_hints(self.ends, strands.lengths[doubtful], clusters.alphabet)
             clusters.add_hints(hints, np.repeat(doubtful, numbers.shape[1]), numbers.ravel())
@@ -157,7 +163,7 @@ class Finder:
             clusters.add_hints(hints, owners, np.arange(len(hints)))
 
 
-def _with_qualities(clusters: Clusters, errors: dict[int, np.ndarray]) -> Pile:
+def _with_qualities(clusters: Clusters, errors: dict[int, np.ndarray]) -> RaggedReads:
     """A string that has not been searched counts as a poor read."""
     rows = [errors[k] if k in errors else np.full(len(own), 0.1) for k, own in enumerate(clusters.strings)]
-    return pile_of(clusters.strings, clusters.alphabet, [phred(np.concatenate(rows))])
+    return ragged_from_rows(clusters.strings, clusters.alphabet, [phred(np.concatenate(rows))])

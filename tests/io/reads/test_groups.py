@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsketch.io import FileFormatError, FileWarning, read_clusters, read_sequences
-from jaxsketch.io.reads._sequences import read_pile
+from jaxsketch.io.reads._sequences import read_ragged
 from jaxsketch.strings import decode, encode
 
 READS = ">a1 x\nAAC\n>b1\nCC\n>a2\nAAG\n"
@@ -70,10 +70,10 @@ def test_qualities_are_those_that_dnaio_reads(tmp_path, monkeypatch):
         expected = [[ord(c) - 33 for c in record.qualities.ljust(4)] for record in file]
     assert read_sequences(path).qualities.tolist() == expected
     monkeypatch.setattr("jaxsketch.io.reads._sequences._SYMBOLS_AT_ONCE", 4)
-    assert read_pile(path, None, 2**20, names := []).as_reads()[::-1].qualities.tolist() == expected[::-1]
+    assert read_ragged(path, None, 2**20, names := []).as_reads()[::-1].qualities.tolist() == expected[::-1]
     assert names == ["a", "b"]
     with pytest.raises(FileFormatError, match="working on 2 reads needs"):
-        read_pile(path, None, 600)
+        read_ragged(path, None, 600)
     path.write_text("@a\nACGT\n+\nII I\n")
     with pytest.warns(FileWarning, match="qualities"):
         assert read_sequences(path).qualities is None

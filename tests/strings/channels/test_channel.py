@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsketch.strings import Channel, ContextChannel, Population, decode, encode
-from jaxsketch.strings._pile import piled
+from jaxsketch.strings._ragged import as_ragged
 from jaxsketch.strings.alignment._scorer import Job, Scorer
 from tests.helpers import assert_close
 from tests.strings.references import all_strings, chance, context_chance, random_events
@@ -151,14 +151,14 @@ def test_mistakes_are_named(call, message):
 
 @pytest.mark.thorough
 def test_the_band_allows_a_run_of_deletions_as_long_as_itself():
-    scorer, source = Scorer(piled([encode([""])])), "01" * 7
+    scorer, source = Scorer(as_ragged([encode([""])])), "01" * 7
     (found,) = scorer.likelihoods(EVENTS, [Job(np.array(bits(source)), np.arange(1), np.zeros(1), 16)])
     assert_close(found, np.log([context_chance([], bits(source), EVENTS)]))
 
 
 def test_the_band_scores_every_edit_and_counts_every_event():
     texts, string = ["0110", "01", "110100", ""], bits("01001")
-    scorer, rivals = Scorer(piled([encode(texts)])), np.array([-4.0, -6.0, -50.0, -9.0])
+    scorer, rivals = Scorer(as_ragged([encode(texts)])), np.array([-4.0, -6.0, -50.0, -9.0])
     job = Job(np.array(string), np.arange(4), rivals, 16)
 
     def total(string, events=EVENTS):

@@ -8,7 +8,15 @@ from hypothesis import strategies as st
 
 from jaxsketch.strings import Channel, cluster, consensus, decode, encode, recover
 from jaxsketch.strings.pools import _pool
-from tests.strings.references import changed, either_way, half_turned, noisy, ragged, random_strings, turned
+from tests.strings.references import (
+    changed,
+    either_way,
+    half_turned,
+    noisy,
+    ragged,
+    random_strings,
+    reverse_complemented,
+)
 
 ILLUMINA, NANOPORE = (0.0005, 0.0002, 0.002), (0.02, 0.02, 0.02)
 HEAD, TAIL = random_strings(2, 25, seed=9)
@@ -34,7 +42,7 @@ def test_a_raw_pool_gives_its_strands_in_one_direction(key, rates, depth, monkey
     found = recover(key, encode([*texts, "", "NNNN"]), length=120)
     strands = decode(found.strings)
     is_flipped = strands[0] not in sources
-    assert sorted(map(turned, strands) if is_flipped else strands) == sorted(sources)
+    assert sorted(map(reverse_complemented, strands) if is_flipped else strands) == sorted(sources)
     is_used = found.labels[:-2] >= 0
     assert is_used.mean() > 0.99 and found.labels[-2:].tolist() == [-1, -1]
     assert_same_partition(found.labels[:-2][is_used], origins[is_used])
@@ -127,8 +135,8 @@ def test_ragged_ends_and_fragments_make_no_strands(key, size, length):
 
 @pytest.mark.thorough
 def test_a_size_keeps_directions_apart_and_has_no_limit(key):
-    reads = encode([SOURCE] * 6 + [turned(SOURCE)] * 4)
-    assert decode(recover(key, reads, 2).strings) == [SOURCE, turned(SOURCE)]
+    reads = encode([SOURCE] * 6 + [reverse_complemented(SOURCE)] * 4)
+    assert decode(recover(key, reads, 2).strings) == [SOURCE, reverse_complemented(SOURCE)]
     found = recover(key, reads, 2, both_directions=True)
     assert (decode(found.strings), found.is_reversed.tolist()) == ([SOURCE], [False] * 6 + [True] * 4)
     np.testing.assert_allclose(found.responsibilities, 1, atol=1e-3)
@@ -166,7 +174,17 @@ def test_reads_too_noisy_to_sort_are_flagged(key):
 @given(
     st.lists(
         st.sampled_from(
-            ["", "A", "NN", "AC", "A" * 40, "AT" * 20, SOURCE[:40], SOURCE[:50], turned(SOURCE[:50])]
+            [
+                "",
+                "A",
+                "NN",
+                "AC",
+                "A" * 40,
+                "AT" * 20,
+                SOURCE[:40],
+                SOURCE[:50],
+                reverse_complemented(SOURCE[:50]),
+            ]
         ),
         max_size=9,
     ),

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 from jaxsketch.strings import Channel, consensus, decode, encode
-from tests.strings.references import changed, either_way, half_turned, noisy, ragged, random_strings, turned
+from tests.strings.references import (
+    changed,
+    either_way,
+    half_turned,
+    noisy,
+    ragged,
+    random_strings,
+    reverse_complemented,
+)
 
 pytestmark = pytest.mark.thorough
 RATES = (0.02, 0.02, 0.02)
@@ -23,7 +31,7 @@ def strands(clusters, *arguments, **options):
 
 def test_a_strand_has_the_direction_of_most_reads_unless_that_is_turned_off():
     sources = random_strings(10, 80)
-    clusters = [[*map(turned, own[:4]), *own[4:]] for own in copies(sources, 10)]
+    clusters = [[*map(reverse_complemented, own[:4]), *own[4:]] for own in copies(sources, 10)]
     found = consensus(map(encode, clusters), 80)
     assert (decode(found.strings), set(found.num_reads)) == (sources, {10})
     assert consensus(map(encode, clusters), 80, both_directions=False).num_reads.max() <= 6
@@ -32,7 +40,7 @@ def test_a_strand_has_the_direction_of_most_reads_unless_that_is_turned_off():
 def test_common_ends_give_all_strands_one_direction():
     sources = [HEAD + text + TAIL for text in random_strings(20, 50)]
     found = strands([half_turned(own, k)[0] for k, own in enumerate(copies(sources, 9))])
-    assert found in (sources, list(map(turned, sources)))
+    assert found in (sources, list(map(reverse_complemented, sources)))
 
 
 @pytest.mark.parametrize("length", [120, None])
@@ -68,14 +76,16 @@ def test_adapters_that_all_reads_have_are_cut_to_the_length(tail):
     clusters = copies([HEAD + source + tail for source in sources], 10)
     assert strands(clusters, 70) == sources
     found = strands([half_turned(own, k)[0] for k, own in enumerate(clusters)], 70)
-    assert found in (sources, list(map(turned, sources)))
+    assert found in (sources, list(map(reverse_complemented, sources)))
 
 
-@pytest.mark.parametrize("primers", [(HEAD, turned(TAIL)), (HEAD.lower()[:9] + "RN" + HEAD[11:], TAIL)])
+@pytest.mark.parametrize(
+    "primers", [(HEAD, reverse_complemented(TAIL)), (HEAD.lower()[:9] + "RN" + HEAD[11:], TAIL)]
+)
 def test_primers_turn_and_trim(primers):
     sources = random_strings(6, 60)
     clusters = copies([HEAD + source + TAIL for source in sources], 12)
-    clusters = [[turned(read) for read in ragged(own, k)] for k, own in enumerate(clusters)]
+    clusters = [[reverse_complemented(read) for read in ragged(own, k)] for k, own in enumerate(clusters)]
     assert strands(clusters, primers=primers) == sources
 
 

@@ -12,7 +12,7 @@ _SYMBOLS_IN_CACHE = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
-class Pile:
+class RaggedReads:
     """The flat arrays have a spare entry at the end, so that there is always one to take.
 
     Attributes:
@@ -43,19 +43,19 @@ class Pile:
     def taken(
         self,
         numbers: np.ndarray,
-        is_turned: np.ndarray | None = None,
+        is_reversed: np.ndarray | None = None,
         spans: np.ndarray | None = None,
         is_open: np.ndarray | None = None,
-    ) -> "Pile":
+    ) -> "RaggedReads":
         """These reads, some as reverse complements, and then cut to (reads, 2) spans or padded to them."""
         whole = self.lengths[numbers]
         spans = np.stack([0 * whole, whole], 1) if spans is None else spans
-        turned = np.zeros(len(whole), bool) if is_turned is None else is_turned
+        reverse_complemented = np.zeros(len(whole), bool) if is_reversed is None else is_reversed
         lengths = np.maximum(spans[:, 1] - spans[:, 0], 0).astype(np.int32)
         symbols, qualities = [], [] if self.qualities is None else [self.qualities[:0]]
         # Each read is taken from its place `first` on, in steps of 1 or −1.
-        steps = np.where(turned, -1, 1)
-        first = self.starts[numbers] + np.where(turned, whole - 1 - spans[:, 0], spans[:, 0])
+        steps = np.where(reverse_complemented, -1, 1)
+        first = self.starts[numbers] + np.where(reverse_complemented, whole - 1 - spans[:, 0], spans[:, 0])
         for part in slices_of(lengths, _SYMBOLS_IN_CACHE):
             own = lengths[part]
             begins = np.cumsum(own) - own
@@ -65,10 +65,12 @@ class Pile:
                 inner = places - np.repeat(self.starts[numbers[part]], own)
                 places[(inner < 0) | (inner >= np.repeat(whole[part], own))] = -1
             symbols.append(found := self.symbols[places])
-            if turned[part].any():
-                np.copyto(found, complements(self.alphabet)[found], where=np.repeat(turned[part], own))
+            if reverse_complemented[part].any():
+                np.copyto(
+                    found, complements(self.alphabet)[found], where=np.repeat(reverse_complemented[part], own)
+                )
             qualities += [] if self.qualities is None else [self.qualities[places]]
-        return _pile(symbols, qualities, lengths, self.alphabet, is_open)
+        return _ragged(symbols, qualities, lengths, self.alphabet, is_open)
 
     def known(self) -> np.ndarray:
         """How many symbols of each read are known."""
@@ -98,7 +100,7 @@ class Pile:
         return Reads(symbols, self.lengths, self.alphabet, qualities)
 
 
-def piled(batches: Sequence[Reads]) -> Pile:
+def as_ragged(batches: Sequence[Reads]) -> RaggedReads:
     """From reads in NumPy arrays."""
     has_qualities, dtype = any(reads.qualities is not None for reads in batches), _dtype(batches[0].alphabet)
     symbols, qualities = [], []
@@ -107,28 +109,30 @@ def piled(batches: Sequence[Reads]) -> Pile:
         if has_qualities:
             given = reads.qualities
             qualities.append(np.full(len(symbols[-1]), UNKNOWN, np.int8) if given is None else given[is_used])
-    return _pile(
+    return _ragged(
         symbols, qualities, np.concatenate([reads.lengths for reads in batches]), batches[0].alphabet
     )
 
 
-def pile_of(rows: Sequence[np.ndarray], alphabet: Alphabet, qualities: Sequence[np.ndarray] = ()) -> Pile:
-    return _pile(list(rows), list(qualities), np.array(list(map(len, rows)), np.int32), alphabet)
+def ragged_from_rows(
+    rows: Sequence[np.ndarray], alphabet: Alphabet, qualities: Sequence[np.ndarray] = ()
+) -> RaggedReads:
+    return _ragged(list(rows), list(qualities), np.array(list(map(len, rows)), np.int32), alphabet)
 
 
-def joined(piles: Sequence[Pile]) -> Pile:
+def joined(parts: Sequence[RaggedReads]) -> RaggedReads:
     qualities = []
-    if any(pile.qualities is not None for pile in piles):
+    if any(ragged.qualities is not None for ragged in parts):
         qualities = [
-            np.full(len(pile.symbols) - 1, UNKNOWN, np.int8)
-            if pile.qualities is None
-            else pile.qualities[:-1]
-            for pile in piles
+            np.full(len(ragged.symbols) - 1, UNKNOWN, np.int8)
+            if ragged.qualities is None
+            else ragged.qualities[:-1]
+            for ragged in parts
         ]
     lengths, is_open = (
-        np.concatenate([getattr(pile, name) for pile in piles]) for name in ("lengths", "is_open")
+        np.concatenate([getattr(ragged, name) for ragged in parts]) for name in ("lengths", "is_open")
     )
-    return _pile([pile.symbols[:-1] for pile in piles], qualities, lengths, piles[0].alphabet, is_open)
+    return _ragged([ragged.symbols[:-1] for ragged in parts], qualities, lengths, parts[0].alphabet, is_open)
 
 
 def slices_of(sizes: np.ndarray, most: int) -> Iterator[slice]:
@@ -142,15 +146,15 @@ def _dtype(alphabet: Alphabet) -> np.dtype:
     return np.min_scalar_type(-len(alphabet) - 1)
 
 
-def _pile(
+def _ragged(
     symbols: list[np.ndarray],
     qualities: list[np.ndarray],
     lengths: np.ndarray,
     alphabet: Alphabet,
     is_open: np.ndarray | None = None,
-) -> Pile:
+) -> RaggedReads:
     spare = np.full(1, UNKNOWN, np.int8)
-    return Pile(
+    return RaggedReads(
         np.concatenate([*symbols, spare], dtype=_dtype(alphabet), casting="unsafe"),
         np.concatenate([*qualities, spare], dtype=np.int8, casting="unsafe") if qualities else None,
         lengths.astype(np.int32),

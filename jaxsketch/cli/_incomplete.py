@@ -1,4 +1,4 @@
-"""A matrix that may have gaps, read from a file and checked for the kind of factorization asked for."""
+"""A matrix that may have missing entries, read from a file and checked for the factorization asked for."""
 
 import argparse
 import math
@@ -17,7 +17,7 @@ from jaxsketch.io._limits import dimensions
 _COPIES = 8
 
 
-def read_gapped(arguments: argparse.Namespace, dtype: str) -> tuple[Any, int]:
+def read_incomplete(arguments: argparse.Namespace, dtype: str) -> tuple[Any, int]:
     """The matrix, dense unless the fit can use it sparse, and the number of its missing entries."""
     algebra = arguments.field
     is_binary = algebra is not None and algebra.order == 2

@@ -1,4 +1,4 @@
-"""Where two reads agree: their best local alignment in a band, by whole-number scores and with no channel."""
+"""Where two reads agree: banded Smith-Waterman alignment, with integer scores and no channel."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
-from jaxsketch.strings._pile import Pile
+from jaxsketch.strings._ragged import RaggedReads
 from jaxsketch.strings._reads import complements
 from jaxsketch.strings._threads import blocks_by_width, in_threads
 
@@ -20,11 +20,11 @@ _SYMBOLS_IN_BLOCK = 2**16
 
 
 class Pairs(NamedTuple):
-    """Numbers of reads. The second is turned if so marked, and starts near the first's place `offset`."""
+    """Numbers of reads. The second, or its reverse complement, starts near the first's place `offset`."""
 
     first: np.ndarray
     second: np.ndarray
-    is_turned: np.ndarray
+    is_reversed: np.ndarray
     offset: np.ndarray
 
     def only(self, chosen: Any) -> "Pairs":
@@ -32,50 +32,51 @@ class Pairs(NamedTuple):
 
 
 class Overlaps(NamedTuple):
-    """The scores, and the (pairs, 2) spans that are aligned, in the first read and in the turned second."""
+    """The scores, and the (pairs, 2) spans that are aligned, in the first read and in the second."""
 
     scores: np.ndarray
     in_first: np.ndarray
     in_second: np.ndarray
 
 
-def overlaps(pile: Pile, pairs: Pairs, band: int | None = None) -> Overlaps:
-    scores, *ends = local_ends(pile, pairs, band)
+def overlaps(ragged: RaggedReads, pairs: Pairs, band: int | None = None) -> Overlaps:
+    scores, *ends = local_ends(ragged, pairs, band)
     # Backwards from those ends, the alignment ends where it began.
-    _, *backwards = local_ends(pile, pairs, band, ends)
+    _, *backwards = local_ends(ragged, pairs, band, ends)
     return Overlaps(scores, *(np.stack([a - b, a], 1) for a, b in zip(ends, backwards, strict=True)))
 
 
 def local_ends(
-    pile: Pile, pairs: Pairs, band: int | None = None, back_from: list[np.ndarray] | None = None
+    ragged: RaggedReads, pairs: Pairs, band: int | None = None, back_from: list[np.ndarray] | None = None
 ) -> np.ndarray:
     """(3, pairs): the score, and the alignment's end in each read. A match scores 1, and an unknown symbol 0.
 
     With `back_from`, the reads are taken backwards from these places, from which the ends then count.
     """
-    found, lengths = np.zeros((3, len(pairs.first)), np.int32), pile.lengths[pairs.second]
+    found, lengths = np.zeros((3, len(pairs.first)), np.int32), ragged.lengths[pairs.second]
     # Unrelated strings must lose on average.
-    penalty = np.int32({2: 5, 3: 3}.get(len(pile.alphabet), 2))
+    penalty = np.int32({2: 5, 3: 3}.get(len(ragged.alphabet), 2))
 
     def work(block: tuple[int, int, np.ndarray]) -> None:
         (width, lanes, chosen), rows = block, min(int(lengths[block[2]].max()), LONGEST - 1)
         own, cells = pairs.only(chosen), band or (32 if width <= 512 else 64 if width <= 4096 else 256)
-        flips = own.is_turned ^ (back_from is not None)
+        flips = own.is_reversed ^ (back_from is not None)
         if back_from is None:
             shift = own.offset - cells // 2
-            first, skipped = pile.rows(own.first, rows + cells, shift), np.zeros(len(chosen), np.int32)
+            first, skipped = ragged.rows(own.first, rows + cells, shift), np.zeros(len(chosen), np.int32)
         else:
             shift = np.full(len(chosen), -(cells // 2))
-            first = pile.rows(own.first, rows + cells, back_from[0][chosen] - shift - rows - cells)[:, ::-1]
+            first = ragged.rows(own.first, rows + cells, back_from[0][chosen] - shift - rows - cells)[:, ::-1]
             first[:, : cells // 2], skipped = -1, lengths[chosen] - back_from[1][chosen]
-        second = pile.rows(own.second, rows, np.where(flips, lengths[chosen] - skipped - rows, skipped))
+        second = ragged.rows(own.second, rows, np.where(flips, lengths[chosen] - skipped - rows, skipped))
         second[flips] = second[flips, ::-1]
-        if own.is_turned.any():
-            second[own.is_turned] = complements(pile.alphabet)[second[own.is_turned]]
-        symbols = np.full((2, width + cells, lanes), -1, pile.symbols.dtype)
+        if own.is_reversed.any():
+            second[own.is_reversed] = complements(ragged.alphabet)[second[own.is_reversed]]
+        symbols = np.full((2, width + cells, lanes), -1, ragged.symbols.dtype)
         symbols[0, : rows + cells, : len(chosen)], symbols[1, :rows, : len(chosen)] = first.T, second.T
         best, cell = (
-            np.asarray(part)[: len(chosen)] for part in best_cells(symbols, np.int32(rows), penalty, cells)
+            np.asarray(part)[: len(chosen)]
+            for part in banded_smith_waterman(symbols, np.int32(rows), penalty, cells)
         )
         row = LONGEST - 1 - best % LONGEST
         found[:, chosen] = best // LONGEST, shift + row + cell, row
@@ -85,7 +86,7 @@ def local_ends(
 
 
 @compiled("cells")
-def best_cells(symbols: Array, rows: Array, penalty: Array, cells: int) -> tuple[Array, Array]:
+def banded_smith_waterman(symbols: Array, rows: Array, penalty: Array, cells: int) -> tuple[Array, Array]:
     """From (2, width + cells, lanes) symbols. Cell w of row t faces t + w of the first with t of the second.
 
     Gives each lane's best score with its earliest row in the low bits, and the cell.
