@@ -64,6 +64,8 @@ GROUPS = {
     "l0": finite.support,
     # These want it to themselves.
     "cold": cold.calls,
+    "others": cold.other_calls,
+    "repeated": cold.repeated,
     "commands": cold.commands,
     "first": headline.first_calls,
     "tenfold": headline.tenfold,

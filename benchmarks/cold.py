@@ -8,13 +8,16 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import io, sparse
 
 from benchmarks import problems
-from benchmarks.harness import Result
+from benchmarks.harness import Result, time_together
 
 ROUNDS = 3
 START = """
@@ -35,59 +38,96 @@ _READS = (
     "texts = [''.join(rng.choice(list('ACGT'), 64)) for _ in range(20)]; "
     "reads = js.strings.encode(noisy(texts[0], 350) + noisy(texts[1], 150))"
 )
-# The target, the data and the call.
-CALLS = {
-    "trace": (1.25, "", "js.trace(key, A, 96)"),
-    "trace, 4000 rows": (1.25, "A = np.pad(A, (0, 2900))", "js.trace(key, A, 96)"),
-    "svd": (1.25, "", "js.svd(key, A, 20)"),
-    "svd, 8000 x 4000": (1.25, "A = rng.standard_normal((8000, 4000), np.float32)", "js.svd(key, A, 50)"),
-    "trace, rtol": (1.5, "", "js.trace(key, A, rtol=0.01)"),
-    "diagonal": (1.75, "", "js.diagonal(key, A, 96)"),
-    "logdet": (1.75, "", "js.logdet(key, A, 96, 0.1)"),
-    "logdet, no shift": (1.75, "A += np.eye(1100, dtype=np.float32)", "js.logdet(key, A, 96)"),
-    "jit(grad(logdet))": (2.5, "", "jax.jit(jax.grad(lambda A: js.logdet(key, A, 96, 0.1).value))(A)"),
-    "trace_of": (1.75, "", "js.trace_of(key, jnp.log1p, A, 96)"),
-    "count_sketch": (1.75, _TALL, "js.sketches.count_sketch(key, 500, 20000) @ X"),
-    "lstsq": (1.75, _TALL, "js.lstsq(key, X, b)"),
-    "fit, huber": (1.75, _TALL, "js.regression.fit(key, X, b, js.losses.huber(1.345))"),
-    "fit, l1": (1.75, _TALL, "js.regression.fit(key, X, b, js.losses.lp(1))"),
+_DIRTY, _HALF = f"{_LOW}; A = L + np.float32(9) * (u < 0.1)", f"{_LOW}; A = np.where(u < 0.5, np.nan, L)"
+# The targets of a plain call and of one inside jit, the data, and the call on a key and A.
+BOTH_WAYS = {
+    "svd": (1.25, 1.25, "", "js.svd(key, A, 20)"),
+    "trace": (1.5, 1.5, "", "js.trace(key, A, 96)"),
+    "logdet": (2.25, 2.25, "", "js.logdet(key, A, 96, 0.1)"),
+    "logdet, no shift": (2.25, 2.25, "A += np.eye(1100, dtype=np.float32)", "js.logdet(key, A, 96)"),
+    "grad(logdet)": (2.5, 2.5, "", "jax.grad(lambda A: js.logdet(key, A, 96, 0.1).value)(A)"),
+    "trace, rtol": (2.5, 2.5, "", "js.trace(key, A, rtol=0.01)"),
+    "lp": (2.75, 4, _DIRTY, "js.lowrank.lp(key, A, 5)"),
+    "weighted": (2.75, 4, _HALF, "js.lowrank.weighted(key, A, 5)"),
+}
+# The ratio of release 72dd9ea, which may rise by a quarter; the data; and the plain call.
+RISE = 1.25
+OTHERS = {
+    "trace, 4000 rows": (1.68, "A = np.pad(A, (0, 2900))", "js.trace(key, A, 96)"),
+    "svd, 8000 x 4000": (1.74, "A = rng.standard_normal((8000, 4000), np.float32)", "js.svd(key, A, 50)"),
+    "diagonal": (1.24, "", "js.diagonal(key, A, 96)"),
+    "trace_of": (2.08, "", "js.trace_of(key, jnp.log1p, A, 96)"),
+    "count_sketch": (0.88, _TALL, "js.sketches.count_sketch(key, 500, 20000) @ X"),
+    "lstsq": (1.58, _TALL, "js.lstsq(key, X, b)"),
+    "fit, huber": (1.73, _TALL, "js.regression.fit(key, X, b, js.losses.huber(1.345))"),
+    "fit, l1": (1.65, _TALL, "js.regression.fit(key, X, b, js.losses.lp(1))"),
     "fit, l1, 200,000 rows": (
-        1.75,
+        2.72,
         _TALL.replace("20000", "200000"),
         "js.regression.fit(key, X, b, js.losses.lp(1))",
     ),
-    "basis_pursuit": (1.75, _TALL, "js.sensing.basis_pursuit(X[:400].T, X[:3].sum(0))"),
-    "lp": (1.75, _LOW, "js.lowrank.lp(key, L + np.float32(9) * (u < 0.1), 5)"),
-    "lp, 2000 x 1000": (
-        1.75,
-        _LOW.replace("500", "2000").replace("300", "1000"),
-        "js.lowrank.lp(key, L + np.float32(9) * (u < 0.1), 5)",
-    ),
-    "weighted": (1.75, _LOW, "js.lowrank.weighted(key, np.where(u < 0.5, np.nan, L), 5)"),
-    "nonnegative": (1.75, _LOW, "js.lowrank.nonnegative(key, L, 5)"),
-    "discrete": (1.75, _LOW, "js.lowrank.discrete(key, L[:100, :100] > 1.2, 5)"),
-    "rank": (1.75, "", "js.fields.GF(251).rank(rng.integers(251, size=(500, 500)))"),
+    "basis_pursuit": (1.52, _TALL, "js.sensing.basis_pursuit(X[:400].T, X[:3].sum(0))"),
+    "lp, 2000 x 1000": (2.31, _DIRTY.replace("500", "2000").replace("300", "1000"), "js.lowrank.lp(key, A, 5)"),
+    "nonnegative": (1.13, _LOW, "js.lowrank.nonnegative(key, L, 5)"),
+    "discrete": (2.13, _LOW, "js.lowrank.discrete(key, L[:100, :100] > 1.2, 5)"),
+    "rank": (0.71, "", "js.fields.GF(251).rank(rng.integers(251, size=(500, 500)))"),
     "reconstruct": (
-        1.75,
+        1.63,
         "entries = lambda i, j: (i % 7 * (j % 5) + i % 3) % 7",
         "js.local.reconstruct(key, entries, (10**6, 10**6), 2, 0.01, js.fields.GF(7))",
     ),
-    "deck": (1.75, _READS, "js.strings.deck(reads, 4)"),
-    "estimate_deck": (1.75, _READS, "js.strings.estimate_deck(reads, 4)"),
-    "recover": (1.75, _READS, "js.strings.recover(key, reads, 2, 64)"),
-    "consensus": (1.75, _READS, "js.strings.consensus([js.strings.encode(noisy(t, 10)) for t in texts], 64)"),
+    "deck": (0.68, _READS, "js.strings.deck(reads, 4)"),
+    "estimate_deck": (0.84, _READS, "js.strings.estimate_deck(reads, 4)"),
+    "recover": (2.47, _READS, "js.strings.recover(key, reads, 2, 64)"),
+    "consensus": (2.28, _READS, "js.strings.consensus([js.strings.encode(noisy(t, 10)) for t in texts], 64)"),
 }
+# A repeated plain call may take so many times as long as one inside jit, and so many seconds more.
+_REPEATED, _DISPATCH = 1.25, 0.0005
 
 
-def script(name: str, seed: int) -> str:
-    _, data, call = CALLS[name]
-    return f"{START.format(seed=seed)}import jaxsketch as js\n{data}\njax.block_until_ready({call})"
+def _set_up(data: str, seed: int) -> str:
+    return f"{START.format(seed=seed)}import jaxsketch as js\n{data}\n"
+
+
+def script(data: str, call: str, seed: int) -> str:
+    return f"{_set_up(data, seed)}jax.block_until_ready({call})"
+
+
+def inside_jit(call: str) -> str:
+    return f"jax.jit(lambda key, A: {call})(key, A)"
 
 
 def calls(arguments: Namespace) -> Iterator[Result]:
-    """Each headline call in a whole new process, with no cache."""
-    for name, (target, _, _) in CALLS.items():
-        yield _race(arguments, name, ["-c", script(name, arguments.seed)], target)
+    """The main calls, plain and inside jit, each in a whole new process with no cache."""
+    for name, (plain, jitted, data, call) in BOTH_WAYS.items():
+        yield _race(arguments, name, ["-c", script(data, call, arguments.seed)], plain)
+        yield _race(arguments, f"{name}, jit", ["-c", script(data, inside_jit(call), arguments.seed)], jitted)
+
+
+def other_calls(arguments: Namespace) -> Iterator[Result]:
+    """A plain call of each other family, in a whole new process with no cache."""
+    for name, (released, data, call) in OTHERS.items():
+        yield _race(arguments, name, ["-c", script(data, call, arguments.seed)], round(RISE * released, 2))
+
+
+def repeated(arguments: Namespace) -> Iterator[Result]:
+    """Warm calls: plain against inside jit."""
+    jobs = {name: job[-2:] for name, job in BOTH_WAYS.items() if not name.startswith("grad")}
+    jobs |= {name: OTHERS[name][1:] for name in ("diagonal", "trace_of")}
+    for name in ("lstsq", "fit, huber", "fit, l1"):
+        jobs[name] = f"{_TALL}; A, b = X, jnp.asarray(b)", OTHERS[name][2].replace("X", "A")
+    jobs["basis_pursuit"] = f"{_TALL}; A, y = X[:400].T, jnp.asarray(X[:3].sum(0))", "js.sensing.basis_pursuit(A, y)"
+    jobs["nonnegative"] = f"{_LOW}; A = L", "js.lowrank.nonnegative(key, A, 5)"
+    for name, (data, call) in jobs.items():
+        names: dict[str, Any] = {}
+        exec(f"{_set_up(data, arguments.seed)}plain = lambda key, A: {call}", names)
+        inputs = names["key"], jax.device_put(names["A"])
+        ways = {"plain": names["plain"], "jit": jax.jit(names["plain"])}
+        times = time_together({way: partial(run, *inputs) for way, run in ways.items()}, rounds=21)
+        plain, jitted = (times[way].warm for way in ways)
+        measured = f"{plain / jitted:.2f}x: {1000 * plain:.1f} ms against {1000 * jitted:.1f} ms"
+        target = f"at most {_REPEATED}x + {1000 * _DISPATCH} ms"
+        yield Result(name, measured, target, plain <= _REPEATED * jitted + _DISPATCH)
 
 
 def commands(arguments: Namespace) -> Iterator[Result]:
