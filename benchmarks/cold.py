@@ -67,7 +67,11 @@ OTHERS = {
         "js.regression.fit(key, X, b, js.losses.lp(1))",
     ),
     "basis_pursuit": (1.52, _TALL, "js.sensing.basis_pursuit(X[:400].T, X[:3].sum(0))"),
-    "lp, 2000 x 1000": (2.31, _DIRTY.replace("500", "2000").replace("300", "1000"), "js.lowrank.lp(key, A, 5)"),
+    "lp, 2000 x 1000": (
+        2.31,
+        _DIRTY.replace("500", "2000").replace("300", "1000"),
+        "js.lowrank.lp(key, A, 5)",
+    ),
     "nonnegative": (1.13, _LOW, "js.lowrank.nonnegative(key, L, 5)"),
     "discrete": (2.13, _LOW, "js.lowrank.discrete(key, L[:100, :100] > 1.2, 5)"),
     "rank": (0.71, "", "js.fields.GF(251).rank(rng.integers(251, size=(500, 500)))"),
@@ -116,7 +120,10 @@ def repeated(arguments: Namespace) -> Iterator[Result]:
     jobs |= {name: OTHERS[name][1:] for name in ("diagonal", "trace_of")}
     for name in ("lstsq", "fit, huber", "fit, l1"):
         jobs[name] = f"{_TALL}; A, b = X, jnp.asarray(b)", OTHERS[name][2].replace("X", "A")
-    jobs["basis_pursuit"] = f"{_TALL}; A, y = X[:400].T, jnp.asarray(X[:3].sum(0))", "js.sensing.basis_pursuit(A, y)"
+    jobs["basis_pursuit"] = (
+        f"{_TALL}; A, y = X[:400].T, jnp.asarray(X[:3].sum(0))",
+        "js.sensing.basis_pursuit(A, y)",
+    )
     jobs["nonnegative"] = f"{_LOW}; A = L", "js.lowrank.nonnegative(key, A, 5)"
     for name, (data, call) in jobs.items():
         names: dict[str, Any] = {}

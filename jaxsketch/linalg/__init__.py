@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 from jaxsketch.linalg._batched import from_pairs, gram_times, invert_grams, outer_pairs, solve_grams
 from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
-from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor
+from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor, row, with_row
 from jaxsketch.linalg._control import (
     freeze,
     select,
@@ -51,7 +51,7 @@ from jaxsketch.linalg._lanczos import (
 )
 from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median
-from jaxsketch.linalg._nystrom import nystrom, smallest_shift
+from jaxsketch.linalg._nystrom import nystrom
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._random import (
     below,

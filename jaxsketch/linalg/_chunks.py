@@ -36,6 +36,20 @@ def in_batches(function: Callable[[Array], Any], items: Array, size: int) -> Any
     return jax.tree.map(lambda leaf: leaf[:length], results)
 
 
+def row(stack: Any, index: Array) -> Any:
+    """`leaf[index]` of each leaf, without the kernels that wrap a negative index."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), stack
+    )
+
+
+def with_row(stack: Any, index: Array, new: Any) -> Any:
+    """Likewise `leaf.at[index].set`, for an index within bounds."""
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0, allow_negative_indices=False), stack, new
+    )
+
+
 def largest_divisor(count: int, most: int) -> int:
     """The size of the largest equal pieces that need no filling; at least 1."""
     return next(size for size in range(max(1, min(most, count)), 0, -1) if count % size == 0)

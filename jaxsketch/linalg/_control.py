@@ -19,13 +19,14 @@ _FIRST_ONLY = "This result has first derivatives only; take differences of them 
 
 
 @custom_vmap
-def _any_in_batch(flag: Array) -> Array:
-    return flag
+def _any_and_own(flag: Array) -> tuple[Array, Array]:
+    """Whether any member of a batch has the flag, and whether this one does if so. Alone, that is a constant."""
+    return flag, jnp.bool_(True)
 
 
-@_any_in_batch.def_vmap
-def _reduce_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _any_in_batch(jnp.any(flag)), False
+@_any_and_own.def_vmap
+def _in_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Any, tuple[bool, bool]]:
+    return (_any_and_own(jnp.any(flag))[0], flag), (False, True)
 
 
 def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -36,8 +37,8 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     """
     if not is_traced(flag):
         return compute() if jax.device_get(flag) else otherwise
-    computed = cond(_any_in_batch(flag), compute, lambda: otherwise)
-    return select(flag, computed, otherwise)
+    is_needed, is_own = _any_and_own(flag)
+    return select(is_own, cond(is_needed, compute, lambda: otherwise), otherwise)
 
 
 def select(flag: Array, if_true: T, if_false: T) -> T:

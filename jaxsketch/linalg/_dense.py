@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -98,14 +99,10 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 def dense_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin SVD at any scale; NaN if a is not finite, where LAPACK might never return."""
-    scale = magnitude(a)
-    is_finite = jnp.all(jnp.isfinite(a))
+    scale = jnp.sum(jnp.abs(lax.stop_gradient(a)) * (1 / max(a.size, 1))) + jnp.finfo(a.dtype).tiny
+    is_finite = jnp.isfinite(scale)
     u, s, vh = jnp.linalg.svd(jnp.where(is_finite, a / scale, 0), full_matrices=False)
-    return (
-        jnp.where(is_finite, u, jnp.nan),
-        jnp.where(is_finite, scale * s, jnp.nan),
-        jnp.where(is_finite, vh, jnp.nan),
-    )
+    return jnp.where(is_finite, u, jnp.nan), scale * s, jnp.where(is_finite, vh, jnp.nan)
 
 
 def cholesky(a: Array, shift: Array | float = 0.0) -> Array:
@@ -124,6 +121,7 @@ def definite_root(a: Array, shift: Array, growth: int, limit: Array | float) -> 
     return while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (growth * s[1] < limit), attempt, start)
 
 
+@jax.jit
 def invert_upper(r: Array) -> Array:
     """The inverse of an upper triangular matrix."""
     k = len(r)

@@ -15,8 +15,10 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsketch.linalg._chunks import row, with_row
 from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
 from jaxsketch.linalg._loops import switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize
@@ -49,7 +51,7 @@ class LanczosState(NamedTuple):
 
     @property
     def has_ended(self) -> Array:
-        return jnp.all(self.betas[self.depth] == 0) & (self.depth > 0)
+        return jnp.all(row(self.betas, self.depth) == 0) & (self.depth > 0)
 
     def is_skew(self, noise: Array | float = 0.0) -> Array:
         """Whether each column shows that A is not Hermitian, allowing for this error in a product."""
@@ -73,7 +75,7 @@ def extend_lanczos(
     """Go on to this depth, or until all columns break down. `project` confines them to a subspace."""
 
     def step(c: LanczosState) -> LanczosState:
-        product, beta = multiply(c.current), c.betas[c.depth]
+        product, beta = multiply(c.current), row(c.betas, c.depth)
         alpha, residual = _recur(product, c.current, c.previous, beta)
         residual = project(residual)
         length = norm(residual, axis=0)
@@ -84,9 +86,9 @@ def extend_lanczos(
         return LanczosState(
             previous=c.current,
             current=jnp.where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
-            alphas=c.alphas.at[c.depth].set(alpha.real),
-            betas=c.betas.at[c.depth + 1].set(jnp.where(is_broken, 0, length)),
-            basis=c.basis.at[c.depth].set(c.current) if len(c.basis) else c.basis,
+            alphas=with_row(c.alphas, c.depth, alpha.real),
+            betas=with_row(c.betas, c.depth + 1, jnp.where(is_broken, 0, length)),
+            basis=with_row(c.basis, c.depth, c.current) if len(c.basis) else c.basis,
             depth=c.depth + 1,
             size=size,
             skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
@@ -113,8 +115,8 @@ def ritz_pairs(lanczos: LanczosState) -> Ritz:
     below = jnp.where(is_used, lanczos.betas[:-1].T / scale, 0)
 
     def solve(size: int) -> tuple[Array, Array]:
-        identity, shifted = (jnp.eye(size, k=k, dtype=scale.dtype) for k in (0, -1))
-        lower = diagonal[:, :size, None] * identity + below[:, :size, None] * shifted
+        offsets = places[:size, None] - places[:size]
+        lower = jnp.where(offsets == 0, diagonal[:, :size, None], below[:, :size, None] * (offsets == 1))
         vectors, values = lax.linalg.eigh(lower, symmetrize_input=False)
         rest = (0, capacity - size)
         return jnp.pad(values, ((0, 0), rest)), jnp.pad(vectors, ((0, 0), rest, rest))
@@ -131,7 +133,7 @@ def ritz_pairs(lanczos: LanczosState) -> Ritz:
 def check_depths(limit: Array | int, capacity: int) -> Array:
     """Depths at which to look for convergence: from 1 up to `limit`, each √2 times the last, rounded."""
     count = max(5, (capacity * capacity).bit_length())
-    shares = 2 ** (jnp.arange(1 - count, 1, dtype=jnp.float32) / 2)
+    shares = np.float32(2 ** (np.arange(1 - count, 1) / 2))
     return jnp.maximum(jnp.round(limit * shares).astype(jnp.int32), 1)
 
 
@@ -171,8 +173,8 @@ def extend_krylov(
         alpha, residual = _recur(multiply(current), current, previous, beta)
         new = orthonormalize(branch(key, at), residual, basis)
         column = jnp.zeros_like(new.overlap)
-        for row, entries in ((before, adjoint(beta)), (at, alpha), (at + width, new.r * new.scales)):
-            column = lax.dynamic_update_slice(column, entries, (row, zero))
+        for top, entries in ((before, adjoint(beta)), (at, alpha), (at + width, new.r * new.scales)):
+            column = lax.dynamic_update_slice(column, entries, (top, zero))
         return Krylov(
             lax.dynamic_update_slice(basis, new.q, (zero, at + width)),
             lax.dynamic_update_slice(matrix, column + new.overlap * new.scales, (zero, at)),

@@ -22,12 +22,12 @@ class _Bracket(NamedTuple):
 def _bisect(sizes: Array, weights: Array, is_rough: bool) -> Array:
     """The lower median, cut to its exponent, or else to digits that no other size shares."""
     integer = jnp.int32 if sizes.dtype == jnp.float32 else jnp.int64
-    bits, weights = lax.bitcast_convert_type(lax.stop_gradient(sizes), integer), lax.stop_gradient(weights)
+    sizes, weights = lax.stop_gradient((sizes, weights))
     total, width = jnp.sum(weights), jnp.iinfo(integer).bits - 1
 
     def refine(state: _Bracket) -> _Bracket:
         trial = state.low | (jnp.ones((), integer) << (width - 1 - state.digits).astype(integer))
-        mass = jnp.sum(jnp.where(bits < trial, weights, 0))
+        mass = jnp.sum(jnp.where(sizes < lax.bitcast_convert_type(trial, sizes.dtype), weights, 0))
         upper, lower = (trial, mass, state.above), (state.low, state.below, mass)
         return _Bracket(*select(mass < total / 2, upper, lower), state.digits + 1)
 

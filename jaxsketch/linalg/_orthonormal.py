@@ -7,6 +7,7 @@ of ill-conditioned matrices".
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,23 +55,9 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     def improve(state: _State) -> _State:
         along = inner(basis, state.q)
         q = state.q - matmul(basis, along) if basis.shape[1] else state.q
-        gram = inner(q, q)
-        lengths = jnp.sqrt(diagonal(gram).real)
-        gram = gram / lengths / lengths[:, None]
-        # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
-        last = jnp.all(jnp.sum(squared(along), axis=0) <= lengths**2) & _is_below_half(gram - identity)
-        shift = jnp.where(last, 0, state.shift * jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
-        factor = cholesky(gram, shift) * lengths
-        factored = jnp.isfinite(factor[-1, -1])
-        factor = jnp.where(factored, factor, identity)
-        return _State(
-            q=matmul(q, invert_upper(factor)),
-            r=matmul(factor, state.r),
-            overlap=state.overlap + matmul(along, state.r),
-            shift=jnp.where(factored, state.shift, 30 * state.shift),
-            passes=state.passes + 1,
-            done=last,
-        )
+        factor, inverse, shift, is_last = _factor(inner(q, q), inner(along, along), state.shift, state.passes)
+        overlap = state.overlap + matmul(along, state.r)
+        return _State(matmul(q, inverse), matmul(factor, state.r), overlap, shift, state.passes + 1, is_last)
 
     start = _State(
         q=block,
@@ -80,19 +67,33 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
         passes=jnp.int32(0),
         done=jnp.bool_(False),
     )
-    end = while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), improve, start)
-    return Orthonormalized(jnp.where(end.done, end.q, jnp.nan), end.r, end.overlap, scales)
+    end = while_loop(lambda state: ~state.done, improve, start)
+    return Orthonormalized(end.q, end.r, end.overlap, scales)
+
+
+@jax.jit
+def _factor(gram: Array, removed: Array, shift: Array, passes: Array) -> tuple[Array, Array, Array, Array]:
+    """The Cholesky factor of a pass, its inverse, the next shift, and whether no further pass is needed.
+
+    `removed` is the Gram matrix of what the projection off the basis took away.
+    """
+    identity, lengths = jnp.eye(len(gram), dtype=gram.dtype), jnp.sqrt(diagonal(gram).real)
+    excess = gram / lengths / lengths[:, None] - identity
+    # ‖E‖⁴ ≤ ‖E⁴‖_F, which is sharp enough to pass a tall random block.
+    square = matmul(excess, excess)
+    bound = jnp.sum(squared(matmul(square, square))) ** (1 / 8)
+    # A pass ends orthonormal to rounding error if nothing cancels in it: in the projection or the factor.
+    is_last = jnp.all(diagonal(removed).real <= lengths**2) & (bound < 0.5)
+    factor = cholesky(excess, 1 + jnp.where(is_last, 0, shift * (1 + bound))) * lengths
+    is_factored, has_failed = jnp.isfinite(factor[-1, -1]), ~is_last & (passes + 1 >= _MAX_PASSES)
+    factor = jnp.where(has_failed, jnp.nan, jnp.where(is_factored, factor, identity))
+    return factor, invert_upper(factor), jnp.where(is_factored, shift, 30 * shift), is_last | has_failed
 
 
 def _dithered(key: Array, block: Array) -> tuple[Array, Array]:
     """The columns over their largest entries, with noise; and those entries."""
     (n, k), scales = block.shape, jnp.max(jnp.abs(block), axis=0, initial=0)
-    block = block / jnp.where(scales == 0, 1, scales)
-    size = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(jnp.sum(squared(block), axis=0), 1) / n)
-    return block + (size * (2 * fractions(seed_of(key), n, k) - 1)).astype(block.dtype), scales
-
-
-def _is_below_half(hermitian: Array) -> Array:
-    """Whether the spectral norm is, judging by ‖E‖⁴ ≤ ‖E⁴‖_F: sharp enough to pass a tall random block."""
-    square = matmul(hermitian, hermitian)
-    return jnp.sum(squared(matmul(square, square))) < 0.5**8
+    divisors = jnp.where(scales == 0, 1, scales)
+    squares = jnp.sum(squared(block / lax.optimization_barrier(divisors)), axis=0)
+    noise = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(squares, 1) / n)
+    return block / divisors + (noise * (2 * fractions(seed_of(key), n, k) - 1)).astype(block.dtype), scales

@@ -22,12 +22,11 @@ def branch(key: Array, number: Any) -> Array:
     """In place of `jax.random.fold_in`. JAX's generators ask only that keys differ."""
     data = jax.random.key_data(key)
     changes = words(derive(seed_of(key), number), len(data))
-    return jax.random.wrap_key_data(lax.optimization_barrier(data ^ changes), impl=jax.random.key_impl(key))
+    return jax.random.wrap_key_data(data ^ changes, impl=jax.random.key_impl(key))
 
 
-@jax.jit(static_argnames="count")
 def branches(key: Array, count: int) -> list[Array]:
-    return list(jax.vmap(branch, (None, 0))(key, lax.iota(jnp.uint32, count)))
+    return [branch(key, number) for number in range(count)]
 
 
 @jax.jit

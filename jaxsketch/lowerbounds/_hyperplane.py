@@ -21,7 +21,6 @@ from jaxsketch.lowerbounds._input import real_matrix
 from jaxsketch.lowerbounds._minimum import check_steepness, minimize, null_vector
 from jaxsketch.lowerbounds._norm import MAX_ITERATIONS, NUM_STARTS, check_effort
 from jaxsketch.lowrank import DiscreteFactorization, Factorization
-from jaxsketch.lowrank._factorization import as_factorization
 from jaxsketch.lowrank._input import as_table
 from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._alternate import Run
@@ -84,7 +83,7 @@ def lp_hyperplane(
         raise ValueError("A holds NaN or infinity; for a matrix with missing entries, use js.lowrank.lp.")
     # To a table, a traced NaN would be a missing entry. Infinity makes the whole fit NaN.
     table = as_table(jnp.where(jnp.isnan(A), jnp.inf, A), None)
-    return as_factorization(_lp_hyperplane(key, table, objective, tuple(limits), p, num_starts), objective)
+    return Factorization(*_lp_hyperplane(key, table, objective, tuple(limits), p, num_starts), objective)
 
 
 @compiled("p", "count")
@@ -127,14 +126,14 @@ def fit_from_normal(
     )
     check_columns(A.shape)
     check_normal(normal, A.shape)
-    return as_factorization(_fit_from_normal(A, normal, p), as_objective(p))
+    return Factorization(*_fit_from_normal(A, normal, p), as_objective(p))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _fit_from_normal(A: Array, normal: Array, p: float) -> Fitted:
     left, right = _projected(A, jnp.where(normal.any(), normal, jnp.nan).astype(A.dtype), p)
     loss = power(jnp.abs(A - la.matmul(left, right)), p).sum()
-    return Fitted((left.T, right), loss, jnp.isfinite(left).all(), jnp.int32(0))
+    return Fitted(left, right, loss, jnp.isfinite(left).all(), jnp.int32(0))
 
 
 def _projected(A: Array, normal: Array, p: float) -> tuple[Array, Array]:

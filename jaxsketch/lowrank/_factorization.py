@@ -107,13 +107,17 @@ class Factorization:
         right = self.right.astype(data.dtype)
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
-            return as_factorization(fit_rows(data, objective, right, effort), objective, self.gaps_trusted)
+            return Factorization(
+                *fit_rows(data, objective, right, effort), objective, gaps_trusted=self.gaps_trusted
+            )
         effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
         given = jnp.zeros((self.rank, data.shape[0]), right.dtype), right
         # The key only probes the scale of an operator.
         key = jax.random.key(0)
-        fitted = fit_nonnegative(key, data, objective.ridge, given, effort, self.rank, 0, (0,), may_be_whole)
-        return as_factorization(fitted, objective, self.gaps_trusted)
+        fitted, _ = fit_nonnegative(
+            key, data, objective.ridge, given, effort, self.rank, 0, (0,), may_be_whole
+        )
+        return Factorization(*fitted, objective, gaps_trusted=self.gaps_trusted)
 
     def _check_rows(self, shape: tuple[int, ...]) -> None:
         if shape[1] != self.shape[1]:
@@ -130,19 +134,14 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
     return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
-def as_factorization(
-    fitted: Fitted, objective: Objective, gaps_trusted: Array | None = None
+def judged_factorization(
+    fitted: Fitted, objective: Objective, data: Table | Operator, has_missing: Array
 ) -> Factorization:
-    (left, right), loss, converged, iterations = fitted
-    return Factorization(left.T, right, loss, converged, iterations, objective, gaps_trusted=gaps_trusted)
-
-
-def judged_factorization(fitted: Fitted, objective: Objective, data: Table | Operator) -> Factorization:
-    is_trusted = (
-        trusts_gaps(data, objective, fitted.factors) if isinstance(data, Table) else jax.device_put(np.True_)
-    )
+    is_trusted = jax.device_put(np.True_)
+    if isinstance(data, Table):
+        is_trusted = la.when(has_missing, lambda: trusts_gaps(data, objective, *fitted[:2]), is_trusted)
     warn_of_gaps(is_trusted)
-    return as_factorization(fitted, objective, is_trusted)
+    return Factorization(*fitted, objective, gaps_trusted=is_trusted)
 
 
 def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from jaxsketch._internal._checks import is_traced
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._precision import warn_caller
 from jaxsketch.lowrank._input import prepared
-from jaxsketch.lowrank._table import Factors, Listed, Table
+from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._gauge import row_lengths, typical
 from jaxsketch.lowrank.continuous._objective import Objective
 
@@ -39,22 +39,9 @@ def warn_of_gaps(are_trusted: Array | None) -> None:
         )
 
 
-def trusts_gaps(table: Table, objective: Objective, factors: Factors) -> Array:
-    """True if there are none."""
-    has_missing, is_full = _survey(table)
-    return la.when(has_missing, lambda: _judged(table, objective, factors), is_full)
-
-
 @compiled()
-def _survey(table: Table) -> tuple[Array, Array]:
-    table = prepared(table)
-    is_full = jnp.all(table.counts(1) >= table.shape[0] if isinstance(table, Listed) else table.is_seen)
-    return ~is_full, is_full
-
-
-@compiled()
-def _judged(table: Table, objective: Objective, factors: Factors) -> Array:
-    table, objective, factors = lax.stop_gradient((prepared(table), objective, factors))
+def trusts_gaps(table: Table, objective: Objective, left: Array, right: Array) -> Array:
+    table, objective, factors = lax.stop_gradient((prepared(table), objective, (left.T, right)))
     (n, _), k, eps = table.shape, len(factors[0]), la.epsilon(table.dtype)
     is_seen, counts = table.is_seen.astype(table.dtype), (table.counts(0), table.counts(1))
     total, missing = jnp.maximum(jnp.sum(counts[1]), 1), jnp.maximum(float(n) - counts[1], 0)

@@ -50,6 +50,10 @@ class Table:
     def filled(self) -> Array:
         return jnp.where(self.is_seen, self.values, 0)
 
+    @property
+    def has_missing(self) -> Array:
+        return jnp.sum(~self.is_seen, dtype=self.dtype) > 0
+
     def replace(self, values: Array, weights: Array | None) -> Self:
         return dataclasses.replace(self, values=values, weights=weights)
 
@@ -166,6 +170,10 @@ class Listed(_Points):
     @property
     def shape(self) -> tuple[int, int]:
         return self.sizes
+
+    @property
+    def has_missing(self) -> Array:
+        return jnp.min(self.counts(1)) < float(self.shape[0])
 
     def times(self, x: Array, basis: Array, side: int) -> Array:
         return sparse_product(x, basis.T, self.pattern, transpose=side == 1).T

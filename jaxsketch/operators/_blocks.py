@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count
 from jaxsketch.operators._core import Operator
 
@@ -51,13 +52,13 @@ def map_columns(op: Operator, summarise: Callable[[Array, Array], T]) -> T:
     width = block_width(op)
     if n <= width:
         return entries(0, n)
+    # A shorter last block is compiled apart.
+    width = equal if 2 * (equal := la.largest_divisor(n, width)) > width else width
     starts = jnp.arange(n // width, dtype=jnp.int32) * width
     whole = lax.map(jax.checkpoint(lambda start: entries(start, width), prevent_cse=False), starts)
-    return jax.tree.map(
-        lambda a, b: jnp.concatenate([a.reshape(-1, *b.shape[1:]), b]),
-        whole,
-        entries(n - n % width, n % width),
-    )
+    parts = [jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), whole)]
+    parts += [entries(n - n % width, n % width)] if n % width else []
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 
 def unit_vectors(n: int, positions: Array, dtype: Any) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
@@ -66,7 +66,7 @@ class Preconditioner(NamedTuple):
     @property
     def logdet(self) -> Array:
         """log det(A + shift·I) − log det M."""
-        return -2 * (jnp.sum(jnp.log(self.scales)) + jnp.sum(jnp.log(self.factors)))
+        return -2 * jnp.sum(jnp.log(jnp.hstack([self.scales, self.factors])))
 
     def _stretch(self, block: Array, factors: Array) -> Array:
         def stretched() -> Array:
@@ -86,12 +86,8 @@ def preconditioned_product(op: Operator, shift: Array, S: Preconditioner, block:
 
 def has_low_rank(n: int, rank: int, probes: Array, products: Array) -> Array:
     """Whether (tr A)² / ‖A‖²_F is small beside `rank`, judging by isotropic probes of unit length."""
-    products = products / la.magnitude(products)
-    mean, mean_square = (
-        jnp.mean(la.column_dots(probes, products).real),
-        jnp.sum(la.squared(products)) / probes.shape[1],
-    )
-    return n * mean**2 < _WORTHWHILE * rank * mean_square
+    cosine = jnp.sum(la.column_dots(probes, products).real) / la.norm(products)
+    return n * cosine**2 < _WORTHWHILE * rank * probes.shape[1]
 
 
 def check_diagonal(diagonal: Any, op: Operator) -> Array | None:
@@ -114,16 +110,10 @@ def precondition(
     n, eps = op.shape[0], la.epsilon(op.dtype)
     ones = jnp.ones(n, shift.dtype)
     scales = (
-        ones if diagonal is None else jnp.where(diagonal + shift > 0, (diagonal + shift) ** -0.5, jnp.nan)
+        ones if diagonal is None else lax.rsqrt(jnp.where(diagonal + shift > 0, diagonal + shift, jnp.nan))
     )
-    plain = Preconditioner(
-        scales,
-        jnp.zeros((n, rank), op.dtype),
-        ones[:rank],
-        jnp.bool_(False),
-        jnp.zeros((), shift.dtype),
-        jnp.int32(0),
-    )
+    no_basis = jnp.zeros((n, rank), op.dtype), ones[:rank], jnp.bool_(False)
+    plain = Preconditioner(scales, *no_basis, jnp.zeros((), shift.dtype), jnp.int32(0))
     if rank == 0:
         return plain
     probe_key, basis_key = la.branches(key, 2)
@@ -139,19 +129,18 @@ def precondition(
             remainder = jnp.maximum(diagonal * scales**2 - jnp.sum(la.squared(factor), axis=1), 0)
         shifts = shift * scales**2
         levels = jnp.maximum(remainder + shifts, noise)
-        whitened = la.orthonormalize(basis_key, factor / jnp.sqrt(levels)[:, None])
+        whitened = la.orthonormalize(basis_key, factor * lax.rsqrt(levels)[:, None])
         rotation, lengths, _ = la.dense_svd(whitened.r * whitened.scales)
         eigenvalues = jnp.maximum(lengths**2 + jnp.mean(shifts / levels), 1)
         built = Preconditioner(
-            scales=scales / jnp.sqrt(levels),
+            scales=scales * lax.rsqrt(levels),
             basis=la.matmul(whitened.q, rotation),
-            factors=eigenvalues**-0.5,
+            factors=lax.rsqrt(eigenvalues),
             has_basis=jnp.bool_(True),
             noise=noise * jnp.mean(1 / levels),
             num_matvecs=plain.num_matvecs,
         )
-        is_sound = jnp.isfinite(built.logdet) & jnp.isfinite(jnp.sum(built.basis[0]))
-        return la.select(is_sound, built, plain)._replace(num_matvecs=jnp.int32(rank))
+        return la.when(jnp.isfinite(lengths[0]), lambda: built, plain)._replace(num_matvecs=jnp.int32(rank))
 
     if not is_optional or rank <= _TRIAL_PROBES:
         return build(scaled(probes))

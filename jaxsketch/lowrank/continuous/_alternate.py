@@ -51,7 +51,7 @@ def alternate(
     eps, tiny = la.epsilon(dtype), jnp.finfo(dtype).tiny
     count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
     multiple, mean_square = (
-        jnp.sum(table.is_seen, dtype=dtype) / count,
+        jnp.sum(table.counts(1)) / count,
         jnp.sum(sample.weigh(1.0) ** 2) / count,
     )
     # The width is this many times the last movement. More patience gives a more accurate minimum.

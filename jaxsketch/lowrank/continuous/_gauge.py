@@ -91,7 +91,10 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
     """Divisors are powers of 4, so nothing is rounded. Outliers do not set the scale of a robust loss."""
 
     def divisor(x: Array) -> Array:
-        return jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(x)[1] // 2)
+        """2 to half the exponent that `jnp.frexp` gives, in a tenth of its operations."""
+        info = jnp.finfo(x.dtype)
+        exponent = lax.bitcast_convert_type(x, f"int{info.bits}") >> info.nmant
+        return lax.bitcast_convert_type((exponent + info.maxexp) >> 1 << info.nmant, x.dtype)
 
     size = la.magnitude(table.filled)
     if (objective.p or 1) < 2:

@@ -1,9 +1,8 @@
 """Any entrywise loss where the missing entries have a pattern, such as a band, that stalls alternation."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch.losses import lp
@@ -46,7 +45,7 @@ def is_patterned(table: Table) -> Array:
         x = la.fori_loop(0, _WALKS, step, x)
         return jnp.sum(counts[0] * x * x) > _SLOW**2
 
-    has_missing = jnp.sum(table.is_seen) < 0.75 * table.shape[0] * table.shape[1]
+    has_missing = jnp.sum(table.counts(1)) < 0.75 * table.shape[0] * table.shape[1]
     return la.when(has_missing, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
 
 
@@ -57,16 +56,8 @@ def reweighted_projection(
     rank, power = len(first[0]), min(objective.p or 1, 2)
     squares = Objective(lp(2), objective.ridge)
     effort = Effort(affordable_starts(table, rank), _RTOL, _MOST_STEPS)
-    factors = project(key, table, squares, first, False, effort).factors
     if power == 2:
-        return factors
-
-    def advance(i: Array, factors: Factors) -> Factors:
-        sizes = jnp.abs(table.residuals(factors))
-        width = jnp.maximum(typical(sizes) * 0.6 ** i.astype(sizes.dtype), la.epsilon(sizes.dtype))
-        roots = jnp.sqrt(power / 2) * jnp.maximum(sizes, width) ** (power / 2 - 1)
-        weighted = table.replace(table.values, table.weigh(roots))
-        return project(key, weighted, squares, factors, True, Effort(1, _RTOL, _STEPS)).factors
+        return project(key, table, squares, first, False, effort).factors
 
     def ease(factors: Factors, ridge: Array) -> tuple[Factors, None]:
         eased = Objective(lp(1), ridge)
@@ -75,12 +66,21 @@ def reweighted_projection(
             table, sample, eased, start, jnp.asarray(_RTOL, ridge.dtype), _EASING_ROUNDS
         ).factors, None
 
-    # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both.
+    # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both. So there are two
+    # series of reweightings, in one loop: from the plain fit, which is number −1, and from the eased one.
     plain = balanced(truncated_svd(key, table, tempered(table, table.filled), rank))
     eased = la.scan(ease, plain, jnp.asarray(_RIDGES, table.dtype))[0]
-    ends = lax.map(
-        lambda start: la.fori_loop(jnp.int32(0), jnp.int32(_REWEIGHTINGS), advance, start),
-        jax.tree.map(lambda *both: jnp.stack(both), factors, eased),
-    )
-    factors, eased = ((ends[0][i], ends[1][i]) for i in (0, 1))
+
+    def reweight(job: Array, state: tuple[Factors, Factors]) -> tuple[Factors, Factors]:
+        factors, other = la.select(job == _REWEIGHTINGS, state[::-1], state)
+        sizes, turn = jnp.abs(table.residuals(factors)), (job % _REWEIGHTINGS).astype(table.dtype)
+        width = jnp.maximum(typical(sizes) * 0.6**turn, la.epsilon(sizes.dtype))
+        roots = jnp.where(job < 0, 1, jnp.sqrt(power / 2) * jnp.maximum(sizes, width) ** (power / 2 - 1))
+        weighted, steps = (
+            table.replace(table.values, table.weigh(roots)),
+            jnp.where(job < 0, _MOST_STEPS, _STEPS),
+        )
+        return project(key, weighted, squares, factors, job >= 0, effort._replace(limit=steps)).factors, other
+
+    eased, factors = la.fori_loop(jnp.int32(-1), jnp.int32(2 * _REWEIGHTINGS), reweight, (first, eased))
     return la.select(objective.score(table, eased) < objective.score(table, factors), eased, factors)

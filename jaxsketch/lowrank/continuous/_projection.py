@@ -169,21 +169,15 @@ def _eased(table: Table, objective: Objective, right: Array, rounds: Array) -> A
 
 
 def project(
-    key: Array, table: Table, objective: Objective, first: Factors, is_given: bool, effort: Effort
+    key: Array, table: Table, objective: Objective, first: Factors, is_given: Array | bool, effort: Effort
 ) -> Run:
     """From `first` and, unless the caller gave it, from random starts until the lowest loss is met twice."""
     table = table.dense()
-    is_wide = table.shape[0] < table.shape[1]
-    if is_wide:
-        table, first = jax.tree.map(jnp.transpose, table), (first[1], first[0])
-    if is_given:
-        best = _descend(table, objective, first[1], effort.rtol, effort.limit)[0]
-    else:
-        best = _restarted(key, table, objective, first, effort)
-    return best._replace(factors=(best.factors[1], best.factors[0])) if is_wide else best
-
-
-def _restarted(key: Array, table: Table, objective: Objective, first: Factors, effort: Effort) -> Run:
+    if table.shape[0] < table.shape[1]:
+        best = project(key, jax.tree.map(jnp.transpose, table), objective, first[::-1], is_given, effort)
+        return best._replace(factors=best.factors[::-1])
+    if is_given is True:
+        return _descend(table, objective, first[1], effort.rtol, effort.limit)[0]
     eps, fewest = la.epsilon(table.dtype), min(8, int(_SPARE_COST / step_cost(table.shape, len(first[0]))))
     noise = (16 * eps) ** 2 * jnp.sum(table.weigh(table.values) ** 2)
 
@@ -191,9 +185,11 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
         count, best, lowest, was_repeated = state
         drawn = la.draw_probes(la.branch(key, count), "gaussian", len(first[1]), table.shape[1], table.dtype)
         # Eased starts tend to agree, so some are left as they are.
-        rounds = jnp.where((count > 0) & (count % 2 == 0), 0, jnp.int32(_EASING_ROUNDS))
+        rounds = jnp.where(is_given | ((count > 0) & (count % 2 == 0)), 0, jnp.int32(_EASING_ROUNDS))
         right = _eased(table, objective, jnp.where(count == 0, first[1], drawn), rounds)
-        run, loss = _descend(table, objective, right, effort.rtol, effort.limit)
+        run, loss = _descend(
+            table, objective, jnp.where(is_given, first[1], right), effort.rtol, effort.limit
+        )
         is_same = jnp.abs(loss - lowest) <= jnp.maximum(max(_SAME, 100 * eps), 10 * effort.rtol) * loss
         is_better = (count == 0) | jnp.where(
             is_same & (run.converged != best.converged), run.converged, loss < lowest
@@ -203,9 +199,8 @@ def _restarted(key: Array, table: Table, objective: Objective, first: Factors, e
 
     def goes_on(state: tuple[Array, Run, Array, Array]) -> Array:
         count, _, lowest, is_repeated = state
-        return (count < effort.num_starts) & (lowest > noise) & (~is_repeated | (count < fewest)) | (
-            count == 0
-        )
+        is_open = (count < effort.num_starts) & (lowest > noise) & (~is_repeated | (count < fewest))
+        return (count == 0) | (is_open & jnp.logical_not(is_given))
 
     zero = jnp.zeros((), table.dtype)
     return la.while_loop(

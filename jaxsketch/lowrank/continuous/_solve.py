@@ -50,17 +50,20 @@ def default_effort(table: Table, objective: Objective, rank: int) -> Effort:
 
 
 class Fitted(NamedTuple):
-    factors: Factors
+    """The first fields of a `Factorization`."""
+
+    left: Array
+    right: Array
     loss: Array
     converged: Array
     iterations: Array
 
 
-def flagged(fitted: Fitted, is_valid: Array) -> Fitted:
+def flagged(factors: Factors, loss: Array, run: Run, is_valid: Array) -> Fitted:
     """All NaN unless the input was valid."""
-    factors, loss = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), (fitted.factors, fitted.loss))
-    is_finite = jnp.all(jnp.isfinite(jnp.hstack(factors)))
-    return Fitted(factors, loss, fitted.converged & is_finite, fitted.iterations)
+    left, right, loss = (jnp.where(is_valid, x, jnp.nan) for x in (factors[0].T, factors[1], loss))
+    is_finite = is_valid & jnp.isfinite(sum(jnp.sum(jnp.abs(f)) for f in factors))
+    return Fitted(left, right, loss, run.converged & is_finite, run.iterations)
 
 
 def _resolves_weights(problem: Scaled, sample: Table) -> Array | bool:
@@ -80,6 +83,8 @@ class Posed(NamedTuple):
     sample: Table
     given: Factors | None
     has_free: Array  # whether a row or column has fewer entries than the rank
+    has_missing: Array
+    is_valid: Array
 
     @property
     def fixed(self) -> tuple[Table, Table, Objective]:
@@ -92,8 +97,10 @@ def pose(key: Array, table: Table, objective: Objective, rank: int, given: Facto
     sample = lax.stop_gradient(table).sample(key)
     problem = scaled(table, sample, objective)
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
+    sample = rescaled(sample, lax.stop_gradient(problem))
     has_free = jnp.min(jnp.hstack([table.counts(0), table.counts(1)])) < rank
-    return Posed(table, objective, problem, rescaled(sample, lax.stop_gradient(problem)), given, has_free)
+    is_valid = jnp.isfinite(la.magnitude(table.filled))
+    return Posed(table, objective, problem, sample, given, has_free, table.has_missing, is_valid)
 
 
 def finish(posed: Posed, run: Run, sides: tuple[int, ...] = (0, 1)) -> Fitted:
@@ -108,7 +115,7 @@ def finish(posed: Posed, run: Run, sides: tuple[int, ...] = (0, 1)) -> Fitted:
 
 @compiled("sides")
 def _finish(posed: Posed, run: Run, sides: tuple[int, ...]) -> Fitted:
-    (table, objective, problem, sample, given, _), factors = posed, run.factors
+    (table, objective, problem, sample, given, *_), factors = posed, run.factors
     if len(sides) == 1 and given is not None:
         factors = factors[0], given[1]
     result = problem.root * factors[0], problem.root * factors[1]
@@ -116,8 +123,8 @@ def _finish(posed: Posed, run: Run, sides: tuple[int, ...]) -> Fitted:
     result, loss = la.with_derivatives(
         functools.partial(linearized, sides=sides), inputs, (result, objective(table, result))
     )
-    converged = run.converged & _resolves_weights(problem, sample)
-    return flagged(Fitted(result, loss, converged, run.iterations), ~jnp.any(jnp.isinf(table.values)))
+    run = run._replace(converged=run.converged & _resolves_weights(problem, sample))
+    return flagged(result, loss, run, posed.is_valid)
 
 
 def needs_robust_start(objective: Objective) -> bool:

@@ -33,13 +33,12 @@ def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors
 
 
 def tempered(table: Table, values: Array) -> Array:
-    """Entries for a start: those of low weight count less, and the rest make up for them and the missing."""
-    weights = table.weigh(1.0)
-    trust = jnp.minimum(
-        weights / la.magnitude(jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0, dtype=weights.dtype), 1)),
-        1,
-    )
-    return values * trust / la.magnitude(jnp.sum(trust) / float(table.shape[0] * table.shape[1]))
+    """Filled entries for a start: those of low weight count less, and the rest make up for all that lack."""
+    trust, count = table.weigh(1.0), jnp.sum(table.counts(1))
+    if table.weights is not None:
+        trust = jnp.minimum(trust / la.magnitude(jnp.sum(trust) / jnp.maximum(count, 1)), 1)
+        values, count = values * trust, jnp.sum(trust)
+    return values / la.magnitude(count / float(table.shape[0] * table.shape[1]))
 
 
 def first_width(objective: Objective, sample: Table, factors: Factors) -> Array:

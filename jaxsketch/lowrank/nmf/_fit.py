@@ -137,8 +137,7 @@ def _fit(
         factors = factors[0], given[1]
     linearized = functools.partial(_linearized, sides=sides)
     (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
-    fitted = Fitted((root * left, root * right), loss * unit * unit, run.converged, run.iterations)
-    return flagged(fitted, jnp.isfinite(model.energy()))
+    return flagged((root * left, root * right), loss * unit * unit, run, jnp.isfinite(model.energy()))
 
 
 @compiled("rank", "sketch_rows", "sides", "may_be_whole")
@@ -152,15 +151,16 @@ def fit_nonnegative(
     sketch_rows: int,
     sides: tuple[int, ...],
     may_be_whole: bool,
-) -> Fitted:
-    """With `may_be_whole`, a table without missing entries takes the far cheaper way of an operator."""
+) -> tuple[Fitted, Array]:
+    """Also whether entries are missing. If not, with `may_be_whole`, a table goes the cheap way of an operator."""
 
     def fit(data: Table | Operator) -> Fitted:
         return _fit(key, data, ridge, given, effort, rank, sketch_rows, sides)
 
     if not isinstance(data, Table):
-        return fit(data)
+        return fit(data), jnp.bool_(False)
     table = prepared(data)
     if not may_be_whole or isinstance(table, Listed):
-        return fit(table)
-    return la.cond(jnp.all(table.is_seen), lambda: fit(table.operator(table.filled)), lambda: fit(table))
+        return fit(table), table.has_missing
+    fitted = la.cond(table.has_missing, lambda: fit(table), lambda: fit(table.operator(table.filled)))
+    return fitted, table.has_missing

@@ -95,5 +95,7 @@ def nonnegative(
     effort = check_effort(nonnegative_effort(data, rank, may_be_whole), num_starts, rtol, max_iterations)
     objective = Objective(lp(2), as_ridge(ridge, data.dtype), is_nonnegative=True)
     start = as_start(start, data, rank)
-    fitted = fit_nonnegative(key, data, objective.ridge, start, effort, rank, size, (0, 1), may_be_whole)
-    return judged_factorization(fitted, objective, data)
+    fitted, has_missing = fit_nonnegative(
+        key, data, objective.ridge, start, effort, rank, size, (0, 1), may_be_whole
+    )
+    return judged_factorization(fitted, objective, data, has_missing)

@@ -13,12 +13,12 @@ from jaxsketch._internal._checks import check_count, check_key, check_positive, 
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.losses import lp
-from jaxsketch.lowrank._factorization import Factorization, as_factorization
+from jaxsketch.lowrank._factorization import Factorization
 from jaxsketch.lowrank._input import as_table, prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._gauge import balanced, scaled
 from jaxsketch.lowrank.continuous._objective import Objective
-from jaxsketch.lowrank.continuous._solve import Fitted, default_effort, fit_rows
+from jaxsketch.lowrank.continuous._solve import default_effort, fit_rows
 from jaxsketch.lowrank.schemes._guess_plan import plan_sampling, plan_sketching
 from jaxsketch.lowrank.schemes._guesses import Guesser, score
 
@@ -141,7 +141,8 @@ def guess_sketch(
         )
         for guess in best.candidates:
             rough = _factors(guesser, guess, unit.root)
-            candidates += [rough, fit_rows(table, objective, rough[1], effort).factors]
+            left, right, *_ = fit_rows(table, objective, rough[1], effort)
+            candidates += [rough, (left.T, right)]
     return _result(table, objective, candidates, is_exhaustive, num_sketches * count)
 
 
@@ -214,13 +215,14 @@ def _result(
     table: Table, objective: Objective, candidates: list[Factors], is_exhaustive: bool, count: int
 ) -> Factorization:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *candidates)
-    factors, loss = _best(table, objective, stacked)
-    return as_factorization(Fitted(factors, loss, jnp.bool_(is_exhaustive), jnp.int32(count)), objective)
+    return Factorization(
+        *_best(table, objective, stacked), jnp.bool_(is_exhaustive), jnp.int32(count), objective
+    )
 
 
 @jax.jit
-def _best(table: Table, objective: Objective, stacked: Factors) -> tuple[Factors, Array]:
+def _best(table: Table, objective: Objective, stacked: Factors) -> tuple[Array, Array, Array]:
     unit = scaled(table, table, Objective(lp(2)))
     scores = jax.vmap(lambda f: objective.score(unit.table, (f[0] / unit.root, f[1] / unit.root)))(stacked)
     factors = balanced((stacked[0][jnp.argmin(scores)], stacked[1][jnp.argmin(scores)]))
-    return factors, objective(table, factors)
+    return factors[0].T, factors[1], objective(table, factors)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import linalg as la
@@ -78,8 +79,13 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
             return (probes, op._matmat(probes)), None
 
         block = la.draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
-        factor = la.orthonormalize(keys[1], la.nystrom(*la.scan(step, (block, block), keys[2:])[0]).factor)
-        u, s, _ = la.dense_svd(factor.r * factor.scales)
+        probes, products = la.scan(step, (block, block), keys[2:])[0]
+        factor, core = (
+            la.orthonormalize(keys[1], la.nystrom(probes, products).factor),
+            la.inner(probes, products),
+        )
+        is_hermitian = la.norm(core - la.adjoint(core)) <= la.epsilon(op.dtype) ** 0.5 * la.norm(products)
+        u, s, _ = la.dense_svd(jnp.where(is_hermitian, factor.r * factor.scales, jnp.nan))
         vectors = la.matmul(factor.q, u[:, :rank])
         return with_fixed_signs(vectors, s[:rank] ** 2, vectors)
 

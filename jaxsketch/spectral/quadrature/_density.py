@@ -168,7 +168,7 @@ def _density(key: Array, op: Operator, division: Division | None) -> SpectralDen
         nodes, bulk, depth = source.nodes, source.nodes, jnp.sqrt(jnp.asarray(8 * n, source.nodes.dtype))
     else:
         source = deflate_and_sample(key, op, division, None, None)[0]
-        bulk, is_valid = source.pilot.at(source.level).nodes.ravel(), source.is_valid
+        bulk, is_valid = source.pilot.nodes[source.level].ravel(), source.is_valid
         nodes, depth = jnp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
     low, high = (jnp.where(is_valid, end(nodes), jnp.nan) for end in (jnp.min, jnp.max))
     # Gauss nodes lie at most π/2 times their mean distance apart, and this much smoothing joins them. A point

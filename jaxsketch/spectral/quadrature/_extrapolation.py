@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch import linalg as la
+
 # If doubling the depth shrinks the change by less than this, no limit is in sight.
 _SLOWEST_RATE = 0.75
 # From this rate on, the limit is too far off to trust where nothing else widens the interval.
@@ -26,12 +28,13 @@ def extrapolate_bias(sums: Array, level: Array) -> BiasEstimate:
     for an error like a power of the depth, as at a singularity of f, and too much once Lanczos resolves the
     spectrum there. So half of the series is expected, and the other half is its error.
     """
-    last = lax.stop_gradient(sums)[jnp.maximum(level + jnp.arange(-4, 1, dtype=jnp.int32), 0)]
-    earlier, recent = (jnp.max(jnp.abs(last[i : i + 2] - last[i + 2])) for i in (0, 2))
+    a, b, c, d, e = (
+        la.row(lax.stop_gradient(sums), jnp.maximum(level - back, 0)) for back in (4, 3, 2, 1, 0)
+    )
+    earlier, recent = jnp.maximum(abs(a - c), abs(b - c)), jnp.maximum(abs(c - e), abs(d - e))
     is_settling = recent < _SLOWEST_RATE * earlier
     rate = jnp.where(is_settling, recent / earlier, _SLOWEST_RATE)
-    steps = jnp.diff(last)
-    is_monotone = jnp.all(steps >= 0) | jnp.all(steps <= 0)
+    is_monotone = ((a <= b) & (b <= c) & (c <= d) & (d <= e)) | ((a >= b) & (b >= c) & (c >= d) & (d >= e))
     series = rate / (1 - rate)
     factor = jnp.where(is_monotone, series / 2, 0)
     error = recent * jnp.where(is_monotone, series / 2, jnp.minimum(series, 1))

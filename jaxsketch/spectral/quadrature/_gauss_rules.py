@@ -31,9 +31,6 @@ class Rule(NamedTuple):
     low: Array  # from `low` to `high` lie the eigenvalues for which a node stands
     high: Array
 
-    def at(self, index: Array | int) -> "Rule":
-        return jax.tree.map(lambda field: field[index], self)
-
 
 # The value of a function at each node of a rule.
 Integrand = Callable[[Rule], Array]
@@ -57,7 +54,7 @@ def gauss_rule(lanczos: la.LanczosState, ritz: la.Ritz, mass: Array, noise: Arra
     nodes = ritz.values
     rounding = la.epsilon(nodes.dtype) * jnp.max(jnp.abs(nodes), axis=1, keepdims=True) + noise
     # A node stands for what lies halfway to its neighbours, unless its residual confines it more closely.
-    residuals = lanczos.betas[lanczos.depth][:, None] * jnp.abs(ritz.vectors[:, lanczos.depth - 1])
+    residuals = la.row(lanczos.betas, lanczos.depth)[:, None] * jnp.abs(ritz.vectors[:, lanczos.depth - 1])
     halves = jnp.where(ritz.is_used[:, 1:], jnp.diff(nodes, axis=1) / 2, 0)
     below, above = jnp.pad(halves, ((0, 0), (1, 0))), jnp.pad(halves, ((0, 0), (0, 1)))
     below, above = jnp.where(below == 0, above / 2, below), jnp.where(above == 0, below / 2, above)
@@ -87,8 +84,7 @@ def terms(rule: Rule, integrand: Integrand) -> Array:
     is_used = rule.weights != 0
     if not is_used.size:
         return rule.weights
-    spare = rule.nodes.ravel()[jnp.argmax(is_used)]
-    safe = rule._replace(nodes=jnp.where(is_used, rule.nodes, spare))
+    safe = rule._replace(nodes=jnp.where(is_used, rule.nodes, rule.nodes.ravel()[0]))
     return jnp.where(is_used, rule.weights * integrand(safe), 0)
 
 
@@ -114,9 +110,7 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
 
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:
     """How far each term moves when its node moves by its rounding error; infinite beside a singularity."""
-    down, up = (
-        terms(rule._replace(nodes=rule.nodes + share * rule.rounding), integrand)
-        for share in (-_TYPICAL, _TYPICAL)
-    )
+    steps = jnp.stack([-rule.rounding, rule.rounding]) * _TYPICAL
+    down, up = jax.vmap(lambda step: terms(rule._replace(nodes=rule.nodes + step), integrand))(steps)
     change = jnp.abs(up - down) / 2
     return jnp.where(jnp.isnan(change), jnp.inf, change)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -52,38 +51,41 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
 
     # The pilot corrects the mean of all probes: from their common depth to its own, and on to the limit.
     ahead = extrapolate_bias(jnp.mean(sums, axis=1), m.level)
-    gaps = sums[m.level] - sums[m.later_level]
-    gaps += jnp.where(m.has_ended, 0, ahead.factor) * (sums[m.level] - sums[jnp.maximum(m.level - 2, 0)])
+    deep, shallow, halfway = (
+        la.row(sums, at) for at in (m.level, m.later_level, jnp.maximum(m.level - 2, 0))
+    )
+    gaps = deep - shallow + jnp.where(m.has_ended, 0, ahead.factor) * (deep - halfway)
 
-    def by_probe(first: Array, later: Array) -> Array:
-        block = jnp.arange(len(later), dtype=jnp.int32) // m.later_depth
-        later = jax.ops.segment_sum(later, block, len(later) // 2, indices_are_sorted=True)
-        return jnp.vstack([jnp.sum(first, axis=-1), later])
+    # For each probe its sample, and its form ωᴴ A ω. Where tr A is known, the error of the second predicts a
+    # part of that of the first.
+    first, (deepest, deepest_terms) = la.row(m.pilot, m.later_level), la.row((m.pilot, pilot), m.level)
+    own = jnp.stack([shallow, jnp.sum(first.weights * first.nodes, axis=-1)])
+    later = jnp.stack([terms(m.later, integrand), m.later.weights * m.later.nodes], axis=1)
+    blocks = 1 + lax.div(jnp.arange(len(later), dtype=jnp.int32), m.later_depth)
+    both = (
+        jnp.pad(own[None], ((0, len(later) // 2), (0, 0), (0, 0)))
+        .at[blocks]
+        .add(later, indices_are_sorted=True)
+    )
+    slopes = jnp.pad(regression_slope(deepest, deepest_terms, m.trace)[None], (1, 0))
+    samples = both[:, 0] - slopes[:, None, None] * jnp.nan_to_num(both[:, 1] - m.trace)
 
-    first = m.pilot.at(m.later_level)
-    samples = by_probe(pilot[m.later_level], terms(m.later, integrand))
-    forms = by_probe(first.weights * first.nodes, m.later.weights * m.later.nodes)
-    is_used = jnp.arange(len(samples), dtype=jnp.int32)[:, None] <= m.later_blocks
-    count = (width * (m.later_blocks + 1)).astype(sums.dtype)
+    # The mean and its error, without and with that control variate.
+    is_used = jnp.arange(len(both), dtype=jnp.int32)[:, None] <= m.later_blocks
+    count, common = (width * (m.later_blocks + 1)).astype(sums.dtype), lax.stop_gradient(samples[:, :1, :1])
+    offsets = jnp.sum(jnp.where(is_used, samples - common, 0), axis=(1, 2), keepdims=True) / count
+    shares = jnp.where(is_used, samples - common - offsets, 0) / count
+    shares += jnp.pad((gaps - jnp.mean(gaps))[None] / width, ((0, len(both) - 1), (0, 0)))
+    shares = jnp.hstack(
+        [shares.reshape(2, -1) * jnp.sqrt(count / (count - 1)), slopes[:, None] * m.trace_rounding]
+    )
+    means, errors = (common + offsets).ravel(), la.norm(lax.stop_gradient(shares), axis=1)
+    sampled, sampling = (
+        jnp.mean(gaps) + jnp.where(errors[1] < errors[0], means[1], means[0]),
+        jnp.fmin(*errors),
+    )
 
-    def mean_and_error(samples: Array) -> tuple[Array, Array]:
-        common = lax.stop_gradient(samples[0, 0])
-        mean = common + jnp.sum(jnp.where(is_used, samples - common, 0)) / count
-        shares = jnp.where(is_used, samples - mean, 0) / count
-        shares = shares.at[0].add((gaps - jnp.mean(gaps)) / width)
-        error = la.norm(lax.stop_gradient(shares)) * jnp.sqrt(count / (count - 1))
-        return mean + jnp.mean(gaps), error
-
-    # Where tr A is known, each probe's error in it predicts a part of its error in tr f(A).
-    deepest = m.pilot.at(m.level)
-    slope = regression_slope(deepest, pilot[m.level], m.trace)
-    plain, plain_error = mean_and_error(samples)
-    controlled, controlled_error = mean_and_error(samples - slope * jnp.nan_to_num(forms - m.trace))
-    controlled_error = jnp.hypot(controlled_error, lax.stop_gradient(slope) * m.trace_rounding)
-    sampled = jnp.where(controlled_error < plain_error, controlled, plain)
-    sampling = jnp.fmin(controlled_error, plain_error)
-
-    size = jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(pilot[m.level])) / width
+    size = jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(deepest_terms)) / width
     size += jnp.abs(jnp.asarray(offset, size.dtype))
     rounding = _ROUNDING * la.epsilon(size.dtype) * size
     rounding += (
@@ -93,11 +95,11 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     bias = jnp.where(m.has_ended, 0, ahead.error)
 
     value = jnp.where(m.is_valid, offset + jnp.sum(deflated) + sampled, jnp.nan)
-    others = lax.stop_gradient(jnp.hypot(jnp.hypot(sampling, rounding), coupling))
+    others = la.norm(lax.stop_gradient(jnp.stack([sampling, rounding, coupling])))
     is_small = bias <= _NEGLIGIBLE * others + rounding
     is_trusted = ahead.is_settling & ~(ahead.is_slow & (bias > _DOMINANT * others))
     is_judged = m.has_ended | ((m.depth >= JUDGE_FROM) & (is_trusted | is_small))
-    is_unbounded = jnp.isnan(others) | (~is_judged & ahead.is_growing)
+    is_unbounded = ~jnp.isfinite(others) | (~is_judged & ahead.is_growing)
     stderr = jnp.where(is_unbounded, jnp.inf, jnp.hypot(others, bias))
     converged = jnp.isfinite(value) & jnp.isfinite(stderr) & is_judged
     return Estimate(

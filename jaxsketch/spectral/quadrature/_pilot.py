@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,13 +56,13 @@ def run_pilot(
 
     def deepen(state: _State) -> _State:
         level = state.level + 1
-        lanczos, rule = extend(state.lanczos, depths[level])
-        rules = jax.tree.map(lambda old, new: old.at[level].set(new), state.rules, rule)
+        lanczos, rule = extend(state.lanczos, la.row(depths, level))
+        rules = la.with_row(state.rules, level, rule)
         is_done = lanczos.has_ended | (level == len(depths) - 1)
         if integrand is None:
             return state._replace(lanczos=lanczos, rules=rules, level=level, is_done=is_done)
         values = terms(rule, integrand)
-        sums = state.sums.at[level].set(jnp.sum(values, axis=1))
+        sums = la.with_row(state.sums, level, jnp.sum(values, axis=1))
         scatter = _scatter(rule, values, trace)
         rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
         allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, lanczos.depth), rounding)
@@ -83,10 +82,10 @@ def run_pilot(
     later = end.level
     if integrand is not None:
         levels = jnp.arange(len(depths), dtype=jnp.int32)
-        gaps = la.norm(end.sums - end.sums[end.level], axis=1) / width**0.5
+        gaps = la.norm(end.sums - la.row(end.sums, end.level), axis=1) / width**0.5
         is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(end.scatter, depths))
         later = jnp.max(jnp.where((levels < end.level) & ~is_close, levels + 1, 0))
-    depth = jnp.maximum(jnp.minimum(depths[later], end.lanczos.depth), 2)
+    depth = jnp.maximum(jnp.minimum(la.row(depths, later), end.lanczos.depth), 2)
     return Pilot(end.lanczos, end.rules, end.level, later, depth, jnp.isnan(end.scatter))
 
 
@@ -94,7 +93,8 @@ def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     """The standard deviation of one probe, with the control variate if that helps."""
     plain = jnp.sum(values, axis=1)
     controlled = plain - regression_slope(rule, values, trace) * jnp.sum(rule.weights * rule.nodes, axis=1)
-    return jnp.minimum(*(la.norm(x - jnp.mean(x)) for x in (plain, controlled))) / (len(plain) - 1) ** 0.5
+    both = jnp.stack([plain, controlled])
+    return jnp.min(la.norm(both - jnp.mean(both, axis=1, keepdims=True), axis=1)) / (len(plain) - 1) ** 0.5
 
 
 def _weight_below_zero(lanczos: la.LanczosState) -> Array:
@@ -105,7 +105,7 @@ def _weight_below_zero(lanczos: la.LanczosState) -> Array:
 
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ratio, bound = state
-        ratio = lanczos.betas[j + 1] / (lanczos.alphas[j] - lanczos.betas[j] * ratio)
+        ratio = la.row(lanczos.betas, j + 1) / (la.row(lanczos.alphas, j) - la.row(lanczos.betas, j) * ratio)
         ratio = jnp.where(bound == 0, 0, ratio)
         return ratio, bound * ratio**2
 

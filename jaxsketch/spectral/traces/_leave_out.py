@@ -20,8 +20,13 @@ from jaxsketch.spectral.traces._running_mean import count_of, only
 
 def removed_directions(r: Array) -> Array:
     """The unit vectors sᵢ, as columns."""
-    directions = la.adjoint(la.invert_upper(r))
-    return directions / la.norm(directions, axis=0)
+    return unit_columns(la.adjoint(la.invert_upper(r)))[0]
+
+
+def unit_columns(square: Array) -> tuple[Array, Array]:
+    """Also their lengths. Here and below, the diagonal of a product is one kernel, where sums are three."""
+    lengths = jnp.sqrt(la.diagonal(la.inner(square, square)).real)
+    return square / lengths, lengths
 
 
 class Pairs:
@@ -119,27 +124,26 @@ class Remainder(NamedTuple):
 
 
 def shared_error(samples: Array, paired: Array, is_used: Array | None = None) -> Array:
-    """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]."""
+    """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]; at unit scale."""
     is_pair, k = ~jnp.eye(len(samples), dtype=bool), count_of(samples, is_used)
     if is_used is not None:
         is_pair &= is_used & is_used[:, None]
     changes = jnp.where(is_pair, samples[:, None] - paired, 0)
-    scale = la.magnitude(changes)
-    covariance = jnp.sum((changes / scale) * la.adjoint(changes / scale)).real / (k * (k - 1))
-    return bounded_shared_error(scale * jnp.sqrt(jnp.maximum(covariance, 0)), samples, is_used)
+    covariance = jnp.sum(la.diagonal(la.matmul(changes, changes.conj()))).real / (k * (k - 1))
+    return bounded_shared_error(covariance, samples, is_used)
 
 
-def bounded_shared_error(error: Array, samples: Array, is_used: Array | None = None) -> Array:
-    """At most the standard deviation of the samples.
+def bounded_shared_error(covariance: Array, samples: Array, is_used: Array | None = None) -> Array:
+    """Its root, but at most the standard deviation of the samples.
 
     When the rank is just k − 1, leaving two out loses a direction that leaving one out does not. The dᵢⱼ are
     then huge, and the mean of their products is noise.
     """
-    return jnp.fmin(error, deviation(samples, is_used))
+    return jnp.sqrt(jnp.fmin(jnp.maximum(covariance, 0), variance(samples, is_used)))
 
 
-def deviation(samples: Array, is_used: Array | None = None) -> Array:
-    """The sample standard deviation along the last axis."""
+def variance(samples: Array, is_used: Array | None = None) -> Array:
+    """Along the last axis, at unit scale."""
     count = count_of(samples, is_used)
     mean = jnp.sum(only(is_used, samples), axis=-1, keepdims=True) / count
-    return la.norm(only(is_used, samples - mean), axis=-1) / (count - 1) ** 0.5
+    return jnp.sum(la.squared(only(is_used, samples - mean)), axis=-1) / (count - 1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder
+from jaxsketch.spectral.traces._leave_out import LeftOut, Pairs, Remainder, unit_columns
 
 # The weight is fitted to the samples that it corrects, so there must be many more of them than one.
 _FEWEST_PROBES = 16
@@ -24,55 +24,55 @@ _LARGEST_WEIGHT = 3
 
 
 def nystrom_control(
-    remainder: Remainder, basis: Array, products: Array, samples: Array, strength: Array | float
+    remainder: Remainder, basis: Array, products: Array, unit: Array, samples: Array, strength: Array | float
 ) -> LeftOut:
-    """What to subtract from XTrace's `samples`: 0 unless A looks positive semidefinite. No derivative."""
+    """What to subtract from XTrace's `samples`: 0 unless A looks positive semidefinite. No derivative.
+
+    All but the basis's `products` are in this `unit`.
+    """
     k = len(samples)
     nothing = LeftOut(jnp.zeros_like(samples), jnp.zeros((k, k), samples.dtype))
     if k < _FEWEST_PROBES:
         return nothing
     remainder, basis, products, samples = lax.stop_gradient((remainder, basis, products, samples))
-    scale = la.magnitude(remainder.core)
-    remainder = remainder._replace(core=remainder.core / scale, backward=remainder.backward / scale)
-    factor = la.cholesky(remainder.core)
+    core, factor = remainder.core, la.cholesky(remainder.core)
 
     def weighted() -> LeftOut:
         inverse = la.invert_upper(factor)
-        skew = la.inner(inverse, la.matmul(remainder.core - la.adjoint(remainder.core), inverse))
-        gram = la.inner(inverse, la.matmul(_outside_gram(basis, products, scale, remainder.core), inverse))
-        # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
-        mean = jnp.mean(samples).real / scale
-        errors = samples.real / scale - mean
-        is_plausible = jnp.sum(la.diagonal(gram)).real <= mean + 2 * jnp.sqrt(jnp.sum(errors**2) / (k - 1))
-        is_hermitian = jnp.sum(la.squared(skew)) < _ASYMMETRY**2
+        # Subtracting Cᴴ C from Zᴴ Z instead would cancel all that is small.
+        outside = products / unit - la.matmul(basis, core)
+        gram, skew = (
+            la.inner(inverse, la.matmul(middle, inverse))
+            for middle in (la.inner(outside, outside), core - la.adjoint(core))
+        )
         control = _control(remainder, inverse, gram)
-        centred = (control.singly - jnp.mean(control.singly)).real
-        weight = jnp.clip(jnp.sum(centred * errors) / jnp.sum(centred**2), 0, _LARGEST_WEIGHT)
-        weight = strength * scale * weight
+        # The regression of the samples on the control, about a point that is one of them.
+        rows = jnp.stack(
+            [jnp.ones(k, inverse.real.dtype), *((x - x[0]).real for x in (samples, control.singly))]
+        )
+        sums = la.matmul(rows, rows.T)
+        moments, mean = sums - sums[0] * sums[:, :1] / k, samples[0].real + sums[0, 1] / k
+        # A semidefinite A leaves at least what is predicted. If it does not, C is definite only by luck.
+        excess = jnp.maximum(jnp.sum(la.diagonal(gram)).real - mean, 0)
+        is_plausible = (k - 1) * excess**2 <= 4 * jnp.abs(moments[1, 1])
+        is_hermitian = jnp.sum(la.squared(skew)) < _ASYMMETRY**2
+        weight = strength * jnp.clip(moments[1, 2] / moments[2, 2], 0, _LARGEST_WEIGHT)
         result = LeftOut(weight * control.singly, weight * control.paired)
         return la.select(is_hermitian & is_plausible & jnp.isfinite(weight), result, nothing)
 
     return la.when((strength > 0) & jnp.isfinite(factor[-1, -1]), weighted, nothing)
 
 
-def _outside_gram(basis: Array, products: Array, scale: Array, core: Array) -> Array:
-    # Subtracting Cᴴ C from Zᴴ Z instead would cancel all that is small.
-    outside = products / scale - la.matmul(basis, core)
-    return la.inner(outside, outside)
-
-
 def _control(remainder: Remainder, inverse: Array, gram: Array) -> LeftOut:
     """Each probe's test of the predicted remainder, less its trace. `gram` is R⁻ᴴ Zᴴ (I − Q Qᴴ) Z R⁻¹."""
     pairs = Pairs(remainder.directions)
-    directions = la.inner(inverse, remainder.directions)
-    lengths = jnp.sqrt(jnp.sum(la.squared(directions), axis=0))
-    whitened = Pairs(directions / lengths)
+    directions, lengths = unit_columns(la.inner(inverse, remainder.directions))
+    whitened = Pairs(directions)
 
     # The probe is p + Q v, so w = R⁻ᴴ Zᴴ p + R v. Here dⱼᴴ R v = sⱼᴴ v / lengths[j], and sⱼᴴ v = sⱼᴴ Qᴴ ω.
     w = la.inner(inverse, remainder.backward)
-    lost = la.inner(directions, w) + la.inner(remainder.directions, remainder.along)
-    lost = lost / lengths[:, None]
-    forms = remainder._replace(forward=remainder.backward, outside=la.column_dots(w, w)).forms()
+    lost = la.inner(directions, w) + la.inner(remainder.directions, remainder.along) / lengths[:, None]
+    forms = remainder._replace(forward=remainder.backward, outside=la.diagonal(la.inner(w, w))).forms()
     tests = remainder.rescale(
         LeftOut(forms.singly - la.squared(la.diagonal(lost)), forms.paired - whitened.projected_squared(lost))
     )

@@ -89,7 +89,7 @@ def as_result(op: Operator, values: Array) -> Array:
 
 def used_columns(probes: Array, has_room: bool) -> Array | None:
     """Stored products may begin with columns of zeros, which are room to grow. None stands for all."""
-    return jnp.any(probes != 0, axis=0) if has_room else None
+    return jnp.sum(la.squared(probes), axis=0) > 0 if has_room else None
 
 
 def only(is_used: Array | None, values: Array, otherwise: float = 0) -> Array:

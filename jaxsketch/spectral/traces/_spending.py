@@ -68,17 +68,17 @@ class Tolerance:
 
 
 def exact_trace(op: Operator, spent: Array | int = 0) -> Tally:
-    return exact_sums(op, exact_diagonal(op), jnp.sum, spent + op.shape[0])
+    return exact_sums(op, exact_diagonal(op), partial(jnp.sum, axis=0), spent + op.shape[0])
 
 
 def exact_sums(op: Operator, entries: Array, add: Callable[[Array], Array], spent: Array | int) -> Tally:
     """Their error is 0 unless entries cancel, so that rounding reaches beyond the last digits."""
     entries = as_result(op, entries)
-    value, fixed, eps = add(entries), lax.stop_gradient(entries), la.epsilon(op.dtype)
-    rounding = eps * add(jnp.abs(fixed))
-    is_whole = jnp.all(fixed.real == jnp.round(fixed.real)) & jnp.all(fixed.imag == 0) & (rounding < 1)
-    is_sound = is_whole | (rounding <= _SOUND * eps * jnp.abs(lax.stop_gradient(value)))
-    rounding = jnp.where(is_sound, 0, rounding) + op._coarseness / 4 * add(jnp.abs(fixed))
+    fixed, eps = lax.stop_gradient(entries), la.epsilon(op.dtype)
+    sums = add(jnp.stack([entries, jnp.abs(fixed), fixed != jnp.round(fixed.real)], axis=1))
+    value, (size, fractions) = sums[..., 0], lax.stop_gradient(sums[..., 1:].real.T)
+    is_sound = ((fractions == 0) & (eps * size < 1)) | (size <= _SOUND * jnp.abs(lax.stop_gradient(value)))
+    rounding = (jnp.where(is_sound, 0, eps) + op._coarseness / 4) * size
     return exact_tally(op, value, spent)._replace(rounding=rounding)
 
 

@@ -113,7 +113,8 @@ def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Grou
     # All pairs would take n k² numbers, so each probe is paired with its neighbour only.
     scale = la.magnitude(products)
     pairs = (change(1) / scale) * jnp.roll(change(-1) / scale, -1, axis=1).conj()
-    shared = scale * jnp.sqrt(jnp.maximum(jnp.mean(pairs.real, axis=1), 0))
-    shared = bounded_shared_error(shared, lax.stop_gradient(corrections))
+    shared = scale * bounded_shared_error(
+        jnp.mean(pairs.real, axis=1), lax.stop_gradient(corrections) / scale
+    )
     size = groups.sums(la.norm(lax.stop_gradient(products), axis=1)) / k**0.5
     return tally_of(op, captured[:, None] + corrections, 2 * k, size, shared), captured

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import corrected_samples, probe
-from jaxsketch.spectral.traces._leave_out import Pairs, deviation, removed_directions, shared_error
+from jaxsketch.spectral.traces._leave_out import Pairs, removed_directions, shared_error, variance
 from jaxsketch.spectral.traces._running_mean import Sampler, Stage, count_of, tally_of, used_columns
 
 # Rounding ties the frozen factor to the probe that tests it. In the null space of A, which the value does not
@@ -43,7 +43,7 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     probes, products = stored.probes, stored.products / scale
     core, is_used = la.inner(probes, products), used_columns(probes, has_room)
     count = count_of(core, is_used)
-    shift = la.smallest_shift(*lax.stop_gradient((core, la.norm(products))))
+    shift = _smallest_shift(*lax.stop_gradient((core, la.norm(products))))
 
     def factor(shift: Array) -> tuple[Array, Array, Array]:
         """r with rᴴ r = Ωᴴ A Ω + shift·I, which is frozen; its inverse; and F."""
@@ -77,10 +77,24 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     shared = shared_error(corrections, paired, is_used)
     if is_orthonormal:
         # Orthogonal probes are not independent, which adds 1/(n − m + 1) of the variance to the covariance.
-        shared = jnp.hypot(shared, deviation(corrections, is_used) / (n - count + 1) ** 0.5)
+        shared = jnp.sqrt(shared**2 + variance(corrections, is_used) / (n - count + 1))
 
     captured = jnp.trace(gram)
     samples = la.with_derivative_of(linear_samples(_DERIVATIVE_SHIFT * shift), captured + corrections)
     tally = tally_of(op, scale * samples, count, scale * jnp.abs(captured), scale * shared, is_used)
     sampler = Sampler(corrected_samples, kind or "rademacher", (scale * left, right))
     return Stage(stored, tally, sampler, len(core))
+
+
+def _smallest_shift(core: Array, size: Array) -> Array:
+    """Just enough to outweigh rounding in products of this size, and make the core positive definite.
+
+    NaN if the core is further from positive semidefinite than rounding can explain.
+    """
+    eps = la.epsilon(core.dtype)
+    size = jnp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
+    limit = eps**0.5 * size
+    root, half = la.definite_root(core, eps * size / 2, 4, limit / 2)
+    return jnp.where(
+        jnp.isfinite(root[-1, -1]) & (la.norm(core - la.adjoint(core)) < limit), 2 * half, jnp.nan
+    )

@@ -13,14 +13,7 @@ from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
 from jaxsketch.spectral.traces._nystrom_control import nystrom_control
-from jaxsketch.spectral.traces._running_mean import (
-    Stage,
-    Tally,
-    count_of,
-    only,
-    tally_of,
-    used_columns,
-)
+from jaxsketch.spectral.traces._running_mean import Stage, Tally, count_of, only, tally_of
 
 # Deflation halves the number of probes, so it must halve the variance. For Hermitian A it removes at most
 # twice the share of ‖A − cI‖²_F that lies in the range of the basis, which must therefore reach a quarter.
@@ -68,9 +61,10 @@ def xtrace(
     sketch = draw_sketch(key, op, budget // 2, kind or "sphere", stored.sketch if stored else None)
     products = op._matmat(sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
     products = jnp.hstack([stored.basis_products, products]) if stored else products
-    is_used, strength = used_columns(sketch.probes, stored is not None), 1.0 if refine else None
+    forms, normalize, strength = _forms_and_lengths(sketch), kind != "rademacher", 1.0 if refine else None
+    is_used = forms[1] > 0 if stored else None
     directions = removed_directions(sketch.r if is_used is None else sketch.r + jnp.diag(~is_used))
-    found, captured = _leave_one_out(sketch, directions, products, kind != "rademacher", strength, is_used)
+    found, captured = _leave_one_out(sketch, forms, directions, products, normalize, strength, is_used)
     tally = tally_of(
         op, found.values, 2 * count_of(sketch.scales, is_used), found.size, found.shared, is_used
     )
@@ -83,11 +77,9 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     sketch_key, probe_key = la.branches(key, 2)
     # XTrace rescales its probes anyway, so only the plain estimate need put them on the sphere.
     sketch = draw_sketch(sketch_key, op, budget // 2, kind or "gaussian")
-    # This estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out.
-    along, total = _centred(lax.stop_gradient(sketch))
     directions = removed_directions(sketch.r)
-    own = la.column_dots(directions, along)
-    share = (jnp.sum(la.squared(along)) - jnp.sum(la.squared(own))) / total
+    forms = _forms_and_lengths(sketch)
+    share = _deflated_share(*lax.stop_gradient((sketch, *forms)), directions)
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
     block = la.when(~deflate, lambda: probe(probe_key, op, kind or "rademacher", budget // 2), sketch.basis)
@@ -96,43 +88,33 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     strength = jnp.where(deflate, jnp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)
 
     def deflated() -> _Samples:
-        found, _ = _leave_one_out(sketch, directions, products, kind != "rademacher", strength)
+        found, _ = _leave_one_out(sketch, forms, directions, products, kind != "rademacher", strength)
         return found._replace(values=jnp.tile(found.values, 2))
 
-    found = la.when(deflate, deflated, _plain(sketch, block, products, kind is None))
-    count = len(found.values)
-    return tally_of(
-        op, found.values, count, found.size, found.shared, ~deflate | (jnp.arange(count) >= count // 2)
-    )
+    first, second = forms[0] if kind else forms[0] / (forms[1] / len(block)), la.forms_of(block, products)
+    plain = _Samples(jnp.hstack([first, second.values]), second.size, jnp.zeros_like(second.size))
+    values, size, shared = la.when(deflate, deflated, plain)
+    return tally_of(op, values, len(values), size, shared, ~deflate | (jnp.arange(len(values)) >= len(first)))
 
 
-def _plain(sketch: Sketch, probes: Array, products: Array, normalize: bool) -> _Samples:
-    first, second = la.column_dots(sketch.probes, sketch.products), la.forms_of(probes, products)
-    if normalize:
-        first = first / (jnp.sum(la.squared(sketch.probes), axis=0) / len(probes))
-    return _Samples(jnp.hstack([first, second.values]), second.size, jnp.zeros_like(second.size))
+def _forms_and_lengths(sketch: Sketch) -> tuple[Array, Array]:
+    """ωᴴ A ω and ωᴴ ω for each probe."""
+    sums = la.column_dots(sketch.probes, sketch.products), jnp.sum(la.squared(sketch.probes), axis=0)
+    return lax.optimization_barrier(sums)  # or XLA stores the terms, to add them up in two ways
 
 
-def _centred(sketch: Sketch) -> tuple[Array, Array]:
-    """Qᴴ (A − cI) Ω and ‖(A − cI) Ω‖²_F, at unit scale."""
-    probes, products, basis, r, scales = sketch
-    scale, length = la.magnitude(scales), jnp.sum(jnp.sum(la.squared(probes), axis=0))
-    eigenvalue = jnp.sum(la.column_dots(probes, products) / scale) / length
-    total = jnp.sum(la.squared(products / scale - eigenvalue * probes))
-    return r * (scales / scale) - eigenvalue * la.inner(basis, probes), total
-
-
-def _compressed(sketch: Sketch, basis_products: Array) -> tuple[Array, ...]:
-    """All that the samples need of the tall arrays."""
-    probes, products, basis, r, scales = sketch
-    pairs = (basis, basis_products), (basis, probes), (basis_products, probes)
-    first = la.with_derivative_of(la.inner(basis, products), r * scales)
-    forms = la.column_dots(probes, products), jnp.sum(la.squared(probes), axis=0)
-    return *(la.inner(*pair) for pair in pairs), first, *forms
+def _deflated_share(sketch: Sketch, forms: Array, lengths: Array, directions: Array) -> Array:
+    """An estimate of ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out."""
+    (probes, products, basis, r, scales), unit = sketch, la.magnitude(sketch.scales)
+    eigenvalue = jnp.sum(forms) / unit / jnp.sum(lengths)
+    along = r * (scales / unit) - eigenvalue * la.inner(basis, probes)
+    kept = la.diagonal(la.inner(along, along)).real - la.squared(la.diagonal(la.inner(directions, along)))
+    return jnp.sum(kept) / jnp.sum(la.squared(products / unit - eigenvalue * probes))
 
 
 def _leave_one_out(
     sketch: Sketch,
+    forms_and_lengths: tuple[Array, Array],
     directions: Array,
     basis_products: Array,
     normalize: bool,
@@ -140,8 +122,13 @@ def _leave_one_out(
     is_used: Array | None = None,
 ) -> tuple[_Samples, Array]:
     """The XTrace samples, less this share of the Nyström control variate; and tr(Qᴴ A Q)."""
-    core, along, probed, first, values, lengths = _compressed(sketch, basis_products)
-    n, k = len(sketch.probes), count_of(lengths, is_used)
+    (probes, products, basis, r, scales), (values, lengths) = sketch, forms_and_lengths
+    n, k, unit = len(probes), count_of(lengths, is_used), la.magnitude(scales)
+    core, probed = la.inner(basis, basis_products) / unit, la.inner(basis_products, probes) / unit
+    along, first = (
+        la.inner(basis, probes),
+        la.with_derivative_of(la.inner(basis, products), r * scales) / unit,
+    )
     forward = first - la.matmul(core, along)
     remainder = Remainder(
         directions=directions,
@@ -149,8 +136,8 @@ def _leave_one_out(
         along=along,
         forward=forward,
         backward=probed - la.inner(core, along),
-        outside=values - la.column_dots(probed, along) - la.column_dots(along, forward),
-        outside_length=only(is_used, lengths - jnp.sum(la.squared(along), axis=0), 1),
+        outside=values / unit - la.diagonal(la.inner(probed, along) + la.inner(along, forward)),
+        outside_length=only(is_used, lengths - la.diagonal(la.inner(along, along)).real, 1),
         dimension=n - k if normalize else None,
     )
     pairs, forms = Pairs(remainder.directions), remainder.rescale(remainder.forms())
@@ -159,10 +146,11 @@ def _leave_one_out(
     captured = jnp.sum(la.diagonal(core))
 
     if strength is not None:
-        control = nystrom_control(remainder, sketch.basis, basis_products, corrections, strength)
+        control = nystrom_control(remainder, basis, basis_products, unit, corrections, strength)
         # This factor is 1. Its derivative keeps the estimate proportional to A when A is scaled.
         frozen = lax.stop_gradient(captured)
-        growth = 1 + (captured - frozen) / jnp.where(jnp.any(control.singly != 0), frozen, 1)
+        growth = 1 + (captured - frozen) / jnp.where(frozen.real > 0, frozen, 1)
         corrections, paired = corrections - growth * control.singly, paired - control.paired
     shared = shared_error(*lax.stop_gradient((corrections, paired)), is_used)
-    return _Samples(captured + corrections, la.norm(lax.stop_gradient(core)), shared), captured
+    size = jnp.sqrt(jnp.sum(la.squared(lax.stop_gradient(core))))
+    return _Samples(unit * (captured + corrections), unit * size, unit * shared), unit * captured
