@@ -18,9 +18,8 @@ from jaxsketch.cli._save import check_output
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading
 from jaxsketch.io._limits import check_bytes, dimensions
 from jaxsketch.io._options import Options
-from jaxsketch.io.tables._sheet import Sheet, read_sheet
+from jaxsketch.io.tables._sheet import Sheet, read_sheet, table_numbers
 from jaxsketch.io.tables._sheet_list import Entries, list_entries, looks_like_list, read_pairs
-from jaxsketch.io.tables._sheet_numbers import table_numbers
 
 _RTOL = 0.005
 # So many values at the lowest or at the highest one show the end of a scale, which no prediction passes.

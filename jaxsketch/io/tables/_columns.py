@@ -1,98 +1,101 @@
-"""Which columns of a table hold data."""
+"""Rows of cells as numbers: for a matrix, a table that is to be filled in, and a list of entries alike."""
 
+import dataclasses
 import itertools
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterable, Sequence
 
-from jaxsketch.io._errors import FileFormatError, Remedy, counted, quote, warn
-from jaxsketch.io._options import Options
-from jaxsketch.io.tables._grid import WHITESPACE, Grid, Row
-from jaxsketch.io.tables._labels import has_row_labels
-from jaxsketch.io.tables._numbers import Kind, kind_of, parse_number
-from jaxsketch.io.tables._outline import Outline, text_columns
+import numpy as np
 
-_MOST_NAMED = 20
+from jaxsketch.io._errors import FileFormatError, Remedy, counted
+from jaxsketch.io.tables._grid import Grid, Row, usual
+from jaxsketch.io.tables._numbers import Kind, is_missing, kind_of, parse_number
+from jaxsketch.io.tables._outline import Outline
+
+_TOTALS = ("total", "totals", "grand total", "sum", "all")
 
 
+@dataclasses.dataclass(frozen=True)
 class Columns:
-    """Which columns hold data, and which hold labels or other text."""
+    """All but the `skipped` hold numbers. `remedies(column)` may help if a cell is no number."""
 
-    def __init__(self, grid: Grid, outline: Outline, options: Options) -> None:
-        self._grid, self._outline, self._options = grid, outline, options
-        text = text_columns([[kind_of(cell) for cell in row.cells] for row in outline.body])
-        self._has_labels = has_row_labels(grid, outline) if options.row_labels is None else options.row_labels
-        # Further in, words that begin with a digit are numbers with a unit, and are reported as such.
-        self._text = [j for j in text if j == 0 or not any(c[:1].isdigit() for _, c in self._cells(j))]
-        if options.row_labels is not None or self._has_labels:
-            self._text = [j for j in self._text if j > 0]
-        self._skipped = [0] * self._has_labels + self._text
-        self.has_labels, self.is_plain = self._skipped[:1] == [0], self._skipped in ([], [0])
-        self._is_data = [True] * (max(self._skipped, default=-1) + 1)
-        for j in self._skipped:
-            self._is_data[j] = False
-        self._places = list(itertools.compress(itertools.count(), self._is_data))
-
-    def _cells(self, column: int) -> Iterator[tuple[int, str]]:
-        return ((row.line, row.cells[column]) for row in self._outline.body if column < len(row.cells))
+    grid: Grid
+    outline: Outline
+    skipped: frozenset[int]
+    remedies: Callable[[int], list[Remedy]] = lambda column: []
 
     def data(self, row: Row) -> Row:
         """The row without its labels and text."""
-        if not self._skipped:
+        if not self.skipped:
             return row
-        for j in self._text:
-            if j >= len(row.cells):
-                break
-            if kind_of(row.cells[j]) is Kind.NUMBER:
-                cause = f"{quote(row.cells[j])} is a number, but column {self._in_file(j) + 1} began as text"
-                raise FileFormatError(cause, row.line, *[("row_labels", True)] * (j == 0))
-        return Row(row.line, self._kept(row.cells))
+        return Row(row.line, [cell for j, cell in enumerate(row.cells) if j not in self.skipped])
 
-    def without_labels(self, lines: list[str]) -> list[str]:
-        """For a table that `is_plain`. Empty if a label needs a closer look."""
-        if not self.has_labels:
-            return lines
-        # Not like a comment, nor like a number in a column of text.
-        start = r"(?![iI][nN][fF])[^\W\d_]" if self._text else r"\w"
-        between = r"\s" if self._grid.delimiter == WHITESPACE else re.escape(self._grid.delimiter)
-        rest, count = re.subn(rf"\n{start}[^\n{between}]*+(?!\n)[{between}]", "\n", "\n" + "\n".join(lines))
-        return rest.split("\n")[1:] if count == len(lines) - lines.count("") else []
+    def places(self, count: int) -> list[int]:
+        """Of the first columns of numbers."""
+        return list(itertools.islice((j for j in itertools.count() if j not in self.skipped), count))
 
-    def _kept(self, cells: list[str]) -> list[str]:
-        return [*itertools.compress(cells, self._is_data), *cells[len(self._is_data) :]]
+    def values(self, data: Sequence[Row], width: int, mark: str) -> np.ndarray:
+        """Of rows that `data` has given, with NaN where a cell is marked as missing."""
+        cells = [cell for row in data for cell in row.cells[:width]]
+        is_known = [not is_missing(cell) for cell in cells]
+        known = _plain_values(list(itertools.compress(cells, is_known)), mark)
+        if known is None:
+            places = self.places(width)
+            parsed = [
+                self._parse(row.line, *at, mark)
+                for row in data
+                for at in zip(places, row.cells, strict=False)
+            ]
+            return np.reshape(parsed, (len(data), width))
+        values = np.full(len(cells), np.nan)
+        values[np.array(is_known, bool)] = known
+        return values.reshape(len(data), width)
 
-    def named(self, length: int) -> int:
-        """How many data columns the header names, unless it has more cells than the rows."""
-        names = self._outline.header.filled if self._outline.header else []
-        count = len(self._kept(names))
-        return count if count <= length else 0
-
-    def position(self, column: int) -> int:
-        """The place of a data column in the file."""
-        return self._in_file(
-            self._places[column] if column < len(self._places) else column + len(self._skipped)
-        )
-
-    def _in_file(self, column: int) -> int:
-        return column + self._grid.margin
-
-    def parse(self, line: int, column: int, cell: str, mark: str) -> float | complex:
+    def _parse(self, line: int, column: int, cell: str, mark: str) -> float | complex:
         try:
-            return parse_number(cell, mark, line, self.position(column))
+            return parse_number(cell, mark, line, column + self.grid.margin)
         except FileFormatError as error:
-            remedies: list[Remedy] = []
-            if kind_of(cell) is Kind.WORDS:
-                if line == self._outline.body[0].line and self._outline.header is None:
-                    remedies.append(("header", True))
-                if column == 0 and not self._skipped and self._options.row_labels is None:
-                    remedies.append(("row_labels", True))
-            cause = error.cause + (", but may be a label" if remedies else "")
+            is_word = kind_of(cell) is Kind.WORDS
+            may_be_header = is_word and line == self.outline.body[0].line and self.outline.header is None
+            remedies = [("header", True)] * may_be_header + self.remedies(column)
+            cause = error.cause + ", but may be a label" * (is_word and bool(remedies))
             raise FileFormatError(cause, line, *remedies) from None
 
-    def report_left_out(self) -> None:
-        left_out = [j for index, j in enumerate(self._skipped) if j > index]
-        for j in left_out[:_MOST_NAMED]:
-            line, cell = next((line, cell) for line, cell in self._cells(j) if cell)
-            cause = f"column {self._in_file(j) + 1} holds text such as {quote(cell)}, and is left out"
-            warn(self._grid.text.path, line, cause)
-        if more := len(left_out[_MOST_NAMED:]):
-            warn(self._grid.text.path, None, f"so are {counted(more, 'further column')} of text")
+
+def _plain_values(cells: list[str], mark: str) -> list[float] | None:
+    """If all are finite numbers in their plainest form, as in most tables."""
+    joined = "\n".join(cells)
+    if "_" in joined or (mark == "," and "." in joined):
+        return None
+    try:
+        values = list(map(float, cells if mark == "." else joined.replace(",", ".").split("\n")))
+    except ValueError:
+        return None
+    return values if math.isfinite(sum(values)) else None
+
+
+def extents(rows: Iterable[Row]) -> np.ndarray:
+    """For each its line, its number of cells, and that up to the last filled one."""
+    return np.array([(row.line, len(row.cells), len(row.filled)) for row in rows], np.int32)
+
+
+def common_width(extents: np.ndarray, named: int, noun: str) -> int:
+    """As far as any row is filled, or the header names cells that all have. A shorter row is refused."""
+    lines, lengths, counts = extents.T
+    width = max(int(counts.max()), named if named <= lengths.min() else 0)
+    if lengths.min() < width:
+        sizes = np.minimum(lengths, width)
+        is_usual = sizes == usual(sizes.tolist())
+        odd, model = is_usual.argmin(), (counts * is_usual).argmax()
+        own, other = (counts if counts[odd] != counts[model] else sizes)[[odd, model]]
+        cause = f"this row has {counted(own, noun)}, but line {lines[model]} has {other:,}"
+        raise FileFormatError(cause, int(lines[odd]))
+    return width
+
+
+def is_total(label: str, matrix: np.ndarray) -> bool:
+    """Whether the last row is called a total and is one, up to the rounding of what a sheet displays."""
+    if len(matrix) < 2 or label.lower().rstrip(":") not in _TOTALS:
+        return False
+    gap = np.abs(np.nansum(matrix[:-1], axis=0) - np.nan_to_num(matrix[-1]))
+    return bool(np.all(gap <= 0.01 * np.nansum(np.abs(matrix[:-1]), axis=0)))

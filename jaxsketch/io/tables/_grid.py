@@ -138,7 +138,26 @@ def first_lines(text: Text) -> list[tuple[int, str]]:
 def best_delimiter(text: Text, lines: list[tuple[int, str]]) -> str:
     if (declared := re.match(r'"?sep=(.)', text.content, re.IGNORECASE)) and declared[1] in DELIMITERS:
         return declared[1]
-    return max(DELIMITERS, key=lambda candidate: _score([line for _, line in lines], candidate))
+    heads = [line[:_SAMPLE_CHARACTERS] for _, line in lines]
+    likeliest = max(DELIMITERS, key=functools.partial(_score, heads))
+    # Columns of text may mislead the score, but they spoil the rows that the wrong delimiter makes.
+    return next((mark for mark in (likeliest, *DELIMITERS) if _is_even(heads, mark)), likeliest)
+
+
+def _is_even(lines: list[str], delimiter: str) -> bool:
+    """Whether it finds numbers, and splits most later lines alike, with no other delimiter left in their words."""
+    preferred = "".join(DELIMITERS[: DELIMITERS.index(delimiter)])
+    left_in = re.compile(rf"[\n{preferred}]|^-?[\d.,]+\s.*\d$")
+    widths, has_number = [], False
+    for line in lines:
+        cells = split_line(line, delimiter, 0)
+        kinds = {cell: kind_of(cell) for cell in cells[:_SCORED_CELLS]}
+        words = [cell for cell, kind in kinds.items() if kind is Kind.WORDS and f'"{cell}"' not in line]
+        is_tabbed = delimiter == WHITESPACE and words and re.search(r"\t(\t|$)", line)
+        widths.append(0 if is_tabbed or any(map(left_in.search, words)) else len(cells))
+        has_number |= Kind.NUMBER in kinds.values()
+    later = widths[len(widths) // 2 :]
+    return has_number and usual(later) > 1 and later.count(usual(later)) >= 0.7 * len(later)
 
 
 def is_left_open(line: str, delimiter: str) -> bool:

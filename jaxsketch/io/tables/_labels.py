@@ -3,7 +3,8 @@
 import itertools
 import re
 
-from jaxsketch.io._errors import FileFormatError
+from jaxsketch.io._errors import FileFormatError, warn
+from jaxsketch.io._options import Options
 from jaxsketch.io.tables._grid import Grid
 from jaxsketch.io.tables._numbers import Kind, kind_of, whole_number
 from jaxsketch.io.tables._outline import Outline
@@ -13,16 +14,26 @@ _CORNERS = frozenset(["#", "id", "index", "label", "name", "no", "no.", "node", 
 _FIRST_YEAR = 1000
 
 
-def find_numeric_header(
-    grid: Grid, outline: Outline, row_labels: bool | None, allow_missing: bool
-) -> Outline:
+def with_whole_header(grid: Grid, outline: Outline, options: Options) -> Outline:
+    """That may be numbers, and be followed by a row of dashes for units if none marks a missing entry."""
+    if options.header is None:
+        outline = _find_numeric_header(grid, outline, options)
+    first, *rest = outline.body
+    is_dashed = options.allow_missing and outline.header is not None and set(first.filled) - {""} == {"-"}
+    if not is_dashed or not rest or any("-" in row.cells for row in rest):
+        return outline
+    warn(grid.text.path, first.line, "this row of dashes is taken for units, and is left out")
+    return Outline([*outline.titles, first], outline.header, rest)
+
+
+def _find_numeric_header(grid: Grid, outline: Outline, options: Options) -> Outline:
     """Take the first row of numbers for a header if the table shows that it is one; refuse if it may be."""
     if outline.header is not None or len(outline.body) < 2:
         return outline
     first, *rest = outline.body
     corner, *names = first.filled
     labels = [row.cells[0] for row in rest]
-    has_labels = bool(row_labels) or all(kind_of(label) is Kind.WORDS for label in labels)
+    has_labels = bool(options.row_labels) or all(kind_of(label) is Kind.WORDS for label in labels)
 
     if names and kind_of(corner) is not Kind.NUMBER:
         is_mirrored = len(names) > 1 and labels == names[: len(labels)] and len(set(names)) == len(names)
@@ -30,7 +41,7 @@ def find_numeric_header(
         is_named = corner.lower() in _CORNERS or (not corner and has_labels)
         if is_mirrored or is_numbered or is_named:
             return outline.with_first_row_as_header()
-        if not corner and (not allow_missing or (_may_be_labels(names) and _may_be_labels(labels))):
+        if not corner and (not options.allow_missing or (_may_be_labels(names) and _may_be_labels(labels))):
             cause = "the first cell is empty: it may be a missing value, or the corner above row labels"
             raise FileFormatError(cause, first.line, ("header", True), ("header", False))
 
@@ -77,10 +88,10 @@ def find_header_of_steps(outline: Outline) -> Outline:
     return outline
 
 
-def has_row_labels(grid: Grid, outline: Outline) -> bool:
-    """Whether the header shows that the first column holds labels, even if they are numbers."""
-    if outline.header is None or outline.width < 2:
-        return False
+def has_row_labels(grid: Grid, outline: Outline, options: Options) -> bool:
+    """Whether the options or the header say that the first column holds labels, even if they are numbers."""
+    if options.row_labels is not None or outline.header is None or outline.width < 2:
+        return bool(options.row_labels)
     corner, *names = outline.header.filled
     labels = [row.cells[0] for row in outline.body]
     if len(names) + 2 == outline.width:

@@ -3,30 +3,21 @@
 import codecs
 import dataclasses
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
-from jaxsketch.io._errors import FileFormatError, counted, quote
+import numpy as np
+
+from jaxsketch.io._errors import FileFormatError, Remedy, quote, warn
 from jaxsketch.io._options import Options
 from jaxsketch.io._source import NPY_MAGIC, ZIP_MAGIC, read_bytes
 from jaxsketch.io._text import Text, decode, encoding_of
 from jaxsketch.io.matrices._market import is_matrix_market
-from jaxsketch.io.tables._grid import (
-    DELIMITERS,
-    WHITESPACE,
-    Grid,
-    Row,
-    best_delimiter,
-    check_cells,
-    first_lines,
-    is_left_open,
-    split_line,
-    usual,
-)
-from jaxsketch.io.tables._labels import find_header_of_steps, find_numeric_header
+from jaxsketch.io.tables._columns import Columns, common_width, extents, is_total
+from jaxsketch.io.tables._grid import WHITESPACE, Grid, Row, check_cells, is_left_open
+from jaxsketch.io.tables._labels import find_header_of_steps, has_row_labels, with_whole_header
 from jaxsketch.io.tables._marks import report_marked, table_grid
-from jaxsketch.io.tables._numbers import Kind, kind_of
+from jaxsketch.io.tables._numbers import Kind, is_missing, kind_of
 from jaxsketch.io.tables._outline import Outline, find_outline
-from jaxsketch.io.tables._table import without_units_row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +65,26 @@ class Sheet:
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
 
+    def holds_numbers(self, column: int) -> bool:
+        """Whether most of its cells that are not missing are numbers."""
+        cells = self.cells(column)
+        kinds = list(map(kind_of, cells[:: 1 + len(cells) // 2000]))
+        if Kind.NUMBER not in kinds and Kind.WORDS not in kinds:
+            kinds = list(map(kind_of, filter(None, cells)))
+        return kinds.count(Kind.NUMBER) > kinds.count(Kind.WORDS)
+
+    def numbers(
+        self, wanted: list[int], options: Options, remedies: Callable[[int], list[Remedy]] = lambda _: []
+    ) -> tuple[np.ndarray, str]:
+        """The values in these ascending columns, and their decimal mark."""
+        columns = Columns(self.grid, self.outline, frozenset(range(self.width)) - set(wanted), remedies)
+        data = list(map(columns.data, self.rows))
+        values = columns.values(data, len(wanted), mark := options.decimal or self.grid.decimal_mark(data))
+        if values.dtype.kind == "c":
+            i, j = divmod(int(np.argmax(values.imag != 0)), len(wanted))
+            raise FileFormatError(f"column {wanted[j] + self.grid.margin + 1} is complex", data[i].line)
+        return values, mark
+
     def find(self, name: str) -> int:
         """The column of this name, in any case, or else of this number."""
         folds: list[Callable[[str], str]] = [str, str.casefold]
@@ -110,53 +121,33 @@ def as_sheet(source: Source, grid: Grid, outline: Outline) -> Sheet:
     count = len(content) // 8 if is_spaced else content.count(grid.delimiter) + content.count("\n")
     check_cells(source.text, count, "this file", None)
     rows = list(grid.rows(outline.body[0].line))
-    width = max(len(row.filled) for row in rows)
     named = 0 if outline.header is None else len(outline.header.filled)
-    width = max(width, named if named <= min(len(row.cells) for row in rows) else 0)
-    _check_lengths(rows, width)
-    return Sheet(source, grid, outline, rows, width)
-
-
-def _check_lengths(rows: Sequence[Row], width: int) -> None:
-    if (short := next((row for row in rows if len(row.cells) < width), None)) is not None:
-        full = next(row for row in rows if len(row.cells) >= width)
-        rare, other = (
-            (short, full) if 2 * sum(len(row.cells) < width for row in rows) <= len(rows) else (full, short)
-        )
-        sizes = [min(len(row.cells), width) for row in (rare, other)]
-        raise FileFormatError(
-            f"this row has {counted(sizes[0], 'cell')}, but line {other.line} has {sizes[1]:,}", rare.line
-        )
-
-
-def _delimiter(text: Text) -> str | None:
-    """One that parts most lines alike, where text with spaces or commas would mislead the usual choice."""
-    lines = first_lines(text)
-    likeliest, later = best_delimiter(text, lines), [line for _, line in lines[len(lines) // 2 :]]
-
-    def is_even(delimiter: str) -> bool:
-        widths = [len(split_line(line, delimiter, 0)) for line in later] or [1]
-        return usual(widths) > 1 and widths.count(usual(widths)) >= 0.7 * len(widths)
-
-    def is_plain(line: str) -> bool:
-        """Numbers, after a label in which no other delimiter hides."""
-        label, *rest = split_line(line, likeliest, 0) or [""]
-        hides = kind_of(label) is Kind.WORDS and re.search("[,;|]", label)
-        return Kind.WORDS not in map(kind_of, rest) and not (
-            likeliest == WHITESPACE and (hides or "\t" in line)
-        )
-
-    is_right = is_even(likeliest) and all(map(is_plain, later))
-    return None if is_right else next(filter(is_even, DELIMITERS), None)
+    return Sheet(source, grid, outline, rows, common_width(extents(rows), named, "cell"))
 
 
 def read_sheet(path: str, options: Options) -> Sheet:
     source = read_source(path, options.max_bytes)
-    delimiter = options.delimiter or _delimiter(source.text)
-    grid = table_grid(source.text, dataclasses.replace(options, delimiter=delimiter))
-    outline = find_outline(grid, options.header)
-    if options.header is None:
-        outline = find_numeric_header(grid, find_header_of_steps(outline), options.row_labels, True)
-    outline = without_units_row(grid, outline)
+    outline = find_outline(grid := table_grid(source.text, options), options.header)
+    outline = find_header_of_steps(outline) if options.header is None else outline
+    outline = with_whole_header(grid, outline, dataclasses.replace(options, allow_missing=True))
     report_marked(grid, outline, True)
     return as_sheet(source, grid, outline)
+
+
+def table_numbers(sheet: Sheet, options: Options, keep: list[str]) -> tuple[np.ndarray, list[int], str]:
+    """The values of all rows but one of totals, the columns that hold them, and their decimal mark."""
+    path, kept = sheet.source.text.path, set(map(sheet.find, keep))
+    kept |= {0} if has_row_labels(sheet.grid, sheet.outline, options) else set()
+    columns = [j for j in range(sheet.width) if j not in kept and sheet.holds_numbers(j)]
+    if not columns:
+        raise FileFormatError("there is no column of numbers")
+    values, mark = sheet.numbers(columns, options, lambda j: [("keep", sheet.called(j))])
+    for j in sorted(set(range(sheet.width)) - {*columns, *kept}):
+        if sheet.names[j] and all(map(is_missing, sheet.cells(j))):
+            warn(
+                path, None, f"column {j + sheet.grid.margin + 1} has no value to learn from, and stays empty"
+            )
+    if is_total(sheet.rows[-1].cells[0], values):
+        warn(path, sheet.rows[-1].line, "this row holds totals, and stays as it is")
+        values = values[:-1]
+    return values, columns, mark

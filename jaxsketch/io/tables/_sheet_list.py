@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxsketch.io._errors import FileFormatError, warn
 from jaxsketch.io._options import Options
+from jaxsketch.io.tables._columns import is_total
 from jaxsketch.io.tables._grid import DELIMITERS, Grid, Row, first_lines, split_line, usual
 from jaxsketch.io.tables._numbers import Kind, is_missing, kind_of, whole_number
 from jaxsketch.io.tables._outline import Outline
 from jaxsketch.io.tables._sheet import Sheet, as_sheet, read_source
-from jaxsketch.io.tables._sheet_numbers import column_values, decimal_mark, holds_numbers
-from jaxsketch.io.tables._table import is_total
 
 _VALUE_NAMES = ("rating", "value", "score", "stars")
 
@@ -51,7 +50,7 @@ def looks_like_list(sheet: Sheet) -> bool:
     """Two columns of ids that recur, but seldom as a pair; then numbers; and nothing missing but those."""
     # The last row may hold a total.
     (*ends, value), sheet = _usual_columns(sheet), dataclasses.replace(sheet, rows=sheet.rows[:-1])
-    if sheet.width < 3 or not holds_numbers(sheet.cells(value)):
+    if sheet.width < 3 or not sheet.holds_numbers(value):
         return False
     pair, count = list(map(sheet.cells, ends)), len(sheet.rows)
     for ids in map(set, pair):
@@ -80,8 +79,8 @@ def _entries(sheet: Sheet, columns: list[int], options: Options, known: Entries 
     if known is not None and len(columns) < 3:
         mark = options.decimal or ("," if sheet.grid.delimiter == ";" and known.mark == "," else ".")
         return Entries(sheet, columns, ids, (rows, others), np.full(len(rows), np.nan), mark)
-    mark = decimal_mark(sheet, columns[2:], options)
-    return Entries(sheet, columns, ids, (rows, others), column_values(sheet, columns[2], mark), mark)
+    values, mark = sheet.numbers(columns[2:], options)
+    return Entries(sheet, columns, ids, (rows, others), values[:, 0], mark)
 
 
 def list_entries(sheet: Sheet, options: Options, names: list[str] | None) -> Entries:
@@ -90,8 +89,7 @@ def list_entries(sheet: Sheet, options: Options, names: list[str] | None) -> Ent
     columns = _usual_columns(sheet) if names is None else list(map(sheet.find, names))
     if len(set(columns)) < 3:
         raise FileFormatError("the row, the column and the value need three different columns")
-    values = column_values(sheet, columns[2], decimal_mark(sheet, columns[2:], options))
-    if is_total(sheet.rows[-1].cells[0], values[:, None]):
+    if is_total(sheet.rows[-1].cells[0], sheet.numbers(columns[2:], options)[0]):
         warn(sheet.source.text.path, sheet.rows[-1].line, "this row holds a total, and is left out")
         sheet = dataclasses.replace(sheet, rows=sheet.rows[:-1])
     return _entries(sheet, columns, options, None)
@@ -140,7 +138,7 @@ def read_pairs(path: str, known: Entries, options: Options) -> Entries:
         columns = [names.index(name) for name in wanted if name in names]
     else:
         columns = known.columns if sheet.width == known.sheet.width else [0, 1]
-    is_scored = len(columns) > 2 and holds_numbers(sheet.cells(columns[2]))
+    is_scored = len(columns) > 2 and sheet.holds_numbers(columns[2])
     pairs = _entries(sheet, columns[: 2 + is_scored], options, known)
     for side, ids in enumerate(known.ids):
         if np.all(pairs.places[side] == len(ids)):
