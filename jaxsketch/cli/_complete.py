@@ -163,10 +163,8 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
         if arguments.output is not None:
             _write_pairs(arguments.output, pairs, values, found, np.asarray(fit.stderr(*pairs.places)))
     elif missing.size and arguments.output is not None:
-        found, write = (
-            predicted(fit, *(at[missing] for at in entries.places)),
-            number_writer(values, entries.mark),
-        )
+        found = predicted(fit, *(at[missing] for at in entries.places))
+        write = number_writer(values, entries.mark)
         lines = (entries.sheet.rows[row].line for row in missing)
         changes = {line: {entries.columns[2]: write(x)} for line, x in zip(lines, found, strict=True)}
         rewrite(arguments.output, entries.sheet, entries.mark, changes)

@@ -31,10 +31,8 @@ def run_recover(arguments: argparse.Namespace) -> int:
     with running(arguments, False) as (device, dtype), progress_bar(sys.stderr.isatty()) as bar:
         bar.set_description("reading")
         ragged = read_ragged(arguments.file, names=names, advance=bar.update, **reading_options(arguments))
-        key, setting = (
-            jax.random.key(arguments.seed),
-            (arguments.size, arguments.length, given_channel(arguments)),
-        )
+        key = jax.random.key(arguments.seed)
+        setting = (arguments.size, arguments.length, given_channel(arguments))
         options = Options(arguments.both_directions, arguments.primers, arguments.keep_doubtful)
         if arguments.method == "likelihood":
             found = by_likelihood(key, ragged, *setting, options, bar)

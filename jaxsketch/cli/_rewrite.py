@@ -18,11 +18,8 @@ _DIGITS = 6
 def number_writer(known: np.ndarray, mark: str, cells: Iterable[str] = ()) -> Callable[[float], str]:
     """Down to a millionth of the range of the known values; in percent if all their cells are."""
     is_percent = {cell.endswith("%") for cell in cells if kind_of(cell) is Kind.NUMBER} == {True}
-    factor, size, span = (
-        100 if is_percent else 1,
-        np.nanmax(np.abs(known)),
-        np.nanmax(known) - np.nanmin(known),
-    )
+    factor, size = 100 if is_percent else 1, np.nanmax(np.abs(known))
+    span = np.nanmax(known) - np.nanmin(known)
     digits = min(_DIGITS + max(math.ceil(math.log10(size / span)), 0), 15) if span else 15
     return lambda value: f"{factor * value + 0:.{digits}g}".replace(".", mark) + "%" * is_percent
 

@@ -49,9 +49,7 @@ def strand_file(path: str, kind: str, *columns: str) -> Iterator[Callable[..., N
 
 def csv_row(*cells: Any, delimiter: str = ",") -> bytes:
     """Text stays text in a spreadsheet."""
-    text, guarded = (
-        io.StringIO(),
-        ["'" + c if isinstance(c, str) and c.startswith(FORMULA_STARTS) else c for c in cells],
-    )
+    text = io.StringIO()
+    guarded = ["'" + c if isinstance(c, str) and c.startswith(FORMULA_STARTS) else c for c in cells]
     csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerow(guarded)
     return text.getvalue().encode()

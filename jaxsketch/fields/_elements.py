@@ -51,11 +51,11 @@ def as_bits(name: str, values: Any, ndim: int | None = None, low: int = 0, remed
 
 def is_element(values: Any, order: int) -> Any:
     """Whether each is a whole number below `order`."""
-    xp = module_for(values)
-    values = xp.asarray(values)
+    lib = module_for(values)
+    values = lib.asarray(values)
     if jnp.issubdtype(values.dtype, jnp.floating):
-        values = values.astype(jnp.promote_types(values.dtype, np.float32) if xp is jnp else np.float64)
-        return (values >= 0) & (values < order) & (xp.floor(values) == values)
+        values = values.astype(jnp.promote_types(values.dtype, np.float32) if lib is jnp else np.float64)
+        return (values >= 0) & (values < order) & (lib.floor(values) == values)
     if values.dtype.itemsize < 4:
         values = values.astype(np.int32)
     return (values >= 0) & (values < order)
@@ -63,9 +63,9 @@ def is_element(values: Any, order: int) -> Any:
 
 def marked(values: Any, order: int) -> Any:
     """As int32, with `UNDEFINED` for what is no element. On the host, JAX's 32 bits cannot cost a digit."""
-    xp = module_for(values)
+    lib = module_for(values)
     with np.errstate(invalid="ignore"):
-        return xp.where(is_element(values, order), xp.asarray(values).astype(np.int32), UNDEFINED)
+        return lib.where(is_element(values, order), lib.asarray(values).astype(np.int32), UNDEFINED)
 
 
 def outside(value: Any, algebra: Any) -> str:

@@ -47,8 +47,8 @@ class FiniteField(Field):
     def power(self, a: Any, exponent: Any) -> Array:
         exponent, units = check_exponent(exponent), self.order - 1
         sign = 1 * (exponent > 0) - 1 * (exponent < 0)
-        xp = module_for(exponent)
-        return _power(self, self._checked("a", a), xp.asarray(exponent % units, np.int32), sign)
+        lib = module_for(exponent)
+        return _power(self, self._checked("a", a), lib.asarray(exponent % units, np.int32), sign)
 
     def _raised(self, a: Array, exponent: Any) -> Array:
         length = self.order.bit_length()

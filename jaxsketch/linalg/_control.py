@@ -20,7 +20,7 @@ _FIRST_ONLY = "This result has first derivatives only; take differences of them 
 
 @custom_vmap
 def _any_and_own(flag: Array) -> tuple[Array, Array]:
-    """Whether any member of a batch has the flag, and whether this one does if so. Alone, that is a constant."""
+    """Whether any member of a batch has the flag, and if so whether this one does: a constant, if alone."""
     return flag, jnp.bool_(True)
 
 

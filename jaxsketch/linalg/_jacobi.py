@@ -37,10 +37,8 @@ def _jacobi(a: Array) -> tuple[Array, Array]:
         cosines = lax.rsqrt(1 + tangents**2)
 
         def turned(x: Array) -> Array:
-            top, bottom = (
-                cosines * (x[:half] - tangents * x[half:]),
-                cosines * (tangents * x[:half] + x[half:]),
-            )
+            top = cosines * (x[:half] - tangents * x[half:])
+            bottom = cosines * (tangents * x[:half] + x[half:])
             return jnp.vstack([top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]])
 
         return turned(lax.optimization_barrier(turned(a).T)), turned(rows)

@@ -43,9 +43,9 @@ class Source:
 
     def read(self, *places: tuple[Any, Any]) -> list[Any]:
         """The entries for each pair of index arrays that broadcast."""
-        xp = module_for(places)
-        pairs = [xp.broadcast_arrays(*map(xp.asarray, pair)) for pair in places]
-        i, j = (xp.concatenate([index.ravel() for index in side]) for side in zip(*pairs, strict=True))
+        lib = module_for(places)
+        pairs = [lib.broadcast_arrays(*map(lib.asarray, pair)) for pair in places]
+        i, j = (lib.concatenate([index.ravel() for index in side]) for side in zip(*pairs, strict=True))
         blocks = [
             self._fetch(i[first : first + _BLOCK_ENTRIES], j[first : first + _BLOCK_ENTRIES])
             for first in range(0, max(1, len(i)), _BLOCK_ENTRIES)
@@ -106,14 +106,14 @@ class Source:
         values = as_dense(self.name, values)
         if values.shape not in (shape, ()):
             raise ValueError(f"{self.name} gave shape {values.shape} for {shape[0]} indices; return {shape}.")
-        xp = module_for(values)
-        values = xp.broadcast_to(xp.asarray(values), shape)
+        lib = module_for(values)
+        values = lib.broadcast_to(lib.asarray(values), shape)
         if not self.field._is_exact:
             with np.errstate(over="ignore"):
                 values = values.astype(working_dtype(values.dtype))
-            return xp.where(xp.isfinite(values), values, 0)
+            return lib.where(lib.isfinite(values), values, 0)
         elements = marked(values, self.field.order)
-        if xp is np and index is not None and not is_traced(index[0]) and (elements < 0).any():
+        if lib is np and index is not None and not is_traced(index[0]) and (elements < 0).any():
             at = np.unravel_index(elements.argmin(), shape)
             place = ", ".join(map(str, [side[at[0]] for side in index] + list(at[1:])))
             raise ValueError(f"{self.name}[{place}] is {outside(values[at], self.field)}.")
@@ -138,5 +138,5 @@ def draw_places(
 
 
 def grid(rows: Any, columns: Any) -> tuple[Any, Any]:
-    xp = module_for(rows, columns)
-    return xp.asarray(rows)[..., :, None], xp.asarray(columns)[..., None, :]
+    lib = module_for(rows, columns)
+    return lib.asarray(rows)[..., :, None], lib.asarray(columns)[..., None, :]

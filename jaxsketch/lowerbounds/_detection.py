@@ -136,11 +136,8 @@ def scan_test(
     """
     from scipy.special import ndtri_exp
 
-    A, size, false_alarm = (
-        real_matrix("A", A),
-        check_count("size", size),
-        check_level(false_alarm, "false_alarm"),
-    )
+    A, size = real_matrix("A", A), check_count("size", size)
+    false_alarm = check_level(false_alarm, "false_alarm")
     search.check_on_host(A)
     if size > min(A.shape):
         raise ValueError(f"size={size} is more than A's shape {A.shape} allows; give at most {min(A.shape)}.")

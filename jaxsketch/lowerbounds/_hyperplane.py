@@ -119,11 +119,8 @@ def fit_from_normal(
         like: An example input, if A is a function.
         max_entries: A sparse matrix or an operator with more entries, zeros included, is refused.
     """
-    A, normal, p = (
-        real_matrix("A", A, like, max_entries),
-        as_float_array("normal", as_dense("normal", normal)),
-        _check_p(p),
-    )
+    A = real_matrix("A", A, like, max_entries)
+    normal, p = as_float_array("normal", as_dense("normal", normal)), _check_p(p)
     check_columns(A.shape)
     check_normal(normal, A.shape)
     return Factorization(*_fit_from_normal(A, normal, p), as_objective(p))

@@ -141,10 +141,8 @@ def _by_subsequences(signed: Signed, rate: float, max_work: int) -> float:
     counts = [_count_subsequences(string, max_work // cells) for string in signed]
     symbols = np.array([(-1, *string, *[-1] * (width - 1 - len(string))) for string in signed])
     _check_work(sum(counts) * cells, max_work, max(counts) > max_work // cells)
-    ends, weights = (
-        [len(string) for string in signed],
-        np.array([float(weight) for weight in signed.values()]),
-    )
+    ends = [len(string) for string in signed]
+    weights = np.array([float(weight) for weight in signed.values()])
     stack, total = [np.broadcast_to(rate ** np.arange(width), (1, *symbols.shape))], 0.0
     while stack:
         nodes = stack.pop()

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxsketch._internal._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
 from jaxsketch._internal._public import as_caller, public
-from jaxsketch.operators._core import Operator, declare
+from jaxsketch.operators._core import Operator, check_square, declare
 from jaxsketch.operators.functions._function import from_function
 from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.matrices._host import from_linear_operator
@@ -71,6 +71,11 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
         f"{name} is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator "
         "or a function."
     )
+
+
+def square_operator(purpose: str, A: Any, like: Any, name: str = "A") -> Operator:
+    check_square(op := operator_of(name, A, like), purpose)
+    return op
 
 
 def _from_lineax(A: Any) -> Operator:

@@ -76,10 +76,8 @@ def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Arr
     totals = jnp.sum(sides, axis=1)
     shares = sides / jnp.where(totals > 0, totals, 1)[:, None]
     rows = jnp.vstack([matrix[band], problem.back(shares[0]), problem.back(shares[1])])
-    b, kept = (
-        jnp.hstack([near[band], jnp.sum(shares * near, axis=1)]),
-        jnp.hstack([weights[band], totals]),
-    )
+    b = jnp.hstack([near[band], jnp.sum(shares * near, axis=1)])
+    kept = jnp.hstack([weights[band], totals])
     small = Problem(as_operator(rows), b, kept, kept, la.norm(rows, axis=1), noise)
     solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
 

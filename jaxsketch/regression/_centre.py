@@ -124,16 +124,16 @@ def uncentred(solution: S, offsets: Offsets | None) -> S:
     """The solution of the problem as it was given. Its x has a column for each of b."""
     if offsets is None:
         return solution
-    dtype, xp = solution.x.dtype, module_for(solution.x)
-    product: Any = np.matmul if xp is np else la.matmul
-    x = np.asarray(solution.x).astype(np.result_type(dtype, float)) if xp is np else solution.x
+    dtype, lib = solution.x.dtype, module_for(solution.x)
+    product: Any = np.matmul if lib is np else la.matmul
+    x = np.asarray(solution.x).astype(np.result_type(dtype, float)) if lib is np else solution.x
     x = x + offsets.constant[:, None] * (offsets.of_b - product(offsets.of_columns, x))
     x = x - product(offsets.null, product(offsets.null.T, x))
     is_delicate = offsets.ratio * np.finfo(dtype).eps / 2 > _PREDICTED
-    if is_delicate and xp is jnp:
+    if is_delicate and lib is jnp:
         cause = f"{offsets.what} is so far from 0 that a traced x, in {dtype}, has too few digits to predict"
         warn(cause, CENTRE, dtype)
-    if xp is jnp or not is_delicate:
+    if lib is jnp or not is_delicate:
         x = jnp.asarray(x, dtype)
     residual = solution.residual * offsets.lengths.astype(solution.residual.dtype)
     return dataclasses.replace(solution, x=x, residual=residual)

@@ -78,10 +78,8 @@ def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, li
         guess, primal, dual = direction(0.0, 0.0)
         aim = gap(p) / 2 * (gap(stepped(guess, primal, dual)) / gap(p)) ** 3
         second_order = primal * dual
-        top, bottom = (
-            aim - second_order * guess.above * guess.rest,
-            aim - second_order * guess.below * guess.share,
-        )
+        top = aim - second_order * guess.above * guess.rest
+        bottom = aim - second_order * guess.below * guess.share
         new = stepped(*direction(top, bottom))
 
         # Rows far from the fit add a constant to the loss, and so must not loosen the tolerance.

@@ -77,11 +77,8 @@ def solve_smooth(
     problem: Problem, z: Array, loss: Loss, scale: Array | None, rtol: Array | float, limit: Array
 ) -> Solved:
     """A local minimum, from the start z. Without a scale, it is estimated at each step."""
-    weights, eps, is_power = (
-        problem.weights / la.magnitude(problem.weights),
-        la.epsilon(z.dtype),
-        exponent(loss) is not None,
-    )
+    weights, eps = problem.weights / la.magnitude(problem.weights), la.epsilon(z.dtype)
+    is_power = exponent(loss) is not None
 
     is_estimated = scale is None and not is_power
 
@@ -113,10 +110,8 @@ def solve_smooth(
         level = la.rough_median(noise, weights)
         # An estimated scale has already put the median between 1/2 and 1.
         typical = jnp.minimum(jnp.abs(t), 0.5 if is_estimated else la.rough_median(jnp.abs(t), weights))
-        roots, allowed = (
-            jnp.sqrt(curvatures / la.magnitude(curvatures)),
-            rtol * typical + jnp.minimum(noise, 16 * level),
-        )
+        roots = jnp.sqrt(curvatures / la.magnitude(curvatures))
+        allowed = rtol * typical + jnp.minimum(noise, 16 * level)
         is_level = la.norm(gradient) <= 4 * eps * la.norm(weights * slopes * problem.row_norms)
         moved = la.norm(roots * move)
         is_still = is_level | (moved <= la.norm(roots * allowed))

@@ -90,10 +90,8 @@ def _pursue(op: Operator, y: Array, norms: Array | None, limit: Array, k: int) -
         def step(state: tuple[_Guess, Array, Array]) -> tuple[_Guess, Array, Array]:
             old, iterations, _ = state
             fresh = lax.top_k(matches(old.residual).at[old.support].set(-1), extra)[1]
-            support, columns = (
-                jnp.hstack([old.support, fresh]),
-                jnp.hstack([old.columns, take_columns(op, fresh)]),
-            )
+            support = jnp.hstack([old.support, fresh])
+            columns = jnp.hstack([old.columns, take_columns(op, fresh)])
             kept = lax.top_k(jnp.abs(fit_columns(columns, y)) * norms[support], k)[1]
             new = fitted(support[kept], columns[:, kept])
             is_better = la.norm(new.residual) < la.norm(old.residual) - 4 * eps * la.norm(y)

@@ -109,10 +109,10 @@ def with_stored(sketch: T) -> T:
         return sketch
     rows, signs = _all_places(sketch)
     # Outside jit the host sorts, in linear time.
-    xp = module_for(rows)
-    order, starts = group(xp.asarray(rows), m)
+    lib = module_for(rows)
+    order, starts = group(lib.asarray(rows), m)
     order = np.arange(len(rows)) if order is None else order
-    indices = xp.arange(n + 1, dtype=np.int32) * nonzeros, rows, starts, order // nonzeros, order
+    indices = lib.arange(n + 1, dtype=np.int32) * nonzeros, rows, starts, order // nonzeros, order
     return dataclasses.replace(sketch, stored=(signs, Pattern(*(jnp.asarray(i, jnp.int32) for i in indices))))
 
 

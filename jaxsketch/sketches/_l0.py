@@ -133,8 +133,8 @@ class L0Sketch:
             raise ValueError(f"indices holds {indices[~is_inside].flat[0]}, outside 0 to {self.n - 1}.")
         if values.ndim and values.shape != indices.shape:
             raise ValueError(f"values has shape {values.shape}; pass one number, or shape {indices.shape}.")
-        xp = module_for(indices, values)
-        return _sketch(self, *_padded(indices, xp.where(is_inside, values, UNDEFINED)))
+        lib = module_for(indices, values)
+        return _sketch(self, *_padded(indices, lib.where(is_inside, values, UNDEFINED)))
 
     def _of_sparse(self, x: Any) -> Array:
         if is_scipy_sparse(x):
@@ -231,10 +231,10 @@ def l0(
 
 def _padded(*arrays: Any) -> tuple[Any, ...]:
     """As int32 vectors, filled up with zeros so that the blocks of a stream share a few compilations."""
-    xp = module_for(arrays)
+    lib = module_for(arrays)
     size = arrays[0].size
-    padding = 0 if xp is jnp and size else max(64, 2 ** (size - 1).bit_length()) - size
-    return tuple(xp.pad(xp.asarray(a).astype(np.int32).ravel(), (0, padding)) for a in arrays)
+    padding = 0 if lib is jnp and size else max(64, 2 ** (size - 1).bit_length()) - size
+    return tuple(lib.pad(lib.asarray(a).astype(np.int32).ravel(), (0, padding)) for a in arrays)
 
 
 @jax.jit(static_argnames="num_columns")

@@ -12,10 +12,10 @@ from jaxsketch._internal._checks import check_count, check_key, check_real
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._solution import Solution
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral._preconditioner import Preconditioner, check_diagonal, precondition, shifted_product
 
@@ -73,8 +73,7 @@ def solve(
         Frangella, Tropp and Udell, "Randomized Nyström preconditioning".
     """
     key = check_key(key)
-    op = as_operator(A, example_input(A, "b", b) if like is None else like)
-    check_square(op, "A solve")
+    op = square_operator("A solve", A, example_input(A, "b", b) if like is None else like)
     columns = as_columns("b", b, op)
     n = op.shape[0]
     # The updated residual runs ahead of the true one.

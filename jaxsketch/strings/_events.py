@@ -48,11 +48,11 @@ class Events:
 
 
 def independent_events(deletion: Any, insertion: Any, substitution: Any, size: int, dtype: Any) -> Events:
-    xp = module_for(deletion, insertion, substitution)
+    lib = module_for(deletion, insertion, substitution)
     stop = 1 - insertion
-    read = xp.where(np.eye(size, dtype=bool), 1 - substitution, substitution / (size - 1))
-    parts = (xp.full(size, insertion / size), xp.full(size, stop * deletion), stop * (1 - deletion) * read)
-    return Events(*(xp.asarray(part, dtype)[None, None] for part in (*parts, stop)))
+    read = lib.where(np.eye(size, dtype=bool), 1 - substitution, substitution / (size - 1))
+    parts = (lib.full(size, insertion / size), lib.full(size, stop * deletion), stop * (1 - deletion) * read)
+    return Events(*(lib.asarray(part, dtype)[None, None] for part in (*parts, stop)))
 
 
 def softened(rates: Any, size: int, least: float = 1e-4) -> Events:

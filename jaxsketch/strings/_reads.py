@@ -59,14 +59,16 @@ class Reads:
         """The chosen strings. An integer gives a batch of one."""
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"index {index} lies outside these {len(self)} reads.")
-        xp = module_for(self, index)
+        lib = module_for(self, index)
         if not isinstance(index, slice):
-            index = xp.atleast_1d(xp.asarray(index))
+            index = lib.atleast_1d(lib.asarray(index))
             index = index if index.size else index.astype(np.int32)
         scores = (
-            xp.asarray(self.qualities)[index] if np.shape(self.qualities) == np.shape(self.symbols) else None
+            lib.asarray(self.qualities)[index] if np.shape(self.qualities) == np.shape(self.symbols) else None
         )
-        return Reads(xp.asarray(self.symbols)[index], xp.asarray(self.lengths)[index], self.alphabet, scores)
+        return Reads(
+            lib.asarray(self.symbols)[index], lib.asarray(self.lengths)[index], self.alphabet, scores
+        )
 
     def __repr__(self) -> str:
         return f"Reads(shape={getattr(self.symbols, 'shape', None)}, alphabet={self.alphabet!r})"

@@ -51,11 +51,11 @@ def by_position(strings: Strings, dtype: Any) -> tuple[Any, Any]:
     """
     if not isinstance(strings, Reads):
         return strings.transpose(1, 2, 0).astype(dtype), jnp.full(len(strings), strings.shape[1], jnp.int32)
-    xp, size = module_for(strings), strings.alphabet_size
-    symbols = xp.asarray(strings.symbols).astype(np.int32).T[:, None]
-    lengths = xp.asarray(strings.lengths).astype(np.int32)
-    values = xp.where(symbols == UNKNOWN, 1 / size, symbols == np.arange(size)[:, None])
-    return xp.where(np.arange(strings.width)[:, None, None] < lengths, values, 0).astype(dtype), lengths
+    lib, size = module_for(strings), strings.alphabet_size
+    symbols = lib.asarray(strings.symbols).astype(np.int32).T[:, None]
+    lengths = lib.asarray(strings.lengths).astype(np.int32)
+    values = lib.where(symbols == UNKNOWN, 1 / size, symbols == np.arange(size)[:, None])
+    return lib.where(np.arange(strings.width)[:, None, None] < lengths, values, 0).astype(dtype), lengths
 
 
 def as_pattern(pattern: Any, strings: Strings) -> Any:

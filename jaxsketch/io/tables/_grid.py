@@ -145,7 +145,7 @@ def best_delimiter(text: Text, lines: list[tuple[int, str]]) -> str:
 
 
 def _is_even(lines: list[str], delimiter: str) -> bool:
-    """Whether it finds numbers, and splits most later lines alike, with no other delimiter left in their words."""
+    """Whether it finds numbers, and splits most later lines alike, leaving no other delimiter in a word."""
     preferred = "".join(DELIMITERS[: DELIMITERS.index(delimiter)])
     left_in = re.compile(rf"[\n{preferred}]|^-?[\d.,]+\s.*\d$")
     widths, has_number = [], False

@@ -97,10 +97,8 @@ def list_entries(sheet: Sheet, options: Options, names: list[str] | None) -> Ent
 
 def read_pairs(path: str, known: Entries, options: Options) -> Entries:
     """The ids may all be words, so the layout is judged by those that are known."""
-    source, wanted = (
-        read_source(path, options.max_bytes),
-        [known.sheet.names[j].casefold() for j in known.columns],
-    )
+    source = read_source(path, options.max_bytes)
+    wanted = [known.sheet.names[j].casefold() for j in known.columns]
 
     def hits(cells: list[str]) -> int:
         return sum(any(_id(cell) in ids for cell in cells) for ids in known.ids)

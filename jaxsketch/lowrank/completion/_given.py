@@ -163,13 +163,11 @@ def with_gaps_filled(given: Given, predictions: Any, is_dropped: Any, fitted: Gi
     if isinstance(data, Observed):
         table = as_table(data, None)
         is_dropped = is_dropped if data._order is None else is_dropped[data._order]
-        data, is_dropped = (
-            table.replace(jnp.where(is_dropped, jnp.nan, table.values), None).dense().values,
-            False,
-        )
-    xp = module_for(predictions, is_dropped) if isinstance(data, np.ndarray) else jnp
-    is_missing = xp.isnan(data) | xp.asarray(is_dropped)
-    values = xp.where(is_missing, xp.asarray(predictions), data)
+        data = table.replace(jnp.where(is_dropped, jnp.nan, table.values), None).dense().values
+        is_dropped = False
+    lib = module_for(predictions, is_dropped) if isinstance(data, np.ndarray) else jnp
+    is_missing = lib.isnan(data) | lib.asarray(is_dropped)
+    values = lib.where(is_missing, lib.asarray(predictions), data)
     if given.labelled is None:
         return values
     if is_traced(values):

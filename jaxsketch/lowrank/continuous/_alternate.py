@@ -50,10 +50,8 @@ def alternate(
     dtype = start.width.dtype
     eps, tiny = la.epsilon(dtype), jnp.finfo(dtype).tiny
     count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
-    multiple, mean_square = (
-        jnp.sum(table.counts(1)) / count,
-        jnp.sum(sample.weigh(1.0) ** 2) / count,
-    )
+    multiple = jnp.sum(table.counts(1)) / count
+    mean_square = jnp.sum(sample.weigh(1.0) ** 2) / count
     # The width is this many times the last movement. More patience gives a more accurate minimum.
     lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 1000).astype(dtype)
 

@@ -66,8 +66,8 @@ def reweighted_projection(
             table, sample, eased, start, jnp.asarray(_RTOL, ridge.dtype), _EASING_ROUNDS
         ).factors, None
 
-    # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both. So there are two
-    # series of reweightings, in one loop: from the plain fit, which is number −1, and from the eased one.
+    # Outliers may lead least squares astray, and the pattern a ridge that falls. Seldom both. So there are
+    # two series of reweightings, in one loop: from the plain fit, which is number −1, and from the eased one.
     plain = balanced(truncated_svd(key, table, tempered(table, table.filled), rank))
     eased = la.scan(ease, plain, jnp.asarray(_RIDGES, table.dtype))[0]
 
@@ -76,10 +76,8 @@ def reweighted_projection(
         sizes, turn = jnp.abs(table.residuals(factors)), (job % _REWEIGHTINGS).astype(table.dtype)
         width = jnp.maximum(typical(sizes) * 0.6**turn, la.epsilon(sizes.dtype))
         roots = jnp.where(job < 0, 1, jnp.sqrt(power / 2) * jnp.maximum(sizes, width) ** (power / 2 - 1))
-        weighted, steps = (
-            table.replace(table.values, table.weigh(roots)),
-            jnp.where(job < 0, _MOST_STEPS, _STEPS),
-        )
+        weighted = table.replace(table.values, table.weigh(roots))
+        steps = jnp.where(job < 0, _MOST_STEPS, _STEPS)
         return project(key, weighted, squares, factors, job >= 0, effort._replace(limit=steps)).factors, other
 
     eased, factors = la.fori_loop(jnp.int32(-1), jnp.int32(2 * _REWEIGHTINGS), reweight, (first, eased))

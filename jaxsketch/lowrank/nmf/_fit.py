@@ -152,7 +152,7 @@ def fit_nonnegative(
     sides: tuple[int, ...],
     may_be_whole: bool,
 ) -> tuple[Fitted, Array]:
-    """Also whether entries are missing. If not, with `may_be_whole`, a table goes the cheap way of an operator."""
+    """Also whether entries are missing. If none is, a table that `may_be_whole` serves as an operator."""
 
     def fit(data: Table | Operator) -> Fitted:
         return _fit(key, data, ridge, given, effort, rank, sketch_rows, sides)

@@ -78,10 +78,8 @@ def nonnegative(
         nonnegative matrix factorization".
         Erichson, Mendible, Wihlborn and Kutz, "Randomized nonnegative matrix factorization".
     """
-    key, (data, may_be_whole) = (
-        check_key(key),
-        as_table_or_operator(A, weights, like, max_entries, allow_negative),
-    )
+    key = check_key(key)
+    data, may_be_whole = as_table_or_operator(A, weights, like, max_entries, allow_negative)
     rank, size = check_rank(rank, data.shape), 0
     check_choice("method", method, ("full", "sketched"))
     if method == "sketched":

@@ -124,10 +124,8 @@ def nonnegative_rank(
         bounds.ask_z3(began + 0.75 * time_limit)
     bounds.search(_LAST_TRIES, began + time_limit)
     left, right = np.zeros((len(full), bounds.upper)), np.zeros((bounds.upper, full.shape[1]))
-    left[rows], right[:, columns] = (
-        bounds.factors[0] * bounds.row_sizes,
-        bounds.factors[1] * bounds.column_sizes,
-    )
+    left[rows] = bounds.factors[0] * bounds.row_sizes
+    right[:, columns] = bounds.factors[1] * bounds.column_sizes
     places = np.column_stack([rows[bounds.witness[:, 0]], columns[bounds.witness[:, 1]]])
     return NonnegativeRank(bounds.lower, bounds.upper, bounds.reason, places, left, right)
 

@@ -137,10 +137,8 @@ def _rounded(given: dict[str, Any]) -> list[Rounded]:
         sample = table[spread_out(len(table))]
         with np.errstate(all="ignore"):
             narrow = sample.astype(dtype)
-            error, spread = (
-                np.abs(shifted(sample) - shifted(narrow.astype(np.float64))),
-                shifted(sample).std(0),
-            )
+            error = np.abs(shifted(sample) - shifted(narrow.astype(np.float64)))
+            spread = shifted(sample).std(0)
             error = np.where(spread > 16 * np.spacing(np.abs(sample[0] + 0.0)), error.max(0), 0)
             share = np.nan_to_num(error / spread)
             gap = _nearest(table, spread) if share.any() and table.shape[1] <= _FEW_DIMENSIONS else 1.0

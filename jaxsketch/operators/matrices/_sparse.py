@@ -78,15 +78,13 @@ def _jax_entries(A: Any) -> tuple[Array, Any, Any, tuple[int, int]]:
         if values.dtype == bool and not A.unique_indices:
             values = _only_first(values, coordinates)
         values = as_float_array("A", values)
-    xp = module_for(coordinates)
-    rows, columns = xp.asarray(coordinates).astype(np.int32).T
-    rows, columns = (
-        xp.where(rows < 0, rows + shape[0], rows),
-        xp.where(columns < 0, columns + shape[1], columns),
-    )
+    lib = module_for(coordinates)
+    rows, columns = lib.asarray(coordinates).astype(np.int32).T
+    rows = lib.where(rows < 0, rows + shape[0], rows)
+    columns = lib.where(columns < 0, columns + shape[1], columns)
     # Indices out of range mark padding. The CPU kernel does not check bounds.
     is_entry = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-    if xp is jnp or not is_entry.all():
+    if lib is jnp or not is_entry.all():
         values = jnp.where(is_entry, values, 0)
     return values, rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1), shape
 

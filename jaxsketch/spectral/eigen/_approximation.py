@@ -13,7 +13,8 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square, declare, has_adjoint
+from jaxsketch.operators._convert import square_operator
+from jaxsketch.operators._core import declare, has_adjoint
 from jaxsketch.spectral.eigen._norms import frobenius_norm, spectral_norm
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
 
@@ -59,8 +60,7 @@ def nystrom(
         Tropp, Yurtsever, Udell and Cevher, "Fixed-rank approximation of a positive-semidefinite matrix from
         streaming data".
     """
-    key, op = check_key(key), as_operator(A, like)
-    check_square(op, "An eigendecomposition")
+    key, op = check_key(key), square_operator("An eigendecomposition", A, like)
     rank = check_rank(rank, op.shape)
     width = rank + (rank + 10 if oversampling is None else check_count("oversampling", oversampling, 0))
     return _decompose(
@@ -80,10 +80,8 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
 
         block = la.draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
         probes, products = la.scan(step, (block, block), keys[2:])[0]
-        factor, core = (
-            la.orthonormalize(keys[1], la.nystrom(probes, products).factor),
-            la.inner(probes, products),
-        )
+        factor = la.orthonormalize(keys[1], la.nystrom(probes, products).factor)
+        core = la.inner(probes, products)
         is_hermitian = la.norm(core - la.adjoint(core)) <= la.epsilon(op.dtype) ** 0.5 * la.norm(products)
         u, s, _ = la.dense_svd(jnp.where(is_hermitian, factor.r * factor.scales, jnp.nan))
         vectors = la.matmul(factor.q, u[:, :rank])

@@ -12,9 +12,9 @@ from jaxsketch._internal._checks import check_choice, check_count, check_key, ch
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import fits_densely, storage_limit
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._layout import Layout, restore
 
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
@@ -108,9 +108,7 @@ def eigenpairs(
     References:
         Wu and Simon, "Thick-restart Lanczos method for large symmetric eigenvalue problems".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "An eigenvalue")
+    key, op = check_key(key), square_operator("An eigenvalue", A, like)
     check_choice("which", which, ("largest", "smallest"))
     search = plan_search(
         op, check_count("num_matvecs", num_matvecs), count, which, block_size, max_stored_matvecs
@@ -206,8 +204,6 @@ def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenp
     # The largest entry stays real.
     phases = la.pivots(moved, vectors).imag / la.pivots(vectors, vectors).real
     moved = moved - 1j * phases * vectors if jnp.iscomplexobj(vectors) else moved
-    values, vectors = (
-        la.with_derivative_of(jnp.diagonal(core).real, values),
-        la.with_derivative_of(moved, vectors),
-    )
+    values = la.with_derivative_of(jnp.diagonal(core).real, values)
+    vectors = la.with_derivative_of(moved, vectors)
     return dataclasses.replace(pairs, values=values, vectors=vectors, _layout=op._layouts[1])

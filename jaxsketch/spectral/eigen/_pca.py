@@ -161,11 +161,8 @@ def pca(
         >>> print(f"{found.transform([13, 14])[0]:.2f}")
         5.00
     """
-    key, rtol, restarts = (
-        check_key(key),
-        check_positive("rtol", rtol),
-        check_count("max_restarts", max_restarts, 0),
-    )
+    key, rtol = check_key(key), check_positive("rtol", rtol)
+    restarts = check_count("max_restarts", max_restarts, 0)
     rank = check_count("rank", rank)
     solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):

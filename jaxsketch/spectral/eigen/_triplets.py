@@ -32,10 +32,8 @@ def _linearized(inputs: tuple[Operator, Triplets]) -> Triplets:
     def over(part: Array, gaps: Array) -> Array:
         return part / 2 * jnp.where(jnp.abs(gaps) > least, 1 / gaps, 0)
 
-    together, apart = (
-        over(core + la.adjoint(core), s - s[:, None]),
-        over(core - la.adjoint(core), s + s[:, None]),
-    )
+    together = over(core + la.adjoint(core), s - s[:, None])
+    apart = over(core - la.adjoint(core), s + s[:, None])
 
     # Outside the triplets' span, [[s, −A], [−Aᴴ, s]] is positive definite.
     def project(block: Array) -> Array:

@@ -17,8 +17,7 @@ from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import example_input
-from jaxsketch.operators._convert import operator_of
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import is_kernel, real_diagonal
 from jaxsketch.spectral._preconditioner import precondition, shifted_product
 from jaxsketch.spectral.gp._model import check_noise, observations
@@ -88,8 +87,7 @@ def gp_log_likelihood(
         Inference with GPU Acceleration".
     """
     key = check_key(key)
-    op = operator_of("K", K, example_input(K, "y", y) if like is None else like)
-    check_square(op, "A covariance")
+    op = square_operator("A covariance", K, example_input(K, "y", y) if like is None else like, "K")
     block, noise = observations(y, op).block, check_noise(noise, op.shape[0])
 
     def reserve(budget: int) -> int:

@@ -216,10 +216,8 @@ def _sample(key: Array, posterior: GPPosterior, points: Array, count: int) -> Ar
         return jnp.zeros((count, *mean.shape), mean.dtype)
     columns = count * mean.size // m
     if m <= max(_FEW_POINTS, _POINTS_PER_DRAW * columns) and m * m <= MAX_ENTRIES:
-        matrix, prior = (
-            _covariance(posterior, points),
-            lax.stop_gradient(kernel_diagonal(op.between(points, points))),
-        )
+        matrix = _covariance(posterior, points)
+        prior = lax.stop_gradient(kernel_diagonal(op.between(points, points)))
         size = la.magnitude(prior)
         shift = la.definite_root(lax.stop_gradient(matrix), la.epsilon(op.dtype) * size, 2, size / 256)[1]
         draws = la.inner(

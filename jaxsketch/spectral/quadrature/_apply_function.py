@@ -14,10 +14,10 @@ from jaxsketch._internal._checks import check_count, check_real
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import MANY_SAMPLES, Estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import block_width, storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.spectral.quadrature._gauss_rules import snapped
 from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
 
@@ -76,8 +76,7 @@ def apply_function(
     References:
         Musco, Musco and Sidford, "Stability of the Lanczos Method for Matrix Function Approximation".
     """
-    op = as_operator(A, example_input(A, "B", B) if like is None else like)
-    check_square(op, "f(A)")
+    op = square_operator("f(A)", A, example_input(A, "B", B) if like is None else like)
     given = as_columns("B", B, op)
     block, restore = given.block, given.restore
     columns = max(1, block.shape[1])

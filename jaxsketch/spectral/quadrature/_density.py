@@ -16,8 +16,8 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import static
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._rows import as_array
 from jaxsketch.spectral.quadrature._gauss_rules import (
     Integrand,
@@ -147,9 +147,7 @@ def density(
     References:
         Lin, Saad and Yang, "Approximating spectral densities of large matrices".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "A spectral density")
+    key, op = check_key(key), square_operator("A spectral density", A, like)
     if op.shape[0] == 0:
         raise ValueError("A has shape (0, 0), and so no eigenvalue to have a density.")
     return _density(key, op, divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False))

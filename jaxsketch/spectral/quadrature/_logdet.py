@@ -13,8 +13,8 @@ from jaxsketch._internal._checks import check_key, check_real
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral._preconditioner import (
     Preconditioner,
@@ -89,9 +89,7 @@ def logdet(
         Wenger, Pleiss, Hennig, Cunningham and Gardner, "Preconditioning for Scalable Gaussian Process
         Hyperparameter Optimization".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "A determinant")
+    key, op = check_key(key), square_operator("A determinant", A, like)
     # A JAX scalar counts as a shift even if it is 0, so that jit does not change the method.
     has_shift = isinstance(shift, jax.Array) or check_real("shift", shift) != 0
     division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=True)

@@ -80,10 +80,8 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
         [shares.reshape(2, -1) * jnp.sqrt(count / (count - 1)), slopes[:, None] * m.trace_rounding]
     )
     means, errors = (common + offsets).ravel(), la.norm(lax.stop_gradient(shares), axis=1)
-    sampled, sampling = (
-        jnp.mean(gaps) + jnp.where(errors[1] < errors[0], means[1], means[0]),
-        jnp.fmin(*errors),
-    )
+    sampled = jnp.mean(gaps) + jnp.where(errors[1] < errors[0], means[1], means[0])
+    sampling = jnp.fmin(*errors)
 
     size = jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(deepest_terms)) / width
     size += jnp.abs(jnp.asarray(offset, size.dtype))

@@ -12,8 +12,8 @@ from jaxsketch._internal._checks import check_key
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral.quadrature._deflation import deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, at_nodes, exact_rounding, exact_rule
@@ -73,9 +73,7 @@ def trace_of(
         Ubaru, Chen and Saad, "Fast estimation of tr(f(A)) via stochastic Lanczos quadrature".
         Chen and Hallman, "Krylov-aware stochastic trace estimation".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "tr f(A)")
+    key, op = check_key(key), square_operator("tr f(A)", A, like)
     division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False)
     return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
 

@@ -10,9 +10,10 @@ from jaxsketch._internal._choices import PROBES
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import storage_limit
-from jaxsketch.operators._core import check_square, has_adjoint
+from jaxsketch.operators._convert import square_operator
+from jaxsketch.operators._core import has_adjoint
 from jaxsketch.operators._layout import restore
 from jaxsketch.spectral.traces._blocks import exact_diagonal
 from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, empty_tally, exact_tally
@@ -77,9 +78,7 @@ def diagonal(
         Bekas, Kokiopoulou and Saad, "An estimator for the diagonal of a matrix".
         Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "A diagonal")
+    key, op = check_key(key), square_operator("A diagonal", A, like)
     return _diagonal(key, op, checked_options(op, num_matvecs, method, probes, max_stored_matvecs, Groups()))
 
 

@@ -13,8 +13,8 @@ from jaxsketch._internal._checks import check_key
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators.functions._names import Place, places
 from jaxsketch.spectral.traces._diagonal import Options, checked_options, diagonal_tally
 from jaxsketch.spectral.traces._xdiag import Groups
@@ -61,8 +61,7 @@ def layer_traces(
         >>> print(jax.tree.map(float, js.spectral.layer_traces(jax.random.key(0), H, 10, by=1).value))
         {'hidden': 180.0, 'out': 18.0}
     """
-    key, op = check_key(key), as_operator(A, like)
-    check_square(op, "A trace")
+    key, op = check_key(key), square_operator("A trace", A, like)
     layout = op._layouts[1]
     if layout is None:
         raise ValueError("A acts on flat vectors, which have no layers; use an operator on pytrees.")

@@ -124,7 +124,7 @@ class Remainder(NamedTuple):
 
 
 def shared_error(samples: Array, paired: Array, is_used: Array | None = None) -> Array:
-    """√Cov(tᵢ, tⱼ) from the estimates tᵢ and those that leave out probe j as well, at [i, j]; at unit scale."""
+    """√Cov(tᵢ, tⱼ) at unit scale, from the tᵢ and the estimates that leave out probe j too, at [i, j]."""
     is_pair, k = ~jnp.eye(len(samples), dtype=bool), count_of(samples, is_used)
     if is_used is not None:
         is_pair &= is_used & is_used[:, None]

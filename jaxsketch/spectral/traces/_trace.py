@@ -10,9 +10,10 @@ from jaxsketch._internal._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import storage_limit
-from jaxsketch.operators._core import check_square, declare
+from jaxsketch.operators._convert import square_operator
+from jaxsketch.operators._core import declare
 from jaxsketch.spectral.traces._hutchinson import hutchinson, plain_samples, probe
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._na_hutchpp import (
@@ -112,9 +113,7 @@ def trace(
         Meyer, Musco, Musco and Woodruff, "Hutch++: Optimal Stochastic Trace Estimation".
         Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation".
     """
-    key = check_key(key)
-    op = as_operator(A, like)
-    check_square(op, "A trace")
+    key, op = check_key(key), square_operator("A trace", A, like)
     check_choice("method", method, TRACE_METHODS)
     if probes is not None:
         check_choice("probes", probes, PROBES)

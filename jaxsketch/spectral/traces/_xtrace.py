@@ -104,7 +104,7 @@ def _forms_and_lengths(sketch: Sketch) -> tuple[Array, Array]:
 
 
 def _deflated_share(sketch: Sketch, forms: Array, lengths: Array, directions: Array) -> Array:
-    """An estimate of ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out."""
+    """Estimates ‖Qᴴ (A − cI)‖²_F / ‖A − cI‖²_F, with c the mean eigenvalue, by leaving each probe out."""
     (probes, products, basis, r, scales), unit = sketch, la.magnitude(sketch.scales)
     eigenvalue = jnp.sum(forms) / unit / jnp.sum(lengths)
     along = r * (scales / unit) - eigenvalue * la.inner(basis, probes)
@@ -125,10 +125,8 @@ def _leave_one_out(
     (probes, products, basis, r, scales), (values, lengths) = sketch, forms_and_lengths
     n, k, unit = len(probes), count_of(lengths, is_used), la.magnitude(scales)
     core, probed = la.inner(basis, basis_products) / unit, la.inner(basis_products, probes) / unit
-    along, first = (
-        la.inner(basis, probes),
-        la.with_derivative_of(la.inner(basis, products), r * scales) / unit,
-    )
+    along = la.inner(basis, probes)
+    first = la.with_derivative_of(la.inner(basis, products), r * scales) / unit
     forward = first - la.matmul(core, along)
     remainder = Remainder(
         directions=directions,

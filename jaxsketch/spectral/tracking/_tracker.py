@@ -12,8 +12,8 @@ from jaxsketch._internal._checks import check_key
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._core import check_square
+from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import square_operator
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._running_mean import as_result
 from jaxsketch.spectral.traces._spending import exact_trace
@@ -48,7 +48,7 @@ def make_tracker(
 
     @public
     def init(key: Array, A: Any, *, like: Any = None) -> TrackerState:
-        return _init(check_key(key), _square(A, like), start, options)
+        return _init(check_key(key), square_operator("A trace", A, like), start, options)
 
     @public
     def update(A: Any, state: TrackerState, *, like: Any = None) -> tuple[Estimate, TrackerState]:
@@ -56,16 +56,10 @@ def make_tracker(
             raise ValueError(
                 f"state is of type {type(state).__name__}; call update(A, state) with init's result."
             )
-        state = _update(_square(A, like), state, damping, step, options)
+        state = _update(square_operator("A trace", A, like), state, damping, step, options)
         return state.estimate, state
 
     return Tracker(init, update)
-
-
-def _square(A: Any, like: Any) -> Operator:
-    op = as_operator(A, like)
-    check_square(op, "A trace")
-    return op
 
 
 @compiled("start", "options")

@@ -162,8 +162,8 @@ class ContextChannel(Channel):
             raise ValueError(
                 f"channel was fitted to the alphabet {self.alphabet!r}, not {strings.alphabet!r}."
             )
-        xp = module_for(self._tables)
-        return jax.tree.map(lambda part: xp.asarray(part, dtype), self._tables)
+        lib = module_for(self._tables)
+        return jax.tree.map(lambda part: lib.asarray(part, dtype), self._tables)
 
     def _most_insertions(self, length: int) -> int:
         # Bursts, and strings full of bad contexts, go far beyond the average.

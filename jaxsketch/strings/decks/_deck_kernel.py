@@ -76,10 +76,8 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
     """
     values, lengths = by_position(strings, dtype := float_type(strings))
     (width, size, lanes), lengths = values.shape, lengths.astype(dtype)
-    scale, steps = (
-        jnp.ldexp(jnp.ones_like(lengths), -halvings(lengths, k)),
-        jnp.arange(k, dtype=dtype)[:, None],
-    )
+    scale = jnp.ldexp(jnp.ones_like(lengths), -halvings(lengths, k))
+    steps = jnp.arange(k, dtype=dtype)[:, None]
     shares = jnp.where(lengths < k, 0, ((steps + 1) / (scale * jnp.maximum(lengths - steps, 1))).prod(0))
     weights = jnp.ones_like(shares) if weights is None else weights.astype(dtype) * shares
     if k == 0 or k > width:

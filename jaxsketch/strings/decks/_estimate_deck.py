@@ -104,9 +104,9 @@ def estimate_deck(
     group, lanes = _sizes(first, k, group_size)
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
-    xp = jnp if any(map(is_sharded, jax.tree.leaves(first))) else module_for(first)
-    some = xp.asarray(first.lengths)[:: len(first) // 1024 + 1]
-    usual = xp.maximum(some.sum(dtype=dtype) / max(1, len(some)), 2 * k).astype(dtype)
+    lib = jnp if any(map(is_sharded, jax.tree.leaves(first))) else module_for(first)
+    some = lib.asarray(first.lengths)[:: len(first) // 1024 + 1]
+    usual = lib.maximum(some.sum(dtype=dtype) / max(1, len(some)), 2 * k).astype(dtype)
     setting = usual, np.int32(2**31 - 1 if length is None else length), deletion_rate is not None
 
     def checked() -> Iterator[Reads]:
@@ -126,7 +126,7 @@ def estimate_deck(
     def tallied(piece: tuple[Reads, int]) -> _Tally:
         return _of_piece(*piece, *setting, k, group, lanes)
 
-    if xp is jnp:
+    if lib is jnp:
         tallies: Any = (tallied((batch, len(batch))) for batch in checked() if len(batch))
     else:
         pieces = (piece for batch in checked() for piece in _pieces(batch, _BLOCKS_IN_PIECE * lanes))
@@ -134,7 +134,7 @@ def estimate_deck(
     tally = next(tallies, None)
     if tally is None:
         raise ValueError("reads is empty; an estimate needs at least one.")
-    if xp is np and module_for(tally) is np:
+    if lib is np and module_for(tally) is np:
         tally = jax.tree.map(np.float64, tally)
     tally = jax.tree.map(lambda part: part.astype(dtype), functools.reduce(_merged, tallies, tally))
     return _finished(tally, usual, length, deletion_rate, k)

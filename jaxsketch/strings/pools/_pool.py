@@ -94,10 +94,8 @@ class Splitter:
             sizes = [len(group.reads) for group in groups]
             if self.is_learning and turn and sum(sizes) > _MIXED * total:
                 self.finder.channel = None
-            reads, owners = (
-                np.concatenate([group.reads for group in groups]),
-                np.repeat(np.arange(len(groups)), sizes),
-            )
+            reads = np.concatenate([group.reads for group in groups])
+            owners = np.repeat(np.arange(len(groups)), sizes)
             parents = {k: group.parent for k, group in enumerate(groups) if group.parent is not None}
             found = self.finder(
                 self.ragged.taken(reads), owners, functools.partial(self._count, sizes), parents

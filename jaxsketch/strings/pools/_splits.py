@@ -115,10 +115,8 @@ def divided(found: Strands, guesses: Sequence[Division]) -> list[Division]:
     logs, kept = scorer.likelihoods(found.events, jobs), []
     for j, guess in enumerate(guesses):
         first, second = strings[2 * j : 2 * j + 2]
-        share, (own, other) = (
-            guess.others.mean(),
-            (np.logaddexp(logs[i], jobs[i].rivals) for i in (2 * j, 2 * j + 1)),
-        )
+        share = guess.others.mean()
+        own, other = (np.logaddexp(logs[i], jobs[i].rivals) for i in (2 * j, 2 * j + 1))
         others = other - own > min(math.log((1 - share) / share), 2)
         differ = (
             abs(len(first) - len(second)) >= _OTHER_LENGTH

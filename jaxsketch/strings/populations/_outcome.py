@@ -84,10 +84,8 @@ def of_pool(found: Pool, size: int | None) -> Population:
     """Its heaviest strands. There may be too many for a table of responsibilities."""
     kept = np.arange(len(found.strands))[:size]
     labels = np.where(found.labels < len(kept), found.labels, -1)
-    counts, most = (
-        np.bincount(labels + 1, minlength=len(kept) + 1)[1:],
-        _MOST_UNRELATED if size else _MOST_LEFT_OUT,
-    )
+    counts = np.bincount(labels + 1, minlength=len(kept) + 1)[1:]
+    most = _MOST_UNRELATED if size else _MOST_LEFT_OUT
     return Population(
         found.strands.taken(kept).as_reads(),
         counts / max(1, int(counts.sum())),

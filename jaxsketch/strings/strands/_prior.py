@@ -130,10 +130,8 @@ def learned_markov_chain(strands: RaggedReads) -> MarkovChain | None:
     for order in range(longest + 1):
         seen = counts.reshape(2, -1, (q + 1) ** order, q + 1).sum(1)[..., :q]
         # Each half, and then both.
-        taught, coarse = (
-            np.array([*seen, seen.sum(0)]),
-            np.tile(chances, (1, seen.shape[1] // chances.shape[1], 1)),
-        )
+        taught = np.array([*seen, seen.sum(0)])
+        coarse = np.tile(chances, (1, seen.shape[1] // chances.shape[1], 1))
         trials = [
             (taught + weight * coarse) / (taught.sum(2, keepdims=True) + weight) for weight in _SMOOTHINGS
         ]

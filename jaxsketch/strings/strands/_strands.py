@@ -91,10 +91,8 @@ class Finder:
             )
             for k, result in zip(chosen, results, strict=True):
                 temperature = temperature_of(len(clusters.members[k]), is_fitted)
-                found[k], errors[k] = (
-                    result,
-                    errors_by_place(result, clusters.length is not None, temperature),
-                )
+                found[k] = result
+                errors[k] = errors_by_place(result, clusters.length is not None, temperature)
 
         # Unless most strands are known by now, a first search teaches the prior. Lone reads teach nothing.
         waiting = [k for k, own in enumerate(clusters.members) if len(own) > 1 and k not in errors]
