@@ -40,6 +40,7 @@ from jaxsketch.linalg._lanczos import (
     Krylov,
     LanczosState,
     Multiply,
+    Restarted,
     Ritz,
     check_depths,
     extend_krylov,

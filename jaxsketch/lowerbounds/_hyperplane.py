@@ -123,7 +123,8 @@ def fit_from_normal(
     normal, p = as_float_array("normal", as_dense("normal", normal)), _check_p(p)
     check_columns(A.shape)
     check_normal(normal, A.shape)
-    return Factorization(*_fit_from_normal(A, normal, p), as_objective(p))
+    fitted: Fitted = _fit_from_normal(A, normal, p)
+    return Factorization(*fitted, as_objective(p))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -7,7 +7,7 @@ import dnaio
 import pytest
 
 from tests.helpers import parsed
-from tests.strings.references import noisy, random_strings, turned
+from tests.strings.references import noisy, random_strings, reverse_complemented
 
 SOURCES = random_strings(2, 30)
 READS = [noisy([source] * count, 0.03, 0.0, 0.03) for source, count in zip(SOURCES, (12, 8), strict=True)]
@@ -108,7 +108,14 @@ def test_plain_output_says_how_many_strands_are_doubtful(consensus):
 
 
 LONG = random_strings(3, 60, seed=1)
-RAW = {"r1": LONG[0], "=r2": turned(LONG[0]), "r3": LONG[1], "r4": LONG[0], "r5": LONG[1], "r6": "NNNN"}
+RAW = {
+    "r1": LONG[0],
+    "=r2": reverse_complemented(LONG[0]),
+    "r3": LONG[1],
+    "r4": LONG[0],
+    "r5": LONG[1],
+    "r6": "NNNN",
+}
 FASTQ = "".join(f"@{name} lane 1\n{read}\n+\n{'I' * len(read)}\n" for name, read in RAW.items())
 
 
@@ -136,7 +143,9 @@ def test_raw_reads_give_strands_with_qualities_and_a_table_that_consensus_takes(
 @pytest.mark.thorough
 def test_raw_reads_show_progress_and_take_the_options(recover, monkeypatch):
     assert parsed(recover(FASTQ, "--json", "--no-both-directions"))["num_reads"] == [2, 2, 1]
-    trimmed = parsed(recover(FASTQ, "--json", "--primers", f"{LONG[0][:15]},{turned(LONG[0][-15:])}"))
+    trimmed = parsed(
+        recover(FASTQ, "--json", "--primers", f"{LONG[0][:15]},{reverse_complemented(LONG[0][-15:])}")
+    )
     assert (trimmed["strands"][0], trimmed["log_likelihood"]) == (LONG[0][15:-15], None)
     monkeypatch.setattr(type(sys.stderr), "isatty", lambda self: True, raising=False)
     status, out, err = recover(FASTQ)

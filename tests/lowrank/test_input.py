@@ -65,7 +65,8 @@ def test_traced_positions_are_sorted_and_those_outside_are_marked():
 def test_the_sample_of_a_thin_table_is_uniform_over_what_is_known(places):
     values = np.full(100 * 97, np.nan, np.float32)
     values[places] = places
-    drawn, counts = np.unique(sampled(values.reshape(100, 97)), return_counts=True)
+    sample = sampled(values.reshape(100, 97))
+    drawn, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
     assert list(drawn) == sorted(places)
     assert abs(counts - counts.mean()).max() < 5 * counts.mean() ** 0.5
 

@@ -89,6 +89,8 @@ CASES |= {
 
 def names():
     """Where a pickle would look for each public function and class."""
+    for name in js.__all__:
+        getattr(js, name)  # each family loads when it is first used
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxsketch.")]
     public = {id(getattr(m, name)) for m in modules for name in getattr(m, "__all__", ())}
     things = [thing for module in modules for thing in vars(module).values()]

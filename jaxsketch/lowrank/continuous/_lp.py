@@ -104,11 +104,10 @@ def lp(
     table = as_table(A, weights, like, max_entries)
     rank, objective = check_rank(rank, table.shape), Objective(objective.loss, as_ridge(ridge, table.dtype))
     effort = check_effort(default_effort(table, objective, rank), num_starts, rtol, max_iterations)
-    starts = affordable_starts(table, rank) if fallback and start is None else 0
-    posed, run, has_pattern = _search(
-        key, table, objective, as_start(start, table, rank), effort, rank, starts > 0
-    )
-    if starts:
+    start = as_start(start, table, rank)
+    may_fall_back = fallback and affordable_starts(table, rank) > 0
+    posed, run, has_pattern = _search(key, table, objective, start, effort, rank, may_fall_back)
+    if has_pattern is not None:
         run = la.when(has_pattern, partial(_reprojected, key, posed, run, effort), run)
     if start is None and needs_robust_start(objective):
         run = _from_robust_start(key, posed, run, effort)
@@ -131,7 +130,7 @@ def _search(
 ) -> tuple[Posed, Run, Array | None]:
     posed = pose(la.branch(key, 0), table, objective, rank, start)
     table, sample, objective = posed.fixed
-    if start is not None:
+    if posed.given is not None:
         return posed, settled(refine(table, sample, objective, lax.stop_gradient(posed.given), effort)), None
     run = best_run(la.branch(key, 1), table, sample, _first(objective), rank, *effort)
     return posed, settled(run), is_patterned(table) if looks_for_pattern else None

@@ -129,7 +129,7 @@ def weighted(
     effort = check_effort(default, num_starts, rtol, max_iterations)
     given = as_start(start, table, rank)
     posed, run, has_stalled = _search(key, table, objective, given, effort, rank, method, sketch, size)
-    if method == "auto":
+    if has_stalled is not None:
         run = la.when(has_stalled, partial(_projected, key, posed, run, effort), run)
     return judged_factorization(finish(posed, run), objective, table, posed.has_missing)
 
@@ -167,7 +167,7 @@ def _search(
         run = best_run(start_key, table, sample, objective, rank, starts, rtol, rounds, method != "auto")
     else:
         run = refine(table, sample, objective, start, effort._replace(limit=rounds))
-    return posed, settled(run), is_trial & ~run.converged
+    return posed, settled(run), is_trial & ~run.converged if method == "auto" else None
 
 
 @compiled()

@@ -215,9 +215,8 @@ def _result(
     table: Table, objective: Objective, candidates: list[Factors], is_exhaustive: bool, count: int
 ) -> Factorization:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *candidates)
-    return Factorization(
-        *_best(table, objective, stacked), jnp.bool_(is_exhaustive), jnp.int32(count), objective
-    )
+    left, right, loss = _best(table, objective, stacked)
+    return Factorization(left, right, loss, jnp.bool_(is_exhaustive), jnp.int32(count), objective)
 
 
 @jax.jit

@@ -34,7 +34,7 @@ class Converged(NamedTuple):
 
 
 def converged_triplets(
-    key: Array, op: Operator, rank: int, rtol: Array, restarts: Array, fallback: bool = True
+    key: Array, op: Operator, rank: int, rtol: Array, restarts: int, fallback: bool = True
 ) -> Converged:
     """Without the `fallback` to wide blocks, what needs them has not met the tolerance."""
     fixed, rtol = lax.stop_gradient((op, rtol))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +23,8 @@ def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind:
     """A third of the budget finds a basis Q, a third gives tr(Qᴴ A Q), and the rest samples the remainder."""
     kind, has_room = kind or "rademacher", stored is not None
     stored = stored or _Stored(*[jnp.zeros((op.shape[0], 0), op.dtype)] * 4)
-    sketch_key, basis_key, probe_key = la.branches(key, 3)
+    # A stored tracker goes on with these very probes.
+    sketch_key, basis_key, probe_key = jax.random.split(key, 3)
     rank = budget // 3
 
     sketch = op._matmat(probe(sketch_key, op, kind, rank))

@@ -5,6 +5,7 @@ See Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stoch
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +35,7 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     n = op.shape[0]
     is_orthonormal, has_room = kind != "rademacher", stored is not None
     stored = stored or _Stored(*[jnp.zeros((n, 0), op.dtype)] * 2)
-    probe_key, basis_key = la.branches(key, 2)
+    probe_key, basis_key = jax.random.split(key)
     new = probe(probe_key, op, "gaussian" if is_orthonormal else "rademacher", budget)
     new = la.orthonormalize(basis_key, new, stored.probes).q if is_orthonormal else new / n**0.5
     stored = _Stored(jnp.hstack([stored.probes, new]), jnp.hstack([stored.products, op._matmat(new)]))

@@ -1,4 +1,4 @@
-"""What a pool's strands tell about each other: their common ends, their overlaps, and their k-mer frequencies.
+"""What the strands of a pool tell about each other: common ends, overlaps, and k-mer frequencies.
 
 The first two join a cluster as hints: reads that are unknown but for one stretch.
 """

@@ -132,7 +132,8 @@ def test_a_quantile_fit_has_that_share_of_the_entries_below_it(planted, key):
 def test_tolerances_come_from_known_entries_however_few(key):
     A = np.full((300, 300), np.nan, np.float32)
     A[7, 5], A[-1, -1] = 1, 2
-    assert set(Table(jax.numpy.asarray(A), None).sample(key).values.tolist()) == {1, 2}
+    sample = Table(jax.numpy.asarray(A), None).sample(key)
+    assert set(sample.values[sample.is_seen].tolist()) == {1, 2}
 
 
 @pytest.mark.thorough

@@ -185,7 +185,7 @@ def test_the_right_guess_of_a_larger_sketch_gives_the_planted_factor(key):
         (lambda key: jax.jit(lambda A: js.lowrank.discrete_exact(A, 1))(np.eye(3)), "on the host"),
         (lambda key: js.lowrank.discrete_guess_sketch(key, np.eye(3), 1, buckets=20), "smaller sketch"),
         (lambda key: js.lowrank.discrete_guess_sketch(key, np.eye(3), 1, BOOLEAN), "not a finite field"),
-        (lambda key: js.lowrank.discrete_guess_sketch(key, [[1, np.nan]], 1), "gaps"),
+        (lambda key: js.lowrank.discrete_guess_sketch(key, [[1, np.nan]], 1), "missing entries"),
     ],
 )
 def test_mistakes_are_named(key, call, message):
