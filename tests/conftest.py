@@ -17,11 +17,14 @@ from hypothesis import HealthCheck, settings
 
 from jaxsketch import devices
 
-# Compilation is most of the tests' time, and these flags shorten it. An unknown flag is fatal, hence the
-# versions. With XLA_FLAGS set, even to nothing, the tests use the full optimiser.
-UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-FLAGS = {(0, 10): f"{UNOPTIMISED} --xla_cpu_use_fusion_emitters=false", (0, 12): UNOPTIMISED}
-os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version_info__[:2], "--xla_backend_optimization_level=0"))
+# Compilation is most of the tests' time, so the optimiser is off but for the modules marked `optimised`, which
+# get a light one. An unknown flag is fatal, hence the versions. With XLA_FLAGS set, even to nothing, all tests
+# use what that says.
+LIGHT, ONE_PART = "--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"
+FLAGS = {(0, 10): f"{LIGHT} {ONE_PART} --xla_cpu_use_fusion_emitters=false", (0, 12): f"{LIGHT} {ONE_PART}"}
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = FLAGS.get(jax.__version_info__[:2], LIGHT)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
 # For the tests of several devices. The first stays the default.
 jax.config.update("jax_num_cpu_devices", 8)
@@ -88,7 +91,10 @@ def key():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
-    # Each compiled kernel holds memory mappings, of which a process may have only so many.
+def _compilation(request):
+    name, is_off = "jax_disable_most_optimizations", "JAX_DISABLE_MOST_OPTIMIZATIONS" in os.environ
+    jax.config.update(name, is_off and not request.node.get_closest_marker("optimised"))
     yield
+    jax.config.update(name, is_off)
+    # Each compiled kernel holds memory mappings, of which a process may have only so many.
     jax.clear_caches()

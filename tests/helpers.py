@@ -56,9 +56,12 @@ def parsed(outcome):
     return json.loads(out, parse_constant=pytest.fail)
 
 
-def as_a_user(*arguments, seconds=400):
-    """The output of a new Python, with XLA's default flags and all cores. Any warning is an error."""
-    environment = {n: value for n, value in os.environ.items() if not n.startswith(("XLA_", "JAX_"))}
+def as_a_user(*arguments, seconds=400, kept=()):
+    """The output of a new Python, with XLA's default flags and all cores. Any warning is an error.
+
+    Of JAX's environment variables, it gets those that are `kept`.
+    """
+    environment = {n: v for n, v in os.environ.items() if n in kept or not n.startswith(("XLA_", "JAX_"))}
     # A process inherits the cores of the thread that starts it, and a worker keeps to one.
     with ThreadPoolExecutor(1) as thread:
         if hasattr(os, "sched_setaffinity"):

@@ -68,6 +68,7 @@ A, BITS = random_matrix(40, 2), np.arange(1600).reshape(40, 40) % 3 % 2
 READS = js.strings.encode(["0110", "011", "110"])
 FORMER_NAMES = [
     (js.regression.fit, (A, A[:, 0]), {"method": "lewis"}, "num_rows", "sketch_rows"),
+    (js.spectral.eigenpairs, (A @ A.T, 40), {}, "rank", "count"),
     (js.lowrank.guess_sketch, (A, 1), {}, "budget", "num_samples"),
     (js.local.reconstruct, (BITS, None, 1), {}, "num_trials", "num_starts"),
     (js.local.reconstruct_subspace, (BITS, None, 1), {}, "num_trials", "num_starts"),
@@ -86,6 +87,10 @@ def test_a_former_name_reaches_the_present_option(key, function, data, options, 
     with pytest.raises(ValueError, match=f"{former} is another name for {present}"):
         function(key, *data, **options, **{former: 5, present: 5})
     assert former in inspect.signature(function).parameters
+
+
+def test_a_kernel_takes_block_size_for_block_rows():
+    assert js.operators.kernel(jax.numpy.vdot, A, block_size=7).block_rows == 7
 
 
 def test_a_former_name_can_be_static_under_jit(key):

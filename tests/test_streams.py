@@ -101,6 +101,28 @@ def test_an_svd_of_blocks(wide, dtype, source, values):
     assert_close(u[np.argmax(np.abs(u), axis=0), np.arange(5)], np.abs(u).max(axis=0))
 
 
+@pytest.mark.parametrize("is_wide", [False, True])
+@thorough(but=["True"])
+def test_the_options_of_an_svd_mean_the_same_for_a_memory_map(tmp_path, monkeypatch, request, is_wide):
+    monkeypatch.setattr(_stream, "_MOST_LOADED", 0)
+    if is_wide:
+        request.getfixturevalue("wide")
+    A = with_values(values := 1 / np.arange(1, 151) ** 0.25)
+    on_disk, rough = mapped(A, tmp_path), {"oversampling": 0, "num_iterations": 1}
+
+    def shortfall(source, **options):
+        return 1 - np.sum(js.svd(KEY, source, 5, **options).s ** 2) / np.sum(values[:5] ** 2)
+
+    for options in (rough, rough | {"oversampling": 20}, rough | {"method": "subspace", "num_iterations": 4}):
+        # Each has its own random start, and the pass for u is half an iteration more.
+        assert shortfall(A, **options) / 5 < shortfall(on_disk, **options) < 2 * shortfall(A, **options)
+    longer = rough | {"num_iterations": 6}
+    assert shortfall(on_disk, **longer) < shortfall(on_disk, **longer, method="subspace") / 10
+    assert_close(js.svd(KEY, on_disk, 5, rtol=1e-3).s, values[:5], 1e-4)
+    if is_wide:
+        assert np.isnan(js.svd(KEY, on_disk, 5, rtol=1e-3, num_iterations=1).s).any()
+
+
 @thorough
 def test_a_memory_map_is_streamed_if_it_is_large_and_still_works_under_jit(tmp_path, monkeypatch, capsys):
     A = with_values(1 / np.arange(1, 31))

@@ -1,4 +1,4 @@
-"""Basis pursuit: first-order steps, and a jump to the exact answer once the support shows."""
+"""Basis pursuit: PDHG, and a crossover to the exact vertex once the support shows."""
 
 from typing import Any, NamedTuple
 
@@ -134,7 +134,7 @@ def _pursue(
 
 
 def _stages(problem: Pursuit, run: Run, until: Array) -> tuple[Run, Array]:
-    """Iterations, and a jump whenever they have doubled. Also the products that the jumps took."""
+    """Iterations, and a crossover whenever they have doubled. Also the products that the crossovers took."""
     m, n = problem.op.shape
     width = min(n, max(1, m // 2), _MOST_COLUMNS, max(1, _MOST_ENTRIES // m))
 
@@ -145,10 +145,12 @@ def _stages(problem: Pursuit, run: Run, until: Array) -> tuple[Run, Array]:
         # Any other operator's columns would cost more than the iterations that they save.
         if dense_matrix(problem.op) is None:
             return run, state[1]
-        jumps = ~run.is_solved & (problem.noise == 0)
-        pair, rounds = la.when(jumps, lambda: _jump(problem, run.answer, width), (run.answer, jnp.int32(0)))
+        crosses = ~run.is_solved & (problem.noise == 0)
+        pair, rounds = la.when(
+            crosses, lambda: _crossover(problem, run.answer, width), (run.answer, jnp.int32(0))
+        )
         landed = run._replace(answer=pair, is_solved=jnp.bool_(True))
-        return la.select(jumps & problem.is_solved(pair), landed, run), state[1] + (width + 2) * rounds
+        return la.select(crosses & problem.is_solved(pair), landed, run), state[1] + (width + 2) * rounds
 
     def goes_on(state: tuple[Run, Array]) -> Array:
         return ~state[0].is_solved & (state[0].iterations < until) & jnp.isfinite(state[0].answer.dual[0])
@@ -170,7 +172,7 @@ def _in_eigenbasis(op: Operator, y: Array, noise: Array, rtol: Array, limit: Arr
     return found._replace(run=run, num_matvecs=found.num_matvecs + spent + 2 * (len(y) + 1))
 
 
-def _jump(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
+def _crossover(problem: Pursuit, pair: Pair, width: int) -> tuple[Pair, Array]:
     """Guess an exactly sparse solution and a dual vector for it, with `width` columns at a time."""
     op, y = problem.op, problem.y
     least = 4 * la.epsilon(y.dtype)

@@ -1,4 +1,4 @@
-"""min ‖x‖₁ with ‖A x − y‖ ≤ noise, by primal-dual steps with Halpern's averaging and restarts.
+"""min ‖x‖₁ with ‖A x − y‖ ≤ noise, by PDHG (Chambolle–Pock) with Halpern's averaging and restarts.
 
 The dual is max ⟨y, λ⟩ − noise ‖λ‖ with ‖Aᴴ λ‖∞ ≤ 1. See Lu and Yang, "Restarted Halpern PDHG for linear
 programming".

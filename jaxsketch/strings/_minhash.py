@@ -29,7 +29,7 @@ class Sketch(NamedTuple):
 
 
 def kmer_length(ragged: RaggedReads, num_kmers: float) -> int:
-    """Long enough that there are so many different words, if the reads allow it."""
+    """Long enough that there are so many different k-mers, if the reads allow it."""
     usual = int(np.median(ragged.lengths[ragged.lengths > 0]))
     return max(1, min(math.ceil(math.log(num_kmers, len(ragged.alphabet))), usual // 3, _LONGEST_KMER))
 
@@ -71,7 +71,7 @@ def offsets(
 def neighbours(
     found: Sketch, column: int, lengths: np.ndarray, reverse: bool = False
 ) -> tuple[Pairs, np.ndarray]:
-    """A chain of pairs through each bucket of reads that share this word, and each pair's bucket."""
+    """A chain of pairs through each bucket of reads that share this k-mer, and each pair's bucket."""
     order = np.flatnonzero(found.places[:, column] >= 0)
     # The next k-mer brings like reads together within a bucket, and varies the pairs from column to column.
     kmers = found.kmers[order, column].astype(np.uint64) >> 1

@@ -2,13 +2,13 @@ import re
 
 import pytest
 
-from jaxsketch.cli import main
+from tests.helpers import as_a_user
 
 
 @pytest.mark.thorough
-def test_each_estimate_is_near_its_exact_answer(capsys):
-    assert main(["demo"]) == 0
-    tables = capsys.readouterr().out.split("\n\n")[1:]
+def test_each_estimate_is_near_its_exact_answer():
+    # In CI, `make demo` has compiled these programs.
+    tables = as_a_user("-m", "jaxsketch", "demo", kept=["JAX_COMPILATION_CACHE_DIR"]).split("\n\n")[1:]
     rows, others = ([re.split(r"  +", line) for line in table.splitlines()[1:]] for table in tables)
     assert len(others) == 9
     for _, verdict in others:

@@ -167,9 +167,15 @@ def test_both_modes_give_one_finite_derivative(case):
     if not case.is_smooth:
         pytest.skip("there is no derivative")
     A, change = jnp.asarray(case.A), direction(case.A)
-    result, forward = jax.jit(lambda A: jax.jvp(lambda A: value(case, A), (A,), (change,)))(A)
-    weights = np.cos(np.arange(result.size, dtype=np.float32)).reshape(result.shape)
-    gradient = jax.grad(jax.jit(lambda A: jnp.sum(weights * value(case, A))))(A)
+
+    @jax.jit
+    def both(A):
+        """In one program, which compiles the kernels that they share once."""
+        result, forward = jax.jvp(lambda A: value(case, A), (A,), (change,))
+        weights = np.cos(np.arange(result.size, dtype=np.float32)).reshape(result.shape)
+        return result, forward, weights, jax.grad(jax.jit(lambda A: jnp.sum(weights * value(case, A))))(A)
+
+    result, forward, weights, gradient = jax.device_get(both(A))
     assert np.isfinite(forward).all() and np.isfinite(gradient).all() and np.any(gradient)
     size = np.linalg.norm(np.ravel(gradient)) * np.abs(change).max()
     assert abs(np.sum(weights * forward) - np.sum(gradient * change)) <= 5 * case.rtol * size

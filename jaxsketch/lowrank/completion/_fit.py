@@ -1,4 +1,4 @@
-"""Rounds of updates until the fit is at rest, and the derivative of where they end."""
+"""Coordinate ascent on the variational posterior, and the derivative of its fixed point."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""What is believed of the rows or of the columns, and its update given the other side.
+"""Variational Bayes: the posterior of the rows or of the columns, and its update given the other side.
 
 An entry is b + c + u·v plus normal noise of precision α β, where its row has (b, u) and α, and its column
 (c, v) and β. Each side's vectors share a normal prior and its precisions a gamma prior, both learned. The

@@ -1,4 +1,4 @@
-"""Alternating reweighted regressions, with momentum, while the smoothing narrows.
+"""Alternating IRLS with Nesterov's momentum, while the smoothing narrows.
 
 The width follows the movement of the fit. Were it narrowed faster, residuals that happen to be small would
 get such weights that they pin the factors, and plain alternation would stall at a point that is no minimum.

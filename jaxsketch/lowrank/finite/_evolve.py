@@ -1,4 +1,4 @@
-"""The discrete search: a population of fits, each moved, improved by row updates, and kept if it is good."""
+"""A memetic algorithm: a population of fits, each mutated, improved by row updates, and kept if good."""
 
 import math
 from typing import NamedTuple

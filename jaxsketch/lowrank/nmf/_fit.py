@@ -26,8 +26,8 @@ from jaxsketch.spectral import svd
 _SCREEN_ROUNDS = 200
 
 
-def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
-    """Of each singular pair, the positive or the negative parts, whichever have the larger product.
+def _nndsvd(u: Array, s: Array, vh: Array) -> Factors:
+    """NNDSVD: of each singular pair, the positive or the negative parts, whichever have the larger product.
 
     See Boutsidis and Gallopoulos, "SVD based initialization: a head start for nonnegative matrix
     factorization".
@@ -43,7 +43,7 @@ def _double_svd(u: Array, s: Array, vh: Array) -> Factors:
 def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: int) -> Run:
     svd_key, key = la.branches(key, 2)
     u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
-    first = _double_svd(u[:, :rank], s[:rank], vh[:rank])
+    first = _nndsvd(u[:, :rank], s[:rank], vh[:rank])
     if sketch_rows:
         model = (
             Ridged(compressed(u, s, vh), model.ridge) if isinstance(model, Ridged) else compressed(u, s, vh)

@@ -15,6 +15,7 @@ from jaxsketch._internal._precision import warn
 from jaxsketch.operators.kernels._uses import (
     ARITHMETIC,
     BITWISE,
+    LONG,
     PRODUCTS,
     REAL,
     SUMS,
@@ -45,7 +46,8 @@ def integer_dtypes(k: Kernel, given: dict[str, Any], are_real: bool) -> tuple[di
         return {}, False
     jaxpr = traced(k, [(p, p.dtype) for p in given.values()])
     steps = ARITHMETIC if jaxpr is None else integer_steps(jaxpr)
-    (low, high), is_narrow = ends(list(integers.values())), all(p.itemsize < 4 for p in integers.values())
+    low, high = ends(list(integers.values()))
+    is_narrow = all(p.itemsize < 4 for p in integers.values()) and LONG not in steps
     takes_floats = on_floats(k, given) is not None
     is_real = takes_floats and steps <= REAL and bool(steps & ARITHMETIC)
     # As floats, points that k only converts are checked for their rounding.
@@ -61,13 +63,18 @@ def integer_dtypes(k: Kernel, given: dict[str, Any], are_real: bool) -> tuple[di
     if is_real or not steps & ARITHMETIC or steps & BITWISE:
         return own, is_real
     wide = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
-    if steps & PRODUCTS and max(high, -low) ** 2 > wide.max:
-        cause = f"k needs integer points and multiplies them, but products of {high} wrap in {wide.dtype}"
-        warn(cause, "convert them to floats within k before multiplying", working_dtype(float))
+    # A signed type of the same size gives differences their sign, but holds only half as large a result.
+    reach, subtracts = max(high, -low) ** (2 if steps & PRODUCTS else 1), steps & {"sub", "neg"}
+    may_be_signed = subtracts and reach <= (_EXACT if steps & (SUMS | PRODUCTS) else wide.max)
     fits = {
-        name: dtype.itemsize < 4 or (high <= wide.max and not is_traced(given[name]))
+        name: dtype.itemsize < wide.dtype.itemsize or (may_be_signed and not is_traced(given[name]))
         for name, dtype in own.items()
     }
+    if steps & PRODUCTS and reach > wide.max:
+        cause = f"k needs integer points and multiplies them, but products of {high} wrap in {wide.dtype}"
+        warn(cause, "convert them to floats within k before multiplying", working_dtype(float))
+    elif subtracts and any(own[name].kind == "u" and not fits[name] for name in own):
+        warn("k subtracts integer points that have no sign", "pass signed ones", working_dtype(float))
     return {name: wide.dtype if fits[name] else dtype for name, dtype in own.items()}, False
 
 

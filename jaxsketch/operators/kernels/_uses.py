@@ -11,21 +11,14 @@ SUMS = frozenset({"add", "reduce_sum", "cumsum"})
 PRODUCTS = frozenset({"mul", "square", "integer_pow", "dot_general", "reduce_prod", "cumprod"})
 ARITHMETIC = SUMS | PRODUCTS | {"sub", "neg", "abs"}
 TO_FLOAT = "convert_element_type"
+# Stands for arithmetic in 32 bits or more, other than a reduction. Its results may be too long for a float.
+LONG = "long"
 # These mean the same for floats as for integers.
 REAL = ARITHMETIC | {
-    *(TO_FLOAT, "jit", "sign", "max", "min", "reduce_max", "reduce_min", "select_n"),
+    *(TO_FLOAT, LONG, "jit", "sign", "max", "min", "reduce_max", "reduce_min", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge"),
-    *(
-        "slice",
-        "squeeze",
-        "reshape",
-        "broadcast_in_dim",
-        "transpose",
-        "rev",
-        "concatenate",
-        "split",
-        "unstack",
-    ),
+    *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev"),
+    *("concatenate", "split", "unstack"),
 }
 # These depend on how many bits an integer has.
 BITWISE = frozenset(
@@ -61,7 +54,9 @@ def integer_steps(jaxpr: Any) -> frozenset[str]:
                 is_call = eqn.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call")
                 found = follow(inner, given if is_call else list(map(_is_integer, inner.invars)))
                 made = found if is_call else made
-            steps.add(eqn.primitive.name)
+            steps.add(name := eqn.primitive.name)
+            if name in ARITHMETIC - {"reduce_sum"} and eqn.outvars[0].aval.dtype.itemsize >= 4:
+                steps.add(LONG)
             marked |= {id(v) for v, mark in zip(eqn.outvars, made, strict=True) if mark and _is_integer(v)}
         return [id(var) in marked for var in jaxpr.outvars]
 

@@ -15,7 +15,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.operators._centred import cancelled_norm, normal_times
-from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, triplets_within
+from jaxsketch.spectral.eigen._ranges import block_iteration, exact_triplets, triplets_within
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
 
 MOST_RESTARTS = 100
@@ -102,7 +102,7 @@ def block_krylov_restart(
     def restart(state: tuple[Converged, Array, Array]) -> tuple[Converged, Array, Array]:
         _, start, count = state
         u, s, block = triplets_within(
-            *iterate(la.branch(key, count + 3), op, width, _STEPS, True, start), width
+            *block_iteration(la.branch(key, count + 3), op, width, _STEPS, True, start), width
         )
         u, s, v = u[:, :rank], s[:rank], block[:, :rank]
         return _judged(op, (u, s, v), la.norm(op._matmat(v) - s * u, axis=0), rtol), block, count + 1

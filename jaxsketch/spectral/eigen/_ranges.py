@@ -20,10 +20,13 @@ def triplets_within(left: Array, core: Array, right: Array, rank: int) -> Triple
     return with_fixed_signs(la.matmul(left, u[:, :rank]), s[:rank], la.matmul(right, la.adjoint(vh[:rank])))
 
 
-def iterate(
+def block_iteration(
     key: Array, op: Operator, width: int, steps: int, keeps_all: bool, first: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """Orthonormal U and V, and the core with Aᴴ U = V core."""
+    """Block Golub–Kahan bidiagonalisation, or without `keeps_all` block power iteration.
+
+    Gives orthonormal U and V, and the core with Aᴴ U = V core.
+    """
     (n, d), size = op.shape, width * steps if keeps_all else width
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -63,15 +63,15 @@ def right_vectors(key: Array, stream: Stream, solver: Solver, is_centred: bool) 
         (_, s, v), *rest = solver.in_memory(op)
         found = Right(*map(np.asarray, (s, v, *rest)))
     elif stream.is_once:
-        s, v, _ = _incremental(key, moments.centred(stream, stream.dtype), rank, None, False)
+        s, v, _ = _incremental_svd(key, moments.centred(stream, stream.dtype), rank, None, False)
         found = Right(s, v, np.nan * s, np.zeros(rank, bool))
     else:
-        found = _by_passes(key, stream, moments if is_centred else None, solver)
+        found = _block_krylov_by_passes(key, stream, moments if is_centred else None, solver)
     check_rank(rank, (stream.num_rows or 0, d))
     return found, moments
 
 
-def _by_passes(key: Array, stream: Stream, moments: Moments | None, solver: Solver) -> Right:
+def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None, solver: Solver) -> Right:
     """Rayleigh–Ritz on Aᴴ A, with a pass for each block. In float64 the squares keep their range."""
     (_, rank, width, steps, rtol, keeps_all), d = solver, stream.num_columns
     wide = np.result_type(stream.dtype, float)
@@ -113,7 +113,7 @@ def _by_passes(key: Array, stream: Stream, moments: Moments | None, solver: Solv
     return Right(s[:rank], v, residuals, is_met)
 
 
-def _incremental(
+def _incremental_svd(
     key: Array, chunks: Iterable[Centred], rank: int, oversampling: int | None, keeps_left: bool
 ) -> tuple[Any, Any, list[Any]]:
     """Each chunk is stacked under a summary s vᴴ of those before, and the stack is cut back to a new one.
@@ -146,7 +146,7 @@ def triplets_in_one_pass(
     key: Array, stream: Stream, rank: int, oversampling: int | None
 ) -> tuple[np.ndarray, ...]:
     check_rank(rank, (stream.num_rows or rank, stream.num_columns))
-    s, v, lefts = _incremental(key, _plain(stream), rank, oversampling, True)
+    s, v, lefts = _incremental_svd(key, _plain(stream), rank, oversampling, True)
     check_rank(rank, (end := stream.num_rows or 0, stream.num_columns))
     u, turn = np.empty((end, rank), v.dtype, order="F"), np.eye(lefts[-1].shape[1], rank, dtype=v.dtype)
     while lefts:

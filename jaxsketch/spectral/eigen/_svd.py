@@ -21,7 +21,7 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators.streams._stream import Stream, is_streamed
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, Converged, converged_triplets
-from jaxsketch.spectral.eigen._ranges import exact_triplets, iterate, one_pass, triplets_within
+from jaxsketch.spectral.eigen._ranges import block_iteration, exact_triplets, one_pass, triplets_within
 from jaxsketch.spectral.eigen._streamed import SPARE, Solver, triplets_by_passes, triplets_in_one_pass
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated
 
@@ -150,7 +150,7 @@ def _svd(key: Array, op: Operator, rank: int, method: str, width: int, steps: in
             return exact_triplets(op, rank)
         if method == "one-pass":
             return triplets_within(*one_pass(key, op, width), rank)
-        return triplets_within(*iterate(key, op, width, steps, keeps_all=method == "krylov"), rank)
+        return triplets_within(*block_iteration(key, op, width, steps, keeps_all=method == "krylov"), rank)
 
     u, s, v = differentiated(op, *la.freeze(compute, (key, op)))
     return SVD(u, s, la.adjoint(v))

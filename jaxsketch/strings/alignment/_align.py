@@ -1,4 +1,4 @@
-"""The alignment recursion: sums over all the ways in which a channel turns a string into a read.
+"""The forward algorithm of a pair HMM: it sums over all ways in which a channel turns a string into a read.
 
 A lane is one pair of a string and a read, and lanes are the last axis of every array. Row j of the table has
 produced j symbols of the read, and its cells differ in how many of the string they have used. They are either

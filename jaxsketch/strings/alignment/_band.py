@@ -1,4 +1,4 @@
-"""From forward and backward tables in a band: the worth of every single edit, and the expected events.
+"""The banded forward–backward algorithm: the likelihood of every single edit, and the expected events.
 
 Cell w of row t has used t + w − (width − 1) symbols of the string. So all lanes move along their strings
 together, and each read starts late enough to put its two ends in the middle of the band.

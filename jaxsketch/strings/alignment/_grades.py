@@ -1,4 +1,4 @@
-"""Qualities in the likelihood. A symbol's grade multiplies the odds of an error there.
+"""Qualities in the likelihood. A symbol's grade, or quality bin, multiplies the odds of an error there.
 
 The factors average to 1, so the channel itself stays the one for reads without qualities. They act on the
 first error of a burst, and a deletion goes by the next symbol.

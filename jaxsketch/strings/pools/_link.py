@@ -1,4 +1,4 @@
-"""Reads into families, in near-linear time: those that share a MinHash value are joined if they align."""
+"""Single-linkage clustering by locality-sensitive hashing: reads with one MinHash join if they align."""
 
 import itertools
 from collections.abc import Callable

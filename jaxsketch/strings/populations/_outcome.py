@@ -103,7 +103,7 @@ def of_small_pool(job: PoolJob, found: Pool, size: int, channel: Channel | None)
     labels, count = found.labels[job.kept], min(size, len(found.strands))
     order = np.argsort(np.where((labels >= 0) & (labels < count), labels, count), kind="stable")
     own, others = np.split(order, [np.count_nonzero((labels >= 0) & (labels < count))])
-    placer = dataclasses.replace(job.finder.placer, is_two_way=False, compass=None)
+    placer = dataclasses.replace(job.finder.placer, is_two_way=False, orienter=None)
     reverse_complemented = job.ragged.taken(own, (found.is_reversed ^ job.is_reversed)[job.kept][own])
     ragged = joined(
         [

@@ -1,4 +1,4 @@
-"""New strings for a mixture: seeded from reads that it explains badly, and fitted as soft strings."""
+"""New strings for a mixture: seeded from reads that it explains badly, and fitted as soft strings by EM."""
 
 import numpy as np
 

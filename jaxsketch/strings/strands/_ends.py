@@ -57,7 +57,7 @@ def _kmers(rows: np.ndarray, size: int) -> np.ndarray:
     return np.where(windows.min(2) < 0, -1, windows @ min(size, 128) ** np.arange(_KMER))
 
 
-class Compass:
+class Orienter:
     """Learns which k-mers begin the strands of DNA in one direction, and which in the other."""
 
     def __init__(self, strands: RaggedReads, leaning: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from jaxsketch.strings._minhash import Sketch, kmer_length, offsets, sketch
 from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows
 from jaxsketch.strings._reads import complements, is_nucleic
 from jaxsketch.strings.alignment._smith_waterman import Overlaps, Pairs, local_ends, overlaps
-from jaxsketch.strings.strands._ends import Compass, common_ends
+from jaxsketch.strings.strands._ends import Orienter, common_ends
 from jaxsketch.strings.strands._primers import SHORTEST, Primers
 
 # What is left of a flank, or added to a fragment, so that the search can still move the strand's end.
@@ -46,7 +46,7 @@ class Placer:
 
     length: int | None
     is_two_way: bool
-    compass: Compass | None = None
+    orienter: Orienter | None = None
     adapters: Primers | None = None
     knows_adapters: bool = False
     orients_by_adapters: bool = False
@@ -77,7 +77,7 @@ class Placer:
             self.adapters, self.knows_adapters = _adapters(strands, self.length), True
             if self.adapters is not None:
                 # What showed the direction is about to be cut off.
-                self.orients_by_adapters, self.compass = self.compass is not None, None
+                self.orients_by_adapters, self.orienter = self.orienter is not None, None
                 return self(ragged, owners)
         bounds, has_flanks = bounds[owners], has_flanks[owners]
 
@@ -120,9 +120,9 @@ class Placer:
         is_mixed = (
             np.minimum(reverse_complemented, sizes - reverse_complemented).sum() > _MIXED * (sizes // 2).sum()
         )
-        if self.compass is None and self.is_two_way and (is_mixed or sizes.max() < 2):
-            self.compass = Compass(strands, leaning)
-        votes = np.zeros(len(sizes)) if self.compass is None else self.compass.votes(strands)
+        if self.orienter is None and self.is_two_way and (is_mixed or sizes.max() < 2):
+            self.orienter = Orienter(strands, leaning)
+        votes = np.zeros(len(sizes)) if self.orienter is None else self.orienter.votes(strands)
         return np.where(votes == 0, leaning, votes) < 0
 
 

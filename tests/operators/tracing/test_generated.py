@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxsketch as js
@@ -38,15 +38,15 @@ INTEGER = expressions(
 
 
 class Watched(int):
-    """Python's integers, which note whether a result leaves int32."""
+    """Python's integers, which note whether a result leaves these bounds."""
 
-    has_wrapped = False
+    has_wrapped, bounds = False, np.iinfo(np.int32)
 
 
 def _watch(name):
     def method(*operands):
         result = getattr(int, name)(*operands)
-        Watched.has_wrapped |= not -(2**31) <= result < 2**31
+        Watched.has_wrapped |= not Watched.bounds.min <= result <= Watched.bounds.max
         return Watched(result)
 
     setattr(Watched, name, method)
@@ -67,9 +67,18 @@ class Python:
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxsketch.PrecisionWarning")
 @settings(max_examples=60)
-@given(text=INTEGER, offset=st.sampled_from([0, 5000, 46338, 2**30]), is_traced=st.booleans())
-def test_integer_kernels_are_plain_jax_wherever_that_does_not_wrap(text, offset, is_traced):
-    x = np.int32([offset, offset + 1, offset + 4, 3, -2])
+@given(
+    text=INTEGER,
+    points=st.sampled_from(
+        [(0, "i4"), (5000, "i4"), (46338, "i4"), (2**30, "i4"), (50000, "u4"), (9, "u1"), (170, "i2")]
+    ),
+    is_traced=st.booleans(),
+)
+@example(text="((a * b) % 7)", points=(50000, "u4"), is_traced=False)
+def test_integer_kernels_are_plain_jax_wherever_that_does_not_wrap(text, points, is_traced):
+    (offset, dtype), Watched.bounds = points, np.iinfo(points[1])
+    x = np.array([offset, offset + 1, offset + 4, 3, max(-2, Watched.bounds.min)], dtype)
+    text = text if x.itemsize == 4 else text.replace("25_000_000", "25")
 
     def dense(x):
         return js.operators.kernel(function_of(text), x).to_dense()
@@ -79,6 +88,12 @@ def test_integer_kernels_are_plain_jax_wherever_that_does_not_wrap(text, offset,
         Watched.has_wrapped = False
         function_of(text, Python)(Watched(x[i]), Watched(x[j]))
         assert Watched.has_wrapped or found[i, j] == value
+
+
+def test_narrow_points_keep_the_digits_of_long_integers():
+    x, factor = np.int16([300, 301]), np.int32(1_000_003)
+    op = js.operators.kernel(lambda a, b: a * factor - (b * factor - 1), x)
+    np.testing.assert_array_equal(op.to_dense(), [[1, 1 - factor], [1 + factor, 1]])
 
 
 @pytest.mark.parametrize("is_traced", [False, True])
@@ -177,3 +192,15 @@ def test_a_function_keeps_the_generator_under_which_it_was_traced(key):
                 return jax.random.normal(key, (5,)) * v
 
         assert_close(js.as_operator(f, jnp.zeros(5)) @ jnp.ones(5), f(jnp.ones(5)))
+
+
+def test_one_random_function_under_both_generators(key):
+    def f(v):
+        return jax.random.normal(key, (5,)) * v
+
+    found = []
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            found.append(js.trace(key, f, 5, like=jnp.zeros(5)).value)
+            assert_close(found[-1], f(jnp.ones(5)).sum())
+    assert abs(found[0] - found[1]) > 0.01

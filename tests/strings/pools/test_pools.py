@@ -18,6 +18,7 @@ from tests.strings.references import (
     reverse_complemented,
 )
 
+pytestmark = pytest.mark.optimised
 ILLUMINA, NANOPORE = (0.0005, 0.0002, 0.002), (0.02, 0.02, 0.02)
 HEAD, TAIL = random_strings(2, 25, seed=9)
 (SOURCE,) = random_strings(1, 120, seed=3)

@@ -10,6 +10,8 @@ from jaxsketch.strings import Channel, Population, decode, encode, estimate_deck
 from jaxsketch.strings.alignment._edits import edit_distance
 from tests.strings.references import all_strings, chance, listed_counts, noisy, pooled, random_strings
 
+pytestmark = pytest.mark.optimised
+
 
 def assert_recovered(found, sources, origins):
     """The strings are exact, and the weights as near to the shares drawn as those are to the truth."""

@@ -10,6 +10,7 @@ from jaxsketch.strings.strands import _consensus as module
 from tests.helpers import compilations
 from tests.strings.references import all_strings, chance, noisy, random_strings
 
+pytestmark = pytest.mark.optimised
 RATES = (0.04, 0.02, 0.03)
 CHANNEL = Channel(*RATES)
 

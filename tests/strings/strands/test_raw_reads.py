@@ -16,7 +16,7 @@ from tests.strings.references import (
     reverse_complemented,
 )
 
-pytestmark = pytest.mark.thorough
+pytestmark = [pytest.mark.thorough, pytest.mark.optimised]
 RATES = (0.02, 0.02, 0.02)
 HEAD, TAIL, ADAPTER = random_strings(3, 20, seed=9)
 
