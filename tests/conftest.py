@@ -17,9 +17,9 @@ from hypothesis import HealthCheck, settings
 
 from jaxsketch import devices
 
-# Compilation is most of the tests' time, so the optimiser is off but for the modules marked `optimised`, which
-# get a light one. An unknown flag is fatal, hence the versions. With XLA_FLAGS set, even to nothing, all tests
-# use what that says.
+# Compilation is most of the tests' time, so the optimiser is off but for the modules marked `optimised`,
+# which get a light one. An unknown flag is fatal, hence the versions. With XLA_FLAGS set, even to nothing,
+# all tests use what that says.
 LIGHT, ONE_PART = "--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"
 FLAGS = {(0, 10): f"{LIGHT} {ONE_PART} --xla_cpu_use_fusion_emitters=false", (0, 12): f"{LIGHT} {ONE_PART}"}
 if "XLA_FLAGS" not in os.environ:
