@@ -297,7 +297,7 @@ def _scored(
         group = following
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnums=0)
 def _score_batch(score: Callable[..., Array], rows: Array, data: Any) -> Array:
     def is_constant(node: Any) -> bool:
         return isinstance(node, _Constant)

@@ -1,7 +1,6 @@
 """The result of a randomized estimator."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -54,7 +53,7 @@ def exact_estimate(value: Array, num_matvecs: int, rounding: Array | float = 0.0
     return Estimate(value, stderr, jnp.int32(num_matvecs), converged, jnp.int32(MANY_SAMPLES))
 
 
-@functools.partial(jax.jit, static_argnames="level")
+@jax.jit(static_argnames="level")
 def _interval(estimate: Estimate, level: float) -> tuple[Any, Any]:
     quantile = student_quantile(level, estimate.degrees_of_freedom)
 

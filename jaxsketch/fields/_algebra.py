@@ -163,7 +163,7 @@ class Arithmetic(Algebra):
         return 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def elementwise(algebra: Algebra, method: str, *operands: Array) -> Array:
     """A private method of the algebra, on operands that have been checked."""
     is_defined = functools.reduce(jnp.logical_and, map(algebra._is_defined, operands))
@@ -175,7 +175,7 @@ def _equal(algebra: Algebra, a: Array, b: Array) -> Array:
     return algebra._is_near(a, b) & algebra._is_defined(a) & algebra._is_defined(b)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _sum(algebra: Algebra, a: Array, axes: tuple[int, ...]) -> Array:
     return algebra._only_if(algebra._is_defined(a).all(axes), algebra._sum(a, axes))
 

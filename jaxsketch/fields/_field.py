@@ -72,7 +72,7 @@ class Field(Arithmetic):
         return A
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnums=0)
 def _over_stack(kernel: Callable[..., Any], field: Field, *matrices: Array) -> Any:
     stack = np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
     single = functools.partial(kernel, field)

@@ -1,6 +1,5 @@
 """Blocks of isotropic random vectors: E[ω ωᴴ] = I for each column ω."""
 
-import functools
 import math
 from typing import Any
 
@@ -84,7 +83,7 @@ def below(first: Array, second: Array, bound: Any) -> Array:
     return (high_word(first, bound) + carry).astype(jnp.int32)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def uniform_below(key: Array, shape: tuple[int, ...], bound: Any) -> Array:
     """Uniform int32. `jax.random.randint` favours some values of a bound near 2³¹."""
     first, second = jax.random.bits(key, (2, *shape), jnp.uint32)

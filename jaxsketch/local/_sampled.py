@@ -1,6 +1,5 @@
 """A subspace of real vectors from a uniform sample of them, with a bound on its error on all."""
 
-import functools
 import math
 from typing import Any
 
@@ -140,7 +139,7 @@ def _distances(basis: Array, X: Array) -> Array:
     return la.norm(X - _project(basis, X), axis=1)
 
 
-@functools.partial(jax.jit, static_argnames=("distance", "rank"))
+@jax.jit(static_argnames=("distance", "rank"))
 def _losses(basis: Array, X: Array, radius: Array, distance: str, rank: int) -> tuple[Array, Array, Array]:
     """For each vector its distance, that from the first `rank` directions, and its length."""
     X, loss = lax.stop_gradient(X / radius), _DISTANCES[distance][0]
@@ -193,7 +192,7 @@ def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> 
     return bases[totals.argmin()]
 
 
-@functools.partial(jax.jit, static_argnames=("distance", "rank", "level"))
+@jax.jit(static_argnames=("distance", "rank", "level"))
 def _result(
     basis: Array,
     own: tuple[Array, ...],

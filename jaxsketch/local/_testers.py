@@ -1,6 +1,5 @@
 """Testing whether a matrix has low rank or is far from it, with a witness if it has not."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -167,7 +166,7 @@ def _deflated(
     )
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@jax.jit(static_argnames="size")
 def _verdict(
     field: Field, blocks: Array, rows: Array, columns: Array, size: int
 ) -> tuple[Array, Array, Array]:

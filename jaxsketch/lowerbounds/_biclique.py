@@ -1,6 +1,5 @@
 """Maximum edge biclique as a weighted fit of rank 1."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +95,7 @@ def biclique_to_weighted(adjacency: Any, penalty: float | Array | str | None = N
     return _biclique_to_weighted(edges, given, is_proven)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _biclique_to_weighted(edges: Array, penalty: Array | None, is_proven: bool) -> BicliqueReduction:
     count = jnp.maximum(edges.sum(), 1)
     if penalty is None:

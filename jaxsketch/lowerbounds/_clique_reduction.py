@@ -4,7 +4,6 @@ See Brennan, Bresler and Huleihel, "Reducibility and Computational Lower Bounds 
 Sparse Structure".
 """
 
-import functools
 import math
 from typing import Any
 
@@ -99,7 +98,7 @@ def rejection_kernel(key: Array, bits: Any, signal: float | Array, *, dtype: Any
     return _rejection_kernel(key, bits, signal, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jax.jit(static_argnums=3)
 def _rejection_kernel(key: Array, bits: Array, signal: Array, dtype: np.dtype) -> Array:
     signal = la.without_derivative(jnp.asarray(signal, dtype), "The rejection kernel has no derivative.")
     # With w = P / Q, the target is Q (2 − w). Proposals from Q pass half of the time. Those from N(−λ, 1)
@@ -136,7 +135,7 @@ def gaussian_clones(key: Array, values: Any, count: int = 2) -> Array:
     return _gaussian_clones(check_key(key), values, check_count("count", count))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _gaussian_clones(key: Array, values: Array, count: int) -> Array:
     noise = jax.random.normal(key, (count, *values.shape), values.dtype)
     return values / math.sqrt(count) + (noise - noise.mean(axis=0))
@@ -198,7 +197,7 @@ def _safe_signal(n: int) -> float:
     return float(brentq(lambda signal: kernel_distance(signal) * max(n, 2) ** 3 - 1, 0.01, 10))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@jax.jit(static_argnums=(4, 5))
 def _clique_to_bicluster(
     key: Array, edges: Array, signal: Array, distances: tuple[Array, Array], doublings: int, dtype: np.dtype
 ) -> BiclusterReduction:

@@ -4,7 +4,6 @@ One party holds s and the other t. They can multiply a vector by the matrix by e
 estimator with few products would solve the problem with few bits.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -49,7 +48,7 @@ def sign_pair(key: Array, n: int, overlap: Any = None) -> tuple[Array, Array]:
     return _sign_pair(key, n, overlap)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _sign_pair(key: Array, n: int, overlap: Array | None) -> tuple[Array, Array]:
     sign_key, place_key = jax.random.split(key)
     s, t = jax.random.rademacher(sign_key, (2, n), jnp.int32)

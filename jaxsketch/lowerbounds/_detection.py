@@ -1,6 +1,5 @@
 """Tests for a planted clique or bicluster. Their thresholds hold at every size, not only in the limit."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -159,11 +158,11 @@ def _lost(lines: Array, A: Array) -> Array:
     return -lax.top_k(A[lines].sum(axis=0), len(lines))[0].sum()
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _best_block(A: Array, lines: Array, threshold: Array, is_turned: bool) -> Detection:
+@jax.jit(static_argnums=3)
+def _best_block(A: Array, lines: Array, threshold: Array, is_transposed: bool) -> Detection:
     sums, crossing = lax.top_k(A[lines].sum(axis=0), len(lines))
     masks = [
         jnp.zeros(n, bool).at[chosen].set(True) for n, chosen in zip(A.shape, (lines, crossing), strict=True)
     ]
     statistic = jnp.where(jnp.isnan(A).any(), jnp.nan, sums.sum() / len(lines))
-    return _detection(statistic, threshold, masks[is_turned], masks[not is_turned])
+    return _detection(statistic, threshold, masks[is_transposed], masks[not is_transposed])

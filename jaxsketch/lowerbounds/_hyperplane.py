@@ -1,6 +1,5 @@
 """Rank d − 1 in ℓp: the rows of a fit lie in a hyperplane, and its normal tells the loss."""
 
-import functools
 import math
 from typing import Any
 
@@ -127,7 +126,7 @@ def fit_from_normal(
     return Factorization(*fitted, as_objective(p))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _fit_from_normal(A: Array, normal: Array, p: float) -> Fitted:
     left, right = _projected(A, jnp.where(normal.any(), normal, jnp.nan).astype(A.dtype), p)
     loss = power(jnp.abs(A - la.matmul(left, right)), p).sum()

@@ -1,6 +1,5 @@
 """From a 2→p* norm to a minimum, and so to low rank in ℓp."""
 
-import functools
 import math
 from typing import Any
 
@@ -87,7 +86,7 @@ def norm_to_minimum(
     return _norm_to_minimum(A, check_between("epsilon", epsilon, 0, 1), p)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _norm_to_minimum(A: Array, tolerance: Array, p: float) -> NormReduction:
     n, scale, dual = len(A), la.magnitude(A), conjugate(p)
     gram = la.matmul(A / scale, (A / scale).T)

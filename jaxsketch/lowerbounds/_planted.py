@@ -1,6 +1,5 @@
 """Samplers of planted cliques and planted biclusters."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +51,7 @@ def planted_clique(key: Array, n: int, size: int | Array, *, max_entries: int = 
     return _planted_clique(key, _check_size(size, n), n)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=2)
 def _planted_clique(key: Array, size: Array, n: int) -> PlantedClique:
     edge_key, member_key = jax.random.split(key)
     members = shuffled(member_key, n) < size
@@ -98,7 +97,7 @@ def planted_bicluster(
     return _planted_bicluster(key, _check_size(size, n), check_real("signal", signal), n, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jax.jit(static_argnums=(3, 4))
 def _planted_bicluster(key: Array, size: Array, signal: Array, n: int, dtype: np.dtype) -> PlantedBicluster:
     keys = jax.random.split(key, 3)
     rows, columns = jax.vmap(lambda key: shuffled(key, n) < size)(keys[:2])

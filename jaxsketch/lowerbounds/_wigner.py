@@ -3,7 +3,6 @@
 See Jiang, Pham, Woodruff and Zhang, "Optimal Sketching for Trace Estimation".
 """
 
-import functools
 import math
 from typing import Any
 
@@ -87,7 +86,7 @@ def shifted_wigner(
     return _shifted_wigner(key, check_positive("spread", spread), n, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jax.jit(static_argnums=(2, 3))
 def _shifted_wigner(key: Array, spread: Array, n: int, dtype: np.dtype) -> ShiftedWigner:
     G, spread = jax.random.normal(key, (n, n), dtype), jnp.asarray(spread, dtype)
     noise = (G + G.T) * (spread / (2 * math.sqrt(n)))
@@ -126,7 +125,7 @@ def spiked_wigner(
     return _spiked_wigner(key, is_spiked, strength, n, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jax.jit(static_argnums=(3, 4))
 def _spiked_wigner(key: Array, is_spiked: Array, strength: Array, n: int, dtype: np.dtype) -> TraceInstance:
     normals, strength = jax.random.normal(key, (n + 1, n), dtype), jnp.asarray(strength, dtype)
     z, G = normals[0] / la.norm(normals[0]), normals[1:]

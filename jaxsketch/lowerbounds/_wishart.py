@@ -3,7 +3,6 @@
 See Meyer, Musco, Musco and Woodruff, "Hutch++: Optimal Stochastic Trace Estimation".
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -79,7 +78,7 @@ def spiked_wishart(
     return _spiked_wishart(key, check_real("spike", spike, -1), n, count, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@jax.jit(static_argnums=(2, 3, 4))
 def _spiked_wishart(key: Array, spike: Array, n: int, count: int, dtype: np.dtype) -> WishartSamples:
     normals = jax.random.normal(key, (n, count + 1), dtype)
     z, samples = normals[:, 0] / la.norm(normals[:, 0]), normals[:, 1:]
@@ -155,7 +154,7 @@ def wishart_instance(
     return _wishart_instance(key, check_flag("is_spiked", is_spiked), n, size, check_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@jax.jit(static_argnums=(2, 3, 4))
 def _wishart_instance(key: Array, is_spiked: Array, n: int, size: int, dtype: np.dtype) -> TraceInstance:
     G = jax.random.normal(key, (n, size), dtype).at[-1].multiply(~is_spiked)
     matrix = declare(from_dense(G).H @ from_dense(G), "psd")

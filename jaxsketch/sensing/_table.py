@@ -1,7 +1,6 @@
 """CountSketch with repetitions: single coordinates and the largest ones, from a stream of updates."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -188,7 +187,7 @@ def _median(values: Array) -> Array:
     return jnp.where(jnp.any(jnp.isnan(values), axis=0), jnp.nan, low / 2 + high / 2)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _top(table: CountTable, k: int) -> tuple[Array, Array]:
     n, fixed = table.sketch.shape[1], lax.stop_gradient(table)
     size = min(n, max(k, _SCAN))

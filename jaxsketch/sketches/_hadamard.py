@@ -1,6 +1,5 @@
 """The subsampled randomized Hadamard transform."""
 
-import functools
 from typing import Any
 
 import jax
@@ -38,7 +37,7 @@ def srht(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
     return _Hadamard((m, n), dtype, *_draw(key, m, bits))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jax.jit(static_argnums=(1, 2))
 def _draw(key: Array, m: int, bits: int) -> tuple[Array, Array]:
     """The rows are the start of a shuffle that needs no array of length n.
 

@@ -1,6 +1,5 @@
 """Sketches that pick rows, and scale them to stand for the rest."""
 
-import functools
 from typing import Any
 
 import jax
@@ -65,7 +64,7 @@ def uniform_sample(key: Array, m: int, n: int, *, p: float = 2.0, dtype: Any = j
     return RowSample((m, n), dtype, _draw_uniform(key, m, n), scales)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jax.jit(static_argnums=(1, 2))
 def _draw_uniform(key: Array, m: int, n: int) -> Array:
     first, second = jax.random.bits(key, (2, m), jnp.uint32)
     return jnp.sort(la.below(first, second, n))
@@ -86,7 +85,7 @@ def row_sample(key: Array, m: int, importance: Any, *, p: float = 2.0) -> RowSam
     return sample
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jax.jit(static_argnums=3)
 def _draw(key: Array, importance: Array, p: Array, m: int) -> RowSample:
     """Descends a tree of sums, since one float32 cannot tell millions of rows apart."""
     shares = lax.stop_gradient(importance / jnp.max(importance))

@@ -1,6 +1,5 @@
 """p-stable sketches, and the ℓp norms that their quantiles reveal."""
 
-import functools
 import math
 from typing import Any
 
@@ -105,7 +104,7 @@ def estimate_norm(S: StableSketch, sketched: Any, *, quantile: float = 0.5, powe
     return _estimate_norm(columns, S.p, S.log_scale, check_level(quantile, "quantile"), bool(power))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+@jax.jit(static_argnums=(1, 2, 3, 4))
 def _estimate_norm(sketched: Array, p: float, log_scale: float, q: float, power: bool) -> Estimate:
     m, tiny = len(sketched), jnp.finfo(sketched.dtype).tiny
     sizes = jnp.abs(sketched)

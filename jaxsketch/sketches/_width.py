@@ -1,6 +1,5 @@
 """The mean width of a set, which says how many rows a sketch of it needs."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -51,7 +50,7 @@ def mean_width(
     return _mean_width(key, op, None, op.shape[1], count, bool(spherical))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@jax.jit(static_argnums=(2, 3, 4, 5))
 def _mean_width(
     key: Array, data: Any, support: Callable[..., Array] | None, n: int, count: int, spherical: bool
 ) -> Estimate:

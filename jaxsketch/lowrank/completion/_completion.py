@@ -1,7 +1,6 @@
 """The result of `complete`."""
 
 import dataclasses
-import functools
 import statistics
 from typing import Any
 
@@ -165,7 +164,7 @@ def _dense(model: Model) -> Array:
     return centres + scales * la.inner(left, right)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "is_error"))
+@jax.jit(static_argnames=("shape", "is_error"))
 def _predicted(model: Model, rows: Array, columns: Array, shape: tuple[int, int], is_error: bool) -> Array:
     is_inside = (-shape[0] <= rows) & (rows < shape[0]) & (-shape[1] <= columns) & (columns < shape[1])
     rows, columns = (i if at is None else at[i] for i, at in zip((rows, columns), model.places, strict=True))

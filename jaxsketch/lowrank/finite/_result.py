@@ -1,6 +1,5 @@
 """The result of a factorization over a finite field or the Boolean semiring."""
 
-import functools
 from typing import Any
 
 import jax
@@ -69,7 +68,7 @@ def as_result(
     return DiscreteFactorization(left, right, loss, is_valid & converged, iterations, None, algebra)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _fit_rows(algebra: Algebra, decoder: Decoder, symbols: Symbols, V: Array) -> DiscreteFactorization:
     zeros = jnp.zeros((len(V), len(symbols.values)), jnp.int32)
     # The seed only orders the columns and blocks that an inexact update tries.

@@ -1,7 +1,6 @@
 """Frobenius, spectral and Schatten norms."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from typing import Any
@@ -226,7 +225,7 @@ def _schatten(key: Array, op: Operator, p: float, steps: int, division: Division
     return _root(estimate, p, scale, steps + cost * estimate.num_matvecs)
 
 
-@functools.partial(jax.jit, static_argnames="p")
+@jax.jit(static_argnames="p")
 def _exact_schatten(op: Operator, p: float) -> Estimate:
     matrix = op.to_dense()
     if matrix.size == 0:

@@ -84,7 +84,7 @@ def _slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return result, jnp.where(result == -jnp.inf, 0, slope)
 
 
-@functools.partial(jax.jit, static_argnames="is_pairwise")
+@jax.jit(static_argnames="is_pairwise")
 def log_likelihoods(events: Events, reads: Reads, strings: Strings, is_pairwise: bool) -> Array:
     """Of each read given its own string, or each string. A batch of one stands for any number."""
     ((count,), width, _), dtype = dimensions(strings), events.stop.dtype

@@ -1,6 +1,5 @@
 """Reads drawn from a channel, one event at a time."""
 
-import functools
 import math
 from typing import Any
 
@@ -20,7 +19,7 @@ def room_for_insertions(length: int, rate: float) -> int:
     return math.ceil(nbinom.isf(1e-12, length + 1, 1 - rate)) if rate else 0
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@jax.jit(static_argnames="width")
 def sample_reads(key: Array, events: Events, strings: Reads, width: int) -> Reads:
     """One read of each string. A read that does not fit has the length width + 1."""
     size, count = events.alphabet_size, len(strings)

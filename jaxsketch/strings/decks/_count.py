@@ -1,6 +1,5 @@
 """How often single patterns occur as subsequences."""
 
-import functools
 import math
 from typing import Any
 
@@ -109,7 +108,7 @@ def _mean(values: Array, strings: Strings, weights: Array | None) -> Array:
     return la.matmul(weights, values)
 
 
-@functools.partial(jax.jit, static_argnames="normalize")
+@jax.jit(static_argnames="normalize")
 def _counts(strings: Strings, patterns: Array, normalize: bool) -> Array:
     """(patterns, strings). Normalised, the ways are the chances of a uniform choice of k positions."""
     values, lengths = by_position(strings, dtype := float_type(strings))

@@ -1,6 +1,5 @@
 """k-decks: how often every pattern of length k occurs as a subsequence."""
 
-import functools
 from typing import Any
 
 import jax
@@ -71,7 +70,7 @@ def deck(
     return decks.reshape(*batch, size**k) if weights is None else decks
 
 
-@functools.partial(jax.jit, static_argnames=("k", "normalize"))
+@jax.jit(static_argnames=("k", "normalize"))
 def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> Array:
     ((count,), width, size), dtype = dimensions(strings), float_type(strings)
     if not count:

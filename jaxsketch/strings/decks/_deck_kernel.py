@@ -5,7 +5,6 @@ of outer products: the patterns of half the length that end there, times those t
 tables are updated for each position, and a product over a block of strings does the rest.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -68,7 +67,7 @@ def halvings(lengths: Array, k: int) -> Array:
     return jnp.frexp(jnp.maximum(lengths, max(k, 1)) * (math.e / max(k, 1) / 2))[1]
 
 
-@functools.partial(jax.jit, static_argnames=("k", "num_groups"))
+@jax.jit(static_argnames=("k", "num_groups"))
 def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: int) -> Array:
     """The weighted sum of the normalised decks in each of equal, consecutive groups: (num_groups, qᵏ).
 

@@ -169,7 +169,7 @@ def _of_block(
     return _Tally(weight, square, _over(sums.sum(0), weight), centre, ((sums - weights * centre) ** 2).sum(0))
 
 
-@functools.partial(jax.jit, static_argnames=("k", "group", "lanes"))
+@jax.jit(static_argnames=("k", "group", "lanes"))
 def _of_piece(
     reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
 ) -> _Tally:
@@ -205,7 +205,7 @@ def _over(a: Any, b: Any) -> Any:
     return a / (b + (b == 0))
 
 
-@functools.partial(jax.jit, static_argnames="k")
+@jax.jit(static_argnames="k")
 def _finished(tally: _Tally, usual: Array, length: Any, deletion_rate: Any, k: int) -> Estimate:
     weight, square, mean, centre, spread = tally
     # The number of equal groups that would be as good.

@@ -1,6 +1,5 @@
 """Deck matching by gradient descent: soft strings and weights whose deck is near the estimated one."""
 
-import functools
 from typing import Any
 
 import jax
@@ -100,7 +99,7 @@ def _whitening(reads: Reads, k: int, size: int) -> np.ndarray:
     return axes.T / np.sqrt(variances + floor)[:, None]
 
 
-@functools.partial(jax.jit, static_argnames=("k", "shape"))
+@jax.jit(static_argnames=("k", "shape"))
 def _descend(
     key: Array, whitening: Array, target: Array, k: int, shape: tuple[int, ...], num_steps: Array
 ) -> Array:

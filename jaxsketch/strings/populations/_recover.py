@@ -61,8 +61,8 @@ def recover(
 
     - "likelihood": for any channel. The reads are sorted as by `cluster`, each cluster gets its strand as by
       `consensus`, and variants are split off if they stand out from the errors that reads share. With a
-      `size`, and reads too short or too noisy to sort, soft strings are fitted by expectation and
-      maximisation instead, and polished by single edits. Both searches are local, so no guarantee holds.
+      `size`, and reads too short or too noisy to sort, soft strings are fitted by EM instead, and polished
+      by single edits. Both searches are local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
     - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
