@@ -57,9 +57,9 @@ def test_a_plain_call_compiles_a_fallback_only_when_it_is_reached(key):
     jax.clear_caches()
     js.trace(key, STEEP, rtol=0.1)
     with compilations() as seen:
-        assert js.trace(key, FLAT, rtol=0.1).num_matvecs < 300
+        assert int(js.trace(key, FLAT, rtol=0.1).num_matvecs) < 300
         assert seen == []
-        assert js.trace(key, FLAT, rtol=1e-6).num_matvecs > 300
+        assert int(js.trace(key, FLAT, rtol=1e-6).num_matvecs) > 300
         assert seen != []
 
 
@@ -97,8 +97,8 @@ def test_without_its_fallback_a_tolerance_that_is_missed_shows(key):
 @pytest.mark.thorough
 def test_the_result_lies_where_the_input_does_and_no_transfer_is_implicit(key):
     device = jax.devices("cpu")[3]
-    matrix = jax.device_put(STEEP, device)
+    own_key, matrix = jax.device_put((key, STEEP), device)
     with jax.transfer_guard("disallow"):
-        estimate = js.trace(key, matrix, 64)
+        estimate = js.trace(own_key, matrix, 64)
     assert {leaf.device for leaf in jax.tree.leaves((estimate, js.trace(key, matrix, rtol=0.1)))} == {device}
     assert not js.trace(key, STEEP, 64).value.committed

@@ -64,8 +64,13 @@ def magnitude(a: Array, axis: int | None = None) -> Array:
 
 def norm(a: Array, axis: int | None = None) -> Array:
     """The Euclidean norm of all entries, or along an axis."""
-    scale = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=True, initial=jnp.finfo(a.dtype).tiny)
-    return scale.squeeze(axis) * jnp.sqrt(jnp.sum(squared(a / scale), axis=axis))
+    scale = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=True, initial=0)
+    return scale.squeeze(axis) * jnp.sqrt(jnp.sum(squared(_over(a, scale)), axis=axis))
+
+
+def _over(a: Array, scale: Array) -> Array:
+    # A tiny floor would not do: XLA may multiply it by an earlier divisor, and get 0.
+    return a / jnp.where(scale == 0, 1, scale)
 
 
 def norms(*vectors: Array) -> Array:
@@ -99,9 +104,9 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 def dense_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin SVD at any scale; NaN if a is not finite, where LAPACK might never return."""
-    scale = jnp.sum(jnp.abs(lax.stop_gradient(a)) * (1 / max(a.size, 1))) + jnp.finfo(a.dtype).tiny
+    scale = jnp.sum(jnp.abs(lax.stop_gradient(a)) * (1 / max(a.size, 1)))
     is_finite = jnp.isfinite(scale)
-    u, s, vh = jnp.linalg.svd(jnp.where(is_finite, a / scale, 0), full_matrices=False)
+    u, s, vh = jnp.linalg.svd(jnp.where(is_finite, _over(a, scale), 0), full_matrices=False)
     return jnp.where(is_finite, u, jnp.nan), scale * s, jnp.where(is_finite, vh, jnp.nan)
 
 

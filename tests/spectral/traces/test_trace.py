@@ -24,12 +24,17 @@ A = with_spectrum(1 / np.arange(1.0, 101))
 @pytest.mark.parametrize("method", METHODS)
 class TestEveryMethod:
     def test_tiny_identity(self, key, method):
-        estimate = js.trace(key, 1e-9 * np.eye(100), 10, method)
+        def estimated(key):
+            return js.trace(key, 1e-9 * np.eye(100), 10, method)
+
         if method in ("hutch++", "na-hutch++"):
             # These deflate sign probes without renormalising them, so some noise remains.
-            assert abs(estimate.value - 1e-7) < 4 * estimate.stderr < 3e-8
+            found = jax.vmap(estimated)(keys(400))
+            errors, stderrs = np.float64(found.value) - 1e-7, np.float64(found.stderr)
+            assert abs(errors.mean()) < 4 * errors.std() / 400**0.5
+            assert errors.std() < 1.3 * np.mean(stderrs**2) ** 0.5 < 1e-8
         else:
-            assert_close(estimate.value, 1e-7)
+            assert_close(estimated(key).value, 1e-7)
 
     def test_scaling_the_matrix_scales_the_result(self, key, method):
         unit = js.trace(key, A, 10, method)
