@@ -44,7 +44,7 @@ def as_columns(
         raise ValueError(
             f"{name} has shape {block.shape}; A of shape {shape or op.shape} needs ({n},) or ({n}, k)."
         )
-    columns = block if block.ndim == 2 else block[:, None]
+    columns = block if block.ndim == 2 else block.reshape(n, 1)
     columns = columns.astype(jnp.result_type(block.dtype, op.dtype))
     return Columns(
         columns, None if layout is None or leaves is None else layout.as_given(value), block.ndim == 1

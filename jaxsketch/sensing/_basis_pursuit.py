@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -89,7 +90,10 @@ def basis_pursuit(
         found, is_slow = _pursue(*inputs, may_rotate)
         return la.when(is_slow, lambda: _in_eigenbasis(*inputs, found), found) if may_rotate else found
 
-    return in_layout(op, _solution(op, y, noise, la.freeze(solve, (op, y, noise, rtol, limit)), has_noise))
+    inputs = op, y, noise, rtol, limit
+    # Outside a compiled program, freezing takes a millisecond.
+    found = la.freeze(solve, inputs) if any(map(is_traced, jax.tree.leaves(inputs))) else solve(inputs, False)
+    return in_layout(op, _solution(op, y, noise, found, has_noise))
 
 
 class _Found(NamedTuple):

@@ -27,7 +27,7 @@ def measurements(S: Any, y: Any, like: Any) -> tuple[Operator, Array]:
         raise ValueError(
             f"S has shape {op.shape}; pass one vector y that is not empty, and jax.vmap over several."
         )
-    return in_dtype(op, columns.block.dtype), columns.block[:, 0]
+    return in_dtype(op, columns.block.dtype), columns.block.ravel()
 
 
 def in_layout(op: Operator, solution: Solution) -> Solution:
