@@ -5,7 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import epsilon, inner, matmul, norm, squared
+from jaxsketch.linalg._dense import (
+    cholesky,
+    definite_root,
+    epsilon,
+    inner,
+    invert_upper,
+    matmul,
+    norm,
+    squared,
+)
 
 
 class Nystrom(NamedTuple):
@@ -17,9 +26,11 @@ def nystrom(probes: Array, products: Array) -> Nystrom:
     """For Hermitian A, and isotropic probes of unit length."""
     eps, size = epsilon(products.dtype), norm(products)
     size = jnp.where(size == 0, 1, size)
-    vectors, values = lax.linalg.eigh(inner(probes, products) / size)
-    # A shift that outweighs the rounding, which a negative value shows. It cannot explain one far below 0.
-    shift = eps / 16 - 4 * jnp.minimum(values[0], 0)
-    inverse_root = vectors * lax.rsqrt(values + jnp.where(shift < eps**0.5, shift, jnp.nan))
-    remainder = jnp.mean(1 / jnp.sum(squared(inverse_root), axis=1)) - shift
-    return Nystrom(matmul(products, inverse_root * lax.rsqrt(size)), size * jnp.maximum(remainder, 0))
+    core = inner(probes, products) / size
+    # Twice a shift that outweighs the rounding. NaN if the core is more indefinite than that can explain.
+    root, half = definite_root(core, jnp.asarray(eps / 32, size.dtype), 4, eps**0.5 / 2)
+    shift = jnp.where(jnp.isfinite(root[-1, -1]), 2 * half, jnp.nan)
+    # An eigendecomposition would compile sooner, but leaves a residual up to half as large again.
+    inverse = invert_upper(cholesky(core, shift))
+    remainder = jnp.mean(1 / jnp.sum(squared(inverse), axis=1)) - shift
+    return Nystrom(matmul(products, inverse * lax.rsqrt(size)), size * jnp.maximum(remainder, 0))
