@@ -6,7 +6,6 @@ from typing import Any
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch import losses
 from jaxsketch._internal._checks import MAX_ENTRIES, check_key, check_rank
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
@@ -23,6 +22,7 @@ from jaxsketch.lowrank.continuous._solve import (
     check_effort,
     default_effort,
     finish,
+    first_objective,
     needs_robust_start,
     pose,
     refine,
@@ -114,10 +114,6 @@ def lp(
     return judged_factorization(finish(posed, run), objective, table, posed.has_missing)
 
 
-def _first(objective: Objective) -> Objective:
-    return Objective(losses.lp(1)) if needs_robust_start(objective) else objective
-
-
 @compiled("rank", "looks_for_pattern")
 def _search(
     key: Array,
@@ -132,14 +128,14 @@ def _search(
     table, sample, objective = posed.fixed
     if posed.given is not None:
         return posed, settled(refine(table, sample, objective, lax.stop_gradient(posed.given), effort)), None
-    run = best_run(la.branch(key, 1), table, sample, _first(objective), rank, *effort)
+    run = best_run(la.branch(key, 1), table, sample, first_objective(objective), rank, *effort)
     return posed, settled(run), is_patterned(table) if looks_for_pattern else None
 
 
 @compiled()
 def _reprojected(key: Array, posed: Posed, run: Run, effort: Effort) -> Run:
     table, sample, objective = posed.fixed
-    first = _first(objective)
+    first = first_objective(objective)
     factors = reweighted_projection(la.branch(la.branch(key, 0), 1), table, sample, first, run.factors)
     return settled(better(table, first, run, refine(table, sample, first, factors, effort)))
 

@@ -132,6 +132,10 @@ def needs_robust_start(objective: Objective) -> bool:
     return objective.loss is not None and not objective.loss.is_convex and objective.p is None
 
 
+def first_objective(objective: Objective) -> Objective:
+    return Objective(lp(1)) if needs_robust_start(objective) else objective
+
+
 def refine(
     table: Table,
     sample: Table,
@@ -151,7 +155,7 @@ def refine(
 
 def regress_rows(table: Table, sample: Table, objective: Objective, right: Array, effort: Effort) -> Run:
     """The left factor that goes with `right`, at unit scale."""
-    first = Objective(lp(1)) if needs_robust_start(objective) else objective
+    first = first_objective(objective)
     factors = jnp.zeros((len(right), table.shape[0]), right.dtype), right
     start = begin(factors, first_width(first, sample, factors))
     run = alternate(table, sample, first, start, effort.rtol, effort.limit, (0,))
