@@ -45,8 +45,8 @@ def is_patterned(table: Table) -> Array:
         x = la.fori_loop(0, _WALKS, step, x)
         return jnp.sum(counts[0] * x * x) > _SLOW**2
 
-    has_missing = jnp.sum(table.counts(1)) < 0.75 * table.shape[0] * table.shape[1]
-    return la.when(has_missing, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
+    lacks_a_quarter = jnp.sum(table.counts(1)) < 0.75 * table.shape[0] * table.shape[1]
+    return la.when(lacks_a_quarter, lambda: walk(table.is_seen.astype(table.dtype)), jnp.bool_(False))
 
 
 def reweighted_projection(

@@ -104,12 +104,12 @@ def of_small_pool(job: PoolJob, found: Pool, size: int, channel: Channel | None)
     order = np.argsort(np.where((labels >= 0) & (labels < count), labels, count), kind="stable")
     own, others = np.split(order, [np.count_nonzero((labels >= 0) & (labels < count))])
     placer = dataclasses.replace(job.finder.placer, is_two_way=False, orienter=None)
-    reverse_complemented = job.ragged.taken(own, (found.is_reversed ^ job.is_reversed)[job.kept][own])
+    oriented = job.ragged.taken(own, (found.is_reversed ^ job.is_reversed)[job.kept][own])
     ragged = joined(
         [
-            placer(reverse_complemented, labels[own]).ragged,
+            placer(oriented, labels[own]).ragged,
             job.ragged.taken(others),
-            ragged_from_rows([np.zeros(0)], reverse_complemented.alphabet),
+            ragged_from_rows([np.zeros(0)], oriented.alphabet),
         ]
     )
     # Back in the order given, with an empty read for each that was not kept.

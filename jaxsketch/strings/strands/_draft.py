@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsketch.strings._ragged import RaggedReads
 
-_WORDS_PER_POSITION = 32
+_KMERS_PER_POSITION = 32
 _MOST_COMPARED = 1024
 
 
@@ -35,7 +35,7 @@ def _most_central_first(ragged: RaggedReads, reads: np.ndarray, length: int) -> 
     """An unrelated read comes last. Ties keep their order, which must favour no symbol: a channel that is
     fitted to pairs of reads would learn that bias."""
     size, width = len(ragged.alphabet), ragged.lengths[reads].max()
-    k = max(1, min(math.ceil(math.log(_WORDS_PER_POSITION * (length + 1), size)), length // 2, width))
+    k = max(1, min(math.ceil(math.log(_KMERS_PER_POSITION * (length + 1), size)), length // 2, width))
     symbols, count = ragged.rows(reads, width).astype(np.int64), width - k + 1
     kmers, is_whole = np.zeros((len(reads), count), np.int64), np.ones((len(reads), count), bool)
     for offset in range(k):
