@@ -1,13 +1,17 @@
-"""Listing and choosing devices. One that is absent is an error, never a quiet fall-back to the CPU."""
+"""Choosing devices and their memory budget. An absent device is an error, never a fall-back to the CPU."""
 
 import contextlib
 import contextvars
+import math
 import re
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
-__all__ = ["available", "find", "use"]
+from jaxsketch._internal import _target
+
+__all__ = ["available", "find", "memory_budget", "use"]
 
 _EXTRAS = {"gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
 _NAME = re.compile(r"(cpu|gpu|cuda|tpu)(?::(\d{1,6}))?", re.IGNORECASE | re.ASCII)
@@ -71,6 +75,35 @@ def use(device: str | jax.Device | None, *others: str | jax.Device) -> Iterator[
             yield devices[0]
     finally:
         _chosen.reset(token)
+
+
+@contextlib.contextmanager
+def memory_budget(max_bytes: int) -> Iterator[None]:
+    """Size blocks of work for this much memory on each device, within a `with` block and in this thread.
+
+    The default is 1 GiB. A GPU or TPU takes blocks that fill it, and a CPU smaller ones that suit its cache.
+    It also sets the default of `max_stored_matvecs`. It bounds each block, not a whole call: inputs, results
+    and stored products come on top. The numbers of a sketch do not depend on it; an estimate may draw other
+    probes. Each new budget compiles anew, your own functions within the block included.
+
+    Args:
+        max_bytes: At least 1.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsketch as js
+        >>> S = js.sketches.gaussian(jax.random.key(0), 2000, 100)
+        >>> with js.devices.memory_budget(2**16):
+        ...     print(f"{jnp.linalg.norm(S @ jnp.ones(100)):.0f}")
+        10
+    """
+    if (
+        isinstance(max_bytes, bool)
+        or not isinstance(max_bytes, int | float | np.number)
+        or not 1 <= max_bytes < math.inf
+    ):
+        raise ValueError(f"max_bytes={max_bytes!r} must be a number of bytes, at least 1.")
+    with _target.budget(int(max_bytes)):
+        yield
 
 
 def chosen() -> tuple[jax.Device, ...]:

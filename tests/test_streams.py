@@ -23,7 +23,7 @@ thorough = pytest.mark.thorough
 @pytest.fixture(autouse=True, scope="module")
 def _small_chunks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_stream, "CHUNK_ENTRIES", 2**12)
+        patch.setattr(_stream, "_CHUNKS", _stream._CHUNKS._replace(on_cpu=2**12))
         yield
 
 

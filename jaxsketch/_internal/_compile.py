@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxsketch._internal import _target
 from jaxsketch._internal._checks import is_traced
 
 T = TypeVar("T")
@@ -22,7 +23,8 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit`, given the names of the static arguments.
 
     JAX allows options only for the outermost program, so under jit, vmap or grad it has none. Nor has a call
-    with `is_long=True`, which says that running will take longer than compiling.
+    with `is_long=True`, which says that running will take longer than compiling. A plain call knows its
+    platform, and traces the variants for no other.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -31,8 +33,11 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(function)
         def call(*arguments: Any, is_long: bool = False, **named: Any) -> T:
-            is_quick = options and not is_long and _is_plain_on_cpu(jax.tree.leaves((arguments, named)))
-            return (quick if is_quick else plain)(*arguments, **named)
+            if (platform := _plain_platform(jax.tree.leaves((arguments, named)))) is None:
+                return plain(*arguments, **named)
+            is_quick = options and not is_long and platform == "cpu"
+            with _target.platform(_target.platform.value or platform):
+                return (quick if is_quick else plain)(*arguments, **named)
 
         return call
 
@@ -45,13 +50,13 @@ def is_plain(*trees: Any) -> bool:
     return not any(map(is_traced, jax.tree.leaves(trees))) and not is_traced(jax.device_put(np.bool_(False)))
 
 
-def _is_plain_on_cpu(leaves: list[Any]) -> bool:
+def _plain_platform(leaves: list[Any]) -> str | None:
+    """Where a plain call runs, unless a mesh or a mixture of devices leaves that to JAX."""
     if any(map(is_traced, leaves)) or is_traced(probe := jax.device_put(np.bool_(False))):
-        return False
+        return None
     arrays = [probe, *(leaf for leaf in leaves if isinstance(leaf, jax.Array))]
-    return jax.sharding.get_abstract_mesh().empty and all(
-        device.platform == "cpu" for array in arrays for device in array.sharding.device_set
-    )
+    kinds = {_target.kind_of(device) for array in arrays for device in array.sharding.device_set}
+    return kinds.pop() if len(kinds) == 1 and jax.sharding.get_abstract_mesh().empty else None
 
 
 def _options() -> dict[str, Any]:

@@ -2,16 +2,39 @@
 
 # ruff: noqa: F401
 from jaxsketch.linalg._batched import from_pairs, gram_times, invert_grams, outer_pairs, solve_grams
-from jaxsketch.linalg._cg import conjugate_gradients, implicit_solve
+from jaxsketch.linalg._cg import (
+    CGState,
+    cg_goes_on,
+    cg_result,
+    cg_step,
+    conjugate_gradients,
+    implicit_solve,
+    start_cg,
+)
 from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor, row, with_row
 from jaxsketch.linalg._control import (
+    Inner,
+    bounded_loop,
     freeze,
+    nested_loops,
     select,
+    unswitched,
     when,
     with_derivative_of,
     with_derivatives,
     with_transpose,
     without_derivative,
+)
+from jaxsketch.linalg._data_products import (
+    coarseness,
+    data_inner,
+    data_matmul,
+    full_precision,
+    in_pieces,
+    may_round,
+    rounding_vectors,
+    stays_half,
+    users_precision,
 )
 from jaxsketch.linalg._dense import (
     Forms,
@@ -25,17 +48,15 @@ from jaxsketch.linalg._dense import (
     epsilon,
     fixing_signs,
     forms_of,
-    inner,
     invert_upper,
     is_hermitian,
     magnitude,
-    matmul,
     norm,
     norms,
     pivots,
     squared,
 )
-from jaxsketch.linalg._jacobi import quiet_eigh
+from jaxsketch.linalg._jacobi import quiet_eigh, square_svd
 from jaxsketch.linalg._lanczos import (
     Krylov,
     LanczosState,
@@ -45,15 +66,26 @@ from jaxsketch.linalg._lanczos import (
     check_depths,
     extend_krylov,
     extend_lanczos,
+    lanczos_step,
     ritz_pairs,
     start_krylov,
     start_lanczos,
     thick_restart_lanczos,
 )
-from jaxsketch.linalg._loops import by_platform, cond, fori_loop, scan, switch, while_loop
+from jaxsketch.linalg._loops import cond, fori_loop, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median
 from jaxsketch.linalg._nystrom import nystrom
 from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch.linalg._platforms import (
+    Blocks,
+    by_platform,
+    for_platform,
+    host_platform,
+    may_be_on_cpu,
+    search_batches,
+    share_of_budget,
+)
+from jaxsketch.linalg._products import inner, matmul
 from jaxsketch.linalg._random import (
     below,
     draw_probes,
@@ -75,4 +107,4 @@ from jaxsketch.linalg._seeds import (
     seed_of,
     words,
 )
-from jaxsketch.linalg._shards import mesh_of, on_shards
+from jaxsketch.linalg._shards import free_axes, mesh_of, on_shards

@@ -7,10 +7,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxsketch._internal._public import public
-from jaxsketch.linalg._dense import epsilon, matmul
+from jaxsketch.linalg._dense import epsilon
 from jaxsketch.linalg._loops import fori_loop
+from jaxsketch.linalg._platforms import by_platform
+from jaxsketch.linalg._products import matmul
 
-# With more unknowns, a library call for each problem beats elimination across them.
+# With more unknowns, a library call for each problem beats elimination across them. A GPU has a batched one.
 _MOST_ELIMINATED = 16
 
 
@@ -42,7 +44,8 @@ def solve_grams(grams: Array, b: Array, shift: float | None = None) -> Array:
     size = sum(grams[i, i] for i in range(k))
     inverse = jnp.where(size <= jnp.finfo(dtype).tiny, 0, 1 / size)
     identity, b = jnp.eye(k, dtype=dtype)[:, :, None], b * inverse
-    if k > _MOST_ELIMINATED:
+
+    def factored() -> Array:
         shifted = (grams * inverse + 2 * shift * identity).transpose(2, 0, 1)
         root = lax.linalg.cholesky(shifted, symmetrize_input=False)
         x = cho_solve((root, True), b.T[:, :, None])[:, :, 0].T
@@ -54,8 +57,11 @@ def solve_grams(grams: Array, b: Array, shift: float | None = None) -> Array:
             jnp.arange(k, dtype=i.dtype)[:, None, None] == i, row, system - system[:, i, None] * row
         )
 
-    system = jnp.concatenate([grams * inverse + shift * identity, b[:, None]], axis=1)
-    return fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k]
+    def eliminated() -> Array:
+        system = jnp.concatenate([grams * inverse + shift * identity, b[:, None]], axis=1)
+        return fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k]
+
+    return factored() if k > _MOST_ELIMINATED else by_platform(gpu=factored, default=eliminated)
 
 
 def _whiteners(stack: Array) -> Array:
@@ -83,6 +89,16 @@ def _whiteners(stack: Array) -> Array:
 @jax.custom_jvp
 def invert_grams(grams: Array) -> Array:
     """The inverses of (k, k, count) positive definite matrices."""
+    return by_platform(grams, gpu=_factored_inverses, default=_swept_inverses)
+
+
+def _factored_inverses(grams: Array) -> Array:
+    root = lax.linalg.cholesky(grams.transpose(2, 0, 1), symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(len(grams), dtype=grams.dtype), root.shape)
+    return cho_solve((root, True), identity).transpose(1, 2, 0)
+
+
+def _swept_inverses(grams: Array) -> Array:
     k = len(grams)
     if k > 2 * _MOST_ELIMINATED:
         whiteners = _whiteners(grams.transpose(2, 0, 1))

@@ -25,14 +25,15 @@ def by_columns(function: Callable[[Array], Array], block: Array, size: int) -> A
     return results.reshape(-1, results.shape[2])[: block.shape[1]].T
 
 
-def in_batches(function: Callable[[Array], Any], items: Array, size: int) -> Any:
+def in_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`lax.map` with this `batch_size`, but with no second program for a short last batch."""
-    length = len(items)
+    length = len(jax.tree.leaves(items)[0])
     if length <= size:
         return jax.vmap(function)(items)
     count = -(-length // size)
-    padded = jnp.pad(items, [(0, -length % count)] + [(0, 0)] * (items.ndim - 1), mode="edge")
-    results = lax.map(function, padded, batch_size=len(padded) // count)
+    places = jnp.minimum(jnp.arange(length + -length % count, dtype=jnp.int32), length - 1)
+    padded = jax.tree.map(lambda leaf: leaf[places], items) if length % count else items
+    results = lax.map(function, padded, batch_size=len(places) // count)
     return jax.tree.map(lambda leaf: leaf[:length], results)
 
 

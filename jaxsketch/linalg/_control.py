@@ -1,7 +1,8 @@
 """Control flow that stays cheap under vmap and differentiable in both modes."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jax.custom_batching import custom_vmap
 from jaxsketch._internal._checks import is_traced
 from jaxsketch._internal._public import public
 from jaxsketch._internal._varying import alike, vary, varying
-from jaxsketch.linalg._loops import cond, linear_solve
+from jaxsketch.linalg._loops import cond, fori_loop, linear_solve, scan, while_loop
+from jaxsketch.linalg._platforms import by_platform, for_platform
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _FIRST_ONLY = "This result has first derivatives only; take differences of them for a second one."
@@ -29,14 +32,20 @@ def _in_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Any,
     return (_any_and_own(jnp.any(flag))[0], flag), (False, True)
 
 
-def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(flag: Array, compute: Callable[[], T], otherwise: T, *, is_cheap: bool = False) -> T:
     """`compute()` if `flag` holds, else `otherwise`.
 
     Under vmap `lax.cond` always runs both branches. This skips the work if no member needs it. Between the
-    programs of a plain call the flag is known, so that a fallback is compiled only when it is reached.
+    programs of a plain call the flag is known, so that a fallback is compiled only when it is reached. Work
+    that `is_cheap` takes a GPU less time than a branch does, and is always done there.
     """
     if not is_traced(flag):
         return compute() if jax.device_get(flag) else otherwise
+    if is_cheap:
+        once = jax.jit(lambda: compute())
+        return by_platform(
+            gpu=lambda: select(flag, once(), otherwise), default=lambda: when(flag, once, otherwise)
+        )
     is_needed, is_own = _any_and_own(flag)
     return select(is_own, cond(is_needed, compute, lambda: otherwise), otherwise)
 
@@ -44,6 +53,65 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
 def select(flag: Array, if_true: T, if_false: T) -> T:
     """By one truth value."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def unswitched(flag: Array, compute: Callable[[Array], T]) -> T:
+    """`compute(flag)`, whose loops branch on the flag. A GPU branches once, between two copies."""
+    once = jax.jit(compute)
+
+    def branched() -> T:
+        is_needed, is_own = _any_and_own(flag)
+        return cond(is_needed, lambda: once(is_own), lambda: once(jnp.bool_(False)))
+
+    return by_platform(gpu=branched, default=lambda: once(flag))
+
+
+def bounded_loop(count: Array, most: int, step: Callable[[Array, T], T], start: T) -> T:
+    """`count` steps, or on a GPU `most`, which it need not test. The further ones must do no harm."""
+    step, zero = jax.jit(step), jnp.int32(0)
+    return by_platform(
+        gpu=lambda: scan(lambda state, i: (step(i, state), None), start, jnp.arange(most, dtype=jnp.int32))[
+            0
+        ],
+        default=lambda: fori_loop(zero, count, step, start),
+    )
+
+
+def _strides(goes_on: Callable[[T], Array], step: Callable[[T], T], stride: int, state: T) -> T:
+    """So many steps without a test. Those past the end of the loop change nothing."""
+    return fori_loop(0, stride, lambda _, s: select(goes_on(s), step(s), s), state)
+
+
+class Inner(NamedTuple):
+    """An inner loop. Its functions take the state of the outer loop and its own; a step gives its own."""
+
+    goes_on: Callable[[Any, Any], Array]
+    step: Callable[[Any, Any], Any]
+    stride: int
+
+
+def nested_loops(
+    goes_on: Callable[[T], Array], inner: Inner, turn: Callable[[T, S], tuple[T, S]], start: tuple[T, S]
+) -> tuple[T, S]:
+    """While the first state `goes_on`, run the inner loop on the second to its end, and `turn` both.
+
+    A GPU has one loop, of a stride of inner steps and a turn if that is due.
+    """
+    is_inside, step, turn = jax.jit(inner.goes_on), jax.jit(inner.step), jax.jit(turn)
+
+    def nested(states: tuple[T, S]) -> tuple[T, S]:
+        outer, own = states
+        return turn(outer, while_loop(partial(is_inside, outer), partial(step, outer), own))
+
+    def flat(states: tuple[T, S]) -> tuple[T, S]:
+        outer, own = states
+        own = _strides(partial(is_inside, outer), partial(step, outer), inner.stride, own)
+        return when(~is_inside(outer, own), partial(turn, outer, own), (outer, own))
+
+    return for_platform(
+        lambda platform: flat if platform == "gpu" else nested,
+        lambda body: while_loop(lambda states: goes_on(states[0]), body, start),
+    )
 
 
 def with_derivative_of(surrogate: Array, value: Array) -> Array:

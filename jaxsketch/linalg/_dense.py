@@ -1,25 +1,26 @@
-"""Dense products at full precision, and norms that neither overflow nor underflow."""
+"""Small factorizations, and norms that neither overflow nor underflow."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._internal import _target
+from jaxsketch.linalg._data_products import coarseness
 from jaxsketch.linalg._loops import fori_loop, while_loop
+from jaxsketch.linalg._platforms import by_platform
+from jaxsketch.linalg._products import matmul
 
-_HIGHEST = lax.Precision.HIGHEST
 _SMALL = 128
-
-
-def matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=_HIGHEST)
-
-
-def inner(a: Array, b: Array) -> Array:
-    """aᴴ b, without materialising the transpose."""
-    return lax.dot_general(a.conj(), b, (((0,), (0,)), ((), ())), precision=_HIGHEST)
+# Up to this size, a GPU factors a few matrices in about the time of one.
+_MOST_BATCHED = 512
+# Between these sizes a TPU keeps to Jacobi's method, which makes about 10 n passes over the matrix.
+TPU_JACOBI = 256, 2048
 
 
 def column_dots(a: Array, b: Array) -> Array:
@@ -91,15 +92,28 @@ def fixing_signs(vectors: Array) -> Array:
 
 
 def is_hermitian(a: Array) -> Array:
-    """To within what rounding in long sums can explain."""
-    return jnp.max(jnp.abs(a - adjoint(a)), initial=0) <= epsilon(a.dtype) ** (1 / 3) * magnitude(a)
+    """To within what rounding in long sums, or in products at a low precision, can explain."""
+    tolerance = max(epsilon(a.dtype) ** (1 / 3), 4 * coarseness(a.dtype))
+    return jnp.max(jnp.abs(a - adjoint(a)), initial=0) <= tolerance * magnitude(a)
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of the Hermitian part, at any scale."""
     scale = magnitude(a)
-    vectors, values = lax.linalg.eigh(a / scale)
+    vectors, values = bare_eigh(a / scale)
     return scale * values, vectors
+
+
+def bare_eigh(a: Array, **options: Any) -> tuple[Array, Array]:
+    """`lax.linalg.eigh`. Beyond 256 rows, its default for a TPU takes ten times as long to compile."""
+    plain: Any = partial(lax.linalg.eigh, **options)
+    if not TPU_JACOBI[0] < a.shape[-1] <= TPU_JACOBI[1] or _target.platform.value in ("cpu", "gpu"):
+        return plain(a)
+    # A CPU lacks this method, even where a test has asked for the variants of a TPU.
+    with _target.platform(None):
+        return by_platform(
+            a, tpu=partial(plain, implementation=lax.linalg.EighImplementation.JACOBI), default=plain
+        )
 
 
 def dense_svd(a: Array) -> tuple[Array, Array, Array]:
@@ -116,22 +130,41 @@ def cholesky(a: Array, shift: Array | float = 0.0) -> Array:
     return adjoint(lax.linalg.cholesky(a))
 
 
-def definite_root(a: Array, shift: Array, growth: int, limit: Array | float) -> tuple[Array, Array]:
-    """`cholesky` with the first growing shift below the limit that it accepts, or NaN; and that shift."""
+def definite_root(a: Array, shift: Array, growth: int, span: float) -> tuple[Array, Array]:
+    """`cholesky` with the first growing shift, below `span` times this one, that it accepts; and that shift.
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return cholesky(a, growth * state[1]), growth * state[1]
+    NaN if it accepts none.
+    """
+    tries = math.ceil(math.log(span, growth))
 
-    start = jnp.full_like(a, jnp.nan), shift / growth
-    return while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (growth * s[1] < limit), attempt, start)
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return cholesky(a, growth * state[1]), growth * state[1], state[2] + 1
+
+    def in_turn() -> tuple[Array, Array]:
+        start = jnp.full_like(a, jnp.nan), shift / growth, jnp.int32(0)
+        return while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[2] < tries), attempt, start)[:2]
+
+    def at_once() -> tuple[Array, Array]:
+        shifts = shift * np.array([growth**power for power in range(tries)], shift.dtype)
+        roots = jax.vmap(cholesky, (None, 0))(a, shifts)
+        first = jnp.argmin(jnp.isnan(roots[:, -1, -1]))
+        return roots[first], shifts[first]
+
+    return in_turn() if len(a) > _MOST_BATCHED else by_platform(gpu=at_once, default=in_turn)
 
 
 @jax.jit
 def invert_upper(r: Array) -> Array:
     """The inverse of an upper triangular matrix."""
+
+    def solved(r: Array) -> Array:
+        return solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
+
+    return solved(r) if len(r) > _SMALL else by_platform(r, cpu=_joined_inverse, default=solved)
+
+
+def _joined_inverse(r: Array) -> Array:
     k = len(r)
-    if k > _SMALL:
-        return solve_triangular(r, jnp.eye(k, dtype=r.dtype))
 
     # LAPACK's solver leaves threads spinning that slow the next large product by half. So join the inverses
     # of diagonal blocks pairwise instead: [[A, B], [0, D]]⁻¹ has the corner −A⁻¹ B D⁻¹.

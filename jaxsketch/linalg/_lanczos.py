@@ -19,16 +19,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch.linalg._chunks import row, with_row
-from jaxsketch.linalg._dense import adjoint, column_dots, epsilon, inner, matmul, norm
+from jaxsketch.linalg._data_products import coarseness
+from jaxsketch.linalg._dense import adjoint, bare_eigh, column_dots, epsilon, norm
 from jaxsketch.linalg._loops import switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize
+from jaxsketch.linalg._platforms import for_platform
+from jaxsketch.linalg._products import inner, matmul
 from jaxsketch.linalg._seeds import branch
 
 Multiply = Callable[[Array], Array]
 
 # A residual of this many rounding errors is noise.
 _BREAKDOWN = 4
-_SMALLEST_EIGENPROBLEM = 12
+_SMALLEST_EIGENPROBLEM, _LARGEST_QUICK = 12, 64
 
 
 def _recur(product: Array, current: Array, previous: Array, beta: Array) -> tuple[Array, Array]:
@@ -53,9 +56,13 @@ class LanczosState(NamedTuple):
     def has_ended(self) -> Array:
         return jnp.all(row(self.betas, self.depth) == 0) & (self.depth > 0)
 
+    def is_short_of(self, depth: Array) -> Array:
+        return (self.depth < depth) & ~self.has_ended
+
     def is_skew(self, noise: Array | float = 0.0) -> Array:
         """Whether each column shows that A is not Hermitian, allowing for this error in a product."""
-        return self.skew > epsilon(self.skew.dtype) ** 0.25 * self.size + 16 * noise
+        tolerance = max(epsilon(self.skew.dtype) ** 0.25, 2 * coarseness(self.skew.dtype) ** 0.5)
+        return self.skew > tolerance * self.size + 16 * noise
 
 
 def start_lanczos(block: Array, capacity: int, keep_basis: bool) -> LanczosState:
@@ -69,32 +76,32 @@ def start_lanczos(block: Array, capacity: int, keep_basis: bool) -> LanczosState
     )
 
 
-def extend_lanczos(
-    lanczos: LanczosState, multiply: Multiply, depth: Array, project: Multiply = lambda block: block
-) -> LanczosState:
-    """Go on to this depth, or until all columns break down. `project` confines them to a subspace."""
+def lanczos_step(multiply: Multiply, project: Multiply, c: LanczosState) -> LanczosState:
+    """`project` confines the columns to a subspace."""
+    product, beta = multiply(c.current), row(c.betas, c.depth)
+    alpha, residual = _recur(product, c.current, c.previous, beta)
+    residual = project(residual)
+    length = norm(residual, axis=0)
+    size = jnp.maximum(c.size, jnp.abs(alpha) + beta + length)
+    is_broken = length <= _BREAKDOWN * epsilon(size.dtype) * size
+    # The entry above the diagonal should mirror β. Rounding moves it by ε‖A‖²/β.
+    mismatch = jnp.sqrt(jnp.abs(column_dots(c.previous, product) - beta)) * jnp.sqrt(beta)
+    return LanczosState(
+        previous=c.current,
+        current=jnp.where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
+        alphas=with_row(c.alphas, c.depth, alpha.real),
+        betas=with_row(c.betas, c.depth + 1, jnp.where(is_broken, 0, length)),
+        basis=with_row(c.basis, c.depth, c.current) if len(c.basis) else c.basis,
+        depth=c.depth + 1,
+        size=size,
+        skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
+    )
 
-    def step(c: LanczosState) -> LanczosState:
-        product, beta = multiply(c.current), row(c.betas, c.depth)
-        alpha, residual = _recur(product, c.current, c.previous, beta)
-        residual = project(residual)
-        length = norm(residual, axis=0)
-        size = jnp.maximum(c.size, jnp.abs(alpha) + beta + length)
-        is_broken = length <= _BREAKDOWN * epsilon(size.dtype) * size
-        # The entry above the diagonal should mirror β. Rounding moves it by ε‖A‖²/β.
-        mismatch = jnp.sqrt(jnp.abs(column_dots(c.previous, product) - beta)) * jnp.sqrt(beta)
-        return LanczosState(
-            previous=c.current,
-            current=jnp.where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
-            alphas=with_row(c.alphas, c.depth, alpha.real),
-            betas=with_row(c.betas, c.depth + 1, jnp.where(is_broken, 0, length)),
-            basis=with_row(c.basis, c.depth, c.current) if len(c.basis) else c.basis,
-            depth=c.depth + 1,
-            size=size,
-            skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
-        )
 
-    return while_loop(lambda c: (c.depth < depth) & ~c.has_ended, step, lanczos)
+def extend_lanczos(lanczos: LanczosState, multiply: Multiply, depth: Array) -> LanczosState:
+    """Go on to this depth, or until all columns break down."""
+    step = partial(lanczos_step, multiply, lambda block: block)
+    return while_loop(lambda c: c.is_short_of(depth), step, lanczos)
 
 
 class Ritz(NamedTuple):
@@ -117,7 +124,7 @@ def ritz_pairs(lanczos: LanczosState) -> Ritz:
     def solve(size: int) -> tuple[Array, Array]:
         offsets = places[:size, None] - places[:size]
         lower = jnp.where(offsets == 0, diagonal[:, :size, None], below[:, :size, None] * (offsets == 1))
-        vectors, values = lax.linalg.eigh(lower, symmetrize_input=False)
+        vectors, values = bare_eigh(lower, symmetrize_input=False)
         rest = (0, capacity - size)
         return jnp.pad(values, ((0, 0), rest)), jnp.pad(vectors, ((0, 0), rest, rest))
 
@@ -126,7 +133,11 @@ def ritz_pairs(lanczos: LanczosState) -> Ritz:
     while sizes[0] // 3 >= _SMALLEST_EIGENPROBLEM:
         sizes.insert(0, sizes[0] // 3)
     which = jnp.sum(lanczos.depth > jnp.array(sizes[:-1], jnp.int32), dtype=jnp.int32)
-    values, vectors = switch(which, [partial(solve, size) for size in sizes])
+    values, vectors = for_platform(
+        # A TPU is slow to compile each size, and a GPU solves small problems in about the time of a branch.
+        lambda platform: platform == "tpu" or (platform == "gpu" and capacity <= _LARGEST_QUICK),
+        lambda is_whole: solve(capacity) if is_whole else switch(which, [partial(solve, s) for s in sizes]),
+    )
     return Ritz(scale * jnp.where(is_used, values, values[:, :1]), vectors * is_used[:, None], is_used)
 
 

@@ -44,19 +44,16 @@ def scan(
 
 
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
-    return lax.cond(flag, *_typed(flag, (if_true, if_false), operands), *operands)
+    return lax.cond(flag, *typed_branches(flag, (if_true, if_false), operands), *operands)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
-    return lax.switch(index, _typed(index, branches, ()))
+    return lax.switch(index, typed_branches(index, branches, ()))
 
 
-def by_platform(*operands: Any, **branches: Callable[..., T]) -> T:
-    typed = _typed((), list(branches.values()), operands)
-    return lax.platform_dependent(*operands, **dict(zip(branches, typed, strict=True)))
-
-
-def _typed(choice: Any, branches: Sequence[Callable[..., T]], operands: Any) -> Sequence[Callable[..., T]]:
+def typed_branches(
+    choice: Any, branches: Sequence[Callable[..., T]], operands: Any
+) -> Sequence[Callable[..., T]]:
     axes = reached(choice, lambda: [branch(*operands) for branch in branches])
     return [lambda *inputs, run=branch: vary(run(*inputs), axes) for branch in branches] if axes else branches
 

@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._control import select
 from jaxsketch.linalg._dense import epsilon
 from jaxsketch.linalg._loops import while_loop
+from jaxsketch.linalg._platforms import by_platform
+
+# An accelerator finds so many bits in one pass.
+_RADIX_BITS = 8
 
 
 class _Bracket(NamedTuple):
@@ -19,10 +24,27 @@ class _Bracket(NamedTuple):
     digits: Array
 
 
-def _bisect(sizes: Array, weights: Array, is_rough: bool) -> Array:
+@jax.jit(static_argnames="is_rough")
+def _search(sizes: Array, weights: Array, is_rough: bool) -> Array:
     """The lower median, cut to its exponent, or else to digits that no other size shares."""
+    return by_platform(*lax.stop_gradient((sizes, weights)), is_rough, cpu=_bisect, default=_by_radix)
+
+
+def _by_radix(sizes: Array, weights: Array, is_rough: bool) -> Array:
+    info, half = jnp.finfo(sizes.dtype), jnp.sum(weights) / 2
+    low, last = jnp.zeros((), f"int{info.bits}"), info.nmant if is_rough else 0
+    for top in range(info.bits - 1, last, -_RADIX_BITS):
+        place = max(top - _RADIX_BITS, last)
+        trials = low | jnp.arange(1, 2 ** (top - place), dtype=low.dtype) << place
+        # As integers, sizes keep their order, and no trial is NaN.
+        is_below = lax.bitcast_convert_type(jnp.abs(sizes), low.dtype).ravel() < trials[:, None]
+        masses = jnp.sum(jnp.where(is_below, jnp.broadcast_to(weights, sizes.shape).ravel(), 0), axis=1)
+        low |= jnp.sum(masses < half, dtype=low.dtype) << place
+    return lax.bitcast_convert_type(low, sizes.dtype)
+
+
+def _bisect(sizes: Array, weights: Array, is_rough: bool) -> Array:
     integer = jnp.int32 if sizes.dtype == jnp.float32 else jnp.int64
-    sizes, weights = lax.stop_gradient((sizes, weights))
     total, width = jnp.sum(weights), jnp.iinfo(integer).bits - 1
 
     def refine(state: _Bracket) -> _Bracket:
@@ -44,7 +66,7 @@ def _bisect(sizes: Array, weights: Array, is_rough: bool) -> Array:
 
 def rough_median(sizes: Array, weights: Array) -> Array:
     """`weighted_median`, rounded down to a power of two."""
-    return _bisect(sizes, weights, is_rough=True)
+    return _search(sizes, weights, is_rough=True)
 
 
 def weighted_median(sizes: Array, weights: Array) -> Array:
@@ -53,6 +75,6 @@ def weighted_median(sizes: Array, weights: Array) -> Array:
     def least(is_allowed: Array) -> Array:
         return jnp.min(jnp.where(is_allowed & (weights > 0), sizes, jnp.inf))
 
-    lower = least(sizes >= _bisect(sizes, weights, is_rough=False))
+    lower = least(sizes >= _search(sizes, weights, is_rough=False))
     is_tied = jnp.sum(jnp.where(sizes <= lower, weights, 0)) <= jnp.sum(weights) / 2
     return jnp.where(is_tied, (lower + least(sizes > lower)) / 2, lower)

@@ -5,16 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import (
-    cholesky,
-    definite_root,
-    epsilon,
-    inner,
-    invert_upper,
-    matmul,
-    norm,
-    squared,
-)
+from jaxsketch.linalg._data_products import coarseness
+from jaxsketch.linalg._dense import cholesky, definite_root, epsilon, invert_upper, norm, squared
+from jaxsketch.linalg._products import inner, matmul
 
 
 class Nystrom(NamedTuple):
@@ -28,7 +21,8 @@ def nystrom(probes: Array, products: Array) -> Nystrom:
     size = jnp.where(size == 0, 1, size)
     core = inner(probes, products) / size
     # Twice a shift that outweighs the rounding. NaN if the core is more indefinite than that can explain.
-    root, half = definite_root(core, jnp.asarray(eps / 32, size.dtype), 4, eps**0.5 / 2)
+    most = max(eps, coarseness(core.dtype)) ** 0.5
+    root, half = definite_root(core, jnp.asarray(eps / 32, size.dtype), 4, 16 * most / eps)
     shift = jnp.where(jnp.isfinite(root[-1, -1]), 2 * half, jnp.nan)
     # An eigendecomposition would compile sooner, but leaves a residual up to half as large again.
     inverse = invert_upper(cholesky(core, shift))

@@ -1,8 +1,8 @@
 """Orthonormalisation of a tall block, of any rank, by repeated shifted Cholesky QR.
 
-Only matrix products touch the tall block, which suits accelerators and sharded arrays. See Fukaya,
-Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted Cholesky QR for computing the QR factorization
-of ill-conditioned matrices".
+Only matrix products touch the tall block, which suits a TPU and sharded arrays. See Fukaya, Kannan,
+Nakatsukasa, Yamamoto and Yanagisawa, "Shifted Cholesky QR for computing the QR factorization of
+ill-conditioned matrices". The number of passes depends on the data, so one GPU takes Householder's QR.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._dense import cholesky, diagonal, epsilon, inner, invert_upper, matmul, squared
+from jaxsketch.linalg._dense import cholesky, diagonal, epsilon, invert_upper, squared
 from jaxsketch.linalg._loops import while_loop
+from jaxsketch.linalg._platforms import by_platform
+from jaxsketch.linalg._products import inner, matmul
 from jaxsketch.linalg._seeds import fractions, seed_of
+from jaxsketch.linalg._shards import mesh_of
 
 # A pass divides the condition number by about 1/√ε, so five suffice; the rest allow for retries.
 _MAX_PASSES = 12
@@ -45,12 +48,39 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
     completed by random directions, r is invertible, and the span of any subset of the columns stays
     independent of the others, which leave-one-out estimators need. Non-finite input gives NaN.
     """
-    n, k = block.shape
-    dtype, eps = block.dtype, epsilon(block.dtype)
-    basis = jnp.zeros((n, 0), dtype) if basis is None else lax.stop_gradient(basis)
-    identity = jnp.eye(k, dtype=dtype)
-
+    basis = jnp.zeros((len(block), 0), block.dtype) if basis is None else lax.stop_gradient(basis)
     block, scales = _dithered(key, lax.stop_gradient(block))
+    on_gpu = _by_cholesky if mesh_of(block) else _by_householder
+    q, r, overlap = by_platform(block, basis, gpu=on_gpu, default=_by_cholesky)
+    return Orthonormalized(q, r, overlap, scales)
+
+
+@jax.jit
+def _by_householder(block: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """Block Gram–Schmidt with reorthogonalisation."""
+    (n, k), m = block.shape, basis.shape[1]
+
+    def factored(block: Array) -> tuple[Array, Array]:
+        q, r = lax.linalg.qr(block, full_matrices=False)
+        signs = jnp.where(diagonal(r).real < 0, -1, 1).astype(r.dtype)
+        return q * signs, r * signs[:, None]
+
+    if not m:
+        return *factored(block), jnp.zeros((0, k), block.dtype)
+    # What is left of a block within the basis is mostly rounding error along it, and so is projected again.
+    overlap = inner(basis, block)
+    q, r = block - matmul(basis, overlap), jnp.eye(k, dtype=block.dtype)
+    # Where little room is left, the noise that completes a block is itself ill-conditioned.
+    for _ in range(2 if 4 * (m + k) <= n else 3):
+        along = inner(basis, q)
+        q, factor = factored(q - matmul(basis, along))
+        overlap, r = overlap + matmul(along, r), matmul(factor, r)
+    return q, r, overlap
+
+
+@jax.jit
+def _by_cholesky(block: Array, basis: Array) -> tuple[Array, Array, Array]:
+    k, dtype = block.shape[1], block.dtype
 
     def improve(state: _State) -> _State:
         along = inner(basis, state.q)
@@ -61,14 +91,13 @@ def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orth
 
     start = _State(
         q=block,
-        r=identity,
+        r=jnp.eye(k, dtype=dtype),
         overlap=jnp.zeros((basis.shape[1], k), dtype),
-        shift=jnp.asarray(4 * eps, scales.dtype),
+        shift=jnp.asarray(4 * epsilon(dtype), jnp.finfo(dtype).dtype),
         passes=jnp.int32(0),
         done=jnp.bool_(False),
     )
-    end = while_loop(lambda state: ~state.done, improve, start)
-    return Orthonormalized(end.q, end.r, end.overlap, scales)
+    return while_loop(lambda state: ~state.done, improve, start)[:3]
 
 
 @jax.jit

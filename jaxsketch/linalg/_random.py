@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg._dense import squared
+from jaxsketch.linalg._platforms import by_platform
+
+_LARGE = 2**15
 
 
 @jax.jit(static_argnames=("kind", "n", "count", "dtype"))
@@ -36,7 +39,19 @@ def _bits(key: Array, count: int) -> Array:
 def _signs(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Random ±1, spending one bit on each where `jax.random.rademacher` spends a word."""
     size = math.prod(shape)
-    return signs_from(_bits(key, -(-size // 32)), dtype)[:size].reshape(shape)
+
+    def unpacked() -> Array:
+        return signs_from(_bits(key, -(-size // 32)), dtype)[:size].reshape(shape)
+
+    def in_place() -> Array:
+        """The same signs. A TPU's compiler takes seconds to reshape a large block."""
+        rows, columns = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+        places = rows * shape[1] + columns
+        words = jnp.bitwise_xor(*threefry(jax.random.key_data(key), jnp.uint32(0), places >> 5))
+        return 1 - 2 * (words >> (places & 31) & 1).astype(dtype)
+
+    is_large = _LARGE <= size < 2**32 and jax.random.key_impl(key) == "threefry2x32"
+    return by_platform(tpu=in_place, default=unpacked) if is_large else unpacked()
 
 
 def signs_from(words: Array, dtype: Any) -> Array:

@@ -16,10 +16,10 @@ def mesh_of(array: Any) -> AbstractMesh | None:
     mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
     if mesh is None or mesh.empty or mesh.size == 1 or not mesh.are_all_axes_auto:
         return None
-    return mesh if _free_axes(mesh) else None
+    return mesh if free_axes(mesh) else None
 
 
-def _free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:
+def free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:
     """Those over which no enclosing vmap has spread its batch. `jax.shard_map` takes just these."""
     taken: list[Any] = []
 
@@ -38,7 +38,7 @@ def on_shards(
 
     `rows` is a pytree of arrays of one length. Zeros fill up the last shards.
     """
-    axes, length = _free_axes(mesh), len(jax.tree.leaves(rows)[0])
+    axes, length = free_axes(mesh), len(jax.tree.leaves(rows)[0])
     count = math.prod(mesh.shape[axis] for axis in axes)
     size = -(-length // count)
     rows = jax.tree.map(lambda a: jnp.pad(a, [(0, size * count - length)] + [(0, 0)] * (a.ndim - 1)), rows)

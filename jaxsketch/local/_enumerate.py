@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch.fields import Field
 from jaxsketch.local._cross import make_cross, misfit, predict
 
-_BATCH_ENTRIES = 2**20
+_BATCHES = la.search_batches(2**20)
 
 
 class Evidence(NamedTuple):
@@ -40,7 +41,7 @@ def best_core(
             field,
             evidence,
             good_enough=0,
-            batch_size=max(1, _BATCH_ENTRIES // (size * len(evidence.entries))),
+            batch_size=_BATCHES.size(size * len(evidence.entries)),
             max_candidates=max_candidates,
         )
         if len(best.scores) and best.scores[0] < least:

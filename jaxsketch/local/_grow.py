@@ -15,7 +15,7 @@ from jaxsketch.fields._elimination import schur
 from jaxsketch.local._cross import misfit
 
 NUM_STARTS = 64
-_BATCH_ENTRIES = 2**20
+_BATCHES = la.Blocks(2**20, bytes_each=32)
 # Over the reals a pivot is the largest of up to this many. That keeps rounding small, but favours outliers.
 _MOST_DRAWS = 8
 
@@ -44,7 +44,6 @@ def grow(
         cleared = jnp.arange(rank + 1) * has_errors * float(sum(sample.shape))
         return rows[:rank], columns[:rank], scores + cleared
 
-    batch = la.largest_divisor(trials, _BATCH_ENTRIES // sample.size)
-    rows, columns, scores = lax.map(trial, jnp.arange(trials, dtype=jnp.int32), batch_size=batch)
+    rows, columns, scores = _BATCHES.map(trial, jnp.arange(trials, dtype=jnp.int32), sample.size)
     size, best = jnp.divmod(scores.T.argmin(), trials)
     return rows[best], columns[best], size.astype(jnp.int32)

@@ -17,7 +17,8 @@ from jaxsketch._internal._public import as_caller
 from jaxsketch.fields._elements import as_dense, marked, outside
 from jaxsketch.fields._field import check_field
 
-_BLOCK_ENTRIES = 2**22
+# The user's function is called on blocks of entries that fill this share of the memory budget.
+_SHARE, _BYTES_EACH = 1 / 16, 16
 
 
 class Source:
@@ -46,16 +47,14 @@ class Source:
         lib = module_for(places)
         pairs = [lib.broadcast_arrays(*map(lib.asarray, pair)) for pair in places]
         i, j = (lib.concatenate([index.ravel() for index in side]) for side in zip(*pairs, strict=True))
-        blocks = [
-            self._fetch(i[first : first + _BLOCK_ENTRIES], j[first : first + _BLOCK_ENTRIES])
-            for first in range(0, max(1, len(i)), _BLOCK_ENTRIES)
-        ]
+        size = la.share_of_budget(_SHARE, _BYTES_EACH)
+        blocks = [self._fetch(i[at : at + size], j[at : at + size]) for at in range(0, max(1, len(i)), size)]
         parts = module_for(blocks).split(joined(blocks), np.cumsum([rows.size for rows, _ in pairs])[:-1])
         return [part.reshape(rows.shape) for part, (rows, _) in zip(parts, pairs, strict=True)]
 
     def vectors(self, rows: Any) -> Iterator[Any]:
         """Whole rows, a block at a time."""
-        rows, size = module_for(rows).asarray(rows), max(1, _BLOCK_ENTRIES // self.shape[1])
+        rows, size = module_for(rows).asarray(rows), la.share_of_budget(_SHARE, _BYTES_EACH * self.shape[1])
         return (self._fetch(rows[first : first + size]) for first in range(0, len(rows), size))
 
     def places(self, i: Any, j: Any) -> tuple[Any, Any, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import MAX_ENTRIES, check_entries
 from jaxsketch._internal._public import public
@@ -19,7 +20,7 @@ from jaxsketch.lowrank.finite._input import Symbols
 from jaxsketch.lowrank.finite._result import as_result
 
 _MOST_BASES = 16
-_BATCH_ENTRIES = 2**20
+_BATCHES = la.search_batches(2**20, most_on_cpu=2**16)
 # Rounds this small are made before the size of the search is judged, since they usually shrink it.
 _CHEAP = 10**6
 
@@ -141,7 +142,7 @@ def _lightest_sum(
         table,
         field,
         good_enough=enough,
-        batch_size=min(2**16, max(1, _BATCH_ENTRIES // table[0].size)),
+        batch_size=_BATCHES.size(table[0].size),
         max_candidates=space.count,
         progress=progress,
     )

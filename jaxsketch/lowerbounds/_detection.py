@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import check_count, check_level, is_traced
 from jaxsketch._internal._public import public
 from jaxsketch.fields._elements import as_bits
 from jaxsketch.lowerbounds._input import real_matrix
 
-_BATCH_ENTRIES = 2**20
+_BATCHES = la.search_batches(2**20)
 
 
 class Detection(NamedTuple):
@@ -144,7 +145,7 @@ def scan_test(
     wide = A.T if is_tall else A
     space = search.combinations(len(wide), size)
     search.check_size(space.count, max_candidates, "use sum_test or maximum_test")
-    batch_size = max(1, _BATCH_ENTRIES // (wide.shape[1] * size))
+    batch_size = _BATCHES.size(wide.shape[1] * size)
     best = search.minimize(
         _lost, space, wide, batch_size=batch_size, max_candidates=max_candidates, progress=progress
     )

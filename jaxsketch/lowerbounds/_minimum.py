@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import MAX_ENTRIES, check_key
@@ -28,7 +28,7 @@ from jaxsketch.operators.matrices._dense import from_dense
 
 # As q grows a few rows outweigh all others, and Newton's system turns singular. This much still works.
 MOST_Q = 50
-_BATCH_ENTRIES = 2**23
+_BATCHES = la.Blocks(2**23)
 # The multiples of Newton's step that are tried. The long ones speed up the outer iteration.
 _STEPS = (1 / 512, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4)
 # In units of the root mean square of A x.
@@ -117,8 +117,7 @@ def minimize(
     # The starts are those for the norm of the pseudoinverse, and the answer for p = q = 2.
     starts = la.inner(u, starting_vectors(key, from_dense(inverse) @ from_dense(u.T), q, count))
     starts = starts.at[:, 0].set(la.dense_svd(inverse)[2][0])
-    batch = la.largest_divisor(count, _BATCH_ENTRIES // (n * max(d, len(_STEPS))))
-    runs = lax.map(lambda y: _descend(u, inverse, y, p, q, *limits), starts.T, batch_size=batch)
+    runs = _BATCHES.map(lambda y: _descend(u, inverse, y, p, q, *limits), starts.T, n * max(d, len(_STEPS)))
     return runs._replace(vectors=runs.vectors.T).best()
 
 

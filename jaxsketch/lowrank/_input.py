@@ -17,7 +17,7 @@ from jaxsketch.operators import Operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators.matrices._sparse import make_pattern
-from jaxsketch.operators.matrices._sparse_product import Pattern, row_indices
+from jaxsketch.operators.matrices._sparse_product import Pattern
 
 
 @pytree
@@ -144,8 +144,7 @@ def as_table(
     if A._order is not None:
         values = values[A._order]
         weights = weights[A._order] if weights is not None and weights.size > 1 else weights
-    rows = row_indices(A._pattern.starts, len(values))
-    return Listed(values, weights, rows, A._pattern.indices, A._pattern, A.shape)
+    return Listed(values, weights, A._pattern.row_indices, A._pattern.indices, A._pattern, A.shape)
 
 
 def _checked_weights(weights: Array, values: Array) -> Array:

@@ -113,6 +113,7 @@ class Table:
         seed, shape = la.seed_of(key), jnp.array(self.shape, jnp.float32)[:, None]
 
         # Rejection sampling, which gives up once it has met each entry a few times.
+        # A GPU, which would wait for each test, draws once more among the known entries.
         def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values, places, count = state
             shares = la.fractions(seed + count, 2, _SAMPLE_SIZE)
@@ -130,7 +131,21 @@ class Table:
             jnp.zeros((2, _SAMPLE_SIZE), jnp.int32),
             jnp.uint32(0),
         )
-        values, (rows, columns), _ = la.while_loop(is_thin, redraw, start)
+
+        def among_known(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            totals = jnp.cumsum(self.is_seen, dtype=jnp.int32)
+            ranks = (la.fractions(seed, _SAMPLE_SIZE) * totals[-1]).astype(jnp.int32)
+            at = jnp.minimum(
+                jnp.searchsorted(totals, ranks, "right", method="scan_unrolled"), len(totals) - 1
+            )
+            return self.values.ravel()[at], jnp.stack(jnp.divmod(at, self.shape[1])), state[2]
+
+        def at_once() -> tuple[Array, Array, Array]:
+            return la.when(is_thin(first := redraw(start)), lambda: among_known(first), first)
+
+        values, (rows, columns), _ = la.by_platform(
+            gpu=at_once, default=lambda: la.while_loop(is_thin, redraw, start)
+        )
         weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
         return _Points(values, weights, rows, columns)
 

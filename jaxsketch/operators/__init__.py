@@ -7,6 +7,7 @@ from jaxsketch.operators.functions._average import average
 from jaxsketch.operators.functions._derivatives import gauss_newton, hessian, jacobian
 from jaxsketch.operators.kernels._kernel import kernel
 from jaxsketch.operators.matrices._diagonal import diagonal, identity
+from jaxsketch.operators.matrices._sharded_sparse import shard_rows
 
 __all__ = [
     "Operator",
@@ -18,4 +19,5 @@ __all__ = [
     "identity",
     "jacobian",
     "kernel",
+    "shard_rows",
 ]

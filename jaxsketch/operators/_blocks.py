@@ -11,9 +11,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count
 from jaxsketch.operators._core import Operator
 
-_BLOCK_BYTES = 2**28
 _BLOCK_COLUMNS = 128
-_STORED_BYTES = 2**30
 _MIN_STORED = 8
 
 T = TypeVar("T")
@@ -21,14 +19,14 @@ T = TypeVar("T")
 
 def block_width(op: Operator, most: int | None = None) -> int:
     """A power of two: rows that fill whole cache lines make sparse products over twice as fast."""
-    fitting = max(1, _BLOCK_BYTES // _vector_bytes(op))
+    fitting = la.share_of_budget(1 / 4, _vector_bytes(op))
     return min(most or _BLOCK_COLUMNS, 1 << (fitting.bit_length() - 1))
 
 
 def storage_limit(op: Operator, max_stored_matvecs: Any) -> int:
-    """How many products a method may keep: the caller's number, or as many as fill a gibibyte."""
+    """How many products a method may keep: the caller's number, or as many as fill the memory budget."""
     if max_stored_matvecs is None:
-        return max(_MIN_STORED, _STORED_BYTES // _vector_bytes(op))
+        return max(_MIN_STORED, la.share_of_budget(1, _vector_bytes(op)))
     return check_count("max_stored_matvecs", max_stored_matvecs, _MIN_STORED)
 
 

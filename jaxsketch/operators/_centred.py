@@ -11,7 +11,7 @@ from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators.matrices._dense import _Dense
-from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse import SparseOperator
 
 
 @pytree
@@ -43,8 +43,8 @@ def centred(op: Operator) -> tuple[Operator, Array, Array]:
     if (matrix := dense_matrix(op)) is not None:
         mean = jnp.mean(matrix, axis=0)
         mean += jnp.mean(matrix - mean, axis=0)
-        return _Dense(matrix - mean), mean, la.norm(matrix - mean)
-    if not isinstance(op, _Sparse) or op.is_adjoint or not op.values.size:
+        return _Dense(matrix - mean, is_users=op._coarseness > 0), mean, la.norm(matrix - mean)
+    if not isinstance(op, SparseOperator) or op.is_adjoint or not op.values.size:
         mean = op.H._matmat(jnp.ones((n, 1), op.dtype))[:, 0].conj() / n
         lengths = map_columns(op, lambda columns, at: la.norm(columns - mean[at], axis=0))
         return _Centred(op, mean), mean, la.norm(lengths)

@@ -3,13 +3,15 @@
 import sys
 from typing import Any
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
 from jaxsketch._internal._public import as_caller, public
 from jaxsketch.operators._core import Operator, check_square, declare
 from jaxsketch.operators.functions._function import from_function
 from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.matrices._host import from_linear_operator
-from jaxsketch.operators.matrices._sparse import from_jax_sparse, from_scipy_sparse
+from jaxsketch.operators.matrices._sharded_sparse import from_sharded_entries
+from jaxsketch.operators.matrices._sparse import from_jax_sparse, from_scipy_sparse, sparse_entries
 
 
 @public
@@ -20,6 +22,8 @@ def as_operator(
 
     Integer and Boolean entries become JAX's default float, half precision becomes float32, and other dtypes
     are kept as far as JAX allows. If that loses what varies in a column, there is a `PrecisionWarning`.
+    Products are at full precision, unless you have set `jax.default_matmul_precision`. Under a low one, an
+    array of bfloat16 stays as it is, and its products are accumulated in float32.
 
     Args:
         A: An array or a DataFrame, a SciPy sparse matrix, a BCOO or BCSR matrix, a SciPy `LinearOperator`,
@@ -32,7 +36,7 @@ def as_operator(
         structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
             checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
         block_size: The most vectors that go through a JAX function at once. By default, as many as have
-            128 MiB of activations.
+            128 MiB of activations on a CPU, or fill `devices.memory_budget` on an accelerator.
 
     Returns:
         The operator.
@@ -52,9 +56,12 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
     if isinstance(A, Operator):
         return A
     if is_array(A) or isinstance(A, list | tuple):
-        return from_dense(A, name)
+        return from_dense(A, name, is_users=True)
     if is_sparse(A):
-        return from_scipy_sparse(name, A) if is_scipy_sparse(A) else from_jax_sparse(A)
+        if is_scipy_sparse(A):
+            return from_scipy_sparse(name, A)
+        is_on_mesh = A.data.size and la.mesh_of(A.data)
+        return from_sharded_entries(sparse_entries(A)) if is_on_mesh else from_jax_sparse(A)
     if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         return from_linear_operator(A)
     if is_instance(A, "lineax", "AbstractLinearOperator"):
@@ -66,7 +73,7 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
             )
         return from_function(as_caller(A, like), like)
     if hasattr(A, "__array__"):
-        return from_dense(A, name)
+        return from_dense(A, name, is_users=True)
     raise ValueError(
         f"{name} is of type {type(A).__name__}; pass an array, a sparse matrix, a LinearOperator "
         "or a function."
@@ -81,7 +88,7 @@ def square_operator(purpose: str, A: Any, like: Any, name: str = "A") -> Operato
 def _from_lineax(A: Any) -> Operator:
     lineax = sys.modules["lineax"]
     if isinstance(A, lineax.MatrixLinearOperator):
-        op = from_dense(A.matrix)
+        op = from_dense(A.matrix, is_users=True)
     else:
         op = from_function(as_caller(A.mv), A.in_structure())
     if lineax.is_positive_semidefinite(A):

@@ -70,8 +70,13 @@ class Operator:
 
     @property
     def _coarseness(self) -> float:
-        """The ε of any half precision in which a user's function works, or else 0."""
+        """The ε of any lower precision in which the user's function or products work, or else 0."""
         return max((part._coarseness for part in self._parts), default=0.0)
+
+    @property
+    def _rounding(self) -> float:
+        """As much of that as the user's setting of the precision causes. Default tolerances allow for it."""
+        return min(self._coarseness, la.coarseness(self.dtype))
 
     @property
     def _work(self) -> float:
@@ -186,7 +191,8 @@ class Operator:
                 f"Cannot apply an operator of shape {self.shape} to an array of shape {block.shape}; "
                 f"pass shape ({self.shape[1]},) or ({self.shape[1]}, k)."
             )
-        return _product(self, block)
+        with la.rounding_vectors():
+            return _product(self, block)
 
     @public
     def __rmatmul__(self, other: Any) -> Array:
@@ -283,7 +289,7 @@ def _as_summand(other: Any) -> Operator:
     if isinstance(other, Operator):
         return other
     if hasattr(other, "__array__") and np.ndim(other) == 2:
-        return _KINDS["_Dense"](as_data("A", other))
+        return _KINDS["_Dense"](as_data("A", other), is_users=True)
     raise ValueError(f"Cannot add this {type(other).__name__} to an operator; wrap a matrix in as_operator.")
 
 

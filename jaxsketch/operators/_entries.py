@@ -12,8 +12,7 @@ from jaxsketch.operators._core import Operator
 from jaxsketch.operators.kernels._kernel import _Kernel
 from jaxsketch.operators.matrices._dense import _Dense
 from jaxsketch.operators.matrices._diagonal import _Diagonal
-from jaxsketch.operators.matrices._sparse import _Sparse
-from jaxsketch.operators.matrices._sparse_product import row_indices
+from jaxsketch.operators.matrices._sparse import SparseOperator
 
 
 @compiled()
@@ -21,11 +20,10 @@ def real_diagonal(op: Operator) -> Array | None:
     """The real part of the diagonal, or None if only products would tell."""
     match op:
         case _Dense():
-            return jnp.diagonal(op.matrix).real
-        case _Sparse():
-            rows = row_indices(op.pattern.starts, len(op.values))
-            entries = jnp.where(rows == op.pattern.indices, op.values.real, 0)
-            return jax.ops.segment_sum(entries, rows, op.shape[0], indices_are_sorted=True)
+            return jnp.diagonal(op.matrix).astype(op.dtype).real
+        case SparseOperator():
+            rows, columns = op._places
+            return jax.ops.segment_sum(jnp.where(rows == columns, op.values.real, 0), rows, op.shape[0])
         case _Kernel():
             return jax.vmap(op._entry)(op.rows, op.columns).real
         case _Diagonal():

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +14,28 @@ from jaxsketch.operators._blocks import block_width, map_columns, unit_vectors
 from jaxsketch.operators._core import Operator, has_adjoint
 from jaxsketch.operators.matrices._dense import _Dense, from_dense
 from jaxsketch.operators.matrices._diagonal import _Diagonal
-from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse import SparseOperator
 
-_CHUNK_BYTES = 2**20
+# In bytes. A chunk is read twice, and may be copied once.
+_CHUNKS = la.Blocks(2**20, bytes_each=2)
 
 
 def dense_matrix(op: Operator) -> Array | None:
     """The array behind an operator, if there is one."""
     if not isinstance(op, _Dense):
         return None
-    return op.matrix.conj().T if op.is_adjoint else op.matrix
+    matrix = op.matrix.astype(op.dtype)
+    return la.adjoint(matrix) if op.is_adjoint else matrix
 
 
 def in_dtype(op: Operator, dtype: jnp.dtype) -> Operator:
     """An array or a sparse matrix widened to this precision. Other operators stay as they are."""
-    if not isinstance(op, _Dense | _Sparse):
+    if not isinstance(op, _Dense | SparseOperator):
         return op
     wider = jnp.result_type(op.dtype, jnp.finfo(dtype).dtype)
-    return jax.tree.map(lambda leaf: leaf.astype(wider) if leaf.dtype == op.dtype else leaf, op)
+    if wider == op.dtype:
+        return op
+    return jax.tree.map(lambda a: a.astype(wider) if jnp.issubdtype(a.dtype, jnp.inexact) else a, op)
 
 
 def check_adjoint(op: Operator, purpose: str) -> None:
@@ -54,11 +59,10 @@ def scale_rows(op: Operator, factors: Array) -> Operator:
     matrix = dense_matrix(op)
     if matrix is not None:
         return from_dense(factors[:, None] * jnp.where(factors[:, None] == 0, 0, matrix))
-    if isinstance(op, _Sparse):
+    if isinstance(op, SparseOperator):
         factors = factors[op.entries.rows]
-        return dataclasses.replace(
-            op, values=factors * jnp.where(factors == 0, 0, op.values), structure="general"
-        )
+        changes: Any = {"values": factors * jnp.where(factors == 0, 0, op.values), "structure": "general"}
+        return dataclasses.replace(op, **changes)
     return _Diagonal(factors, len(factors), None, structure="hermitian") @ op
 
 
@@ -71,21 +75,27 @@ def take_columns(op: Operator, positions: Array) -> Array:
 
 def _sum_over_rows(term: Callable[..., Array], matrix: Array, *others: Array) -> Array:
     """Σ term(rows of each array), by chunks that stay in the cache while they are used twice."""
-    size = max(1, _CHUNK_BYTES // (matrix.shape[1] * matrix.dtype.itemsize), matrix.shape[1] // 2)
-    count, arrays = len(matrix) // size, (matrix, *others)
+    arrays = matrix, *others
     # Slices of a sharded array would gather it.
-    if count < 2 or la.mesh_of(matrix) is not None:
+    if la.mesh_of(matrix) is not None:
         return term(*arrays)
 
-    def add(i: Array, total: Array) -> Array:
-        return total + term(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in arrays))
+    def by_chunks(size: int) -> Array:
+        size = max(size, matrix.shape[1] // 2)
+        if (count := len(matrix) // size) < 2:
+            return term(*arrays)
 
-    return la.fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
+        def add(i: Array, total: Array) -> Array:
+            return total + term(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in arrays))
+
+        return la.fori_loop(0, count, add, term(*(a[count * size :] for a in arrays)))
+
+    return _CHUNKS.run(by_chunks, len(matrix), matrix.shape[1] * matrix.dtype.itemsize)
 
 
 def adjoint_product(op: Operator, block: Array) -> Array:
     """Aᴴ block. For one column, XLA on a CPU sums an array's rows twice as fast as it multiplies them."""
-    if isinstance(op, _Dense) and not op.is_adjoint and block.shape[1] == 1:
+    if isinstance(op, _Dense) and not op.is_adjoint and block.shape[1] == 1 and not op._rounding:
         return jnp.sum(op.matrix.conj() * block, axis=0)[:, None]
     return op.H._matmat(block)
 
@@ -93,7 +103,12 @@ def adjoint_product(op: Operator, block: Array) -> Array:
 def normal_product(op: Operator, block: Array) -> Array:
     """Aᴴ A block, in one pass over an array."""
     if isinstance(op, _Dense) and not op.is_adjoint:
-        return _sum_over_rows(lambda rows: from_dense(rows).H._matmat(la.matmul(rows, block)), op.matrix)
+
+        def term(rows: Array) -> Array:
+            chunk = dataclasses.replace(op, matrix=rows, structure="general")
+            return chunk.H._matmat(chunk._matmat(block))
+
+        return _sum_over_rows(term, op.matrix)
     return op.H._matmat(op._matmat(block))
 
 
@@ -110,7 +125,7 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
     matrix = dense_matrix(op)
     if matrix is not None:
         return jnp.sqrt(jnp.sum(la.squared(matrix), axis=1)) if is_scaled else la.norm(matrix, axis=1)
-    if isinstance(op, _Sparse):
+    if isinstance(op, SparseOperator):
         values, rows = op.entries.values, op.entries.rows
         scales = jax.ops.segment_max(jnp.abs(values), rows, op.shape[0])
         scales = jnp.where(scales > 0, scales, 1)

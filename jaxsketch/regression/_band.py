@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.losses import Loss
-from jaxsketch.operators import as_operator
 from jaxsketch.operators._rows import as_array, dense_matrix
+from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.regression._interior import solve_quantile
 from jaxsketch.regression._newton import solve_smooth
 from jaxsketch.regression._problem import Problem, Solved
@@ -78,7 +78,7 @@ def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Arr
     rows = jnp.vstack([matrix[band], problem.back(shares[0]), problem.back(shares[1])])
     b = jnp.hstack([near[band], jnp.sum(shares * near, axis=1)])
     kept = jnp.hstack([weights[band], totals])
-    small = Problem(as_operator(rows), b, kept, kept, la.norm(rows, axis=1), noise)
+    small = Problem(from_dense(rows), b, kept, kept, la.norm(rows, axis=1), noise)
     solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
 
     moved = near - problem.times(solved.z)

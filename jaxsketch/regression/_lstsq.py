@@ -17,6 +17,7 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
+from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.streams._stream import Stream, is_block_source, is_streamed
 from jaxsketch.regression._centre import centred, uncentred
 from jaxsketch.regression._streamed import MOST_COLUMNS, solve_streamed
@@ -30,6 +31,8 @@ _EFFORT = 60
 # From this many entries on, the full optimiser pays.
 _LONG = 2**23
 _MOST_ROUNDS = 6
+# A round takes about five iterations, and a GPU tests for its end once in this many.
+_STRIDE = 3
 # The accepted backward error, in rounding errors.
 _ACCEPTED = 64
 
@@ -162,9 +165,7 @@ def lstsq(
 
 @jax.jit
 def _sketch_and_solve(key: Array, op: Operator, b: Array, sketch: Sketch, *options: Any) -> LeastSquares:
-    small = _lstsq(
-        key, as_operator(sketch_of(sketch, op)), sketch._matmat(b), None, *options, sketch.shape[0]
-    )
+    small = _lstsq(key, from_dense(sketch_of(sketch, op)), sketch._matmat(b), None, *options, sketch.shape[0])
     spent = jnp.int32(op.shape[1] + b.shape[1])
     return dataclasses.replace(small, residual=relative_residual(op, small.x, b), num_matvecs=spent)
 
@@ -172,7 +173,6 @@ def _sketch_and_solve(key: Array, op: Operator, b: Array, sketch: Sketch, *optio
 class _Round(NamedTuple):
     x: Array
     y: Array  # for a wide A, x = Aᴴ y
-    gradient: Array  # Pᴴ times the residual of the normal equations
     length: Array  # of b − A x
     error: Array  # the backward error of each column, in rounding errors
     earlier_error: Array
@@ -204,9 +204,7 @@ def _lstsq(
         block = la.matmul(P.matrix, block)
         return la.inner(P.matrix, normal_product(op.H if is_wide else op, block) + penalty(ridge, block))
 
-    def solve(gradient: Array, rtol: Array | float, most: Array) -> Any:
-        product = functools.partial(multiply, fixed, fixed_ridge)
-        return la.conjugate_gradients(product, gradient, lambda block: block, rtol, most)
+    product = functools.partial(multiply, fixed, fixed_ridge)
 
     def residuals(op: Operator, b: Array, ridge: Array | None, x: Array, y: Array) -> tuple[Array, Array]:
         r = b - op._matmat(x)
@@ -218,23 +216,19 @@ def _lstsq(
         step = la.matmul(P.matrix, step)
         return (x + op.H._matmat(step), y + step) if is_wide else (x + step, y)
 
-    def judged(x: Array, y: Array, earlier: _Round | None, iterations: Array) -> _Round:
+    def refine(s: _Round, cg: la.CGState) -> tuple[_Round, la.CGState]:
+        """Take the step that conjugate gradients have found, and start them on the new residual."""
+        step = la.cg_result(cg)
+        x, y = moved(fixed, s.x, s.y, step.x)
         gradient, r = residuals(fixed, fixed_b, fixed_ridge, x, y)
         length = la.norm(r, axis=0)
         error = _backward_error(P, gradient, x, y, r, fixed_ridge, is_wide) / eps
-        if earlier is None:
-            return _Round(
-                x, y, gradient, length, error, jnp.full_like(error, jnp.inf), iterations, jnp.int32(0)
-            )
-        return _Round(x, y, gradient, length, error, earlier.error, iterations, earlier.rounds + 1)
-
-    def refine(s: _Round) -> _Round:
         # Rounding errors in the residual are spread over all rows, so little of them lies in A's range.
-        size = la.norm(s.x, axis=0) if is_wide else la.norm(P.scales[:, None] * s.x, axis=0) + s.length
+        size = la.norm(x, axis=0) if is_wide else la.norm(P.scales[:, None] * x, axis=0) + length
         floor = eps * size * (tall.shape[1] / tall.shape[0]) ** 0.5
-        rtol = jnp.clip(jnp.nan_to_num(floor / la.norm(s.gradient, axis=0), nan=1), eps**0.5, 0.25)
-        step = solve(s.gradient, rtol, limit - s.iterations)
-        return judged(*moved(fixed, s.x, s.y, step.x), s, s.iterations + step.iterations)
+        rtol = jnp.clip(jnp.nan_to_num(floor / la.norm(gradient, axis=0), nan=1), eps**0.5, 0.25)
+        found = _Round(x, y, length, error, s.error, s.iterations + step.iterations, s.rounds + 1)
+        return found, la.start_cg(gradient, _same, rtol)
 
     def goes_on(s: _Round) -> Array:
         is_gaining = jnp.any((s.error > 1) & (s.error < s.earlier_error / 2))
@@ -244,20 +238,35 @@ def _lstsq(
 
     x = jnp.zeros((op.shape[1], b.shape[1]), b.dtype) if is_wide else la.matmul(P.matrix, P.start)
     y = jnp.zeros((op.shape[0] if is_wide else 0, b.shape[1]), b.dtype)
-    end = la.while_loop(goes_on, refine, judged(x, y, None, jnp.int32(0)))
+    iterate = la.Inner(
+        lambda s, cg: la.cg_goes_on(cg, limit - s.iterations),
+        lambda _, cg: la.cg_step(product, _same, cg),
+        _STRIDE,
+    )
+    # A round without a step comes first, so that the program judges x in a single place.
+    unknown = jnp.full(b.shape[1], jnp.inf, jnp.finfo(b.dtype).dtype)
+    example = jax.ShapeDtypeStruct((tall.shape[1], b.shape[1]), b.dtype)
+    idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda g: la.start_cg(g, _same, unknown), example))
+    start = _Round(x, y, unknown, unknown, unknown, jnp.int32(0), jnp.int32(-1))
+    end, _ = la.nested_loops(goes_on, iterate, refine, (start, idle))
 
     # One more exact step from the constant solution is the solution itself, as a function of the inputs.
     x = la.with_derivative_of(op.H._matmat(end.y), end.x) if is_wide else end.x
     step = la.implicit_solve(
         functools.partial(multiply, op, ridge),
         residuals(op, b, ridge, x, end.y)[0],
-        lambda gradient: (solve(gradient, eps ** (7 / 8), limit).x, None),
+        lambda gradient: (la.conjugate_gradients(product, gradient, _same, eps ** (7 / 8), limit).x, None),
     )[0]
     x = la.with_derivative_of(moved(op, x, end.y, step)[0], end.x) * unit
     lengths = la.norm(fixed_b, axis=0)
-    spent = tall.shape[1] + (2 * (end.iterations + end.rounds + 1) - is_wide) * b.shape[1]
+    spent = tall.shape[1] + 2 * (end.iterations + end.rounds + 1) * b.shape[1]
     residual = end.length / jnp.where(lengths == 0, 1, lengths)
-    return LeastSquares(x, jnp.all(end.error <= _ACCEPTED), residual, end.iterations, spent, P.rank)
+    converged = jnp.all(end.error <= max(_ACCEPTED, op._rounding / eps))
+    return LeastSquares(x, converged, residual, end.iterations, spent, P.rank)
+
+
+def _same(block: Array) -> Array:
+    return block
 
 
 def _backward_error(

@@ -69,7 +69,8 @@ def invert(problem: Problem, curvatures: Array) -> Inverse:
     diagonal = jnp.abs(jnp.diagonal(gram))
     lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, la.magnitude(diagonal)))
     gram = gram / lengths / lengths[:, None] + jnp.diag(diagonal == 0)
-    root = la.definite_root(gram, jnp.asarray(4 * la.epsilon(gram.dtype), gram.dtype), 16, 1e4)[0]
+    least = 4 * la.epsilon(gram.dtype)
+    root = la.definite_root(gram, jnp.asarray(least, gram.dtype), 16, 1e4 / least)[0]
     return Inverse(la.invert_upper(root) / lengths[:, None], size)
 
 

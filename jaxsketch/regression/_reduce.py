@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss, exponent
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import scale_rows
+from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.sketches import Sketch, lewis_weights, m_sketch, row_sample
 from jaxsketch.sketches._core import sketch_of
 from jaxsketch.sketches._sampling import SAMPLING_RTOL
@@ -45,4 +46,4 @@ def reduce_rows(key: Array, rows: Rows, loss: Loss, method: str, count: int) -> 
         sample = row_sample(keys[1], count, importance, p=1)
         weights = scale_weights = rows.weights[sample.indices] * sample.scales
         sketch = dataclasses.replace(sample, scales=jnp.ones_like(sample.scales))
-    return Rows(as_operator(sketch_of(sketch, rows.op)), sketch._matmat(rows.b), weights, scale_weights)
+    return Rows(from_dense(sketch_of(sketch, rows.op)), sketch._matmat(rows.b), weights, scale_weights)

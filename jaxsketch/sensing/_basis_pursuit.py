@@ -11,9 +11,10 @@ from jaxsketch._internal._checks import check_count, check_positive, check_real,
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._solution import Solution
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._columns import relative_residual
 from jaxsketch.operators._rows import dense_matrix, rough_norm, take_columns, weighted_gram
+from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.sensing._primal_dual import Pair, Pursuit, Run, iterate, start_run
 from jaxsketch.sensing._support import (
     differentiated,
@@ -169,7 +170,7 @@ def _in_eigenbasis(op: Operator, y: Array, noise: Array, rtol: Array, limit: Arr
     values, vectors = la.eigh(weighted_gram(op.H, jnp.full(op.shape[1], 1 / run.size)) / run.size)
     metric = jnp.maximum(values, 0) + 16 * la.epsilon(y.dtype) * values[-1]
     problem = problem._replace(
-        op=as_operator(la.adjoint(vectors)) @ op, y=la.inner(vectors, problem.y), metric=metric
+        op=from_dense(la.adjoint(vectors)) @ op, y=la.inner(vectors, problem.y), metric=metric
     )
     pair = problem.pair(run.answer.x, la.inner(vectors, run.answer.dual))
     run, spent = _stages(problem, start_run(pair, run.weight, 1.02 * run.size, run.iterations), limit)

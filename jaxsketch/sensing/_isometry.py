@@ -11,12 +11,13 @@ from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import check_count, check_key
 from jaxsketch._internal._public import public
-from jaxsketch.operators import Operator, as_operator
+from jaxsketch.operators import Operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array, check_adjoint, dense_matrix, take_columns
+from jaxsketch.operators.matrices._dense import from_dense
 
 _MOST_ENTRIES = 2**27
-_BATCH_ENTRIES = 2**22
+_BATCHES = la.search_batches(2**22, most_on_cpu=2**14)
 _CLIMBERS = 16
 _MOST_STEPS = 30
 
@@ -95,15 +96,11 @@ def _result(constant: Any, support: np.ndarray, is_exact: bool) -> Isometry:
 def _search(op: Operator, space: search.Space, **options: Any) -> search.Best:
     (m, n), k = op.shape, space.width
     if max(m, n) * n <= _MOST_ENTRIES:
-        return search.minimize(
-            _from_gram, space, _gram(op), batch_size=max(1, min(2**14, _BATCH_ENTRIES // k**2)), **options
-        )
+        return search.minimize(_from_gram, space, _gram(op), batch_size=_BATCHES.size(k**2), **options)
     if m * n <= _MOST_ENTRIES:
-        op = as_operator(as_array(op))
+        op = from_dense(as_array(op))
     rows = m if dense_matrix(op) is not None else max(m, n)
-    return search.minimize(
-        _from_columns, space, op, batch_size=max(1, _BATCH_ENTRIES // (k * rows)), **options
-    )
+    return search.minimize(_from_columns, space, op, batch_size=_BATCHES.size(k * rows), **options)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ from jaxsketch.sketches._core import checked, draw_seeds
 from jaxsketch.sketches._hashed import SparseSign
 
 _BUCKETS_PER_ENTRY = 16
-_SCAN = 2**16
+# Coordinates whose estimates are compared at once. More would only make the sort slower.
+_SCANNED = la.Blocks(2**16, bytes_each=256, most_elsewhere=2**22)
 
 
 @jax.tree_util.register_dataclass
@@ -190,9 +192,8 @@ def _median(values: Array) -> Array:
 @jax.jit(static_argnums=1)
 def _top(table: CountTable, k: int) -> tuple[Array, Array]:
     n, fixed = table.sketch.shape[1], lax.stop_gradient(table)
-    size = min(n, max(k, _SCAN))
 
-    def keep_largest(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+    def keep_largest(size: int, best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
         indices = start + jnp.arange(size, dtype=jnp.int32)
         sizes = jnp.where(
             _is_inside(table, indices), jnp.nan_to_num(jnp.abs(_query(fixed, indices)), nan=jnp.inf), -1
@@ -201,5 +202,10 @@ def _top(table: CountTable, k: int) -> tuple[Array, Array]:
         return (sizes, jnp.concatenate([best[1], indices])[places]), None
 
     nothing = jnp.full(k, -1, table.counts.dtype), jnp.zeros(k, jnp.int32)
-    indices = la.scan(keep_largest, nothing, jnp.arange(0, n, size, dtype=jnp.int32))[0][1]
+
+    def scanned(size: int) -> Array:
+        starts = jnp.arange(0, n, size := max(k, size), dtype=jnp.int32)
+        return la.scan(partial(keep_largest, size), nothing, starts)[0][1]
+
+    indices = _SCANNED.run(scanned, n)
     return indices, _query(table, indices)

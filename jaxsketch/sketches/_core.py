@@ -11,14 +11,23 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_data, as_float_array, is_array_like
-from jaxsketch._internal._checks import check_count, check_dtype, check_key, is_array, is_sparse, is_traced
+from jaxsketch._internal._checks import (
+    check_count,
+    check_dtype,
+    check_key,
+    is_array,
+    is_sparse,
+    is_traced,
+    working_dtype,
+)
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators.functions._parameters import split
-from jaxsketch.operators.matrices._sparse import Entries, _Sparse, sparse_entries
+from jaxsketch.operators.matrices._dense import as_matrix
+from jaxsketch.operators.matrices._sparse import Entries, SparseOperator, sparse_entries
 
 
 @pytree
@@ -41,8 +50,13 @@ class Sketch(Operator):
     def dtype(self) -> np.dtype:
         return self.own_dtype
 
+    @property
+    def _takes_half(self) -> bool:
+        """Whether `_apply_rows` multiplies a block of bfloat16 as it is."""
+        return False
+
     def _apply_rows(self, block: Array, start: Array) -> Array:
-        """S[:, start : start + len(block)] @ block, for a real block and in its dtype."""
+        """S[:, start : start + len(block)] @ block, for a real block and in its precision."""
         raise NotImplementedError
 
     def _apply_entries(self, entries: Entries) -> Array:
@@ -85,9 +99,9 @@ class Sketch(Operator):
                     f"The pytree has {size} parameters, but the sketch is for n={self.shape[1]}."
                 )
             return _of_leaves(self, leaves)
-        if not is_sparse(other):
+        if not is_sparse(other) and not la.stays_half(other):
             return super().__matmul__(as_data("A", other) if is_array_like(other) else other)
-        if other.shape[0] != self.shape[1]:
+        if other.shape[:1] != self.shape[1:]:
             raise ValueError(
                 f"Cannot multiply shapes {self.shape} and {other.shape}: the inner sizes differ."
             )
@@ -106,7 +120,7 @@ class Sketch(Operator):
             >>> print(jnp.allclose(S.apply_rows(A[:7], 0) + S.apply_rows(A[7:], 7), S @ A))
             True
         """
-        rows = rows if is_sparse(rows) else as_data("rows", rows)
+        rows = rows if is_sparse(rows) else as_matrix("rows", rows)
         if rows.ndim not in (1, 2):
             raise ValueError(f"rows has shape {rows.shape}; pass a vector or a matrix.")
         first = 0 if is_traced(start) else check_count("start", start, 0)
@@ -115,7 +129,8 @@ class Sketch(Operator):
                 f"{rows.shape[0]} rows from start={first} pass the end of a sketch for {self.shape[1]} rows."
             )
         matrix = rows if rows.ndim == 2 else rows.reshape((rows.shape[0], 1))
-        share = _share(self, sparse_entries(matrix) if is_sparse(rows) else matrix, start)
+        with la.rounding_vectors():
+            share = _share(self, sparse_entries(matrix) if is_sparse(rows) else matrix, start)
         return share if rows.ndim == 2 else share[:, 0]
 
     def __repr__(self) -> str:
@@ -176,7 +191,7 @@ def _promoted(sketch: Sketch, values: Array) -> Array:
 
 def _by_parts(apply: Any, block: Array, rows: int) -> Array:
     if not block.size:
-        return jnp.zeros((rows, block.shape[1]), block.dtype)
+        return jnp.zeros((rows, block.shape[1]), working_dtype(block.dtype))
     if jnp.iscomplexobj(block):
         return lax.complex(*jnp.split(apply(jnp.hstack([block.real, block.imag])), 2, axis=1))
     return apply(block)
@@ -184,7 +199,7 @@ def _by_parts(apply: Any, block: Array, rows: int) -> Array:
 
 def _rows_share(sketch: Sketch, rows: Array, start: Array) -> Array:
     def own(rows: Array, first: Array | int, sketch: Sketch, start: Array) -> Array:
-        block = _promoted(sketch, rows)
+        block = rows if sketch._takes_half and rows.dtype == jnp.bfloat16 else _promoted(sketch, rows)
         return _by_parts(lambda part: sketch._apply_rows(part, start + first), block, sketch.shape[0])
 
     mesh = la.mesh_of(rows)
@@ -243,6 +258,6 @@ def sketch_of(sketch: Sketch, op: Operator) -> Array:
     matrix = dense_matrix(op)
     if matrix is not None:
         return sketch._matmat(matrix)
-    if isinstance(op, _Sparse):
+    if isinstance(op, SparseOperator):
         return _share(sketch, op.entries, jnp.int32(0))
     return map_columns(op, lambda columns, _: sketch._matmat(columns).T).T

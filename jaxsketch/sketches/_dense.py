@@ -1,6 +1,7 @@
 """Sketches without zeros. Their columns are drawn when needed, a chunk at a time."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch._internal._checks import working_dtype
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators._core import Operator
@@ -15,8 +17,7 @@ from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.matrices._sparse import Entries
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
-_CHUNK_ENTRIES = 2**21
-_HELD_ENTRIES = 2**26
+_CHUNKS = la.Blocks(2**21, bytes_each=4)
 
 
 @pytree
@@ -24,6 +25,14 @@ class DenseSketch(Sketch):
     seed: Array
 
     _has_fast_transform = False
+
+    @property
+    def _takes_half(self) -> bool:
+        return self.dtype == jnp.float32 and la.may_round()
+
+    @property
+    def _coarseness(self) -> float:
+        return la.coarseness(self.dtype)
 
     def _columns(self, positions: Array, dtype: Any) -> Array:
         """These columns of S, as rows."""
@@ -34,42 +43,56 @@ class DenseSketch(Sketch):
             self.seed, positions.astype(jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
         )
 
-    @property
-    def _chunk(self) -> int:
-        return max(1, _CHUNK_ENTRIES // self.shape[0])
+    def _in_chunks(self, work: Callable[[int], Array], count: int, values: Array) -> Array:
+        """`work(columns of S at once)`. Each meets a row of these values."""
+        entries = self.shape[0] + math.prod(values.shape[1:])
+        return _CHUNKS.run(work, count, entries * max(1, values.dtype.itemsize // 4))
 
     def _apply_rows(self, block: Array, start: Array) -> Array:
-        count = -(-len(block) // self._chunk)
-        size = -(-len(block) // count)
+        dtype, inner = working_dtype(block.dtype), la.data_inner if la.may_round() else la.inner
 
-        def add(total: Array, first: Array) -> Array:
-            # The last chunk overlaps the one before it, since padding would copy the block.
-            at = jnp.minimum(first, len(block) - size)
-            positions = at + jnp.arange(size, dtype=jnp.int32)
-            rows = jnp.where(positions[:, None] >= first, lax.dynamic_slice_in_dim(block, at, size), 0)
-            return total + la.inner(self._columns(start + positions, block.dtype), rows)
+        def product(most: int) -> Array:
+            count = -(-len(block) // most)
+            size = -(-len(block) // count)
 
-        zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
-        return accumulate(add, zeros, (jnp.arange(count, dtype=jnp.int32) * size,))
+            def add(total: Array, first: Array) -> Array:
+                # The last chunk overlaps the one before it, since padding would copy the block.
+                at = jnp.minimum(first, len(block) - size)
+                positions = at + jnp.arange(size, dtype=jnp.int32)
+                rows = jnp.where(positions[:, None] >= first, lax.dynamic_slice_in_dim(block, at, size), 0)
+                return total + inner(self._columns(start + positions, dtype), rows)
+
+            zeros = jnp.zeros((self.shape[0], block.shape[1]), dtype)
+            return accumulate(add, zeros, (jnp.arange(count, dtype=jnp.int32) * size,))
+
+        return self._in_chunks(product, len(block), block)
 
     def _apply_entries(self, entries: Entries) -> Array:
         def add(total: Array, values: Array, rows: Array, columns: Array) -> Array:
             return total.at[columns].add(values[:, None] * self._columns(rows, values.dtype))
 
-        zeros = jnp.zeros((entries.shape[1], self.shape[0]), entries.values.dtype)
-        return accumulate(
-            add, zeros, la.in_chunks(self._chunk, entries.values, entries.rows, entries.columns)
-        ).T
+        def product(size: int) -> Array:
+            zeros = jnp.zeros((entries.shape[1], self.shape[0]), entries.values.dtype)
+            return accumulate(add, zeros, la.in_chunks(size, entries.values, entries.rows, entries.columns)).T
+
+        return self._in_chunks(product, len(entries.values), entries.values)
 
     def _apply_adjoint(self, block: Array) -> Array:
-        rows = jax.checkpoint(lambda at: la.matmul(self._columns(at, block.dtype), block), prevent_cse=False)
-        (positions,) = la.in_chunks(self._chunk, jnp.arange(self.shape[1], dtype=jnp.int32))
-        return lax.map(rows, positions).reshape(-1, block.shape[1])[: self.shape[1]]
+        def rows(positions: Array) -> Array:
+            return la.matmul(self._columns(positions, block.dtype), block)
+
+        def product(size: int) -> Array:
+            (positions,) = la.in_chunks(size, jnp.arange(self.shape[1], dtype=jnp.int32))
+            chunks = lax.map(jax.checkpoint(rows, prevent_cse=False), positions)
+            return chunks.reshape(-1, block.shape[1])[: self.shape[1]]
+
+        return self._in_chunks(product, self.shape[1], block)
 
 
 def held(op: Operator, dtype: Any) -> Operator:
     """A sketch that would draw its entries for each of many products, as an array if they fit."""
-    if not isinstance(op, DenseSketch) or op._has_fast_transform or math.prod(op.shape) > _HELD_ENTRIES:
+    most = la.share_of_budget(1 / 4, bytes_each=4)
+    if not isinstance(op, DenseSketch) or op._has_fast_transform or math.prod(op.shape) > most:
         return op
     return from_dense(
         op._columns(jnp.arange(op.shape[1], dtype=jnp.int32), jnp.result_type(op.dtype, dtype)).T

@@ -56,8 +56,12 @@ class Folded(HashedSketch):
         scattered = self._scatter(jnp.concatenate(parts), jnp.int32(0))
         if self.shape[0] < _FEWEST_ROWS:
             return scattered
-        # The transpose of the loop would copy the input at each step.
-        return la.with_derivative_of(scattered, self._fold(lax.stop_gradient(parts)))
+        # The transpose of the loop would copy the input at each step. A GPU's scatter is one kernel, whose
+        # neighbouring threads write neighbouring buckets.
+        return la.by_platform(
+            gpu=lambda: scattered,
+            default=lambda: la.with_derivative_of(scattered, self._fold(lax.stop_gradient(parts))),
+        )
 
     def _times_rows(self, rows: Any) -> Array:
         if is_sparse(rows) or rows.ndim == 1 or la.mesh_of(rows):

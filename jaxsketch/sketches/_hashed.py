@@ -17,8 +17,7 @@ from jaxsketch.operators.matrices._sparse import Entries, group
 from jaxsketch.operators.matrices._sparse_product import Pattern, sparse_product
 from jaxsketch.sketches._core import Sketch, accumulate, checked, draw_seeds
 
-# Few enough that their places stay in the cache.
-_CHUNK_ENTRIES = 2**17
+_CHUNKS = la.Blocks(2**17)
 # Up to this many nonzeros are kept in the order of the rows, which makes a product several times as fast.
 _MOST_STORED = 2**24
 _TPU_LANES = 128
@@ -86,9 +85,11 @@ class HashedSketch(Sketch):
             rows, signs = self._places(positions)
             return total.at[rows, columns[:, None]].add(signs * (values * self._scale)[:, None])
 
-        zeros = jnp.zeros((self.shape[0], entries.shape[1]), entries.values.dtype)
-        size = _CHUNK_ENTRIES // self.nonzeros
-        return accumulate(add, zeros, la.in_chunks(size, entries.values, entries.rows, entries.columns))
+        def product(size: int) -> Array:
+            zeros = jnp.zeros((self.shape[0], entries.shape[1]), entries.values.dtype)
+            return accumulate(add, zeros, la.in_chunks(size, entries.values, entries.rows, entries.columns))
+
+        return _CHUNKS.run(product, len(entries.values), self.nonzeros)
 
     def _apply_adjoint(self, block: Array) -> Array:
         return self._stored_or(self._gather, block, transpose=False)

@@ -36,7 +36,8 @@ from jaxsketch.sketches._occupancy import (
 )
 
 # So many digits below 256 cannot overflow a sum.
-_CHUNK_ENTRIES = 2**20
+_MOST_SUMMED = 2**20
+_CHUNKS, _ESTIMATES = la.Blocks(_MOST_SUMMED), la.Blocks(2**24, most_on_cpu=256)
 _MOST_ROWS = 2**27
 
 
@@ -257,10 +258,13 @@ def _sketch(
             sums = sums.at[:, rows, chunk[2]].add(digits[..., 0], mode="drop")
         return field._add(total, field._from_sums(sums)), None
 
-    # A chunk costs a pass over the sketch, so it should not be much smaller.
-    size = max(_CHUNK_ENTRIES // block.shape[1], min(S.shape[0], _CHUNK_ENTRIES)) // S.repetitions
-    chunks = la.in_chunks(size, indices, block, *(() if columns is None else (columns,)))
-    apart = la.scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
+    def in_chunks(most: int) -> Array:
+        # A chunk costs a pass over the sketch, so it should not be much smaller.
+        size = min(max(most, S.shape[0]), _MOST_SUMMED) // S.repetitions
+        chunks = la.in_chunks(size, indices, block, *(() if columns is None else (columns,)))
+        return la.scan(add, jnp.zeros((S.shape[0], width), jnp.int32), chunks)[0]
+
+    apart = _CHUNKS.run(in_chunks, len(block) * S.repetitions, block.shape[1])
     # A level also holds all that the deeper ones hold.
     by_level = apart.reshape(S.repetitions, S.levels, S.buckets * width)
     nested = field._from_sums(lax.cumsum(field._digits(by_level), 2, reverse=True)).reshape(apart.shape)
@@ -277,5 +281,7 @@ def _estimate(S: L0Sketch, sketched: Array) -> Estimate:
         stderr = median_stderr(stderr, S.repetitions)
         return jnp.where(is_defined, value.round(), jnp.nan), jnp.where(is_defined, stderr, jnp.nan)
 
-    value, stderr = single(sketched) if sketched.ndim == 1 else lax.map(single, sketched.T, batch_size=256)
+    value, stderr = (
+        single(sketched) if sketched.ndim == 1 else _ESTIMATES.map(single, sketched.T, len(sketched))
+    )
     return Estimate(value, stderr, jnp.int32(0), jnp.isfinite(value).all(), jnp.int32(MANY_SAMPLES))

@@ -9,7 +9,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import as_array
-from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse import SparseOperator
 from jaxsketch.operators.matrices._sparse_product import row_product
 from jaxsketch.sketches._core import draw_seeds, sketch_of
 from jaxsketch.sketches._hashed import HashedSketch, signs_of
@@ -40,6 +40,9 @@ class _Rotations(HashedSketch):
         return length * jnp.arange(self.nonzeros, dtype=jnp.int32) + rows, signs_of(self._bits(positions)[0])
 
     def _apply(self, block: Array) -> Array:
+        return la.by_platform(block, cpu=self._by_rows, default=super()._apply)
+
+    def _by_rows(self, block: Array) -> Array:
         (m, n), length = self.shape, self.shape[0] // self.nonzeros
         runs = jnp.arange(-(-n // length), dtype=jnp.int32)
         shifts = lax.optimization_barrier(self._shifts(runs)).T[:, None, :]
@@ -54,7 +57,7 @@ class _Rotations(HashedSketch):
 def embedding_rows(op: Operator, effort: float) -> int:
     """Rows whose factorization costs about as much as `effort` products, from 4 to 64 for each column."""
     n, d = op.shape
-    work = len(op.values) + n if isinstance(op, _Sparse) else n * d
+    work = len(op.values) + n if isinstance(op, SparseOperator) else n * d
     rows = min(n, max(_FEWEST_ROWS, 4 * d, min(64 * d, int(effort * work / max(1, d) ** 2))))
     check_embedding(op, rows)
     return rows
@@ -100,7 +103,7 @@ def whiten(A: Array, b: Array, ridge: Array | None = None, rcond: Array | float 
     factor, rotated = both[:, :d], both[:, d:]
     scales = la.norm(factor, axis=0)
     scales = jnp.where(scales == 0, 1, scales)
-    left, values, right = la.dense_svd(factor / scales)
+    left, values, right = la.square_svd(factor / scales)
     is_kept = values > (RANK_TOLERANCE * la.epsilon(A.dtype) if rcond is None else rcond) * values[0]
     vectors = la.adjoint(right) / scales[:, None]
     matrix = vectors * jnp.where(is_kept, 1 / values, 0)

@@ -17,6 +17,8 @@ from jaxsketch.operators._blocks import block_width
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators.tracing._program import stage
 
+_BATCHES = la.Blocks(2**24, most_on_cpu=128)
+
 
 @public
 def mean_width(
@@ -61,8 +63,10 @@ def _mean_width(
             jnp.ptp(data._matmat(g)) if support is None else support(data, g[:, 0]) + support(data, -g[:, 0])
         )
 
-    batch = min(count, block_width(data) if support is None else max(1, min(128, 2**24 // n)))
-    widths = lax.map(width, jax.random.split(key, count), batch_size=batch)
+    keys = jax.random.split(key, count)
+    widths = (
+        la.in_batches(width, keys, block_width(data)) if support is None else _BATCHES.map(width, keys, n)
+    )
     value = jnp.mean(widths)
     stderr = lax.stop_gradient(la.norm(widths - value)) / math.sqrt(count * (count - 1))
     return Estimate(value, stderr, jnp.int32(count), jnp.isfinite(value), jnp.int32(count - 1))

@@ -130,7 +130,7 @@ def precondition(
         shifts = shift * scales**2
         levels = jnp.maximum(remainder + shifts, noise)
         whitened = la.orthonormalize(basis_key, factor * lax.rsqrt(levels)[:, None])
-        rotation, lengths, _ = la.dense_svd(whitened.r * whitened.scales)
+        rotation, lengths, _ = la.square_svd(whitened.r * whitened.scales)
         eigenvalues = jnp.maximum(lengths**2 + jnp.mean(shifts / levels), 1)
         built = Preconditioner(
             scales=scales * lax.rsqrt(levels),
@@ -140,7 +140,9 @@ def precondition(
             noise=noise * jnp.mean(1 / levels),
             num_matvecs=plain.num_matvecs,
         )
-        return la.when(jnp.isfinite(lengths[0]), lambda: built, plain)._replace(num_matvecs=jnp.int32(rank))
+        return la.when(jnp.isfinite(lengths[0]), lambda: built, plain, is_cheap=True)._replace(
+            num_matvecs=jnp.int32(rank)
+        )
 
     if not is_optional or rank <= _TRIAL_PROBES:
         return build(scaled(probes))

@@ -108,7 +108,7 @@ def _solve(
 
 
 def _tolerances(op: Operator) -> tuple[float, float]:
-    return la.epsilon(op.dtype) ** 0.75, la.epsilon(op.dtype) ** 0.5
+    return la.epsilon(op.dtype) ** 0.75, max(la.epsilon(op.dtype), op._rounding) ** 0.5
 
 
 def _limit(op: Operator) -> int:
@@ -135,7 +135,8 @@ def solve_with(
     x, iterations = la.implicit_solve(partial(shifted_product, op, shift), b, iterate)
     fixed_x, b = lax.stop_gradient((x, b))
     lengths = la.norm(b, axis=0)
-    residual = la.norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
+    with la.full_precision():
+        residual = la.norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
     spent = S.num_matvecs + (iterations + 1) * b.shape[1]
     return Solution(x, jnp.all(residual <= accepted), residual, iterations, spent)
 

@@ -1,8 +1,10 @@
 """MinHash sketches of reads: for each of several hash functions, the k-mer of least hash and its place."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +19,7 @@ from jaxsketch.strings.alignment._smith_waterman import Pairs
 NUM_HASHES = 16
 _PLACES, _LONGEST_KMER = 2**15, 48
 _BASE, _NONE = np.uint32(0x9E3779B1), np.uint32(2**32 - 1)
-_SYMBOLS_IN_BLOCK = 2**17
+_SYMBOLS = la.Blocks(2**17, bytes_each=32, most_elsewhere=2**14)
 
 
 class Sketch(NamedTuple):
@@ -54,7 +56,7 @@ def sketch(
             np.concatenate(part).T[: len(numbers)] for part in zip(*found, strict=True)
         )
 
-    list(in_threads(work, blocks_by_width(np.minimum(ragged.lengths, _PLACES), _SYMBOLS_IN_BLOCK)))
+    list(in_threads(work, blocks_by_width(np.minimum(ragged.lengths, _PLACES), _SYMBOLS)))
     return Sketch(kmers, places, k)
 
 
@@ -91,18 +93,23 @@ def minhash(symbols: Array, k: Array, factors: Array, is_two_way: Array) -> tupl
         ahead, back, is_whole, power = carry
         here = lax.dynamic_slice_in_dim(symbols, t, width, 1, allow_negative_indices=False)
         own, other = here.astype(jnp.uint32)
-        return ahead * _BASE + own, back + other * power, is_whole & (here[0] >= 0), power * _BASE
+        longer = ahead * _BASE + own, back + other * power, is_whole & (here[0] >= 0), power * _BASE
+        return la.by_platform(gpu=lambda: la.select(t < k, longer, carry), default=lambda: longer)
 
     zeros = jnp.zeros((width, symbols.shape[2]), jnp.uint32)
-    ahead, back, is_whole, _ = la.fori_loop(
-        jnp.int32(0), k, extend, (zeros, zeros, zeros == 0, jnp.uint32(1))
+    ahead, back, is_whole, _ = la.bounded_loop(
+        k, _LONGEST_KMER, extend, (zeros, zeros, zeros == 0, jnp.uint32(1))
     )
     is_reversed = is_two_way & (back < ahead)
     kmers = jnp.where(is_reversed, back, ahead) + _BASE
     kmers = (kmers ^ kmers >> 15) * np.uint32(0x85EBCA6B)
     kmers = (kmers ^ kmers >> 13) & ~np.uint32(1)
     places = jnp.where(is_whole, jnp.arange(width, dtype=jnp.uint32)[:, None], _NONE)
-    least = lax.map(lambda factor: (kmers * factor & ~np.uint32(_PLACES - 1) | places).min(0), factors)
+
+    def least_of(factor: Array) -> Array:
+        return (kmers * factor & ~np.uint32(_PLACES - 1) | places).min(0)
+
+    least = la.by_platform(factors, cpu=partial(lax.map, least_of), default=jax.vmap(least_of))
     chosen = (least % _PLACES).astype(jnp.int32)
     kmers = jnp.take_along_axis(kmers | is_reversed, chosen, axis=0, mode="clip")
     return kmers, jnp.where(least == _NONE, -1, chosen).astype(jnp.int16)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array, check_indices
 from jaxsketch._internal._checks import is_traced
 from jaxsketch._internal._public import public
@@ -16,6 +17,8 @@ from jaxsketch.strings._reads import Reads, check_reads, check_same_alphabet
 from jaxsketch.strings._soft import Strings, as_pattern, by_position, check_strings, dimensions, flat
 
 _ROUNDING = 1e-3
+
+_COMPARED = la.Blocks(2**26, bytes_each=4, most_on_cpu=64)
 
 
 @pytree
@@ -110,7 +113,7 @@ def _total_variation(a: Reads, p: Array, b: Reads, q: Array) -> Array:
 
     rows = jnp.concatenate([padded(a), padded(b)])
     # Each string goes to the place of its first copy.
-    places = jax.lax.map(lambda row: jnp.argmax((rows == row).all(1)), rows, batch_size=64)
+    places = _COMPARED.map(lambda row: jnp.argmax((rows == row).all(1)), rows, rows.size)
     return abs(jax.ops.segment_sum(jnp.concatenate([p, -q]), places, len(rows))).sum() / 2
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsketch.strings._reads import UNKNOWN, Alphabet, Reads, complements, is_inside
 
-_SYMBOLS_IN_CACHE = 2**16
+_SYMBOLS_IN_CACHE = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +35,13 @@ class RaggedReads:
 
     def rows(self, numbers: np.ndarray, width: int, first: np.ndarray | int = 0) -> np.ndarray:
         """(reads, width) symbols, from each read's place `first` on. Outside it they are unknown."""
-        places = np.arange(width, dtype=np.int32) + np.asarray(first, np.int32)[..., None]
-        found = self.symbols.take(self.starts[numbers, None] + places, mode="clip")
-        found[(places < 0) | (places >= self.lengths[numbers, None])] = UNKNOWN
+        first = np.broadcast_to(first, np.shape(numbers)).astype(np.int64)
+        found = windows(self.symbols, self.starts[numbers] + first, width)
+        # An unknown symbol has all its bits set.
+        edges = np.repeat(np.array([UNKNOWN, 0, UNKNOWN], found.dtype), width)
+        found |= windows(edges, 2 * width - np.clip(self.lengths[numbers] - first, 0, width), width)
+        if first.min(initial=0) < 0:
+            found |= windows(edges, width + np.clip(first, -width, 0), width)
         return found
 
     def taken(
@@ -52,24 +56,21 @@ class RaggedReads:
         spans = np.stack([0 * whole, whole], 1) if spans is None else spans
         reverse_complemented = np.zeros(len(whole), bool) if is_reversed is None else is_reversed
         lengths = np.maximum(spans[:, 1] - spans[:, 0], 0).astype(np.int32)
-        symbols, qualities = [], [] if self.qualities is None else [self.qualities[:0]]
-        # Each read is taken from its place `first` on, in steps of 1 or −1.
-        steps = np.where(reverse_complemented, -1, 1)
-        first = self.starts[numbers] + np.where(reverse_complemented, whole - 1 - spans[:, 0], spans[:, 0])
-        for part in slices_of(lengths, _SYMBOLS_IN_CACHE):
-            own = lengths[part]
-            begins = np.cumsum(own) - own
-            places = np.repeat(steps[part], own) * np.arange(own.sum())
-            places += np.repeat(first[part] - steps[part] * begins, own)
-            if ((spans[part, 0] < 0) | (spans[part, 1] > whole[part])).any():
-                inner = places - np.repeat(self.starts[numbers[part]], own)
-                places[(inner < 0) | (inner >= np.repeat(whole[part], own))] = -1
-            symbols.append(found := self.symbols[places])
-            if reverse_complemented[part].any():
-                np.copyto(
-                    found, complements(self.alphabet)[found], where=np.repeat(reverse_complemented[part], own)
-                )
-            qualities += [] if self.qualities is None else [self.qualities[places]]
+        symbols: list[np.ndarray] = []
+        qualities = [] if self.qualities is None else [self.qualities[:0]]
+        first = np.where(reverse_complemented, whole - spans[:, 0], spans[:, 0])
+        scores = dataclasses.replace(self, symbols=self.symbols if self.qualities is None else self.qualities)
+        for part in _tables_of(lengths):
+            flips, is_used = (
+                reverse_complemented[part],
+                np.arange(width := lengths[part].max()) < lengths[part, None],
+            )
+            for source, pieces in ((self, symbols), (scores, qualities))[: 1 + (self.qualities is not None)]:
+                table = source.rows(numbers[part], width, first[part] - flips * width)
+                if flips.any():
+                    turned = table[flips, ::-1]
+                    table[flips] = complements(self.alphabet).take(turned) if source is self else turned
+                pieces.append(table[is_used])
         return _ragged(symbols, qualities, lengths, self.alphabet, is_open)
 
     def known(self) -> np.ndarray:
@@ -81,13 +82,18 @@ class RaggedReads:
         """A 64-bit hash of each read."""
         factors = np.random.default_rng(0).integers(2**64, size=self.lengths.max(initial=0), dtype=np.uint64)
         found = [np.zeros(0, np.uint64)]
-        for part in slices_of(self.lengths, _SYMBOLS_IN_CACHE):
-            own = self.lengths[part]
-            ends = np.cumsum(own)
-            places = np.arange(ends[-1]) - np.repeat(ends - own, own)
-            terms = (self.symbols[self.starts[part][0] :][: ends[-1]].astype(np.uint64) + 2) * factors[places]
-            sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(terms)])
-            found.append(sums[ends] - sums[ends - own])
+        for part in _tables_of(self.lengths):
+            table = self.rows(np.arange(part.start, part.stop), width := self.lengths[part].max())
+            is_used = np.arange(width) < self.lengths[part, None]
+            found.append(
+                np.einsum(
+                    "ij,j",
+                    (table + np.int32(2)) * is_used,
+                    factors[:width],
+                    dtype=np.uint64,
+                    casting="unsafe",
+                )
+            )
         return np.concatenate(found)
 
     def as_reads(self) -> Reads:
@@ -133,6 +139,28 @@ def joined(parts: Sequence[RaggedReads]) -> RaggedReads:
         np.concatenate([getattr(ragged, name) for ragged in parts]) for name in ("lengths", "is_open")
     )
     return _ragged([ragged.symbols[:-1] for ragged in parts], qualities, lengths, parts[0].alphabet, is_open)
+
+
+def windows(flat: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
+    """`flat[start : start + width]` for each, as rows. Beyond its ends it repeats them."""
+    if len(flat) <= max(width, 1):
+        flat = np.pad(flat, (0, width), "edge")
+    inside, room = starts.clip(0, len(flat) - width), len(flat) - width + 1
+    found = np.ndarray((room, width), flat.dtype, flat, strides=flat.strides * 2)[inside]
+    if (is_cut := inside != starts).any():
+        found[is_cut] = flat.take(starts[is_cut, None] + np.arange(width), mode="clip")
+    return found
+
+
+def _tables_of(lengths: np.ndarray) -> Iterator[slice]:
+    """Consecutive reads that fill a small table, even when they are padded to the longest."""
+    waiting = list(slices_of(lengths, _SYMBOLS_IN_CACHE))[::-1]
+    while waiting:
+        part = waiting.pop()
+        if (count := part.stop - part.start) > 1 and count * int(lengths[part].max()) > 4 * _SYMBOLS_IN_CACHE:
+            waiting += [slice(part.start + count // 2, part.stop), slice(part.start, part.start + count // 2)]
+        else:
+            yield part
 
 
 def slices_of(sizes: np.ndarray, most: int) -> Iterator[slice]:

@@ -482,7 +482,7 @@ add("kernel_vector", lambda key, A: lb.kernel_vector(A), WIDE, "vector", 0, Fals
 
 # These run on the host, so none of the grid applies. Each has its own tests.
 ON_THE_HOST = """
-    available find use GF combinations product minimize
+    available find use memory_budget shard_rows GF combinations product minimize
     read_clusters read_graph read_matrix read_sequences FileFormatError.describe
     gordon_rows jl_rows projection_cost_rows subspace_rows stable_quantile guarantee
     rip_constant rip_lower_bound

@@ -7,7 +7,8 @@ from jaxsketch._internal._public import public
 from tests.grid.cases import CASES, ON_THE_HOST
 
 WITHOUT_JAX = """
-    available devices.find devices.use GF combinations product Arithmetic.power
+    available devices.find devices.use devices.memory_budget operators.shard_rows
+    GF combinations product Arithmetic.power
     io.read_clusters io.read_graph io.read_matrix io.read_sequences FileFormatError.describe
     gordon_rows jl_rows projection_cost_rows sketches.subspace_rows sketches.stable_quantile guarantee
 """

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 from scipy import linalg
 
-from jaxsketch import as_operator, sketches
-from jaxsketch.sketches import _dense, _hadamard, _hashed, _whiten
+from jaxsketch import as_operator, devices, sketches
+from jaxsketch.sketches import _hashed, _whiten
 from tests.helpers import assert_close, keys, random_matrix, working_bytes
 
 M, N = 12, 70
@@ -38,11 +38,9 @@ def products(S, block, sparse):
 
 @pytest.mark.thorough(but=["gaussian"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_whole_blocks_and_sparse_input_agree_and_keep_float32(key, kind, x64, monkeypatch):
-    monkeypatch.setattr(_dense, "_CHUNK_ENTRIES", 16 * M)
-    monkeypatch.setattr(_hadamard, "_CHUNK_ENTRIES", 1024)
-    monkeypatch.setattr(_hashed, "_CHUNK_ENTRIES", 100)
-    dense, results = products(KINDS[kind](key, M, N), A, BCOO.from_scipy_sparse(sp.coo_array(A)))
+def test_whole_blocks_and_sparse_input_agree_and_keep_float32(key, kind, x64):
+    with devices.memory_budget(64 * M):
+        dense, results = products(KINDS[kind](key, M, N), A, BCOO.from_scipy_sparse(sp.coo_array(A)))
     for result in results:
         assert result.dtype == dense.dtype == np.float32
         assert_close(result, np.asarray(dense) @ A)

@@ -14,7 +14,7 @@ from jaxsketch._internal._precision import is_narrowed, offset_columns
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._input import Observed, as_table
 from jaxsketch.lowrank._table import Listed, Table
-from jaxsketch.operators.matrices._sparse_product import Pattern, row_indices
+from jaxsketch.operators.matrices._sparse_product import Pattern
 
 # Rows or columns without entries are left out of a list's fit if they are this share of all.
 _MOSTLY_EMPTY = 1 / 4
@@ -132,7 +132,7 @@ def compacted(table: Table) -> tuple[Table, tuple[Array | None, Array | None]]:
     """A list without its empty rows and columns, but for one at each end; and where each has gone."""
     if not isinstance(table, Listed) or any(map(is_traced, table.pattern)):
         return table, (None, None)
-    pattern = Pattern(*map(np.asarray, table.pattern))  # type: ignore[arg-type]
+    pattern = jax.tree.map(np.asarray, table.pattern)
     parts: Any = [pattern.starts, pattern.transposed_starts], [pattern.transposed_indices, pattern.indices]
     places: Any = [None, None]
     for side, (starts, members) in enumerate(zip(*parts, strict=True)):
@@ -146,8 +146,8 @@ def compacted(table: Table) -> tuple[Table, tuple[Array | None, Array | None]]:
     indices = starts, columns, transposed_starts, rows, pattern.transposed_order
     pattern = Pattern(*(jnp.asarray(index, jnp.int32) for index in indices))
     shape = len(starts) - 1, len(transposed_starts) - 1
-    rows = row_indices(pattern.starts, len(columns))
-    return Listed(table.values, None, rows, pattern.indices, pattern, shape), jax.tree.map(
+    pattern = pattern._replace(rows=pattern.row_indices)
+    return Listed(table.values, None, pattern.row_indices, pattern.indices, pattern, shape), jax.tree.map(
         jnp.asarray, tuple(places)
     )
 

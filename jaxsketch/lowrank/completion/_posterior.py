@@ -24,7 +24,7 @@ _LEAST_STRENGTH, _MOST_STRENGTH = 10, 1000
 _LEAST_NOISE, _LEAST_VARIANCE = 32, 256
 # A fit of exact data never stops moving by about so many rounding errors.
 _JITTER = 512
-_CHUNK_ENTRIES, _MOST_UNROLLED = 2**17, 18
+_CHUNKS, _MOST_UNROLLED = la.Blocks(2**17, bytes_each=64), 18
 # A component is in use if the means make up this share of its variance.
 _IN_USE = 0.2
 # XLA would compute these again within each of their uses.
@@ -132,11 +132,15 @@ def updated(table: Table, weights: Array, sides: Sides, side: int) -> Update:
     sums = table.times(weights, other.precisions * other.moments, side)
     targets = table.times(weights * table.filled, other.precisions * other.extended, side)
     squares = table.times(weights * table.filled**2, other.precisions[None], side)[0]
-    chunks = la.in_chunks(_CHUNK_ENTRIES // size**2, sums.T, targets.T, squares, own.precisions, own.means.T)
-    count = table.shape[side]
-    means, covariances, squares, movement = (
-        part.reshape(-1, *part.shape[2:])[:count].T for part in lax.map(regress, chunks)
-    )
+    rows, count = (sums.T, targets.T, squares, own.precisions, own.means.T), table.shape[side]
+
+    def in_chunks(most: int) -> list[Array]:
+        return [
+            part.reshape(-1, *part.shape[2:])[:count].T
+            for part in lax.map(regress, la.in_chunks(most, *rows))
+        ]
+
+    means, covariances, squares, movement = _CHUNKS.run(in_chunks, count, size**2)
     # The squares are a difference of long sums, and no more accurate than those.
     floor = eps * (_LEAST_NOISE + jnp.sqrt(table.counts(side))) * sums[0]
     new = dataclasses.replace(own, means=means, covariances=covariances)

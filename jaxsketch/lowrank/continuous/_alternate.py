@@ -4,6 +4,8 @@ The width follows the movement of the fit. Were it narrowed faster, residuals th
 get such weights that they pin the factors, and plain alternation would stall at a point that is no minimum.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -36,6 +38,21 @@ def begin(factors: Factors, width: Array) -> Run:
     return Run(factors, width, jnp.int32(0), jnp.bool_(False))
 
 
+class Moving(NamedTuple):
+    run: Run
+    velocity: Factors
+    streak: Array  # rounds with momentum
+
+
+def at_rest(run: Run) -> Moving:
+    still = jax.tree.map(jnp.zeros_like, run.factors)
+    return Moving(run._replace(converged=jnp.bool_(False)), still, jnp.zeros_like(run.width))
+
+
+def goes_on(state: Moving, limit: Array) -> Array:
+    return ~state.run.converged & (state.run.iterations < limit) & jnp.isfinite(state.run.width)
+
+
 @compiled("sides")
 def alternate(
     table: Table,
@@ -47,15 +64,21 @@ def alternate(
     sides: tuple[int, ...] = (0, 1),
 ) -> Run:
     """Go on from `start`, for a problem of unit scale, until it has `limit` iterations in all."""
-    dtype = start.width.dtype
+    advance = partial(rounds_of(table, sample, objective, sides), rtol=rtol)
+    return la.while_loop(partial(goes_on, limit=limit), advance, at_rest(start)).run
+
+
+def rounds_of(
+    table: Table, sample: Table, objective: Objective, sides: tuple[int, ...] = (0, 1)
+) -> Callable[..., Moving]:
+    """The function that makes one round, from a state and a tolerance."""
+    dtype = table.dtype
     eps, tiny = la.epsilon(dtype), jnp.finfo(dtype).tiny
     count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
     multiple = jnp.sum(table.counts(1)) / count
     mean_square = jnp.sum(sample.weigh(1.0) ** 2) / count
-    # The width is this many times the last movement. More patience gives a more accurate minimum.
-    lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 1000).astype(dtype)
 
-    def advance(state: tuple[Run, Factors, Array]) -> tuple[Run, Factors, Array]:
+    def advance(state: Moving, rtol: Array) -> Moving:
         (old, width, iterations, _), velocity, streak = state
         new = jax.tree.map(lambda x, v: x + streak / (streak + 3) * v, old, velocity)
         gain = mass = agreement = peak = jnp.zeros_like(width)
@@ -86,16 +109,12 @@ def alternate(
             ordinary = jnp.sum(objective.each(jnp.clip(r, -_ORDINARY * usual, _ORDINARY * usual)))
             is_close = jnp.abs(gap) + _AHEAD * gain / multiple <= rtol * ordinary
         is_still = (movement <= noise) & ((width <= 10 * noise) | (objective.p == 2))
+        # The width is this many times the last movement. More patience gives a more accurate minimum.
+        lead = jnp.clip(0.1 / jnp.sqrt(rtol), 10, 1000).astype(dtype)
         narrower = jnp.maximum(jnp.clip(lead * (movement - noise), _FASTEST * width, width), noise)
         # Momentum ends when it opposes the gradient, and where the iteration is fast without it.
         keeps_momentum = (agreement > 0) & ((narrower > 0.7 * width) | (objective.p == 2))
         run = Run(new, narrower, iterations + 1, is_close | is_still)
-        return run, velocity, jnp.where(keeps_momentum, streak + 1, 0)
+        return Moving(run, velocity, jnp.where(keeps_momentum, streak + 1, 0))
 
-    def goes_on(state: tuple[Run, Factors, Array]) -> Array:
-        return ~state[0].converged & (state[0].iterations < limit) & jnp.isfinite(state[0].width)
-
-    still = jax.tree.map(jnp.zeros_like, start.factors)
-    return la.while_loop(
-        goes_on, advance, (start._replace(converged=jnp.bool_(False)), still, jnp.zeros((), dtype))
-    )[0]
+    return advance

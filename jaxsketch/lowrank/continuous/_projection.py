@@ -21,7 +21,7 @@ from jaxsketch.lowrank.continuous._irls_step import step
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Effort
 
-_CHUNK_ENTRIES = 2**20
+_CHUNKS = la.Blocks(2**20)
 _MOST_STEPS = 300
 _AFFORDABLE = 2e10
 _FIRST_DAMPING = 1e-3
@@ -80,8 +80,11 @@ def _hessian(table: Table, point: _Point) -> Array:
         projectors = sum(bases[:, a, :, None] * bases[:, a, None] for a in range(k))
         return total + la.matmul(la.outer_pairs(u.T), jnp.reshape(projectors, (len(u), -1))), None
 
-    chunks = la.in_chunks(max(_CHUNK_ENTRIES // (d * d), 64), left.T, weights[:, None] * point.bases)
-    coupling = la.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0].reshape(-1, d, d)
+    def in_chunks(size: int) -> Array:
+        chunks = la.in_chunks(max(size, 64), left.T, weights[:, None] * point.bases)
+        return la.scan(add, jnp.zeros((k * (k + 1) // 2, d * d), left.dtype), chunks)[0]
+
+    coupling = _CHUNKS.run(in_chunks, left.shape[1], d * d).reshape(-1, d, d)
     direct = table.times(weights**2, la.outer_pairs(left), 1)[:, None] * jnp.eye(d, dtype=left.dtype)
     return la.from_pairs(direct - coupling, k).transpose(0, 2, 1, 3).reshape(k * d, k * d)
 

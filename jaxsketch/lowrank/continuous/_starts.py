@@ -1,12 +1,14 @@
 """Alternation from several starts, and from the truncated SVD should that be better than them all."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors, Table
-from jaxsketch.lowrank.continuous._alternate import Run, alternate, begin
+from jaxsketch.lowrank.continuous._alternate import Moving, Run, at_rest, begin, goes_on, rounds_of
 from jaxsketch.lowrank.continuous._gauge import typical
 from jaxsketch.lowrank.continuous._irls_step import hop
 from jaxsketch.lowrank.continuous._objective import Objective
@@ -84,6 +86,16 @@ def _is_recovered(sample: Table, factors: Factors) -> Array:
     return jnp.sum(jnp.where(is_exact, 1, -jnp.sign(sizes))) > 0
 
 
+class _Job(NamedTuple):
+    number: Array
+    factors: Factors  # from which it started
+    start_score: Array
+    rtol: Array
+    limit: Array
+    best: Run  # of the earlier jobs
+    best_score: Array
+
+
 def best_run(
     key: Array,
     table: Table,
@@ -105,33 +117,45 @@ def best_run(
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
     is_ample = jnp.sum(values != 0, dtype=dtype) >= 4 * float(rank * sum(table.shape))
 
-    def work(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
-        job, best, best_score = state
-        is_start, is_last = job < num_starts, job > num_starts
-        factors = la.when(
-            (job == 0) | is_last,
-            lambda: truncated_svd(svd_key, table, jnp.where(is_last, values, clipped), rank),
-            _sketched(la.branch(key, job), table, clipped, rank, job % 4 >= 2 if may_pick else None),
-        )
-        # A wide smoothing would lead every start to one minimum.
-        narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[job % 4])
-        start = begin(factors, narrowing * first_width(objective, sample, factors))
-        start = la.select(job == num_starts, best, start)
-        # The plain SVD is refined only if it beats all the starts.
-        start_score = la.when(is_last, lambda: objective.score(table, factors), best_score)
-        wins = is_last & (start_score < best_score)
-        tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol)
-        rounds = jnp.where(is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit * (wins | ~is_last))
-        run = alternate(table, sample, objective, start, tolerance, rounds)
-        if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
-            run = run._replace(factors=_hopped(la.branch(hop_key, job), table, objective, run.factors))
-        score = objective.score(table, run.factors)
-        run = run._replace(factors=la.select(wins & (start_score < score), factors, run.factors))
-        is_best = jnp.where(is_last, wins, (score < best_score) | (job == 0) | (job == num_starts))
-        best, best_score = la.select(is_best, (run, score), (best, best_score))
-        is_found = is_start & is_ample & _is_recovered(sample, best.factors)
-        return jnp.where(is_found, num_starts, job + 1), best, best_score
+    svds = lax.map(
+        lambda is_plain: truncated_svd(svd_key, table, jnp.where(is_plain, values, clipped), rank),
+        jnp.arange(2) > 0,
+    )
 
-    left, right = (jnp.zeros((rank, size), dtype) for size in table.shape)
-    start = jnp.int32(0), begin((left, right), left[0, 0]), left[0, 0]
-    return la.while_loop(lambda state: state[0] <= num_starts + 1, work, start)[1]
+    def begun(number: Array, best: Run, best_score: Array) -> tuple[_Job, Moving]:
+        is_start, is_last = number < num_starts, number > num_starts
+        sketched = _sketched(
+            la.branch(key, number), table, clipped, rank, number % 4 >= 2 if may_pick else None
+        )
+        factors = la.select((number == 0) | is_last, la.row(svds, is_last.astype(jnp.int32)), sketched)
+        # A wide smoothing would lead every start to one minimum.
+        narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[number % 4])
+        start = begin(factors, narrowing * first_width(objective, sample, factors))
+        # The plain SVD is refined only if it beats all the starts.
+        score = la.when(is_last, lambda: objective.score(table, factors), best_score, is_cheap=True)
+        tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol).astype(dtype)
+        rounds = jnp.where(
+            is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit * (~is_last | (score < best_score))
+        )
+        job = _Job(number, factors, score, tolerance, rounds.astype(jnp.int32), best, best_score)
+        return job, at_rest(la.select(number == num_starts, best, start))
+
+    def turn(job: _Job, end: Moving) -> tuple[_Job, Moving]:
+        number, run, is_last = job.number, end.run, job.number > num_starts
+        if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
+            run = run._replace(factors=_hopped(la.branch(hop_key, number), table, objective, run.factors))
+        score, wins = objective.score(table, run.factors), job.start_score < job.best_score
+        run = run._replace(factors=la.select(wins & (job.start_score < score), job.factors, run.factors))
+        is_best = jnp.where(is_last, wins, (score < job.best_score) | (number == 0) | (number == num_starts))
+        best, best_score = la.select(is_best, (run, score), (job.best, job.best_score))
+        is_found = (number >= 0) & (number < num_starts) & is_ample & _is_recovered(sample, best.factors)
+        return begun(jnp.where(is_found, num_starts, number + 1).astype(jnp.int32), best, best_score)
+
+    # An empty job comes first, so that the program begins one in a single place.
+    zeros, zero = jax.tree.map(lambda stack: jnp.zeros_like(stack[0]), svds), jnp.zeros((), dtype)
+    empty = _Job(jnp.int32(-1), zeros, zero, zero, jnp.int32(0), begin(zeros, zero), zero)
+    advance = rounds_of(table, sample, objective)
+    # A round takes a GPU twenty times as long as a test does, so none is wasted to save tests.
+    rounds = la.Inner(lambda job, s: goes_on(s, job.limit), lambda job, s: advance(s, job.rtol), 1)
+    start = empty, at_rest(empty.best)
+    return la.nested_loops(lambda job: job.number <= num_starts + 1, rounds, turn, start)[0].best

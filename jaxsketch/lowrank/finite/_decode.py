@@ -6,6 +6,7 @@ axis.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxsketch.fields._finite import remainder
 _MOST_WORK = 2 * 10**10
 # Up to this order, agreements are a product of indicator matrices. Beyond, comparing is faster.
 _MOST_BY_PRODUCT = 8
-_CHUNK_ENTRIES = 2**22
+_CHUNKS, _ROWS = la.Blocks(2**22, most_elsewhere=2**12), la.Blocks(2**26, most_on_cpu=1024)
 _CACHED_ENTRIES = 2**15
 
 
@@ -65,11 +66,21 @@ def all_coefficients(order: int, rank: int, codes: Array) -> Array:
 def nearest(algebra: Algebra, A: Array, V: Array, seed: Array | None = None) -> tuple[Array, Array]:
     """The best of all q^k codewords, and each row's agreements. Ties go by the seed, or else towards 0."""
     (n, d), q, k = A.shape, algebra.order, len(V)
+
+    def varied_on(platform: str) -> int:
+        most = _CHUNKS.size(n + d * min(q, _MOST_BY_PRODUCT), platform)
+        if platform == "cpu":
+            most = min(most, max(q, min(max(_CACHED_ENTRIES // max(n, d), 128), 512)))
+        # A count and a place share an integer.
+        return sum(q**count <= min(most, 2**30 // (d + 1)) for count in range(1, k + 1))
+
+    return la.for_platform(varied_on, partial(_nearest, algebra, A, V, seed))
+
+
+def _nearest(algebra: Algebra, A: Array, V: Array, seed: Array | None, low: int) -> tuple[Array, Array]:
+    """A chunk has every value of the first `low` coefficients, and one of the others."""
+    n, q, k = len(A), algebra.order, len(V)
     offset = jnp.zeros(k, jnp.int32) if seed is None else la.integers(seed, q, k)
-    # A chunk has every value of the first few coefficients, and one of the others.
-    fastest = max(q, min(max(_CACHED_ENTRIES // max(n, d), 128), 512))
-    most = min(fastest, _CHUNK_ENTRIES // (n + d * min(q, _MOST_BY_PRODUCT)))
-    low = sum(q**count <= most for count in range(1, k + 1))
     size = q**low
     places = jnp.arange(size, dtype=jnp.int32)
 
@@ -173,7 +184,7 @@ def _by_information_sets(field: Field, decoder: Decoder, A: Array, U: Array, V: 
             return through(order[places.clip(max=d - 1)], row, places < d)
 
         new = (
-            lax.map(own, A, batch_size=1024) if decoder.has_missing else through(order, A, jnp.bool_(True))
+            _ROWS.map(own, A, d + k * (k + 8)) if decoder.has_missing else through(order, A, jnp.bool_(True))
         ).T
         agreed = agreements(field, new, V, A)
         return (jnp.where(agreed > best[1], new, best[0]), jnp.maximum(agreed, best[1])), None

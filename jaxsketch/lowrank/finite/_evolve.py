@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch.fields import Algebra
@@ -14,7 +14,7 @@ from jaxsketch.lowrank.finite._component_swaps import Move, moved
 from jaxsketch.lowrank.finite._decode import Decoder, agreements, improve
 
 _WORK = 15 * 10**10
-_BATCH_ENTRIES = 2**22
+_BATCHES = la.Blocks(2**22, bytes_each=64)
 _ROUNDS = 2
 _MOST_ROUNDS = 100
 _CROSSED_SHARE = 0.3
@@ -48,8 +48,6 @@ def evolve(
 ) -> tuple[Member, Array]:
     """The best fit met, and the generations made. Only the first member begins at `start`."""
     seen = jnp.sum(A >= 0)
-    # `lax.map` would compile a remainder apart.
-    batch = la.largest_divisor(starts, _BATCH_ENTRIES // A.size)
     # A child that is worse by this much replaces its parent with chance 1/e. What suits depends on the data.
     temperatures = np.geomspace(2, 1.5 * math.sqrt(sum(A.shape)), starts, dtype=np.float32)
     # The search ends once all starts have had the best loss for so many generations.
@@ -59,7 +57,7 @@ def evolve(
         pairing, breeding, judging = la.words(la.derive(seed, state.generation), 3)
         partners = jax.tree.map(lambda x: x[la.integers(pairing, starts, starts)], state.members)
         inputs = state.members, partners, la.words(breeding, starts)
-        children = lax.map(lambda each: _child(algebra, decoder, A, *each), inputs, batch_size=batch)
+        children = _BATCHES.map(lambda each: _child(algebra, decoder, A, *each), inputs, A.size)
         cooled = temperatures * (1 - state.generation / generations)
         slack = cooled * -jnp.log1p(-la.fractions(judging, starts))
         is_kept = (state.members.agreed - children.agreed <= slack) | (state.members.agreed < 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import check_rank
 from jaxsketch._internal._public import public
@@ -17,7 +18,7 @@ from jaxsketch.lowrank.finite._input import Symbols, as_symbols, check_algebra
 from jaxsketch.lowrank.finite._result import DiscreteFactorization, as_result, full_rank
 from jaxsketch.lowrank.finite._subspaces import Subspaces
 
-_BATCH_ENTRIES = 2**21
+_BATCHES = la.search_batches(2**21, most_on_cpu=4096)
 
 
 @public
@@ -92,7 +93,7 @@ def check_digits(digits: float, remedy: str) -> None:
 
 
 def batch_size(entries_each: int) -> int:
-    return min(max(1, _BATCH_ENTRIES // entries_each), 4096)
+    return _BATCHES.size(entries_each)
 
 
 def upright(symbols: Symbols) -> Array:

@@ -12,7 +12,7 @@ from jaxsketch.lowrank.continuous._solve import Effort
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint, dense_matrix
 from jaxsketch.operators.matrices._dense import from_dense
-from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse import SparseOperator
 
 _NEGATIVE = "; pass allow_negative=True to fit it by nonnegative factors all the same"
 
@@ -26,7 +26,9 @@ def as_table_or_operator(
         check_adjoint(op, "A nonnegative factorization")
         if op.dtype.kind == "c" or 0 in op.shape:
             raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
-        if dense_matrix(op) is None and not (isinstance(op, _Sparse) and _has_missing(op, allow_negative)):
+        if dense_matrix(op) is None and not (
+            isinstance(op, SparseOperator) and _has_missing(op, allow_negative)
+        ):
             return op, False
     table = as_table(A, weights, like, max_entries, None if allow_negative else _NEGATIVE)
     if weights is not None or isinstance(table, Listed):
@@ -36,7 +38,7 @@ def as_table_or_operator(
     return (table if np.isnan(np.asarray(table.values)).any() else from_dense(table.values)), False
 
 
-def _has_missing(op: _Sparse, allow_negative: bool) -> bool:
+def _has_missing(op: SparseOperator, allow_negative: bool) -> bool:
     """Whether a stored entry is NaN. A negative one is refused."""
     if is_traced(op.values):
         return False
@@ -48,7 +50,7 @@ def _has_missing(op: _Sparse, allow_negative: bool) -> bool:
 
 
 def nonnegative_effort(data: Table | Operator, rank: int, may_be_whole: bool) -> Effort:
-    size = data.values.size if isinstance(data, Table | _Sparse) else data.shape[0] * data.shape[1]
+    size = data.values.size if isinstance(data, Table | SparseOperator) else data.shape[0] * data.shape[1]
     work = (size + rank * sum(data.shape)) * rank * (8 if isinstance(data, Table) and not may_be_whole else 1)
     is_double = jnp.finfo(data.dtype).bits > 32
     if work < 2**20:

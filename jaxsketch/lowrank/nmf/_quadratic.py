@@ -12,7 +12,7 @@ from jaxsketch.operators._algebra import _Scaled
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators.matrices._dense import from_dense
-from jaxsketch.operators.matrices._sparse import _Sparse
+from jaxsketch.operators.matrices._sparse import SparseOperator
 
 # A stored entry of a sparse matrix costs as much as so many of a dense one.
 _GATHER_COST = 16
@@ -117,13 +117,13 @@ Model = Weighted | Whole | Ridged
 
 def whole(key: Array, op: Operator) -> Whole:
     """At unit scale."""
-    size = _GATHER_COST * op.values.size if isinstance(op, _Sparse) else op.shape[0] * op.shape[1]
+    size = _GATHER_COST * op.values.size if isinstance(op, SparseOperator) else op.shape[0] * op.shape[1]
     return Whole(op, *_measured(key, op), size)
 
 
 def _measured(key: Array, op: Operator) -> tuple[Array, Array]:
     """An operator that stores no entries is read once, for its norm."""
-    values = op.merged[0] if isinstance(op, _Sparse) else dense_matrix(op)
+    values = op.merged[0] if isinstance(op, SparseOperator) else dense_matrix(op)
     if values is not None:
         divisor = la.magnitude(values)
         return divisor, jnp.sum((values / divisor) ** 2)

@@ -25,7 +25,7 @@ from jaxsketch.lowrank.schemes._guesses import Guesser, score
 MAX_CANDIDATES = 10**6
 # So many of the best guesses get an accurate last regression.
 _KEPT = 8
-_BATCH_ENTRIES = 2**17
+_BATCHES = la.search_batches(2**17)
 
 
 @public
@@ -135,7 +135,7 @@ def guess_sketch(
             keep=_KEPT,
             num_samples=None if is_exhaustive else count,
             key=draw_key,
-            batch_size=max(1, _BATCH_ENTRIES // (n * d)),
+            batch_size=_BATCHES.size(n * d),
             max_candidates=max_candidates,
             progress=progress,
         )

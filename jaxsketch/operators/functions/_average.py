@@ -27,8 +27,8 @@ from jaxsketch.operators.tracing._program import Program, stage
 
 # Each is compiled.
 _MOST_KINDS = 32
-# A list of batches up to this size is copied to the device, which spares the calls to the host.
-_STACKED_BYTES = 2**28
+# A list of batches up to this share of the memory budget goes to the device, which spares calls to the host.
+_STACKED = 1 / 4
 
 
 @public
@@ -92,7 +92,7 @@ def _read(batches: Any, batch_size: Any) -> tuple[list[Kind], tuple[list[Array],
     if not callable(batches) and not hasattr(batches, "__iter__") and not hasattr(batches, "__getitem__"):
         raise ValueError(f"batches is of type {type(batches).__name__}; pass arrays, or a loader of batches.")
     size = sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
-    is_stacked = is_list and (size <= _STACKED_BYTES or any(map(is_traced, leaves)))
+    is_stacked = is_list and (size <= la.share_of_budget(_STACKED, 1) or any(map(is_traced, leaves)))
     groups: dict[Kind, list[Any]] = {}
     for batch in batches_of(batches):
         kind, arrays = Kind.of(batch, x64)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array, as_numbers
 from jaxsketch._internal._checks import is_half
 from jaxsketch._internal._public import as_caller, public
@@ -120,7 +121,7 @@ def gauss_newton(
     if loss is None:
         return declare(J.H @ J, "psd")
     point, _, model = _at(f, x, args, wrt)
-    with jax.default_matmul_precision("highest"):
+    with la.users_precision():
         output = model(point)
     return declare(J.H @ hessian(loss, output, block_size=block_size) @ J, "hermitian")
 

@@ -1,6 +1,7 @@
 """Operators given by a linear JAX function of an array or a pytree."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +19,8 @@ from jaxsketch.operators._layout import Layout, flatten
 from jaxsketch.operators.functions._parameters import Constants, split
 from jaxsketch.operators.tracing._program import Program, stage
 
-# Of the vectors that go through at once. On a CPU, more would only be slower.
-_ACTIVATION_BYTES = 2**27
+# The bytes of activations of the vectors that go through at once.
+_ACTIVATIONS = la.Blocks(2**27, bytes_each=1)
 
 
 def from_function(function: Callable[[Any], Any], like: Any) -> Operator:
@@ -61,7 +62,7 @@ def _stage_on(
         return flatten([jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(output)])
 
     program, arrays = stage(on_vector, jax.ShapeDtypeStruct((domain.size,), domain.dtype), axes=axes)
-    return _Function(arrays, program, codomains[0], domain)
+    return _Function(arrays, program, codomains[0], domain, coarseness=la.coarseness(domain.dtype))
 
 
 @pytree
@@ -107,18 +108,29 @@ class _Function(Operator):
     def _in_blocks(self, size: int) -> Operator:
         return dataclasses.replace(self, block_size=size)
 
+    def _at_once(self, platform: str) -> int:
+        # A block of convolutions takes four times as long as one to compile for a TPU.
+        if platform == "tpu" and self.program.cost.has_convolution:
+            return 1
+        return _ACTIVATIONS.size(self.program.cost.memory, platform)
+
     def _apply(self, block: Array) -> Array:
         def forward(vector: Array) -> Array:
             return self.program(self.arrays, vector)
 
-        size = self.block_size or max(1, _ACTIVATION_BYTES // max(1, self.program.cost.memory))
+        def in_blocks(product: Callable[[Array], Array], block: Array) -> Array:
+            apply = functools.partial(la.by_columns, jax.vmap(product, 1, 1), block)
+            if self.block_size:
+                return apply(self.block_size)
+            return la.for_platform(lambda platform: min(block.shape[1], self._at_once(platform)), apply)
+
         if not self.is_adjoint:
-            return la.by_columns(jax.vmap(forward, 1, 1), block, size)
+            return in_blocks(forward, block)
         # Unlike linear_transpose, vjp also passes through custom derivative rules.
         zeros = jnp.zeros(self.domain.size, self.dtype)
         zeros, block = vary((zeros, block), varying(block) | self.program.varying(self.arrays))
         _, transpose = jax.vjp(forward, zeros)
-        return la.by_columns(jax.vmap(lambda vector: transpose(vector)[0], 1, 1), block.conj(), size).conj()
+        return in_blocks(lambda vector: transpose(vector)[0], block.conj()).conj()
 
     def _adjoint(self) -> Operator:
         return dataclasses.replace(self, is_adjoint=not self.is_adjoint)._if_transposable()

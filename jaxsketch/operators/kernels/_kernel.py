@@ -24,7 +24,9 @@ from jaxsketch.operators.kernels._roots import with_safe_roots
 from jaxsketch.operators.kernels._unroll import unroll_short_sums
 from jaxsketch.operators.tracing._program import Program, stage
 
-_BLOCK_ENTRIES = 2**21
+_BLOCKS = la.Blocks(2**21)
+# So many fill a TPU's matrix unit. Four times as many take four times as long to compile.
+_TPU_ROWS = 128
 
 
 @public
@@ -93,7 +95,7 @@ def placed_kernel(
     safe = functools.partial(unwrapped, safe) if points.may_wrap else safe
     program, arrays = stage(safe, *examples, axes=varying(x, y), rewrites=(unroll_short_sums,))
     check_resolution(points, sources, program, arrays)
-    coarseness = max(map(la.epsilon, halves), default=0.0)
+    coarseness = max([la.coarseness(program.result.dtype), *map(la.epsilon, halves)])
     return _Kernel(x, y, arrays, program, (len(x), len(y)), shardings, block_rows, coarseness), points.origin
 
 
@@ -119,7 +121,7 @@ class _Kernel(Operator):
 
     @property
     def _coarseness(self) -> float:
-        return self.coarseness
+        return max(self.coarseness, la.coarseness(self.dtype))
 
     def between(self, rows: Array, columns: Array) -> "_Kernel":
         """The same function on other points."""
@@ -140,10 +142,14 @@ class _Kernel(Operator):
         @jax.checkpoint
         def row_product(row: Array) -> Array:
             entries = map_shards(functools.partial(self._entry, row), self.columns, self.shardings[1])
-            return la.matmul(entries, block)
+            return la.data_matmul(entries, block)
 
-        block_rows = self.block_rows or max(1, _BLOCK_ENTRIES // self.shape[1])
-        return la.in_batches(row_product, self.rows, block_rows)
+        def rows_on(platform: str) -> int:
+            most = _BLOCKS.size(self.shape[1], platform)
+            most = min(most, _TPU_ROWS) if platform == "tpu" else most
+            return min(self.block_rows or most, self.shape[0])
+
+        return la.for_platform(rows_on, functools.partial(la.in_batches, row_product, self.rows))
 
     def _adjoint(self) -> Operator:
         return dataclasses.replace(

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_numbers, is_array_like
 from jaxsketch._internal._checks import is_scipy_sparse, is_sparse
 from jaxsketch._internal._compile import is_plain
 from jaxsketch.operators._core import Operator
+from jaxsketch.operators.matrices._sparse import aligned
 
 # Rows are handed on in chunks of about so many stored entries.
-CHUNK_ENTRIES = 2**22
+_CHUNKS = la.Blocks(2**22, bytes_each=64)
 # Up to this size a matrix on disk is simply loaded. So is a wide one with so few rows that the vectors of a
 # solver would outweigh it.
 _MOST_LOADED, _FEWEST_ROWS = 2**28, 2048
@@ -74,17 +76,24 @@ class Stream:
         self._begun: Iterator[Any] | None = itertools.chain([first], blocks)
 
     def __iter__(self) -> Iterator[Any]:
+        for start, count, rows in self.padded():
+            check_finite(rows := rows[:count], start, self.num_columns)
+            yield rows
+
+    def padded(self) -> Iterator[tuple[int, int, Any]]:
+        """Each chunk's first row, its count and its rows, unchecked. Zeros fill dense ones to one shape."""
         blocks, self._begun, count = self._begun or self._blocks(), None, 0
         self.num_passes += 1
         # In a notebook without widgets, merely importing tqdm.auto gives a warning.
         tqdm = importlib.import_module("tqdm.auto" if self._progress else "tqdm").tqdm
         style = {"desc": f"pass {self.num_passes}", "unit": " rows", "unit_scale": True}
         with tqdm(total=self.num_rows, disable=not self._progress, **style) as bar:
-            for chunk in self._regrouped(blocks):
-                _check_finite(chunk, count, self.num_columns)
-                yield chunk
-                count += chunk.shape[0]
-                bar.update(chunk.shape[0])
+            for size, chunk in (self._regrouped if self.is_sparse else self._filled)(
+                map(self._alike, blocks)
+            ):
+                yield count, size, chunk
+                count += size
+                bar.update(size)
         if self.num_rows not in (None, count):
             raise ValueError(
                 f"A gave {self.num_rows:,} rows and then {count:,}; if it can be read once, pass iter(A)."
@@ -94,7 +103,7 @@ class Stream:
     def _blocks(self) -> Iterator[Any]:
         A, b, start = self._A, self._b, 0
         if hasattr(A, "shape"):
-            size = max(CHUNK_ENTRIES // A.shape[1], 1)
+            size = _CHUNKS.size(A.shape[1])
             A = (self._A[at : at + size] for at in range(0, A.shape[0], size))
         targets = iter(b) if A is self._A and (is_block_source(b) or _is_list_of_vectors(b)) else None
         if b is not None and targets is None and not _is_on_disk(b):
@@ -142,31 +151,50 @@ class Stream:
         right = right.reshape(len(right), int(np.prod(self.target_shape)))
         return _scipy().hstack([rows, right], "csr") if is_scipy_sparse(rows) else np.hstack([rows, right])
 
-    def _regrouped(self, blocks: Iterator[Any]) -> Iterator[Any]:
-        """Small blocks are copied, since a loader may fill one buffer again."""
-        held, size = [], 0
-        for block in blocks:
-            if not np.can_cast(block.dtype, self.dtype, "same_kind"):
-                raise ValueError(f"A began with real numbers, and goes on with {block.dtype}.")
-            if self.is_sparse != is_scipy_sparse(block):
-                block = _scipy().csr_array(block) if self.is_sparse else block.toarray()
-            entries = block.size + 64 * block.shape[0] * self.is_sparse
-            step = max(block.shape[0] * CHUNK_ENTRIES // entries, 1)
-            for at in range(0, block.shape[0], step):
-                part = block[at : at + step]
-                size += entries * part.shape[0] // block.shape[0]
-                if size < CHUNK_ENTRIES // 2:
-                    held.append(part.copy())
-                    continue
-                yield self._stacked([*held, part])
-                held, size = [], 0
-        if held:
-            yield self._stacked(held)
+    def _alike(self, block: Any) -> Any:
+        if not np.can_cast(block.dtype, self.dtype, "same_kind"):
+            raise ValueError(f"A began with real numbers, and goes on with {block.dtype}.")
+        if self.is_sparse == is_scipy_sparse(block):
+            return block
+        return _scipy().csr_array(block) if self.is_sparse else block.toarray()
 
-    def _stacked(self, parts: list[Any]) -> Any:
-        if len(parts) == 1:
-            return parts[0]
-        return _scipy().vstack(parts, "csr") if self.is_sparse else np.concatenate(parts)
+    def _filled(self, blocks: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+        """Blocks are copied, since a loader may fill one buffer again. A lone chunk is cut short."""
+        chunk: Any = None
+        size, is_lone = 0, True
+        for block in blocks:
+            height = _CHUNKS.size(block.shape[1])
+            while len(block):
+                chunk = chunk if size else aligned((height, block.shape[1]), self.dtype)
+                part, block = block[: height - size], block[height - size :]
+                chunk[size : (size := size + len(part))] = part
+                if size == height:
+                    yield size, chunk
+                    size, is_lone = 0, False
+        if size:
+            chunk = chunk[: 1 << (size - 1).bit_length()] if is_lone else chunk
+            chunk[size:] = 0
+            yield size, chunk
+
+    def _regrouped(self, blocks: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+        """The same for sparse blocks."""
+        held: list[Any] = []
+        size, most = 0, _CHUNKS.size()
+
+        def stacked() -> tuple[int, Any]:
+            rows = _scipy().vstack(held, "csr", self.dtype)
+            return rows.shape[0], rows
+
+        for block in blocks:
+            entries = block.size + 64 * block.shape[0]
+            step = max(block.shape[0] * most // entries, 1)
+            for at in range(0, block.shape[0], step):
+                held.append(block[at : at + step].copy())
+                if (size := size + entries * held[-1].shape[0] // block.shape[0]) >= most // 2:
+                    yield stacked()
+                    held, size = [], 0
+        if held:
+            yield stacked()
 
 
 def _scipy() -> Any:
@@ -177,7 +205,7 @@ def _is_list_of_vectors(b: Any) -> bool:
     return isinstance(b, list | tuple) and bool(b) and getattr(b[0], "ndim", 0) == 1
 
 
-def _check_finite(chunk: Any, start: int, width: int) -> None:
+def check_finite(chunk: Any, start: int, width: int) -> None:
     if np.isfinite(chunk.data if is_scipy_sparse(chunk) else chunk).all():
         return
     entries = _scipy().coo_array(chunk)

@@ -1,57 +1,21 @@
 """One pass over a stream, for a square factor that has the same products of columns."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxsketch._internal._checks import is_scipy_sparse
+from jaxsketch import linalg as la
+from jaxsketch.operators.streams._passes import Moments, in_precision, plain_chunks
 from jaxsketch.operators.streams._stream import Stream
 
-
-class Centred(NamedTuple):
-    """Rows less `offset` each, and the row `last` below them. For dense rows the offset is tiny."""
-
-    rows: Any
-    offset: np.ndarray
-    last: np.ndarray
-
-    def times(self, block: np.ndarray) -> np.ndarray:
-        return np.vstack([self.rows @ block - self.offset @ block, self.last @ block])
-
-    def adjoint_times(self, block: np.ndarray) -> np.ndarray:
-        top, end = block[:-1].conj(), block[-1].conj()
-        return (self.rows.T @ top - np.outer(self.offset, top.sum(axis=0)) + np.outer(self.last, end)).conj()
-
-
-class Moments:
-    """The mean of the rows so far and their squared distances from it, in double precision.
-
-    See Chan, Golub and LeVeque, "Algorithms for computing the sample variance".
-    """
-
-    def __init__(self) -> None:
-        self.count, self.squares = 0, 0.0
-        self.mean: Any = 0.0
-
-    def centred(self, stream: Stream, dtype: Any) -> Iterator[Centred]:
-        """Chunks whose Gram matrices add up to that of all the rows less their mean."""
-        wide = np.result_type(stream.dtype, float)
-        for rows in stream:
-            count = rows.shape[0]
-            if is_scipy_sparse(rows):
-                rows = rows.astype(wide)
-                mean = offset = np.asarray(rows.sum(axis=0)).ravel() / count
-                squares, rows = abs(rows.multiply(rows.conj()).sum()), rows.astype(dtype, copy=False)
-            else:
-                mean = rows.mean(axis=0, dtype=wide)
-                rows, offset = rows - mean.astype(dtype), mean - mean.astype(dtype)
-                squares = np.einsum("ij,ij->i", rows.conj(), rows).real.sum(dtype=float)
-            squares -= count * np.vdot(offset, offset).real
-            last = np.sqrt(count * self.count / (count + self.count)) * (mean - self.mean)
-            self.mean = self.mean + (mean - self.mean) * (count / (count + self.count))
-            self.count, self.squares = self.count + count, self.squares + squares + np.vdot(last, last).real
-            yield Centred(rows, offset.astype(dtype), last.astype(dtype))
+# A Gram matrix is made in up to so many panels of at least so many columns, down to the diagonal only.
+_MOST_PANELS, _NARROWEST = 4, 96
+# The rows of a chunk that are widened at once.
+_WIDENED = la.Blocks(2**18)
 
 
 def has_gram_precision(stream: Stream) -> bool:
@@ -64,25 +28,83 @@ def centred_factor(stream: Stream, by_gram: bool) -> tuple[np.ndarray, Moments]:
     from scipy.linalg import get_lapack_funcs
 
     moments, wide = Moments(), np.result_type(stream.dtype, float)
-    total: Any = None
-    for rows, offset, last in moments.centred(stream, wide):
-        if total is None:
-            total = np.zeros((len(last), len(last)), wide, order="F")
-        if not by_gram:
-            append = get_lapack_funcs("tpqrt", (total,))
-            total = append(0, min(32, len(last)), total, np.vstack([rows, last]), overwrite_a=True)[0]
-            continue
-        gram, ends = rows.conj().T @ rows, np.stack([last, offset])
-        total += gram.toarray() if stream.is_sparse else gram
-        total += (ends.conj().T * [1, -rows.shape[0]]) @ ends
+    shift, total = _sparse_gram(stream, wide) if stream.is_sparse else _dense_total(stream, wide, by_gram)
+    # The first column is one of ones. Eliminating it centres the others.
+    moments.count, moments.mean = stream.num_rows or 0, shift + total[0, 1:] / total[0, 0]
     if not by_gram:
-        return total, moments
+        moments.squares = float(np.linalg.norm(total[1:, 1:])) ** 2
+        return total[1:, 1:], moments
+    total = np.subtract(total[1:, 1:], np.outer(total[0, 1:].conj(), total[0, 1:] / total[0, 0]), order="F")
+    moments.squares = float(total.trace().real)
     scales = np.sqrt(np.maximum(total.diagonal().real, 0))
     total /= np.where(scales > 0, scales, np.inf)
     total /= np.where(scales > 0, scales, np.inf)[:, None]
     root, order, rank, _ = get_lapack_funcs("pstrf", (total,))(total, overwrite_a=True)
     root[rank:] = 0
     return np.triu(root)[:, np.argsort(order)] * scales, moments
+
+
+def _sparse_gram(stream: Stream, wide: np.dtype) -> tuple[float, np.ndarray]:
+    """By SciPy, since JAX has no product of two sparse matrices to match."""
+    from scipy.sparse import hstack
+
+    total: Any = 0
+    for rows in stream:
+        rows = hstack([np.ones((rows.shape[0], 1)), rows], "csr", wide)
+        total += (rows.conj().T @ rows).toarray()
+    return 0.0, total
+
+
+def _dense_total(stream: Stream, wide: np.dtype, by_gram: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The first chunk's mean, and the Gram matrix or the R of all rows less that, after a column of ones."""
+    shift: Any = None
+    for chunk in plain_chunks(stream, wide):
+        if shift is None:
+            shift = np.asarray(chunk.rows.matrix)[: chunk.count].mean(axis=0, dtype=wide)
+            total = np.zeros((len(shift) + 1,) * 2, wide)
+        if by_gram or la.host_platform() == "gpu":
+            total = in_precision(wide, _added, total, chunk.rows.matrix, chunk.count, shift, by_gram)
+        else:
+            total = _by_lapack(total, np.asarray(chunk.rows.matrix)[: chunk.count], shift)
+    return shift, np.asarray(total)
+
+
+@jax.jit(static_argnames="by_gram", donate_argnums=0)
+def _added(total: Array, rows: Array, count: Array, shift: Array, by_gram: bool) -> Array:
+    """Of a Gram matrix only the upper triangle counts."""
+    d = len(total)
+    edges = np.linspace(0, d, min(_MOST_PANELS, max(1, d // _NARROWEST)) + 1, dtype=int).tolist()
+
+    def in_pieces(most: int) -> Array:
+        # Each piece costs a pass over a Gram matrix, or a new factorization of R.
+        size = -(-len(rows) // max(1, len(rows) // max(most, d // 4 if by_gram else d)))
+
+        def add(i: Array, total: Array) -> Array:
+            at = jnp.minimum(i * size, len(rows) - size) + jnp.arange(size)
+            piece = jnp.pad(
+                lax.dynamic_slice_in_dim(rows, at[0], size) - shift, ((0, 0), (1, 0)), constant_values=1
+            )
+            piece = jnp.where(((at >= i * size) & (at < count))[:, None], piece, 0)
+            if not by_gram:
+                return jnp.linalg.qr(jnp.vstack([total, piece]), mode="r")
+            columns = lax.optimization_barrier(piece.T)
+            for first, end in itertools.pairwise(edges):
+                total = total.at[:end, first:end].add(la.matmul(columns[:end].conj(), columns[first:end].T))
+            return total
+
+        return la.fori_loop(0, -(-len(rows) // size), add, total)
+
+    return _WIDENED.run(in_pieces, len(rows), d)
+
+
+def _by_lapack(triangle: np.ndarray, rows: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """R of the rows under an earlier R. JAX lacks this routine, and its QR takes a CPU 1.4 times as long."""
+    from scipy.linalg import get_lapack_funcs
+
+    piece = np.ones((len(rows), len(triangle)), triangle.dtype, order="F")
+    np.subtract(rows, shift, out=piece[:, 1:])
+    append = get_lapack_funcs("tpqrt", (triangle,))
+    return append(0, min(32, len(triangle)), triangle, piece, overwrite_a=True, overwrite_b=True)[0]
 
 
 def with_mean(factor: np.ndarray, moments: Moments) -> np.ndarray:

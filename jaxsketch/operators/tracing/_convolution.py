@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._public import public
 from jaxsketch.operators.tracing._rewrite import rewritten
 
@@ -44,6 +45,24 @@ def _in_order(images: Array, filters: Array, *, dimension_numbers: Any, **option
         **options,
     )
     return result.transpose(np.argsort([first, *places, last]).tolist())
+
+
+@public
+def _in_six_passes(images: Array, filters: Array, **options: Any) -> Array:
+    """What a TPU does for float32 at the highest precision, but as a loop, which compiles far sooner."""
+    is_highest = options["precision"] == (lax.Precision.HIGHEST,) * 2
+    if not is_highest or {images.dtype, filters.dtype} != {np.dtype(np.float32)}:
+        return _plain.bind(images, filters, **options)
+    pieces = [jnp.stack(la.in_pieces(part, 7, 3)).astype(jnp.bfloat16) for part in (images, filters)]
+    convolve = partial(
+        _plain.bind, **options | {"precision": None, "preferred_element_type": np.dtype(np.float32)}
+    )
+
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        return total + convolve(la.row(pieces[0], pair[0]), la.row(pieces[1], pair[1])), None
+
+    zeros = jnp.zeros_like(jax.eval_shape(partial(_plain.bind, **options), images, filters))
+    return la.scan(add, zeros, np.array([(2, 0), (0, 2), (1, 1), (1, 0), (0, 1), (0, 0)], np.int32))[0]
 
 
 def _by_plain_rule(function: Callable[..., Any], *arrays: Array) -> Array:
@@ -77,6 +96,7 @@ _convolution.def_impl(_plain.bind)
 _convolution.def_effectful_abstract_eval(_plain.abstract_eval)
 mlir.register_lowering(_convolution, mlir.lower_fun(_plain.bind, multiple_results=False))
 mlir.register_lowering(_convolution, mlir.lower_fun(_in_order, multiple_results=False), platform="cpu")
+mlir.register_lowering(_convolution, mlir.lower_fun(_in_six_passes, multiple_results=False), platform="tpu")
 ad.defjvp(
     _convolution,
     lambda change, images, filters, **options: _convolution.bind(change, filters, **options),

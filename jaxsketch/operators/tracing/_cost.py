@@ -12,6 +12,7 @@ from jaxsketch.operators.tracing._rewrite import within
 class Cost(NamedTuple):
     memory: int  # the most bytes held at once
     work: float  # arithmetic operations
+    has_convolution: bool = False
 
 
 UNKNOWN = Cost(0, math.inf)
@@ -29,7 +30,7 @@ def _follow(jaxpr: Any, inputs: list[Any]) -> Cost:
     last_use = {id(var): step for step, eqn in enumerate(jaxpr.eqns) for var in eqn.invars}
     last_use |= dict.fromkeys(map(id, jaxpr.outvars), len(jaxpr.eqns))
     live = dict.fromkeys(map(id, inputs), 0)
-    held, peak, work = 0, 0, 0.0
+    held, peak, work, has_convolution = 0, 0, 0.0, False
     for step, eqn in enumerate(jaxpr.eqns):
         marks = [id(var) in live for var in eqn.invars]
         if not any(marks):
@@ -38,10 +39,13 @@ def _follow(jaxpr: Any, inputs: list[Any]) -> Cost:
         made = {id(var): _size(var) * getattr(var.aval.dtype, "itemsize", 0) for var in eqn.outvars}
         peak = max(peak, held + max([sum(made.values()), *(part.memory for part in parts)]))
         work += sum(part.work for part in parts) * _turns(eqn) if parts else _operations(eqn)
+        has_convolution |= eqn.primitive.name == "conv_general_dilated" or any(
+            p.has_convolution for p in parts
+        )
         live |= made
         held += sum(made.values())
         held -= sum(live.pop(v, 0) for v in (*map(id, eqn.invars), *made) if last_use.get(v, step) == step)
-    return Cost(peak, work)
+    return Cost(peak, work, has_convolution)
 
 
 def _marked(eqn: Any, inner: Any, marks: list[bool]) -> list[Any]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._meshes import on_mesh
 from jaxsketch._internal._public import callers_mesh, taken_in
 from jaxsketch._internal._varying import Axes, retyped, vary, varying
@@ -101,7 +102,7 @@ def stage(
     axes: Axes = frozenset(),
     rewrites: Sequence[Rewrite] = (),
 ) -> tuple[Program, tuple[Array, ...]]:
-    """Trace `function` afresh, with matrix products at full precision.
+    """Trace `function` afresh, with matrix products at the user's precision, or else at the highest.
 
     Within `jax.shard_map` the arguments vary over `axes`, and as the result does, since it may be fed back.
     """
@@ -109,7 +110,7 @@ def stage(
         place = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
         manual = jax.sharding.ManualAxisType(varying=axes)
         examples = tuple(example.update(sharding=place, manual_axis_type=manual) for example in examples)
-    with jax.default_matmul_precision("highest"):
+    with la.users_precision():
         traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     mesh, arrays = callers_mesh(), taken_in(tuple(map(jnp.asarray, traced.consts)))
     # The closure may be the first sign of a mesh, and JAX transposes only what it has traced within that.

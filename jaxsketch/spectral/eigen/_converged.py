@@ -56,7 +56,7 @@ def _exact(op: Operator, rank: int) -> Converged:
 
 def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> Converged:
     s = triplets[1]
-    floor = _ROUNDING * la.epsilon(s.dtype) * (s[0] + cancelled_norm(op))
+    floor = max(_ROUNDING * la.epsilon(s.dtype), op._rounding) * (s[0] + cancelled_norm(op))
     return Converged(triplets, residuals, residuals <= rtol * s + floor)
 
 
@@ -81,7 +81,7 @@ def _by_lanczos(
     end = la.thick_restart_lanczos(keys[1], multiply, block, kept + fresh, kept, descending, goes_on)
     v = end.space.basis[:, :rank]
     image = la.orthonormalize(keys[2], tall._matmat(v / la.norm(v, axis=0)))
-    u, s, vh = la.dense_svd(image.r * image.scales)
+    u, s, vh = la.square_svd(image.r * image.scales)
     u, v = la.matmul(image.q, u), la.matmul(v / la.norm(v, axis=0), la.adjoint(vh))
     triplets = with_fixed_signs(u, s, v) if tall is op else with_fixed_signs(v, s, u)
     found = _judged(op, triplets, la.norm(tall.H._matmat(u) - s * v, axis=0), rtol)

@@ -93,7 +93,7 @@ def eigenpairs(
         rtol: The accepted residual as a share of ‖A‖. By default ε^(2/3): 2e-5 in float32, 4e-11 in float64.
         block_size: Vectors in a block; `count` by default. Fewer converge sooner, but may miss copies of an
             eigenvalue whose multiplicity is above that number.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
     Returns:
@@ -117,7 +117,7 @@ def eigenpairs(
 
 
 def check_rtol(rtol: Any, op: Operator) -> Any:
-    return la.epsilon(op.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0)
+    return max(la.epsilon(op.dtype) ** (2 / 3), op._rounding) if rtol is None else check_real("rtol", rtol, 0)
 
 
 def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, max_stored: Any) -> Search:
@@ -151,7 +151,8 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         return values[order], vectors[:, order]
 
     if capacity is None:
-        matrix = op.to_dense()
+        with la.full_precision():
+            matrix = op.to_dense()
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
         vectors = (vectors * la.fixing_signs(vectors))[:, :count]
@@ -170,7 +171,8 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         )
         vectors, spent = space.basis[:, :count], spent + count
         vectors = vectors * la.fixing_signs(vectors) / la.norm(vectors, axis=0)
-        products = op._matmat(vectors)
+        with la.full_precision():
+            products = op._matmat(vectors)
     values = la.column_dots(vectors, products).real
     residuals = la.norm(products - values * vectors, axis=0)
     return Eigenpairs(values, vectors, residuals, jnp.all(residuals <= rtol * size), spent), size

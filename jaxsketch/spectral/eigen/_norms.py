@@ -168,7 +168,7 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
         return scale * root, scale * distance, pairs.vectors, pairs.converged, 1 + 2 * pairs.num_matvecs
 
     value, distance, vector, converged, spent = la.freeze(find, (key, op, rtol))
-    stderr = jnp.hypot(distance / 2, 4 * la.epsilon(op.dtype) * value)
+    stderr = jnp.hypot(distance / 2, max(4 * la.epsilon(op.dtype), op._rounding / 4) * value)
     value = la.with_derivative_of(_length(op._matmat(vector))[0], value)
     return Estimate(value, stderr, spent, converged, jnp.int32(MANY_SAMPLES))
 

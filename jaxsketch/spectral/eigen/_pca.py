@@ -26,7 +26,6 @@ from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._centred import centred
 from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators.streams._stream import Stream, is_streamed
-from jaxsketch.operators.streams._stream_factor import Centred
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
 from jaxsketch.spectral.eigen._streamed import SPARE, Solver, right_vectors
 
@@ -91,12 +90,8 @@ class PCA:
 
     def _on_host(self, rows: Any) -> np.ndarray:
         mean, basis = np.asarray(self.mean), np.asarray(self.components).conj().T
-        is_dense = isinstance(rows, np.ndarray)
-        return (
-            Centred(rows - mean if is_dense else rows, mean * (not is_dense), mean)
-            .times(basis)[:-1]
-            .astype(basis.dtype)
-        )
+        scores = (rows - mean) @ basis if isinstance(rows, np.ndarray) else rows @ basis - mean @ basis
+        return scores.astype(basis.dtype)
 
     def _check_width(self, width: int) -> None:
         if self.components.ndim != 2:

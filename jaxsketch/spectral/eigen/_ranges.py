@@ -16,7 +16,7 @@ def exact_triplets(op: Operator, rank: int) -> Triplets:
 
 
 def triplets_within(left: Array, core: Array, right: Array, rank: int) -> Triplets:
-    u, s, vh = la.dense_svd(la.adjoint(core))
+    u, s, vh = la.square_svd(la.adjoint(core))
     return with_fixed_signs(la.matmul(left, u[:, :rank]), s[:rank], la.matmul(right, la.adjoint(vh[:rank])))
 
 

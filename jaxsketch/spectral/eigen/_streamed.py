@@ -1,23 +1,21 @@
-"""Leading singular vectors of rows that need not fit in memory. The work is NumPy's, beside the reading."""
+"""Leading singular vectors of rows that need not fit in memory. Each pass is made of compiled steps."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_rank, working_dtype
+from jaxsketch._internal._compile import compiled
 from jaxsketch.operators import Operator
 from jaxsketch.operators.matrices._dense import _Dense
+from jaxsketch.operators.streams._passes import Chunk, Moments, in_precision, one_behind, plain_chunks
 from jaxsketch.operators.streams._stream import Stream
-from jaxsketch.operators.streams._stream_factor import (
-    Centred,
-    Moments,
-    centred_factor,
-    has_gram_precision,
-    with_mean,
-)
+from jaxsketch.operators.streams._stream_factor import centred_factor, has_gram_precision, with_mean
 from jaxsketch.spectral.eigen._converged import Converged
 
 # Up to so many columns a square factor is quicker than several passes, and so many it may have if there is
@@ -48,11 +46,6 @@ def _generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
 
 
-def _plain(stream: Stream) -> Iterator[Centred]:
-    zeros = np.zeros(stream.num_columns, stream.dtype)
-    return (Centred(rows, zeros, zeros) for rows in stream)
-
-
 def right_vectors(key: Array, stream: Stream, solver: Solver, is_centred: bool) -> tuple[Right, Moments]:
     """The moments are those of a centred stream."""
     d, rank, dtype, moments = stream.num_columns, solver.rank, working_dtype(stream.dtype), Moments()
@@ -63,7 +56,7 @@ def right_vectors(key: Array, stream: Stream, solver: Solver, is_centred: bool) 
         (_, s, v), *rest = solver.in_memory(op)
         found = Right(*map(np.asarray, (s, v, *rest)))
     elif stream.is_once:
-        s, v, _ = _incremental_svd(key, moments.centred(stream, stream.dtype), rank, None, False)
+        s, v, _ = _incremental_svd(key, stream, moments.centred(stream), rank, None, False)
         found = Right(s, v, np.nan * s, np.zeros(rank, bool))
     else:
         found = _block_krylov_by_passes(key, stream, moments if is_centred else None, solver)
@@ -80,16 +73,13 @@ def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None,
     for number in range(steps):
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
-        image, narrow = np.zeros((d, width), wide), block.astype(stream.dtype)
+        image, narrow = np.zeros((d, width), wide), _placed(block, stream.dtype)
         chunks = (
-            _plain(stream)
-            if moments is None
-            else (Moments() if number else moments).centred(stream, stream.dtype)
+            plain_chunks(stream) if moments is None else (Moments() if number else moments).centred(stream)
         )
-        for chunk in chunks:
-            # At unit scale between the two products, neither overflows.
-            size = np.abs(product := chunk.times(narrow)).max() or 1
-            image += chunk.adjoint_times(product / size).astype(wide) * size
+        steps_made = (in_precision(stream.dtype, _normal_times, chunk, narrow) for chunk in chunks)
+        for part, size in one_behind(steps_made):
+            image += part * np.float64(size)
         basis, images = np.hstack([basis, block]), np.hstack([images, image])
         values, vectors = np.linalg.eigh(basis.conj().T @ images, "U")
         s, vectors = np.sqrt(np.maximum(values[::-1][:width], 0)), vectors[:, ::-1]
@@ -113,44 +103,66 @@ def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None,
     return Right(s[:rank], v, residuals, is_met)
 
 
+def _placed(block: np.ndarray, dtype: Any) -> Array:
+    return in_precision(dtype, jax.device_put, block.astype(dtype))
+
+
+@compiled()
+def _normal_times(chunk: Chunk, block: Array) -> tuple[Array, Array]:
+    """As an array and a factor. At unit scale between the two products, neither overflows."""
+    size = la.magnitude(product := chunk.times(block))
+    return chunk.adjoint_times(product / size), size
+
+
 def _incremental_svd(
-    key: Array, chunks: Iterable[Centred], rank: int, oversampling: int | None, keeps_left: bool
+    key: Array, stream: Stream, chunks: Iterable[Chunk], rank: int, oversampling: int | None, keeps_left: bool
 ) -> tuple[Any, Any, list[Any]]:
     """Each chunk is stacked under a summary s vᴴ of those before, and the stack is cut back to a new one.
 
     Also, on request, the left vectors of each stack. See Brand, "Fast low-rank modifications of the thin
     singular value decomposition".
     """
-    rng, lefts = _generator(key), []
-    width = rank + (2 * (rank + SPARE) if oversampling is None else oversampling)
-    s: Any = None
-    for chunk in chunks:
-        d, dtype = len(chunk.last), chunk.last.dtype
-        if s is None:
-            s, v = np.zeros(0, np.finfo(dtype).dtype), np.zeros((d, 0), dtype)
-        start = np.hstack([v, rng.standard_normal((d, width + SPARE - len(s))).astype(dtype)])
-        left = np.zeros((len(s) + chunk.rows.shape[0] + 1, 0), dtype)
-        for _ in range(2):
-            image = np.vstack([s[:, None] * (v.conj().T @ start), chunk.times(start)])
-            left = np.linalg.qr(np.hstack([left, image]))[0]
-            back = (v * s) @ left[: len(s)] + chunk.adjoint_times(left[len(s) :])
-            start = back / (np.abs(back).max(axis=0) + np.finfo(dtype).tiny)
-        v, s, turn = np.linalg.svd(back, full_matrices=False)
-        v, s = v[:, :width], s[:width]
-        if keeps_left:
-            lefts.append(left[:-1] @ turn[:width].conj().T)
+    d, dtype, rng = stream.num_columns, stream.dtype, _generator(key)
+    width = min(d, rank + (2 * (rank + SPARE) if oversampling is None else oversampling))
+    summary: Any = np.zeros(width, np.finfo(dtype).dtype), rng.standard_normal((d, width)).astype(dtype)
+
+    def steps() -> Iterator[Any]:
+        nonlocal summary
+        for chunk in chunks:
+            summary, left = in_precision(
+                dtype, _summarised, summary, chunk, rng.integers(2**32, dtype=np.uint32)
+            )
+            yield from [(left, chunk.count)] * keeps_left
+
+    lefts = [left[: width + count].copy() for left, count in one_behind(steps())]
+    s, v = jax.device_get(summary)
     return s[:rank], v[:, :rank], lefts
+
+
+@jax.jit
+def _summarised(summary: tuple[Array, Array], chunk: Chunk, seed: Array) -> tuple[tuple[Array, Array], Array]:
+    """Two steps of block Krylov iteration on the stack, from the summary's vectors and a few random ones."""
+    (s, v), width = summary, len(summary[0])
+    start = jnp.hstack([v, la.draw_probes(jax.random.key(seed), "gaussian", len(v), SPARE, v.dtype)])
+    left = jnp.zeros((width + chunk.rows.shape[0] + 1, 0), v.dtype)
+    for _ in range(2):
+        image = jnp.vstack([s[:, None] * la.inner(v, start), chunk.times(start)])
+        left = jnp.linalg.qr(jnp.hstack([left, image]))[0]
+        back = la.matmul(v * s, left[:width]) + chunk.adjoint_times(left[width:])
+        start = back / la.magnitude(back, axis=0)
+    v, s, turn = la.dense_svd(back)
+    return (s[:width], v[:, :width]), la.matmul(left[:-1], la.adjoint(turn[:width]))
 
 
 def triplets_in_one_pass(
     key: Array, stream: Stream, rank: int, oversampling: int | None
 ) -> tuple[np.ndarray, ...]:
     check_rank(rank, (stream.num_rows or rank, stream.num_columns))
-    s, v, lefts = _incremental_svd(key, _plain(stream), rank, oversampling, True)
+    s, v, lefts = _incremental_svd(key, stream, plain_chunks(stream), rank, oversampling, True)
     check_rank(rank, (end := stream.num_rows or 0, stream.num_columns))
     u, turn = np.empty((end, rank), v.dtype, order="F"), np.eye(lefts[-1].shape[1], rank, dtype=v.dtype)
     while lefts:
-        turn, rows = np.split(lefts.pop() @ turn, [lefts[-1].shape[1] if lefts else 0])
+        turn, rows = np.split(lefts.pop() @ turn, [len(turn)])
         u[end - len(rows) : end], end = rows, end - len(rows)
     # Vectors of the value 0 may have lost their length.
     q, r = _orthonormal(u)
@@ -163,14 +175,19 @@ def _orthonormal(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return qr(block, overwrite_a=True, mode="economic", check_finite=False)
 
 
+_times = compiled()(Chunk.times)
+
+
 def triplets_by_passes(key: Array, stream: Stream, solver: Solver) -> tuple[np.ndarray, ...]:
     """A value that has missed the tolerance is NaN."""
     found, rank = right_vectors(key, stream, solver, False)[0], solver.rank
     v = found.v.astype(stream.dtype)
     image, start = np.empty((stream.num_rows or 0, rank), v.dtype, order="F"), 0
-    for rows in stream:
-        part = image[start : (start := start + rows.shape[0])]
-        part[:] = (rows @ v)[: len(part)]
+    placed = _placed(v, v.dtype)
+    steps = ((in_precision(v.dtype, _times, chunk, placed), chunk.count) for chunk in plain_chunks(stream))
+    for product, count in one_behind(steps):
+        part = image[start : (start := start + int(count))]
+        part[:] = product[: len(part)]
     q, r = _orthonormal(image)
     turn, s, back = np.linalg.svd(r)
     return q @ turn, np.where(found.is_met, s, np.nan), v @ back.conj().T

@@ -65,7 +65,7 @@ def svd(
     Only with `rtol` is there a stopping test; else `js.spectral.approximation_error` measures the result. If
     the blocks would be wider than A, the result is exact. An A that is not finite gives NaN.
 
-    A large memory map, or an iterable of blocks of rows, is read on the host, and all options mean the same.
+    A large memory map, or an iterable of blocks of rows, is read chunk by chunk, with the same options.
     An iterator is read once, as is any such source under "one-pass", by an incremental SVD that keeps
     rank + oversampling directions, by default 3 · rank + 24; the values are then lower bounds.
 
@@ -129,7 +129,10 @@ def svd(
         op = as_operator(A, like)
         check_adjoint(op, "An SVD")
         check_rank(rank, op.shape)
-        return _svd(key, op, rank, method, width, steps) if rtol is None else _unless_missed(solve(op))
+        if rtol is not None:
+            return _unless_missed(solve(op))
+        with la.rounding_vectors():
+            return _svd(key, op, rank, method, width, steps)
     stream = Stream(A, progress)
     if not stream.is_once and method != "one-pass":
         blocks = (width, steps) if rtol is None else (rank + SPARE, restarts + 1)

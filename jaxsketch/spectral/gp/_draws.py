@@ -19,7 +19,6 @@ from jaxsketch.spectral.gp._neighbours import with_neighbours
 from jaxsketch.spectral.quadrature._apply_function import apply_function
 
 _DEPTH, _RTOL = 200, 1e-3
-_STORED_ENTRIES = 2**26
 # The products of a smooth kernel look indefinite by up to 16 roundings of its root-mean-square eigenvalue.
 _ROUNDINGS = 64
 
@@ -58,7 +57,7 @@ def prior_draws(key: Array, op: _Kernel, noise: Array, points: Array, count: int
         la.draw_probes(keys[1], "gaussian", len(both), count, op.dtype),
         min(count * _DEPTH, 2**31 - 1),
         rtol=_RTOL,
-        max_stored_matvecs=max(_DEPTH, _STORED_ENTRIES // len(both)),
+        max_stored_matvecs=max(_DEPTH, la.share_of_budget(1 / 4, 4 * len(both))),
     )
     weights = S.apply(white.value)
     # At the points, the weights have the covariance (Σ + jitter)⁻¹, for the posterior's Σ. So this is the

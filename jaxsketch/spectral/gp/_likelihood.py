@@ -68,7 +68,7 @@ def gp_log_likelihood(
         num_matvecs: The number of products, never exceeded.
         noise: The variance of the observation noise, above 0: one number, or one for each point.
         rank: How many products go to the preconditioner, whether or not the spectrum decays.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if K is a function; y by default.
 
     Returns:

@@ -17,7 +17,7 @@ from jaxsketch.operators._entries import entries, kernel_diagonal
 from jaxsketch.spectral._preconditioner import Links, Preconditioner
 
 _NEIGHBOURS = 32
-_BLOCK_ENTRIES = 2**20
+_BLOCKS = la.Blocks(2**20)
 # The least gain in the log-determinant for which the search may pay.
 _WORTHWHILE = 4
 
@@ -58,15 +58,13 @@ def with_neighbours(key: Array, S: Preconditioner, op: Operator, noise: Array) -
             is_sound = jnp.isfinite(root[-1, -1]) & (root[-1, -1] > 0)
             return at, jnp.where(is_sound, weights, 0), jnp.where(is_sound, 1 / root[-1, -1], S.scales[i])
 
-        at, weights, scales = la.in_batches(
-            regress, everyone, max(1, _BLOCK_ENTRIES // (n + count * factor.shape[1]))
-        )
+        at, weights, scales = _BLOCKS.map(regress, everyone, n + count * factor.shape[1])
         links = Links(at.T, weights.T)
         built = S._replace(scales=scales, links=links, num_matvecs=S.num_matvecs + 1)
         if not S.basis.size:
             return built
         whitened = la.orthonormalize(key, scales[:, None] * links.residuals(factor))
-        rotation, lengths, _ = la.dense_svd(whitened.r * whitened.scales)
+        rotation, lengths, _ = la.square_svd(whitened.r * whitened.scales)
         basis = jnp.where(S.has_basis, la.matmul(whitened.q, rotation), 0)
         return built._replace(basis=basis, factors=lax.rsqrt(1 + lengths**2))
 

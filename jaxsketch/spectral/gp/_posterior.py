@@ -218,8 +218,8 @@ def _sample(key: Array, posterior: GPPosterior, points: Array, count: int) -> Ar
     if m <= max(_FEW_POINTS, _POINTS_PER_DRAW * columns) and m * m <= MAX_ENTRIES:
         matrix = _covariance(posterior, points)
         prior = lax.stop_gradient(kernel_diagonal(op.between(points, points)))
-        size = la.magnitude(prior)
-        shift = la.definite_root(lax.stop_gradient(matrix), la.epsilon(op.dtype) * size, 2, size / 256)[1]
+        eps, size = la.epsilon(op.dtype), la.magnitude(prior)
+        shift = la.definite_root(lax.stop_gradient(matrix), eps * size, 2, 1 / (256 * eps))[1]
         draws = la.inner(
             la.cholesky(matrix, 2 * shift), la.draw_probes(key, "gaussian", m, columns, op.dtype)
         )

@@ -21,7 +21,7 @@ from jaxsketch.spectral._solve import solve_with
 from jaxsketch.spectral.gp._neighbours import nearest, remainder_among
 
 HELD_OUT = 32
-_BLOCK_ENTRIES = 2**21
+_BLOCKS = la.Blocks(2**21)
 # Rounding errors that are added to the variance of each neighbour.
 _ROUNDINGS = 16
 
@@ -71,8 +71,7 @@ def variances(
         of_sums = explained - la.matmul(weights, sums.covariances[at])
         return left - jnp.sum(weights * (rest + jitter[at] * weights)) - _blur(op.dtype) * jnp.sum(of_sums**2)
 
-    batch = max(1, _BLOCK_ENTRIES // (n + neighbours * (neighbours + rank)))
-    return jnp.maximum(la.in_batches(variance, points, batch), 0)
+    return jnp.maximum(_BLOCKS.map(variance, points, n + neighbours * (neighbours + rank)), 0)
 
 
 def held_out_error(

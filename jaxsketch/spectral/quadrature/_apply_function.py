@@ -60,7 +60,7 @@ def apply_function(
         num_matvecs: The number of products for all columns together, never exceeded.
         rtol: The accepted error of a column, as a share of its norm. By default √ε: 3e-4 in float32, 1e-8
             in float64.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function; B by default.
 
     Returns:
@@ -83,7 +83,7 @@ def apply_function(
     budget = check_count("num_matvecs", num_matvecs)
     if budget < columns:
         raise ValueError(f"num_matvecs={budget} is shared by the {columns} columns of B; give some for each.")
-    rtol = la.epsilon(op.dtype) ** 0.5 if rtol is None else check_real("rtol", rtol, 0)
+    rtol = max(la.epsilon(op.dtype) ** 0.5, 2 * op._rounding) if rtol is None else check_real("rtol", rtol, 0)
     max_stored = storage_limit(op, max_stored_matvecs)
     # Rounding delays Lanczos, so n steps need not be enough.
     capacity = min(budget // columns, _DEEPEST, max_stored, max(1, 4 * op.shape[0]))
@@ -176,7 +176,15 @@ def _apply_to_group(
         parts = (
             _combine(run, ritz.vectors * ritz.vectors[:, :1], B) if is_differentiated else 0 * lanczos.basis
         )
-        error = jnp.hypot(run.error * la.norm(B, axis=0), 8 * la.epsilon(op.dtype) * la.norm(value, axis=0))
+        rounding = 8 * la.epsilon(op.dtype) * la.norm(value, axis=0)
+        if op._rounding:
+            # Rounding A moves its eigenvalues, each by up to about this share of the largest.
+            moved = ritz.values + op._rounding / 8 * jnp.max(jnp.abs(ritz.values), axis=1, keepdims=True)
+            changes = (_on_nodes(f)(moved) - _on_nodes(f)(ritz.values)) * ritz.vectors[:, 0]
+            rounding += la.norm(changes, axis=1) * la.norm(B, axis=0) + op._rounding / 8 * la.norm(
+                value, axis=0
+            )
+        error = jnp.hypot(run.error * la.norm(B, axis=0), rounding)
         return value, error, lanczos.depth, ritz.values, parts
 
     value, error, depth, nodes, parts = la.freeze(decompose, (f, op, rtol, B))

@@ -52,7 +52,10 @@ class Deflation(NamedTuple):
             return rest, jnp.any(la.norm(along, axis=0) > la.norm(rest, axis=0)), state[2] + 1
 
         start = block, self.dimension > 0, jnp.int32(0)
-        return la.while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0]
+        return la.by_platform(
+            gpu=lambda: once(once(start))[0],
+            default=lambda: la.while_loop(lambda state: state[1] & (state[2] < 2), once, start)[0],
+        )
 
 
 def no_deflation(

@@ -32,7 +32,7 @@ from jaxsketch.spectral.quadrature._product_plan import Division, divide
 from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
 from jaxsketch.spectral.quadrature._trace_of import deflate_and_sample
 
-_POINTS_AT_ONCE = 64
+_POINTS = la.Blocks(2**24, bytes_each=64, most_on_cpu=64)
 # An eigenvalue within this many rounding errors of an end of an interval counts as on it.
 _ON_THE_END = 8
 
@@ -93,12 +93,12 @@ class SpectralDensity:
         The true values lie from 0 to `most`, so moving the estimates there can only help.
         """
         arguments = tuple(jnp.broadcast_arrays(*(x.astype(self.resolution.dtype) for x in arguments)))
-        each = jax.lax.map(
+        each = _POINTS.map(
             lambda entries: self._integrate(
                 lambda rule: integrand(rule, *entries), is_count=most == self.size
             ),
             [x.ravel() for x in arguments],
-            batch_size=_POINTS_AT_ONCE,
+            sum(leaf.size for leaf in jax.tree.leaves(self)) // len(Rule._fields),
         )
         common = self._integrate(lambda rule: jnp.ones_like(rule.nodes))
         value, stderr = (x.reshape(arguments[0].shape) for x in (jnp.clip(each.value, 0, most), each.stderr))
@@ -132,7 +132,7 @@ def density(
         num_matvecs: The number of products, never exceeded: at least 8.
         rank: How many of them find the ends of the spectrum; half by default. With 0 the bulk is sharper.
         depth: The Lanczos steps for a probe. More gives a finer resolution, and fewer probes.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
     Returns:

@@ -26,7 +26,7 @@ from jaxsketch.spectral._preconditioner import (
 from jaxsketch.spectral.quadrature._deflation import deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Rule
 from jaxsketch.spectral.quadrature._logdet_derivatives import Found, Point, differentiated
-from jaxsketch.spectral.quadrature._measure import integrate
+from jaxsketch.spectral.quadrature._measure import Measure, integrate
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
 from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum
 
@@ -71,7 +71,7 @@ def logdet(
             and kernel matrices, and their sums and multiples.
         rank: How many products go to the top of the spectrum, whether or not it decays.
         depth: The most Lanczos steps for a probe. By default about twice the root of the budget.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
     Returns:
@@ -139,8 +139,14 @@ def sample_logdet(
     is_worthwhile = partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
     deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
     trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
-    problem = Problem(multiply, deflation, _log, slope, trace, S.noise, op.structure != "general", True)
-    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
+
+    def sampled(has_basis: Array) -> tuple[Measure, Directions]:
+        multiply = partial(preconditioned_product, op, shift, S._replace(has_basis=has_basis))
+        is_declared = op.structure != "general"
+        problem = Problem(multiply, deflation, _log, slope, trace, S.noise, is_declared, True, op._rounding)
+        return sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
+
+    measure, (left, right) = la.unswitched(S.has_basis, sampled) if S.basis.size else sampled(S.has_basis)
     estimate = integrate(measure._replace(num_matvecs=measure.num_matvecs + spent), _log, S.logdet)
     if not is_differentiated:
         return estimate, Directions(left, right)

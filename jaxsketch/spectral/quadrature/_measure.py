@@ -40,6 +40,7 @@ class Measure(NamedTuple):
     trace_rounding: Array
     is_valid: Array  # false if A is not Hermitian
     num_matvecs: Array
+    drift: Array | None = None  # how far products at a low precision may move all nodes one way
 
 
 def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.0) -> Estimate:
@@ -89,6 +90,10 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     rounding += (
         la.norm(rounding_terms(m.deflated, integrand)) + la.norm(rounding_terms(deepest, integrand)) / width
     )
+    if m.drift is not None:
+        drifting = (rule._replace(rounding=m.drift + 0 * rule.nodes) for rule in (m.deflated, deepest))
+        top, rest = (jnp.sum(rounding_terms(rule, integrand)) for rule in drifting)
+        rounding += top + rest / width
     coupling = _COUPLING * jnp.abs(jnp.sum(deflated) - jnp.sum(terms(m.coarse, integrand)))
     bias = jnp.where(m.has_ended, 0, ahead.error)
 

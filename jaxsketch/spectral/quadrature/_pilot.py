@@ -1,6 +1,5 @@
 """The first block of probes, which finds out how deep a quadrature must go."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,74 +18,75 @@ _OVERLOOKED = 0.1
 
 
 class Pilot(NamedTuple):
-    lanczos: la.LanczosState
     rules: Rule  # at each level of depth
-    level: Array  # the last one
+    sums: Array  # of each probe, likewise
+    level: Array  # the last one so far
+    depth: Array  # that of this level
+    has_ended: Array  # whether all probes broke down there
+    is_skew: Array
+    is_done: Array
     later_level: Array  # the first that is deep enough
     later_depth: Array
-    has_failed: Array  # whether f is NaN at a node
+    later_blocks: Array  # as many as the remaining steps allow; none if f is NaN at a node
 
 
-class _State(NamedTuple):
-    lanczos: la.LanczosState
-    rules: Rule
-    sums: Array
-    level: Array
-    scatter: Array
-    is_done: Array
-
-
-def run_pilot(
-    lanczos: la.LanczosState,
-    extend: Callable[[la.LanczosState, Array], tuple[la.LanczosState, Rule]],
-    steps: Array,
-    integrand: Integrand | None,
-    trace: Array,
-    is_positive: bool,
-) -> Pilot:
+class Goal(NamedTuple):
     """Go deeper until the bias is small beside the error that `steps` block products can reach in all.
 
     Without an integrand, go as deep as possible. If `is_positive`, also until no negative eigenvalue hides.
     """
-    (capacity, width), n = lanczos.alphas.shape, len(lanczos.current)
-    depths = la.check_depths(jnp.minimum(steps, capacity), capacity)
 
-    def final_error(scatter: Array, depth: Array) -> Array:
-        return scatter * jnp.sqrt(depth / (steps * width)).astype(scatter.dtype)
+    depths: Array  # of the levels
+    steps: Array
+    integrand: Integrand | None
+    trace: Array
+    is_positive: bool
 
-    def deepen(state: _State) -> _State:
-        level = state.level + 1
-        lanczos, rule = extend(state.lanczos, la.row(depths, level))
-        rules = la.with_row(state.rules, level, rule)
-        is_done = lanczos.has_ended | (level == len(depths) - 1)
-        if integrand is None:
-            return state._replace(lanczos=lanczos, rules=rules, level=level, is_done=is_done)
-        values = terms(rule, integrand)
-        sums = la.with_row(state.sums, level, jnp.sum(values, axis=1))
-        scatter = _scatter(rule, values, trace)
+
+def start_pilot(goal: Goal, width: int, capacity: int) -> Pilot:
+    rules, zero, no = (
+        empty_rule((len(goal.depths), width, capacity), goal.trace.dtype),
+        jnp.int32(0),
+        jnp.bool_(False),
+    )
+    return Pilot(rules, rules.nodes[..., 0], zero - 1, zero, no, no, no, zero, zero, zero)
+
+
+def judged(
+    pilot: Pilot, goal: Goal, lanczos: la.LanczosState, ritz: la.Ritz, rule: Rule, noise: Array
+) -> Pilot:
+    """With the next level."""
+    (n, width), level, depth, (depths, steps, *_) = (
+        lanczos.current.shape,
+        pilot.level + 1,
+        lanczos.depth,
+        goal,
+    )
+    sums, later, has_failed = pilot.sums, level, jnp.bool_(False)
+    is_done = lanczos.has_ended | (level == len(depths) - 1)
+    if goal.integrand is not None:
+        values = terms(rule, goal.integrand)
+        sums, scatter = la.with_row(sums, level, jnp.sum(values, axis=1)), _scatter(rule, values, goal.trace)
+
+        def final_error(depth: Array) -> Array:
+            return scatter * jnp.sqrt(depth / (steps * width)).astype(scatter.dtype)
+
         rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
-        allowed = jnp.maximum(_PILOT_BIAS * final_error(scatter, lanczos.depth), rounding)
-        is_settled = (lanczos.depth >= JUDGE_FROM) & (
-            extrapolate_bias(jnp.mean(sums, axis=1), level).error < allowed
-        )
-        if is_positive:
-            is_settled &= jnp.all(_weight_below_zero(lanczos) < _OVERLOOKED / n)
+        allowed = jnp.maximum(_PILOT_BIAS * final_error(depth), rounding)
+        is_settled = (depth >= JUDGE_FROM) & (extrapolate_bias(jnp.mean(sums, axis=1), level).error < allowed)
+        if goal.is_positive:
+            is_settled &= jnp.all(_weight_below_zero(lanczos, ritz) < _OVERLOOKED / n)
         # Steps that are too few for another block had better go to this one.
-        is_done |= (is_settled & (3 * lanczos.depth <= 2 * steps)) | jnp.isnan(scatter)
-        return _State(lanczos, rules, sums, level, scatter, is_done)
-
-    rules = empty_rule((len(depths), width, capacity), lanczos.size.dtype)
-    start = _State(lanczos, rules, rules.nodes[..., 0], jnp.int32(-1), lanczos.size[0], jnp.bool_(False))
-    end = la.while_loop(lambda state: ~state.is_done, deepen, start)
-
-    later = end.level
-    if integrand is not None:
+        has_failed = jnp.isnan(scatter)
+        is_done |= (is_settled & (3 * depth <= 2 * steps)) | has_failed
         levels = jnp.arange(len(depths), dtype=jnp.int32)
-        gaps = la.norm(end.sums - la.row(end.sums, end.level), axis=1) / width**0.5
-        is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(end.scatter, depths))
-        later = jnp.max(jnp.where((levels < end.level) & ~is_close, levels + 1, 0))
-    depth = jnp.maximum(jnp.minimum(la.row(depths, later), end.lanczos.depth), 2)
-    return Pilot(end.lanczos, end.rules, end.level, later, depth, jnp.isnan(end.scatter))
+        gaps = la.norm(sums - la.row(sums, level), axis=1) / width**0.5
+        is_close = (depths > 1) & (gaps <= _LATER_BIAS * final_error(depths))
+        later = jnp.max(jnp.where((levels < level) & ~is_close, levels + 1, 0))
+    later_depth = jnp.maximum(jnp.minimum(la.row(depths, later), depth), 2)
+    blocks = jnp.where(has_failed, 0, (steps - depth) // later_depth)
+    rules, is_skew = la.with_row(pilot.rules, level, rule), jnp.any(lanczos.is_skew(noise))
+    return Pilot(rules, sums, level, depth, lanczos.has_ended, is_skew, is_done, later, later_depth, blocks)
 
 
 def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
@@ -97,17 +97,10 @@ def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     return jnp.min(la.norm(both - jnp.mean(both, axis=1, keepdims=True), axis=1)) / (len(plain) - 1) ** 0.5
 
 
-def _weight_below_zero(lanczos: la.LanczosState) -> Array:
+def _weight_below_zero(lanczos: la.LanczosState, ritz: la.Ritz) -> Array:
     """A bound on each probe's weight on eigenvalues ≤ 0, if its nodes are all above: 1 / pₖ(0)².
 
-    The orthonormal polynomial pₖ grows from there on. Its value is the product of the pivots over the βs.
+    The orthonormal polynomial pₖ grows from there on. Its value is the product of the nodes over the βs.
     """
-
-    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ratio, bound = state
-        ratio = la.row(lanczos.betas, j + 1) / (la.row(lanczos.alphas, j) - la.row(lanczos.betas, j) * ratio)
-        ratio = jnp.where(bound == 0, 0, ratio)
-        return ratio, bound * ratio**2
-
-    ones = jnp.ones_like(lanczos.size)
-    return la.fori_loop(jnp.int32(0), lanczos.depth, step, (ones, ones))[1]
+    ratios = jnp.where(ritz.is_used, lanczos.betas[1:].T / jnp.abs(ritz.values), 1)
+    return jnp.exp(2 * jnp.sum(jnp.log(ratios), axis=1))

@@ -18,11 +18,13 @@ from jaxsketch.operators._entries import is_kernel
 from jaxsketch.spectral.quadrature._deflation import Deflation
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, empty_rule, gauss_rule
 from jaxsketch.spectral.quadrature._measure import Measure
-from jaxsketch.spectral.quadrature._pilot import run_pilot
+from jaxsketch.spectral.quadrature._pilot import Goal, Pilot, judged, start_pilot
 from jaxsketch.spectral.quadrature._product_plan import Plan
 
 # Each block computes the entries of a kernel again.
 _KERNEL_COLUMNS = 1024
+# A GPU tests once in this many Lanczos steps whether a quadrature is deep enough.
+_STRIDE = 2
 
 
 class Problem(NamedTuple):
@@ -36,6 +38,7 @@ class Problem(NamedTuple):
     noise: Array | float = 0.0  # the rounding error of a product, if above ε times its size
     is_declared: bool = True  # if not, M is checked for being Hermitian
     is_positive: bool = False  # whether to go deep enough to rule out a negative eigenvalue
+    rounding: float = 0.0  # the ε of a low precision that the user has set for the products
 
 
 class Directions(NamedTuple):
@@ -43,6 +46,14 @@ class Directions(NamedTuple):
 
     left: Array
     right: Array
+
+
+class _Run(NamedTuple):
+    block: Array  # the one that is under way; the pilot is 0
+    pilot: Pilot
+    later: Rule
+    directions: Directions  # for each block that is kept
+    spent: Array  # the steps of the finished blocks
 
 
 def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> tuple[Measure, Directions]:
@@ -53,15 +64,9 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
     noise, trace = deflation.noise + problem.noise, problem.trace - deflation.trace
     steps = (budget - deflation.num_matvecs) // width
 
-    def start(block: Array | int) -> la.LanczosState:
+    def start(block: Array, keep_basis: bool) -> la.LanczosState:
         probes = la.draw_probes(la.branch(key, block), "rademacher", n, width, dtype)
-        return la.start_lanczos(deflation.project(probes), capacity, keep_basis=slope is not None)
-
-    # The pilot and the later blocks share one trace of this.
-    @jax.jit
-    def extend(lanczos: la.LanczosState, depth: Array) -> tuple[la.LanczosState, Rule]:
-        lanczos = la.extend_lanczos(lanczos, problem.multiply, depth, deflation.project)
-        return lanczos, gauss_rule(lanczos, la.ritz_pairs(lanczos), mass, noise)
+        return la.start_lanczos(deflation.project(probes), capacity, keep_basis)
 
     def apply_slope(lanczos: la.LanczosState, slope: Integrand) -> Array:
         """f′(M) ω for each probe ω of unit length."""
@@ -69,52 +74,88 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         weights = slope(gauss_rule(lanczos, ritz, mass, noise)) * ritz.vectors[:, 0]
         return jnp.sum(lanczos.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
 
-    pilot = run_pilot(start(0), extend, steps, problem.integrand, trace, problem.is_positive)
-    first, depth = pilot.lanczos, pilot.later_depth
-    blocks = jnp.where(pilot.has_failed, 0, (steps - first.depth) // depth)
-    kept = jnp.minimum(blocks + 1, kept_blocks).astype(mass.dtype)
+    def kept(pilot: Pilot) -> Array:
+        return jnp.minimum(pilot.later_blocks + 1, kept_blocks).astype(mass.dtype)
 
-    left = right = jnp.zeros((kept_blocks, n, width), dtype)
-    if slope is not None:
-        # As for the value, the pilot corrects all the blocks from their depth to its own.
-        both = jnp.stack([first.depth, jnp.minimum(depth, first.depth)])
-        deep, shallow = lax.map(lambda depth: apply_slope(first._replace(depth=depth), slope), both)
-        left, right = left.at[0].set(shallow + kept * (deep - shallow)), right.at[0].set(first.basis[0])
+    def with_directions(run: _Run, lanczos: la.LanczosState, slope: Integrand, is_over: Array) -> Directions:
+        """As for the value, the pilot corrects all the blocks from their depth to its own."""
+        is_pilot, is_kept = run.block == 0, is_over & (run.block < kept_blocks)
+        depths = jnp.stack([jnp.minimum(run.pilot.later_depth, lanczos.depth), lanczos.depth])
 
-    def add_block(block: Array, state: tuple[Rule, Array, Array, Array]) -> tuple[Rule, Array, Array, Array]:
-        rules, left, right, spent = state
-        lanczos, rule = extend(start(block + 1), depth)
-        rules = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new.T, block * depth, 0), rules, rule
+        def add(i: Array, total: Array) -> Array:
+            found = apply_slope(lanczos._replace(depth=la.row(depths, i)), slope)
+            return jnp.where(i == 0, found, total + kept(run.pilot) * (found - total))
+
+        count = jnp.where(is_kept, 1 + is_pilot, 0).astype(jnp.int32)
+        new = la.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(lanczos.current)), lanczos.basis[0]
+        place = jnp.where(is_kept, run.block, kept_blocks)
+        return Directions(
+            *(old.at[place].set(x, mode="drop") for old, x in zip(run.directions, new, strict=True))
         )
-        if slope is not None:
-            left = left.at[block + 1].set(apply_slope(lanczos, slope), mode="drop")
-            right = right.at[block + 1].set(lanczos.basis[0], mode="drop")
-        return rules, left, right, spent + lanczos.depth
 
-    state = empty_rule((plan.steps + capacity, width), dtype), left, right, first.depth
-    later, left, right, spent = la.fori_loop(jnp.int32(0), blocks, add_block, state)
+    def is_short(run: _Run, lanczos: la.LanczosState) -> Array:
+        pilot = run.pilot
+        return lanczos.is_short_of(
+            jnp.where(pilot.is_done, pilot.later_depth, la.row(depths, pilot.level + 1))
+        )
+
+    def turn(run: _Run, lanczos: la.LanczosState) -> tuple[_Run, la.LanczosState]:
+        """At a level of the pilot, or at the end of a later block."""
+        ritz, is_pilot = la.ritz_pairs(lanczos), run.block == 0
+        rule, at = gauss_rule(lanczos, ritz, mass, noise), (run.block - 1) * run.pilot.later_depth
+        later = jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new.T, at, 0), run.later, rule
+        )
+        pilot = la.select(is_pilot, judged(run.pilot, goal, lanczos, ritz, rule, noise), run.pilot)
+        run = run._replace(pilot=pilot, later=la.select(is_pilot, run.later, later))
+        if slope is not None:
+            run = run._replace(directions=with_directions(run, lanczos, slope, pilot.is_done))
+        run = run._replace(block=run.block + pilot.is_done, spent=run.spent + pilot.is_done * lanczos.depth)
+        # The next block writes over the basis.
+        bare = lanczos._replace(basis=lanczos.basis[:0])
+        bare = la.when(pilot.is_done, lambda: start(run.block, False), bare, is_cheap=True)
+        return run, bare._replace(basis=lanczos.basis)
+
+    def goes_on(run: _Run) -> Array:
+        return ~run.pilot.is_done | (run.block <= run.pilot.later_blocks)
+
+    depths = la.check_depths(jnp.minimum(steps, capacity), capacity)
+    goal, zero = Goal(depths, steps, problem.integrand, trace, problem.is_positive), jnp.int32(0)
+    zeros = jnp.zeros((0 if slope is None else kept_blocks, n, width), dtype)
+    later = empty_rule((plan.steps + capacity, width), dtype)
+    run = _Run(zero, start_pilot(goal, width, capacity), later, Directions(zeros, zeros), zero)
+    deepen = la.Inner(is_short, lambda _, s: la.lanczos_step(problem.multiply, deflation.project, s), _STRIDE)
+    (_, pilot, later, (left, right), spent), _ = la.nested_loops(
+        goes_on, deepen, turn, (run, start(zero, slope is not None))
+    )
 
     measure = Measure(
         deflated=deflation.rule,
         coarse=deflation.coarse_rule,
         pilot=pilot.rules,
         level=pilot.level,
-        depth=first.depth,
-        has_ended=first.has_ended,
+        depth=pilot.depth,
+        has_ended=pilot.has_ended,
         later=later,
-        later_level=jnp.where(blocks > 0, pilot.later_level, pilot.level),
-        later_depth=depth,
-        later_blocks=blocks,
+        later_level=jnp.where(pilot.later_blocks > 0, pilot.later_level, pilot.level),
+        later_depth=pilot.later_depth,
+        later_blocks=pilot.later_blocks,
         trace=trace,
         trace_rounding=4
         * la.epsilon(dtype)
         * jnp.nan_to_num(jnp.abs(problem.trace) + jnp.abs(deflation.trace)),
-        is_valid=problem.is_declared | ~(jnp.any(first.is_skew(noise)) | deflation.is_skew),
+        is_valid=problem.is_declared | ~(pilot.is_skew | deflation.is_skew),
         num_matvecs=deflation.num_matvecs + width * spent,
     )
+    if problem.rounding:
+        last = la.row(pilot.rules, pilot.level)
+        size = jnp.sum(last.weights * jnp.abs(last.nodes)) / (width * mass) + noise / la.epsilon(dtype)
+        measure = measure._replace(drift=problem.rounding * size)
+    if slope is None:
+        # `la.freeze` wants the same shapes with and without a derivative.
+        left = right = jnp.zeros((kept_blocks, n, width), dtype)
     left, right = (jnp.moveaxis(x, 0, 1).reshape(n, len(x) * width) for x in (left, right))
-    return measure, Directions(left * (mass / (width * kept)), right)
+    return measure, Directions(left * (mass / (width * kept(pilot))), right)
 
 
 def summed_forms(op: Operator, left: Array, right: Array) -> Array:

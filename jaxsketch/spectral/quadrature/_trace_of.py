@@ -56,7 +56,7 @@ def trace_of(
         num_matvecs: The number of products, never exceeded: at least 8.
         rank: How many of them go to deflation; 0 for none, which suits a flat spectrum.
         depth: The most Lanczos steps for a probe. By default about twice the root of the probes' budget.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill 1 GiB.
+        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
     Returns:
@@ -101,7 +101,8 @@ def deflate_and_sample(
     deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
     trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
-    problem = Problem(op._matmat, deflation, integrand, slope, trace, is_declared=op.structure != "general")
+    is_declared = op.structure != "general"
+    problem = Problem(op._matmat, deflation, integrand, slope, trace, 0.0, is_declared, False, op._rounding)
     measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
     return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
 

@@ -12,10 +12,6 @@ from jaxsketch.operators import Operator
 from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, empty_tally, tally_of
 
 
-def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
-    return la.draw_probes(key, kind, op.shape[0], count, op.dtype)
-
-
 def plain_tally(op: Operator, forms: la.Forms) -> Tally:
     return tally_of(op, forms.values, len(forms.values), forms.size)
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
-from jaxsketch.spectral.traces._running_mean import Stage, tally_of, used_columns
+from jaxsketch.spectral.traces._hutchinson import deflated_sampler
+from jaxsketch.spectral.traces._running_mean import Stage, probe, tally_of, used_columns
 
 
 class _Stored(NamedTuple):

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import corrected_samples, corrected_tally, probe
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage, used_columns
+from jaxsketch.spectral.traces._hutchinson import corrected_samples, corrected_tally
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, probe, used_columns
 
 Split = tuple[float, float, float]
 DEFAULT_SPLIT = (0.25, 0.5, 0.25)

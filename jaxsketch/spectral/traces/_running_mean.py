@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,6 +61,13 @@ class Tally(NamedTuple):
         return Estimate(self.mean, stderr, self.num_matvecs, jnp.all(is_finite), self.num_samples - 1)
 
 
+def probe(key: Array, op: Operator, kind: str, count: int) -> Array:
+    n, devices = op.shape[0], [mesh.size for mesh in map(la.mesh_of, jax.tree.leaves(op)) if mesh]
+    # XLA divides the unpacking of signs only into shares of whole words. The first n rows stay the same.
+    spare = -n % (32 * devices[0]) if devices and kind == "rademacher" else 0
+    return la.draw_probes(key, kind, n + spare, count, op.dtype)[:n]
+
+
 @pytree
 class Sampler:
     """`draw(op, probes, *arrays)` gives a sample for each probe of this kind."""
@@ -69,7 +77,7 @@ class Sampler:
     arrays: tuple[Any, ...] = ()
 
     def __call__(self, key: Array, op: Operator, count: int) -> Tally:
-        return self.draw(op, la.draw_probes(key, self.kind, op.shape[0], count, op.dtype), *self.arrays)
+        return self.draw(op, probe(key, op, self.kind, count), *self.arrays)
 
 
 @pytree

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_level, check_real
 from jaxsketch._internal._choices import DEFAULT_CAP, PROBES, TRACE_METHODS
 from jaxsketch._internal._compile import compiled
@@ -14,7 +15,7 @@ from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._core import declare
-from jaxsketch.spectral.traces._hutchinson import hutchinson, plain_samples, probe
+from jaxsketch.spectral.traces._hutchinson import hutchinson, plain_samples
 from jaxsketch.spectral.traces._hutchpp import hutchpp
 from jaxsketch.spectral.traces._na_hutchpp import (
     DEFAULT_SPLIT,
@@ -23,6 +24,7 @@ from jaxsketch.spectral.traces._na_hutchpp import (
     na_hutchpp,
     smallest_budget,
 )
+from jaxsketch.spectral.traces._running_mean import probe
 from jaxsketch.spectral.traces._spending import Method, Tolerance, exact_trace, spend, spend_until
 from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
@@ -96,7 +98,7 @@ def trace(
         split: For "na-hutch++", the shares (c1, c2, c3) of the budget that go to the two sketches S and R
             and to the probes G. The default is (1/4, 1/2, 1/4).
         max_stored_matvecs: How many products may be kept for deflation; the rest of the budget probes the
-            remainder in blocks. By default, as many as fill 1 GiB.
+            remainder in blocks. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
     Returns:
@@ -141,10 +143,11 @@ def trace(
     options, level = _Options(method, budget, minimum, probes, split, max_stored), check_level(level)
     if method == "xnystrace":
         op = declare(op, "psd")
-    if tolerances is None:
-        return _trace(key, op, options)
-    tolerance = Tolerance(*lax.stop_gradient(tolerances), level)
-    return spend_until(key, op, _method(options, is_fixed=False), budget, tolerance)
+    with la.rounding_vectors():
+        if tolerances is None:
+            return _trace(key, op, options)
+        tolerance = Tolerance(*lax.stop_gradient(tolerances), level)
+        return spend_until(key, op, _method(options, is_fixed=False), budget, tolerance)
 
 
 def _is_cheap(op: Operator, budget: int) -> bool:

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import probe
 from jaxsketch.spectral.traces._leave_out import bounded_shared_error, removed_directions
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, tally_of
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, Tally, probe, tally_of
 from jaxsketch.spectral.traces._xtrace import Sketch, draw_sketch
 
 

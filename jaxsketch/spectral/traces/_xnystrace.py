@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import corrected_samples, probe
+from jaxsketch.spectral.traces._hutchinson import corrected_samples
 from jaxsketch.spectral.traces._leave_out import Pairs, removed_directions, shared_error, variance
-from jaxsketch.spectral.traces._running_mean import Sampler, Stage, count_of, tally_of, used_columns
+from jaxsketch.spectral.traces._running_mean import Sampler, Stage, count_of, probe, tally_of, used_columns
 
 # Rounding ties the frozen factor to the probe that tests it. In the null space of A, which the value does not
 # see, that biases the derivative in proportion to 1/shift², so the derivative gets a larger shift.
@@ -94,8 +94,8 @@ def _smallest_shift(core: Array, size: Array) -> Array:
     """
     eps = la.epsilon(core.dtype)
     size = jnp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
-    limit = eps**0.5 * size
-    root, half = la.definite_root(core, eps * size / 2, 4, limit / 2)
+    most = max(eps, la.coarseness(core.dtype)) ** 0.5
+    root, half = la.definite_root(core, eps * size / 2, 4, most / eps)
     return jnp.where(
-        jnp.isfinite(root[-1, -1]) & (la.norm(core - la.adjoint(core)) < limit), 2 * half, jnp.nan
+        jnp.isfinite(root[-1, -1]) & (la.norm(core - la.adjoint(core)) < most * size), 2 * half, jnp.nan
     )

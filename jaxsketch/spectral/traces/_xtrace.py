@@ -3,6 +3,7 @@
 See Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation".
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +11,10 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import deflated_sampler, probe
+from jaxsketch.spectral.traces._hutchinson import deflated_sampler
 from jaxsketch.spectral.traces._leave_out import Pairs, Remainder, removed_directions, shared_error
 from jaxsketch.spectral.traces._nystrom_control import nystrom_control
-from jaxsketch.spectral.traces._running_mean import Stage, Tally, count_of, only, tally_of
+from jaxsketch.spectral.traces._running_mean import Stage, Tally, count_of, only, probe, tally_of
 
 # Deflation halves the number of probes, so it must halve the variance. For Hermitian A it removes at most
 # twice the share of ‖A − cI‖²_F that lies in the range of the basis, which must therefore reach a quarter.
@@ -82,7 +83,8 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
     share = _deflated_share(*lax.stop_gradient((sketch, *forms)), directions)
     deflate = share >= _WORTHWHILE_SHARE
     # Choosing the block, not the branch, keeps this to one product under vmap as well.
-    block = la.when(~deflate, lambda: probe(probe_key, op, kind or "rademacher", budget // 2), sketch.basis)
+    more = partial(probe, probe_key, op, kind or "rademacher", budget // 2)
+    block = la.when(~deflate, more, sketch.basis, is_cheap=True)
     products = op._matmat(block)
     # The control variate moves with the share, so switching it on at the threshold would bias the choice.
     strength = jnp.where(deflate, jnp.minimum(share / _WORTHWHILE_SHARE - 1, 1), 0)

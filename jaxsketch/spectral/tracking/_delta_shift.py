@@ -11,8 +11,7 @@ from jaxsketch._internal._checks import check_count, check_real, is_traced
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
-from jaxsketch.spectral.traces._hutchinson import probe
-from jaxsketch.spectral.traces._running_mean import as_result
+from jaxsketch.spectral.traces._running_mean import as_result, probe
 from jaxsketch.spectral.tracking._tracker import (
     FEWEST_FOR_HUTCHPP,
     Term,

@@ -164,7 +164,9 @@ def deleting(row: Row, columns: Array, symbols: Array, reach: int | None, ring: 
         return once, shifted(ring.lift(chances[-1]), 1, ring.zero)
 
     once, again = ring.apart(first, row, columns, symbols)
-    closed = with_deletions(once, again, 1, reach, ring) if reach else _with_all_deletions(once, again, ring)
+    doubling = functools.partial(with_deletions, once, again, 1, reach or len(once), ring)
+    in_pieces = functools.partial(_with_all_deletions, once, again, ring)
+    closed = doubling() if reach else la.by_platform(cpu=in_pieces, default=doubling)
     return [closed] if len(row) == 1 else [*row, closed]
 
 

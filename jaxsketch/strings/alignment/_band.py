@@ -4,7 +4,7 @@ Cell w of row t has used t + w − (width − 1) symbols of the string. So all l
 together, and each read starts late enough to put its two ends in the middle of the band.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +30,7 @@ from jaxsketch.strings.alignment._align import (
     with_deletions,
 )
 
-LIKELIHOODS, EDITS, COUNTS = range(3)
+TASKS = LIKELIHOODS, EDITS, COUNTS = 0, 1, 2
 _TINY, _HUGE = 1e-30, 1e30
 # A run of this many deletions counts as impossible.
 _REACH = 64
@@ -75,9 +75,13 @@ def _put(array: Array, part: Array, t: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(array, part, t, axis, allow_negative_indices=False)
 
 
-@compiled("width")
-def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array, Array, Events]:
-    """The log-likelihoods, and what `task` asks for; the rest is 0. One program serves all tasks.
+@compiled("width", "tasks")
+def sweep(
+    events: Events, lanes: Lanes, task: Array, width: int, tasks: tuple[int, ...] = TASKS
+) -> tuple[Array, Array, Events]:
+    """The log-likelihoods, and what `task` asks for. One program serves all the `tasks`.
+
+    A CPU skips the others. A GPU does them all, since it has neither branches nor loops of unknown length.
 
     EDITS gives the factor by which each edit multiplies the likelihood, as (2q + 1, places, lanes): at each
     position q replacements, q insertions before it, and its deletion. COUNTS gives the expected events, with
@@ -110,7 +114,8 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
     )
     is_stop = (np.arange(table.shape[1]) // plain.num_states == 1).astype(np.float32)[:, None]
     strings = jnp.pad(lanes.strings, ((0, 0), (width - 1, width), (0, 0)))
-    cells, num_rows = jnp.arange(1 - width, 1, dtype=jnp.int32)[:, None], lanes.lengths.max() + width
+    cells, most_rows = jnp.arange(1 - width, 1, dtype=jnp.int32)[:, None], num_places - 1 + width
+    num_rows = la.by_platform(gpu=lambda: jnp.int32(most_rows), default=lambda: lanes.lengths.max() + width)
     nothing = [jnp.zeros((width, count), jnp.float32)] * min(plain.num_states, DELETED)
 
     def surroundings(t: Array) -> tuple[Array, Array, Array, Array]:
@@ -140,7 +145,7 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
 
     stored = [jnp.zeros((len(places), width, count), jnp.float32)] * plain.num_states
     begun: Any = nothing, stored, jnp.ones(places.shape, jnp.float32), *jnp.zeros((2, count), jnp.float32)
-    _, stored, sizes, _, ending = la.fori_loop(jnp.int32(0), num_rows, forward, begun)
+    _, stored, sizes, _, ending = la.bounded_loop(num_rows, most_rows, forward, begun)
     is_possible = ending > _TINY
     likelihoods = jnp.where(is_possible, jnp.log(sizes).sum(0) + jnp.log(ending), -jnp.inf)
     shares = jnp.where(task == COUNTS, jax.nn.sigmoid(likelihoods - lanes.rivals), 1)
@@ -152,29 +157,35 @@ def sweep(events: Events, lanes: Lanes, task: Array, width: int) -> tuple[Array,
         is_end = jnp.where(t + cells == lanes.lengths, last := last * flank[1], 0)
         using, deleted, rest = _backward_row(later, columns, symbols, is_end, taken, ring)
         cut = _Cut(columns, symbols, is_end, [_part(rows, t, 1)[0] for rows in stored], using, deleted, later)
-        worth, slope = _either(task == EDITS, _edit_worth, _table_slope, cut)
+        worth, slope = _for_task(task, tasks, cut)
         sums = [_put(a, _part(a, t, width, 1) + b, t, 1) for a, b in zip(sums, worth, strict=True)]
         last = jnp.minimum(last / taken[0], _HUGE)
         return rest, last, sums, slopes.at[here].add(slope.T, mode="promise_in_bounds")
 
     sums = [jnp.zeros((k, *strings.shape[1:]), jnp.float32) for k in (size, size, 1)]
     steps = jnp.where(task == LIKELIHOODS, 0, num_rows)
-    *_, sums, slopes = la.fori_loop(
-        jnp.int32(0), steps, backward, (nothing, last, sums, jnp.zeros_like(table))
+    begun = nothing, last, sums, jnp.zeros_like(table)
+    *_, sums, slopes = (
+        begun if tasks == (LIKELIHOODS,) else la.bounded_loop(steps, most_rows, backward, begun)
     )
     counts = jax.tree.map(jnp.multiply, events, to_events(slopes.reshape(tables.shape))[0])
     return likelihoods, jnp.concatenate(sums)[:, width - 1 : -width], counts
 
 
-def _either(flag: Array, first: Callable[[_Cut], Any], second: Callable[[_Cut], Any], cut: _Cut) -> Any:
-    first, second = jax.jit(first), jax.jit(second)
+def _for_task(task: Array, tasks: tuple[int, ...], cut: _Cut) -> tuple[list[Array], Array]:
+    """This row's part of the edits' likelihoods, and of the counts."""
+    functions = {EDITS: jax.jit(_edit_worth), COUNTS: jax.jit(_table_slope)}
 
-    def zeros(function: Callable[[_Cut], Any]) -> Any:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, cut))
+    def only(wanted: tuple[int, ...], cut: _Cut) -> Any:
+        return tuple(
+            f(cut) if name in wanted else jax.tree.map(jnp.zeros_like, jax.eval_shape(f, cut))
+            for name, f in functions.items()
+        )
 
-    return la.cond(
-        flag, lambda cut: (first(cut), zeros(second)), lambda cut: (zeros(first), second(cut)), cut
-    )
+    def either(cut: _Cut) -> Any:
+        return la.cond(task == EDITS, partial(only, (EDITS,)), partial(only, (COUNTS,)), cut)
+
+    return la.by_platform(cut, gpu=partial(only, tasks), default=either)
 
 
 def _substituted(row: Row) -> Array:

@@ -1,6 +1,7 @@
 """Choosing among the single edits of a string, on the host. A string's key is its bytes as int32."""
 
 import functools
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Edits:
     def applied(self, edits: list[Edit]) -> bytes:
         key = self.key
         for kind, place, _ in sorted(edits, key=lambda edit: -edit.place):
-            new = np.int32(kind % self.size).tobytes() if kind < 2 * self.size else b""
+            new = (kind % self.size).to_bytes(4, sys.byteorder) if kind < 2 * self.size else b""
             key = key[: 4 * place] + new + key[4 * (place + (kind // self.size != 1)) :]
         return key
 

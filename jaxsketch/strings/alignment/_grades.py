@@ -32,12 +32,13 @@ def grades_of(qualities: np.ndarray) -> np.ndarray:
     table = np.zeros(256, np.uint8)
     table[:128] = np.searchsorted(_EDGES, np.arange(128) - _OLD_OFFSET * is_old, "right")
     table[-2 - np.arange(len(_TRUSTED))] = _OF_READS.stop + np.arange(len(_TRUSTED))
-    return table[qualities.view(np.uint8)]
+    return np.frombuffer(qualities.tobytes().translate(table.tobytes()), np.uint8)
 
 
 def stated_factors(grades: np.ndarray) -> np.ndarray:
     """(3, grades) for substitutions, insertions and deletions, by the scores alone."""
-    return _factors(np.bincount(grades, minlength=NUM_GRADES), np.zeros((3, NUM_GRADES)))
+    counts = np.array([np.count_nonzero(grades == grade) for grade in range(NUM_GRADES)])
+    return _factors(counts, np.zeros((3, NUM_GRADES)))
 
 
 def calibrated_factors(counts: Events) -> np.ndarray:

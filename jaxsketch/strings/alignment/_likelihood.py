@@ -26,7 +26,7 @@ from jaxsketch.strings.alignment._align import (
 
 # It stands for log 0, which would make derivatives NaN.
 _NEVER = -1e30
-_CELLS_IN_BLOCK, _MOST_LANES = 2**23, 256
+_CELLS = la.Blocks(2**23, most_on_cpu=256)
 
 
 def _log(p: Array) -> Array:
@@ -92,18 +92,21 @@ def log_likelihoods(events: Events, reads: Reads, strings: Strings, is_pairwise:
     if 0 in shape:
         return jnp.zeros(shape, dtype)
     pairs = len(reads) * count if is_pairwise else shape[0]
-    most = min(_MOST_LANES, max(1, _CELLS_IN_BLOCK // ((width + 1) * (reads.width + 1) * events.num_states)))
-    num_blocks = -(-pairs // most)
-    lanes = jnp.arange(-(-pairs // num_blocks), dtype=jnp.int32)
 
-    def block(number: Array) -> Array:
-        pair = jnp.minimum(number * len(lanes) + lanes, pairs - 1)
-        own = reads[pair // count if is_pairwise else pair % len(reads)]
-        sources = by_position(strings[pair % count], dtype)
-        return _with_finite_slopes(
-            events, *sources, own.symbols.T.astype(jnp.int32), own.lengths.astype(jnp.int32)
-        )
+    def in_blocks(most: int) -> Array:
+        num_blocks = -(-pairs // most)
+        lanes = jnp.arange(-(-pairs // num_blocks), dtype=jnp.int32)
 
-    numbers = jnp.arange(num_blocks, dtype=jnp.int32)
-    results = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
-    return results.ravel()[:pairs].reshape(shape)
+        def block(number: Array) -> Array:
+            pair = jnp.minimum(number * len(lanes) + lanes, pairs - 1)
+            own = reads[pair // count if is_pairwise else pair % len(reads)]
+            sources = by_position(strings[pair % count], dtype)
+            return _with_finite_slopes(
+                events, *sources, own.symbols.T.astype(jnp.int32), own.lengths.astype(jnp.int32)
+            )
+
+        numbers = jnp.arange(num_blocks, dtype=jnp.int32)
+        results = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
+        return results.ravel()[:pairs].reshape(shape)
+
+    return _CELLS.run(in_blocks, pairs, (width + 1) * (reads.width + 1) * events.num_states)

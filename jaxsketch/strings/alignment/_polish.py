@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
+from jaxsketch import linalg as la
 from jaxsketch.strings._events import Events
 from jaxsketch.strings.alignment._edits import Edit, Edits, as_key, as_string
 from jaxsketch.strings.alignment._scorer import Job, Score, Scorer
@@ -24,7 +25,8 @@ _MOST_NEIGHBOURS = 12
 _GRACE = 4
 # Reads that agree only in part keep a search climbing for ever, a symbol at a time.
 _MOST_STEPS = 80
-_READS_AT_ONCE = 6144
+# The reads of the searches that are under way.
+_READS = la.Blocks(6144, bytes_each=2**15)
 
 # A string's log-probability against a uniform one, and what each edit adds to it.
 Prior = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -60,9 +62,10 @@ def polish(
     """Search from each job's string, until `patience` strings in a row have brought nothing better."""
     active: dict[int, tuple[Generator[np.ndarray, Score, Polished], np.ndarray]] = {}
     found: dict[int, Polished] = {}
+    most = _READS.size()
     while len(found) < len(jobs):
         lanes = sum(len(jobs[k].reads) for k in active)
-        while lanes < _READS_AT_ONCE and (k := len(found) + len(active)) < len(jobs):
+        while lanes < most and (k := len(found) + len(active)) < len(jobs):
             search = _Search(length, patience).run(jobs[k])
             active[k], lanes = (search, next(search)), lanes + len(jobs[k].reads)
         scores = scorer.scores(events, [jobs[k]._replace(string=string) for k, (_, string) in active.items()])

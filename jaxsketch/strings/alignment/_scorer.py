@@ -10,22 +10,27 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count
 from jaxsketch._internal._choices import MAX_LENGTH
+from jaxsketch._internal._compile import compiled
 from jaxsketch.strings._events import Events
-from jaxsketch.strings._ragged import RaggedReads
-from jaxsketch.strings._threads import in_threads
-from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, Lanes, sweep
+from jaxsketch.strings._ragged import RaggedReads, windows
+from jaxsketch.strings._threads import in_threads, lanes_for
+from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, TASKS, Lanes, sweep
 from jaxsketch.strings.alignment._grades import calibrated_factors, graded, grades_of, stated_factors
 
 _MOST_SYMBOLS = 256
 # The tables of larger alphabets are too large to have one for each grade.
 MOST_GRADED = 32
 _FEWEST_PLACES, _NARROWEST = 64, 16
-_MOST_LANES, _FEWEST_LANES = 256, 8
-_CELLS_IN_BLOCK, _MOST_CELLS = 2**21, 2**23
+_CELLS, _MOST_CELLS = la.Blocks(2**21, bytes_each=32, most_on_cpu=256, most_elsewhere=4096), 2**23
+# A block has at least so many lanes; and for up to so many reads, at most so many.
+_FEWEST_LANES, _FEW_READS, _LANES_FOR_FEW = 8, 64, 32
 # From so many symbols on, running takes longer than compiling, and the full optimiser saves a third of it.
 _LONG_JOB = 2**19
 # Beforehand, one read in a hundred is taken to be unrelated.
@@ -64,7 +69,8 @@ class Score:
 
 def band_for(read_lengths: np.ndarray, length: int, rate: float, share: float) -> int:
     """A band for this share of the reads, if insertions and deletions that cancel each have this rate."""
-    gap = min(np.sort(abs(read_lengths - length))[int(share * (len(read_lengths) - 1))], length + 16)
+    gaps = sorted(abs(own - length) for own in read_lengths.tolist())
+    gap = min(gaps[int(share * (len(gaps) - 1))], length + 16)
     band = _power_of_two(gap + 4 * math.sqrt(2 * length * rate) + 2, _NARROWEST)
     return min(band, _MOST_CELLS // _power_of_two(length + 1, 1))
 
@@ -102,10 +108,7 @@ class Scorer:
         self.grades = np.zeros(1, np.uint8) if scores is None else grades_of(scores)
         self.factors: np.ndarray = stated_factors(self.grades) if earlier is None else earlier.factors
         self.is_long: bool = len(ragged.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
-        self.most_lanes: int = max(
-            _MOST_LANES if len(ragged) > _MOST_LANES // 4 else _MOST_LANES // 8,
-            earlier.most_lanes if earlier else 0,
-        )
+        self.most_reads: int = max(len(ragged), earlier.most_reads if earlier else 0)
         self._unrelated = UNRELATED - ragged.known() * math.log(self.size) - length_cost(ragged.lengths)
 
     def unrelated(self, reads: np.ndarray) -> np.ndarray:
@@ -116,11 +119,12 @@ class Scorer:
         return self._run(events, jobs, LIKELIHOODS)[0]
 
     def scores(self, events: Events, jobs: Sequence[Job]) -> list[Score]:
-        likelihoods, gains, _ = self._run(events, jobs, EDITS, _gains, lambda *both: np.add(*_alike(*both)))
-        return [
-            Score(own, float(np.logaddexp(own, job.rivals).sum()), table[:, : len(job.string) + 1])
-            for job, own, table in zip(jobs, likelihoods, gains, strict=True)
-        ]
+        likelihoods, gains, _ = self._run(events, jobs, EDITS, join=np.add)
+        terms = np.logaddexp(
+            *(np.concatenate([[], *own]) for own in (likelihoods, [job.rivals for job in jobs]))
+        )
+        totals = np.bincount(np.repeat(np.arange(len(jobs)), list(map(len, likelihoods))), terms, len(jobs))
+        return list(map(Score, likelihoods, totals.tolist(), gains))
 
     def replacements(self, events: Events, jobs: Sequence[Job]) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The log-likelihoods, and their derivatives in each soft string, as (q, n, reads)."""
@@ -159,7 +163,8 @@ class Scorer:
     def _run(
         self, events: Events, jobs: Sequence[Job], task: int, divide: Any = None, join: Any = None
     ) -> tuple[list[np.ndarray], list[Any], Events]:
-        """`divide` makes a block's ratios into a result for each job, and `join` combines two of one job."""
+        """`divide` makes a block's ratios into a result for each job, which is otherwise its gains. `join`
+        combines two of one job."""
         events = (
             graded(events, self.factors)
             if self.size <= MOST_GRADED
@@ -167,39 +172,44 @@ class Scorer:
         )
         counts = jax.tree.map(lambda part: np.zeros(part.shape), events)
         events = jax.device_put(jax.tree.map(lambda part: np.asarray(part, np.float32), events))
-        pieces, results = [[np.zeros(0)] for _ in jobs], [None] * len(jobs)
+        found, results = [np.zeros(0)] * len(jobs), [None] * len(jobs)
+        is_long, tasks = self.is_long, (task,) if la.host_platform() == "gpu" else TASKS
 
-        is_long = self.is_long
-
-        def work(block: tuple[int, list[int], list[Job]]) -> Any:
-            places, numbers, parts = block
-            lanes, ends = self._lanes(parts, places), np.cumsum([0, *(len(part.reads) for part in parts)])
-            shapes = parts[0].band, is_long, *map(np.shape, jax.tree.leaves((events, lanes)))
+        def work(block: tuple[int, int, list[int], list[Job]]) -> Any:
+            places, count, numbers, parts = block
+            ends = np.cumsum([0, *(len(part.reads) for part in parts)])
+            lanes, owners = self._packed(parts, places, count, np.diff(ends))
+            shapes = parts[0].band, is_long, tasks, *map(np.shape, jax.tree.leaves((events, lanes)))
             # Threads that meet new shapes together would each compile for them.
             with contextlib.nullcontext() if shapes in _known_shapes else _compiling:
-                logs, padded, counts = sweep(events, lanes, np.int32(task), parts[0].band, is_long=is_long)
+                logs, ratios, gains, counts = _scored(
+                    events, lanes, owners, np.int32(task), parts[0].band, tasks, is_long=is_long
+                )
                 _known_shapes.add(shapes)
-            likelihoods, divided = np.asarray(logs), None
+            likelihoods, divided = np.asarray(logs, np.float64), None
             if divide:
-                ratios = np.asarray(padded)[:, : lanes.lengths.max() + 1, : ends[-1]]
-                divided = divide(ratios, (likelihoods - lanes.rivals)[: ends[-1]], ends)
-            return numbers, np.split(likelihoods, ends[1:]), divided, counts
+                used = np.asarray(ratios)[:, : lanes.lengths.max() + 1, : ends[-1]]
+                divided = divide(used, (likelihoods - lanes.rivals)[: ends[-1]], ends)
+            elif join:
+                tables = zip(np.asarray(gains), parts, strict=False)
+                divided = [table[:, : len(part.string) + 1].astype(np.float64) for table, part in tables]
+            return numbers, [likelihoods[a:b] for a, b in itertools.pairwise(ends.tolist())], divided, counts
 
         for numbers, likelihoods, divided, more in in_threads(work, self._blocks(jobs)):
             if task == COUNTS:
                 counts = jax.tree.map(np.add, counts, more)
             for k, number in enumerate(numbers):
-                pieces[number].append(likelihoods[k])
-                if divide:
-                    results[number] = (
-                        divided[k] if results[number] is None else join(results[number], divided[k])
-                    )
-        return list(map(np.concatenate, pieces)), results, counts
+                is_first = not len(found[number])
+                found[number] = likelihoods[k] if is_first else np.append(found[number], likelihoods[k])
+                if join:
+                    results[number] = divided[k] if is_first else join(results[number], divided[k])
+        return found, results, counts
 
     def _num_lanes(self, places: int, band: int) -> int:
-        return max(_FEWEST_LANES, min(self.most_lanes, _CELLS_IN_BLOCK // (places * band)))
+        lanes = lanes_for(_CELLS, places * band, self.most_reads, _FEWEST_LANES)
+        return lanes if self.most_reads > _FEW_READS else min(lanes, _LANES_FOR_FEW)
 
-    def _blocks(self, jobs: Sequence[Job]) -> Iterator[tuple[int, list[int], list[Job]]]:
+    def _blocks(self, jobs: Sequence[Job]) -> Iterator[tuple[int, int, list[int], list[Job]]]:
         """Jobs of one shape fill a block in turn, and one that does not fit goes on in the next."""
         shapes = collections.defaultdict(list)
         for number, job in enumerate(jobs):
@@ -214,29 +224,35 @@ class Scorer:
                     parts.append(Job(string, reads[:taken], rivals[:taken], band))
                     reads, rivals, room = reads[taken:], rivals[taken:], room - taken
                     if not room:
-                        yield places, numbers, parts
+                        yield places, capacity, numbers, parts
                         numbers, parts, room = [], [], capacity
             if parts:
-                yield places, numbers, parts
+                yield places, capacity, numbers, parts
 
-    def _lanes(self, parts: list[Job], places: int) -> Lanes:
-        count, band = self._num_lanes(places, parts[0].band), parts[0].band
-        strings = np.zeros((self.size, places, len(parts)), np.float32)
-        for k, (string, *_) in enumerate(parts):
-            strings[:, : len(string), k] = string.T if string.ndim == 2 else string == np.c_[: self.size]
+    def _packed(
+        self, parts: list[Job], places: int, count: int, sizes: np.ndarray
+    ) -> tuple[Lanes, np.ndarray]:
+        """With each string once, as (lanes, q, places); and that of each lane.
 
-        def filled(arrays: list[np.ndarray]) -> np.ndarray:
-            return np.resize(np.concatenate(arrays), count)
-
-        reads = filled([part.reads for part in parts])
-        owners = filled([np.full(len(part.reads), k) for k, part in enumerate(parts)])
-        rivals = filled([part.rivals for part in parts]).astype(np.float32)
-        rivals[sum(len(part.reads) for part in parts) :] = np.inf
-        where = self.ragged.starts[reads] + np.c_[: places + band]
-        symbols, grades = (part.take(where, mode="clip") for part in (self.ragged.symbols, self.grades))
+        Spare lanes repeat the others, and count for nothing.
+        """
         lengths = np.array([len(part.string) for part in parts], np.int32)
+        strings = np.zeros((count, self.size, places), np.float32)
+        if all(part.string.ndim == 1 for part in parts):
+            job, place = np.nonzero(np.arange(places) < lengths[:, None])
+            strings[job, np.concatenate([part.string for part in parts]), place] = 1
+        else:
+            for k, (string, *_) in enumerate(parts):
+                strings[k, :, : len(string)] = string.T if string.ndim == 2 else string == np.c_[: self.size]
+        lanes = np.arange(count) % sizes.sum()
+        reads = np.concatenate([part.reads for part in parts])[lanes]
+        owners = np.repeat(np.arange(len(parts), dtype=np.int32), sizes)[lanes]
+        rivals = np.concatenate([part.rivals for part in parts]).astype(np.float32)[lanes]
+        rivals[sizes.sum() :] = np.inf
+        starts, width = self.ragged.starts[reads], places + parts[0].band
+        symbols, grades = (windows(part, starts, width).T for part in (self.ragged.symbols, self.grades))
         own = symbols, grades, self.lengths[reads], self.ragged.is_open[reads].T
-        return Lanes(*own, strings.take(owners, 2), lengths[owners], rivals)
+        return Lanes(*own, strings, lengths[owners], rivals), owners
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -244,8 +260,13 @@ def _alike(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first[:, : second.shape[1]], second[:, : first.shape[1]]
 
 
-def _gains(ratios: np.ndarray, odds: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
-    """Each job's gains, from the ratios of its lanes and their log-odds against the rivals."""
-    odds = np.clip(odds, -80, 80)
-    gains = np.log(np.fmin(ratios, 1e30) / (1 + np.exp(-odds)) + 1 / (1 + np.exp(odds)))
-    return list(np.moveaxis(np.add.reduceat(gains, ends[:-1], axis=2), 2, 0).astype(np.float64, order="C"))
+@compiled("width", "tasks")
+def _scored(
+    events: Events, lanes: Lanes, owners: Array, task: Array, width: int, tasks: tuple[int, ...]
+) -> tuple[Array, Array, Array, Events]:
+    """`sweep`, and after its ratios the gains of each string as (lanes, 2q + 1, places)."""
+    strings = jnp.moveaxis(lanes.strings[owners], 0, 2)
+    logs, ratios, counts = sweep(events, lanes._replace(strings=strings), task, width, tasks)
+    odds = jnp.clip(logs - lanes.rivals, -80, 80)
+    gains = jnp.log(jnp.fmin(ratios, 1e30) / (1 + jnp.exp(-odds)) + 1 / (1 + jnp.exp(odds)))
+    return logs, ratios, jax.ops.segment_sum(jnp.moveaxis(gains, 2, 0), owners, len(owners)), counts

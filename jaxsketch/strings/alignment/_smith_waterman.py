@@ -16,7 +16,7 @@ from jaxsketch.strings._threads import blocks_by_width, in_threads
 # Only so many symbols of a read count, since a score and its row share an integer.
 LONGEST = 2**15
 _LONGEST_GAP = 3
-_SYMBOLS_IN_BLOCK = 2**16
+_SYMBOLS = la.Blocks(2**16, most_elsewhere=2**13)
 
 
 class Pairs(NamedTuple):
@@ -81,7 +81,7 @@ def local_ends(
         row = LONGEST - 1 - best % LONGEST
         found[:, chosen] = best // LONGEST, shift + row + cell, row
 
-    list(in_threads(work, blocks_by_width(np.minimum(lengths, LONGEST), _SYMBOLS_IN_BLOCK)))
+    list(in_threads(work, blocks_by_width(np.minimum(lengths, LONGEST), _SYMBOLS)))
     return found
 
 
@@ -102,8 +102,9 @@ def banded_smith_waterman(symbols: Array, rows: Array, penalty: Array, cells: in
         )
         new = jnp.maximum(functools.reduce(jnp.maximum, skips) + gain, row[_LONGEST_GAP + 1 :] - penalty)
         row = jnp.pad(jnp.maximum(new, 0), ((_LONGEST_GAP, 1), (0, 0)))
-        return row, jnp.maximum(best, row * LONGEST + (LONGEST - 2 - t))
+        return row, jnp.maximum(best, jnp.where(t < rows, row * LONGEST + (LONGEST - 2 - t), 0))
 
     zeros = jnp.zeros((cells + _LONGEST_GAP + 1, symbols.shape[2]), jnp.int32)
-    best = la.fori_loop(jnp.int32(0), rows, step, (zeros, zeros + (LONGEST - 1)))[1][_LONGEST_GAP:-1]
+    most = min(symbols.shape[1] - cells, LONGEST - 1)
+    best = la.bounded_loop(rows, most, step, (zeros, zeros + (LONGEST - 1)))[1][_LONGEST_GAP:-1]
     return best.max(0), best.argmax(0).astype(jnp.int32)

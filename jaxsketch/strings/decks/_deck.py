@@ -77,8 +77,6 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
         return jnp.zeros((0, size**k), dtype)
     lengths = strings.lengths.astype(dtype) if isinstance(strings, Reads) else jnp.full(count, width, dtype)
     totals = jnp.ones(count, dtype) if normalize else choose_ratio(lengths, k, k)
-    num_blocks = -(-count // most_lanes(strings, k))
-    numbers = jnp.arange(num_blocks * -(-count // num_blocks), dtype=jnp.int32).reshape(num_blocks, -1)
 
     def block(numbers: Array) -> Array:
         own = jnp.minimum(numbers, count - 1)
@@ -87,8 +85,12 @@ def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> 
             return decks if normalize else jnp.ldexp(decks, k * halvings(lengths[own, None], k))
         return summed_decks(strings[own], (numbers < count) * weights[own] * totals[own], k, 1)[0]
 
-    if weights is None:
-        decks = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
-        return decks.reshape(-1, size**k)[:count]
-    start = jnp.zeros(size**k, dtype)
-    return la.scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]
+    def in_blocks(num_blocks: int) -> Array:
+        numbers = jnp.arange(num_blocks * -(-count // num_blocks), dtype=jnp.int32).reshape(num_blocks, -1)
+        if weights is None:
+            decks = block(numbers[0]) if num_blocks == 1 else lax.map(jax.checkpoint(block), numbers)
+            return decks.reshape(-1, size**k)[:count]
+        start = jnp.zeros(size**k, dtype)
+        return la.scan(lambda sums, own: (sums + jax.checkpoint(block)(own), None), start, numbers)[0]
+
+    return la.for_platform(lambda platform: -(-count // most_lanes(strings, k, platform)), in_blocks)

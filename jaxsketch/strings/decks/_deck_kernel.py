@@ -17,8 +17,7 @@ from jaxsketch._internal._checks import check_count, module_for
 from jaxsketch.search import spelled
 from jaxsketch.strings._soft import Strings, by_position, dimensions, float_type
 
-LARGEST_GROUP = 256
-_STORED_IN_BLOCK = 2**24
+_TABLES = la.Blocks(2**24, bytes_each=12, most_on_cpu=256)
 # From this size on, a group fills a product by itself at each position.
 _LARGE_GROUP = 48
 
@@ -34,10 +33,10 @@ def check_deck_size(size: int, k: Any, rows: int, max_entries: int) -> int:
     return k
 
 
-def most_lanes(strings: Strings, k: int) -> int:
+def most_lanes(strings: Strings, k: int, platform: str) -> int:
     """How many strings a block may hold."""
     _, width, size = dimensions(strings)
-    return max(1, min(LARGEST_GROUP, _STORED_IN_BLOCK // ((width + 1) * size ** ((k + 1) // 2))))
+    return _TABLES.size((width + 1) * size ** ((k + 1) // 2), platform)
 
 
 def grown(table: Any, symbol: Any) -> Any:
@@ -74,7 +73,7 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
     Without weights it is the sum of the counts, each halved k × `halvings` times, which rounds nothing.
     """
     values, lengths = by_position(strings, dtype := float_type(strings))
-    (width, size, lanes), lengths = values.shape, lengths.astype(dtype)
+    (width, size, _), lengths = values.shape, lengths.astype(dtype)
     scale = jnp.ldexp(jnp.ones_like(lengths), -halvings(lengths, k))
     steps = jnp.arange(k, dtype=dtype)[:, None]
     shares = jnp.where(lengths < k, 0, ((steps + 1) / (scale * jnp.maximum(lengths - steps, 1))).prod(0))
@@ -82,11 +81,43 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
     if k == 0 or k > width:
         return jnp.zeros((num_groups, size**k), dtype) + (k == 0) * weights.reshape(num_groups, -1, 1).sum(1)
     values, before, after = values * scale, (k - 1) // 2, k // 2
+    sums = la.by_platform(
+        cpu=lambda: _by_positions(values, weights, before, after, num_groups),
+        default=lambda: _by_levels(values, weights, before, after, num_groups),
+    ).reshape(num_groups, -1, *[size] * after)
+    # Read backwards, the patterns come out with their digits reversed.
+    return sums.transpose(0, 1, *range(after + 1, 1, -1)).reshape(num_groups, -1)
+
+
+def _joined(ends: Array, following: Array, num_groups: int) -> Array:
+    """The sum, over positions and the lanes of each group, of the outer products."""
+    halves = (half.reshape(*half.shape[:2], num_groups, -1) for half in (ends, following))
+    return jnp.einsum("tugr,tvgr->guv", *halves, precision=lax.Precision.HIGHEST)
+
+
+def _by_levels(values: Array, weights: Array, before: int, after: int, num_groups: int) -> Array:
+    """The counts of the patterns one symbol longer are a cumulative sum over the positions."""
+    count, lanes = len(values) - before - after, len(weights)
+
+    def times(table: Array, first: int) -> Array:
+        return (table[:, :, None] * values[first : first + count, None]).reshape(count, -1, lanes)
+
+    preceding, following = (
+        jnp.broadcast_to(row, (count, 1, lanes)) for row in (weights, jnp.ones_like(weights))
+    )
+    for level in range(before):
+        preceding = lax.cumsum(times(preceding, level))
+    for level in range(after):
+        following = lax.cumsum(times(following, before + after - level), reverse=True)
+    return _joined(times(preceding, before), following, num_groups)
+
+
+def _by_positions(values: Array, weights: Array, before: int, after: int, num_groups: int) -> Array:
+    (width, size, lanes), dtype = values.shape, values.dtype
 
     def backward(table: Array, symbol: Array) -> tuple[Array, Array]:
         return grown(table, symbol), table[-(size**after) :]
 
-    # Read backwards, the patterns come out with their digits reversed.
     following = la.scan(
         backward, empty_table(size, after, jnp.ones_like(weights)), values[before:], reverse=True
     )[1]
@@ -103,16 +134,9 @@ def summed_decks(strings: Strings, weights: Array | None, k: int, num_groups: in
             (table, sums), symbol = carry, values[before + t]
             return grown(table, symbol), sums + la.matmul(ending(table, symbol), following[t].T)
 
-        sums = la.fori_loop(
-            0, width - k + 1, step, (start, jnp.zeros((size ** (before + 1), size**after), dtype))
-        )[1]
-    else:
-        ends = la.scan(
-            lambda t, symbol: (grown(t, symbol), ending(t, symbol)), start, values[before : width - after]
-        )[1]
-        halves = (
-            half.reshape(len(ends), half.shape[1], num_groups, -1) for half in (ends, following[: len(ends)])
-        )
-        sums = jnp.einsum("tugr,tvgr->guv", *halves, precision=lax.Precision.HIGHEST)
-    sums = sums.reshape(num_groups, -1, *[size] * after)
-    return sums.transpose(0, 1, *range(after + 1, 1, -1)).reshape(num_groups, -1)
+        zeros = jnp.zeros((size ** (before + 1), size**after), dtype)
+        return la.fori_loop(0, width - before - after, step, (start, zeros))[1][None]
+    ends = la.scan(
+        lambda t, symbol: (grown(t, symbol), ending(t, symbol)), start, values[before : width - after]
+    )[1]
+    return _joined(ends, following[: len(ends)], num_groups)

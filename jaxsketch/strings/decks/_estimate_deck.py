@@ -35,7 +35,8 @@ from jaxsketch.strings.decks._deck_kernel import (
 # Up to this many patterns, the deck of each read is cheap enough to be formed.
 _SMALL_DECK = 512
 _FEWEST_GROUPS = 16
-_ENTRIES_IN_BLOCK = 2**22
+# The entries of the decks of a block's groups.
+_DECKS = la.Blocks(2**22)
 _BLOCKS_IN_PIECE = 8
 
 
@@ -101,7 +102,7 @@ def estimate_deck(
         deletion_rate = check_rate("deletion_rate", deletion_rate)
         if length is None or (not is_traced(deletion_rate) and deletion_rate == 1):
             raise ValueError(f"deletion_rate={deletion_rate} must be below 1, and needs the sources' length.")
-    group, lanes = _sizes(first, k, group_size)
+    group = _group_size(first, k, group_size)
     dtype = working_dtype(float)
     # Weights are relative to a read of about the usual length, so that their squares stay in range.
     lib = jnp if any(map(is_sharded, jax.tree.leaves(first))) else module_for(first)
@@ -124,12 +125,13 @@ def estimate_deck(
             yield batch
 
     def tallied(piece: tuple[Reads, int]) -> _Tally:
-        return _of_piece(*piece, *setting, k, group, lanes)
+        return _of_piece(*piece, *setting, k, group)
 
     if lib is jnp:
         tallies: Any = (tallied((batch, len(batch))) for batch in checked() if len(batch))
     else:
-        pieces = (piece for batch in checked() for piece in _pieces(batch, _BLOCKS_IN_PIECE * lanes))
+        size = _piece_size(first, k, group)
+        pieces = (piece for batch in checked() for piece in _pieces(batch, size))
         tallies = in_threads(lambda piece: jax.device_get(tallied(piece)), pieces)
     tally = next(tallies, None)
     if tally is None:
@@ -140,14 +142,23 @@ def estimate_deck(
     return _finished(tally, usual, length, deletion_rate, k)
 
 
-def _sizes(reads: Reads, k: int, group_size: int | None) -> tuple[int, int]:
-    """The reads in a group and in a block."""
-    most, patterns = most_lanes(reads, k), reads.alphabet_size**k
+def _group_size(reads: Reads, k: int, group_size: int | None) -> int:
+    """Standard errors depend on it, so it is that of a CPU on every platform."""
+    most = most_lanes(reads, k, "cpu")
     if group_size is None:
-        group_size = 1 if patterns <= _SMALL_DECK else max(1, min(most, len(reads) // _FEWEST_GROUPS))
-    group = min(most, check_count("group_size", group_size))
-    groups = max(1, min(most // group, _ENTRIES_IN_BLOCK // patterns)) if group < most // 4 else 1
-    return group, group * groups
+        return 1 if reads.alphabet_size**k <= _SMALL_DECK else max(1, min(most, len(reads) // _FEWEST_GROUPS))
+    return min(most, check_count("group_size", group_size))
+
+
+def _groups_in_block(reads: Reads, k: int, group: int, platform: str) -> int:
+    most = most_lanes(reads, k, platform)
+    return min(most // group, _DECKS.size(reads.alphabet_size**k, platform)) if group < most // 4 else 1
+
+
+def _piece_size(reads: Reads, k: int, group: int) -> int:
+    """The reads for a call. On a CPU one size serves any batch; elsewhere that would be mostly filling."""
+    groups = _BLOCKS_IN_PIECE * _groups_in_block(reads, k, group, platform := la.host_platform())
+    return group * (groups if platform == "cpu" else min(groups, 1 << (len(reads) // group).bit_length()))
 
 
 def _pieces(reads: Reads, size: int) -> Iterator[tuple[Reads, int]]:
@@ -169,24 +180,31 @@ def _of_block(
     return _Tally(weight, square, _over(sums.sum(0), weight), centre, ((sums - weights * centre) ** 2).sum(0))
 
 
-@jax.jit(static_argnames=("k", "group", "lanes"))
+@jax.jit(static_argnames=("k", "group"))
 def _of_piece(
-    reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int, lanes: int
+    reads: Reads, count: Array, usual: Array, longest: Array, is_known: Array, k: int, group: int
 ) -> _Tally:
     if (mesh := la.mesh_of(reads.symbols)) is not None:
 
         def own(reads: Reads, first: Array, count: Array, *setting: Array) -> _Tally:
-            return _of_piece(reads, jnp.clip(count - first, 0, len(reads)), *setting, k, group, lanes)
+            return _of_piece(reads, jnp.clip(count - first, 0, len(reads)), *setting, k, group)
 
         return la.on_shards(own, mesh, reads, count, usual, longest, is_known, combine=_merged)
 
-    def add(number: Array, tally: _Tally) -> _Tally:
-        numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        block = reads[jnp.minimum(numbers, count - 1)]
-        return _merged(tally, _of_block(block, numbers < count, usual, longest, is_known, k, group))
+    def lanes_on(platform: str) -> int:
+        groups = -(-len(reads) // group)
+        return group * -(-groups // -(-groups // _groups_in_block(reads, k, group, platform)))
 
-    zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
-    return la.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+    def in_blocks(lanes: int) -> _Tally:
+        def add(number: Array, tally: _Tally) -> _Tally:
+            numbers = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
+            block = reads[jnp.minimum(numbers, count - 1)]
+            return _merged(tally, _of_block(block, numbers < count, usual, longest, is_known, k, group))
+
+        zero, zeros = jnp.zeros_like(usual), jnp.zeros(reads.alphabet_size**k, usual.dtype)
+        return la.fori_loop(0, -(-count // lanes), add, _Tally(zero, zero, zeros, zeros, zeros))
+
+    return la.for_platform(lanes_on, in_blocks)
 
 
 def _merged(*parts: _Tally, axis_name: Any = None) -> _Tally:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._checks import MAX_ENTRIES
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch.search import check_size, combinations, minimize, product
@@ -13,7 +14,7 @@ from jaxsketch.strings._reads import Alphabet, Reads
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._deck_kernel import check_deck_size
 
-_ENTRIES_IN_BATCH = 2**20
+_BATCHES = la.search_batches(2**20)
 
 
 def check_enumeration(
@@ -53,7 +54,7 @@ def by_enumeration(
     for support in _supports(len(symbols), size, resolution):
         space = product(combinations(len(symbols), support), combinations(resolution - 1, support - 1))
         options = {
-            "batch_size": max(64, _ENTRIES_IN_BATCH // decks.shape[1]),
+            "batch_size": max(64, _BATCHES.size(decks.shape[1])),
             "max_candidates": max_candidates,
         }
         best = minimize(_distance, space, decks, estimate.value, resolution, **options)  # type: ignore[arg-type]

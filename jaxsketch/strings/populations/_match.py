@@ -15,7 +15,7 @@ from jaxsketch.strings.decks._deck_kernel import summed_decks
 
 MOST_PATTERNS = 2**11
 _READS_FOR_COVARIANCE = 4096
-_BLOCK = 256
+_STRINGS = la.Blocks(2**24, most_on_cpu=256, most_elsewhere=4096)
 _MENDED_STARTS, _FARTHEST_MOVE = 3, 16
 _RIDGE = 1e-4
 _LEARNING_RATE = 0.15
@@ -39,10 +39,9 @@ def by_gradient(
 
     def columns(symbols: np.ndarray) -> np.ndarray:
         # In blocks of one shape, which is compiled once.
-        blocks = np.resize(symbols, (-(-len(symbols) // _BLOCK), _BLOCK, length))
-        decks = np.vstack(
-            [deck(Reads(block, np.full(_BLOCK, length), reads.alphabet), k) for block in blocks]
-        )
+        lanes = _STRINGS.size(MOST_PATTERNS)
+        blocks = np.resize(symbols, (-(-len(symbols) // lanes), lanes, length))
+        decks = np.vstack([deck(Reads(block, np.full(lanes, length), reads.alphabet), k) for block in blocks])
         return whitening @ decks[: len(symbols)].T
 
     description_length = 2 * length * np.log(reads.alphabet_size) + np.log(len(reads))

@@ -67,9 +67,9 @@ class Clusters:
         check_length(usual.max(), "A cluster's length")
         self.usual, self.growth = usual.tolist(), float(np.median(lengths / usual[owners]))
         self.digests = ragged.digests()
-        self.members, self.agreeing = in_order(
-            ragged, self.digests, owners, usual, lengths <= 2 * usual[owners] + 16
-        )
+        is_usable = lengths <= 2 * usual[owners] + 16
+        self.members, self.agreeing = in_order(ragged, self.digests, owners, usual, is_usable)
+        self._has_margins = np.bincount(owners, (margins.sum(1) > MARGIN) & is_usable) > 0
         self.agreeing *= (lengths == (length or lengths))[[own[0] for own in self.members]]
         reach = np.diff(placed.reaches)[:, 0] / usual[owners]
         # Where reads agree from end to end as a rule, the others are chimeras or of related strands.
@@ -93,12 +93,12 @@ class Clusters:
             self.scorer = Scorer(joined([self.scorer.ragged, hints]), self.scorer)
 
     def job(self, k: int, reads: np.ndarray, rates: np.ndarray, hints: Sequence[int] = ()) -> Job:
-        if (setting := (k, min(rates[:2]))) not in self._bands:
+        if (setting := (k, min(rates[0], rates[1]))) not in self._bands:
             own = self.members[k]
             band = band_for(self.lengths[own], self.usual[k], setting[1], _IN_BAND)
             if band > _WIDE:
                 band = min(band, max(_WIDE, 2 * band_for(self.lengths[own], self.usual[k], setting[1], 0.5)))
-            self._bands[setting] = max(band, _WITH_MARGINS * (self.margins[own].sum(1).max() > MARGIN))
+            self._bands[setting] = max(band, _WITH_MARGINS * bool(self._has_margins[k]))
         reads = np.append(reads, hints) if hints else reads
         return Job(self.strings[k], reads, self.scorer.unrelated(reads), self._bands[setting])
 

@@ -1,13 +1,14 @@
 """Which reads of a cluster are most like the others, from the short k-mers that they share."""
 
-import math
+import itertools
 
 import numpy as np
 
-from jaxsketch.strings._ragged import RaggedReads
+from jaxsketch.strings._ragged import RaggedReads, slices_of
 
 _KMERS_PER_POSITION = 32
 _MOST_COMPARED = 1024
+_SYMBOLS_IN_CACHE = 2**16
 
 
 def in_order(
@@ -24,27 +25,46 @@ def in_order(
     members = [
         order[first : first + size] for first, size in zip(firsts.tolist(), sizes.tolist(), strict=True)
     ]
-    for k in np.flatnonzero((agreeing == 0) & (sizes > 1)):
-        # A sample is ample, and the order by digest is a random one.
-        sample, rest = np.split(members[k], [_MOST_COMPARED])
-        members[k] = np.append(_most_central_first(ragged, sample, lengths[k]), rest)
+    chosen = np.flatnonzero((agreeing == 0) & (sizes > 1))
+    # A sample is ample, and the order by digest is a random one.
+    samples = [members[k][:_MOST_COMPARED] for k in chosen]
+    widths = np.array([ragged.lengths[own].max() for own in samples], int)
+    longest = np.ceil(np.log(_KMERS_PER_POSITION * (lengths[chosen] + 1)) / np.log(len(ragged.alphabet)))
+    ks = np.maximum(1, np.minimum(longest, np.minimum(lengths[chosen] // 2, widths))).astype(int)
+    for k in np.unique(ks).tolist():
+        alike = np.flatnonzero(ks == k)
+        for part in slices_of(
+            np.minimum(sizes, _MOST_COMPARED)[chosen[alike]] * widths[alike], _SYMBOLS_IN_CACHE
+        ):
+            own = [samples[j] for j in alike[part]]
+            # The samples are views of the members.
+            for sample, ordered in zip(
+                own, _most_central_first(ragged, own, lengths[chosen[alike[part]]], k), strict=True
+            ):
+                sample[:] = ordered
     return members, agreeing
 
 
-def _most_central_first(ragged: RaggedReads, reads: np.ndarray, length: int) -> np.ndarray:
+def _most_central_first(
+    ragged: RaggedReads, samples: list[np.ndarray], lengths: np.ndarray, k: int
+) -> list[np.ndarray]:
     """An unrelated read comes last. Ties keep their order, which must favour no symbol: a channel that is
     fitted to pairs of reads would learn that bias."""
-    size, width = len(ragged.alphabet), ragged.lengths[reads].max()
-    k = max(1, min(math.ceil(math.log(_KMERS_PER_POSITION * (length + 1), size)), length // 2, width))
-    symbols, count = ragged.rows(reads, width).astype(np.int64), width - k + 1
-    kmers, is_whole = np.zeros((len(reads), count), np.int64), np.ones((len(reads), count), bool)
+    reads, sizes, size = np.concatenate(samples), list(map(len, samples)), len(ragged.alphabet)
+    owners, width = np.repeat(np.arange(len(samples)), sizes), ragged.lengths[reads].max()
+    symbols, count = ragged.rows(reads, width), width - k + 1
+    kmers, unknown = np.zeros((len(reads), count), np.int32), np.zeros((len(reads), count), symbols.dtype)
     for offset in range(k):
-        kmers = kmers * size + symbols[:, offset : offset + count]
-        is_whole &= symbols[:, offset : offset + count] >= 0
-    kmers = np.sort(np.where(is_whole, kmers + 1, 0), axis=1)
-    kmers[:, 1:][kmers[:, 1:] == kmers[:, :-1]] = 0
-    others = np.bincount(kmers.ravel(), minlength=1) - 1
-    others[0] = 0
-    off = abs(ragged.lengths[reads] - length)
-    shared = others[kmers].sum(1) / (length + off + 1)
-    return reads[np.lexsort((off, -shared))]
+        kmers *= size
+        kmers += symbols[:, offset : offset + count]
+        unknown |= symbols[:, offset : offset + count]
+    kmers = np.sort((kmers + 1) * (unknown >= 0), axis=1)
+    kmers[:, 1:] *= kmers[:, 1:] != kmers[:, :-1]
+    shared, ends = np.zeros(len(reads)), np.cumsum([0, *sizes]).tolist()
+    for first, end in itertools.pairwise(ends):
+        others = np.bincount((own := kmers[first:end]).ravel(), minlength=1)
+        others[0] = 1
+        shared[first:end] = others.take(own).sum(1) - count
+    off = abs(ragged.lengths[reads] - lengths[owners])
+    ordered = reads[np.lexsort((off, -shared / (lengths[owners] + off + 1), owners))]
+    return [ordered[first:end] for first, end in itertools.pairwise(ends)]

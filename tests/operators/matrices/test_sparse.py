@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxsketch as js
-from jaxsketch.operators.matrices import _sparse_product
+from jaxsketch._internal import _target
 from tests.helpers import assert_close, random_matrix
 
 SHAPE = (11, 8)
@@ -93,10 +93,12 @@ def test_derivatives_and_batches_of_the_values(dtype):
         assert_close(jax.jit(transform(sparse_loss))(values), jax.jit(transform(dense_loss))(values))
 
 
-def test_accelerator_path_in_several_chunks(monkeypatch):
-    monkeypatch.setattr(_sparse_product, "_CHUNK_ENTRIES", 21)
+def test_accelerator_path_in_several_chunks():
     A, X = sp.random_array((30, 20), density=0.1, format="csr", dtype=np.float32, rng=0), random_matrix(20, 3)
-    assert_close(jax.jit(_sparse_product.scatter_product)(A.data, A.indices, A.indptr, X), A @ X)
+    op = js.as_operator(A)
+    with _target.platform("gpu"), js.devices.memory_budget(21 * 16):
+        assert_close(op.H @ (op @ X), A.T @ (A @ X))
+        assert "cpu_csr" not in jax.jit(lambda op: op @ X).lower(op).as_text()
 
 
 def test_a_jax_without_its_sparse_module_gathers_and_scatters(monkeypatch):
@@ -111,7 +113,7 @@ def test_cpu_kernel_serves_adjoint_vmap_and_reverse_mode():
 
     def kernel_calls(function, X):
         text = jax.jit(function).lower(op, X).compile().as_text()
-        assert "scatter" not in text.replace("scatter_product", "")
+        assert "scatter" not in text.replace("_by_scatter", "")
         return text.count('custom_call_target="cpu_csr_sparse_dense')
 
     assert kernel_calls(lambda op, X: op.H @ X, jnp.ones((50, 3))) == 1
