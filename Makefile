@@ -50,21 +50,34 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# These need no device. ONLY names some of the calls. The plugin gets an environment of its own, since JAX
-# looks for its device wherever it is installed; and no network, if the system can arrange that.
+# These need no device. ONLY names some of the calls, and QUICK=1 leaves out the runs that find real rounds.
+# The plugin gets an environment of its own, since JAX looks for its device wherever it is installed; and no
+# network, if the system can arrange that.
 tpu-compile cuda-compile: %-compile:
 	$(MAKE) VENV=$(VENV)-$* $(VENV)-$*/.installed-$*
 	$(shell unshare -rn true 2>/dev/null && echo unshare -rn) \
-		$(VENV)-$*/bin/python -m benchmarks.compilers --platform $* $(if $(ONLY),--only $(ONLY))
+		$(VENV)-$*/bin/python -m benchmarks.compilers --platform $* $(if $(QUICK),--quick) $(if $(ONLY),--only $(ONLY))
 
 versions: install
 	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'jax', jax.__version__)"
 
-# DATA is a folder with public graphs and matrices; see docs/benchmarks.md.
+# DATA is a folder with public graphs and matrices; see docs/benchmarks.md. ONLY names some of the groups.
+# With a DEVICE it is the group "device", which takes a few minutes and needs no peer but matfree.
 # rpca is pure Python, and works on later Pythons than it declares.
+GROUPS := $(or $(ONLY),$(if $(DEVICE),device))
+ifeq ($(GROUPS),device)
+bench: $(VENV)/.installed-matfree $(EXTRA)
+	$(BIN)/python -m benchmarks.device $(ON_DEVICE)
+else
 bench: $(VENV)/.installed-bench $(VENV)-torch/.installed-peers $(EXTRA)
 	$(BIN)/python -m pip install --quiet --no-deps --ignore-requires-python rpca==0.1.6
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") --torch $(VENV)-torch/bin/python $(ON_DEVICE)
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") --torch $(VENV)-torch/bin/python $(ON_DEVICE) \
+		$(if $(GROUPS),--only $(GROUPS))
+endif
+
+$(VENV)/.installed-matfree: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet matfree==0.6.3 threadpoolctl
+	touch $@
 
 # The peers in PyTorch have an environment of their own.
 $(VENV)-torch/.installed-peers:

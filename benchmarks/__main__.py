@@ -16,6 +16,7 @@ import jax
 
 from benchmarks import (
     cold,
+    device,
     finite,
     gaussian_process,
     headline,
@@ -80,7 +81,9 @@ GROUPS = {
     "classifier": pipelines.classifier,
     "divergence": pipelines.divergence,
     "gradients": pipelines.gradients,
+    "device": device.calls,
     "countsketch": sketching.count_sketch,
+    "srht": sketching.srht,
     "svd": sketching.svd,
     "pca": principal.sparse,
     "disk": principal.disk,

@@ -5,9 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
-import traceax
 from jax import Array
 from matfree import decomp, funm, stochtrace
 
@@ -67,6 +65,9 @@ def matfree_signs(key: Array, n: int, probes: int) -> np.ndarray:
 
 
 def traceax_dense(method: str, products: int) -> dict[str, Estimator]:
+    import lineax
+    import traceax
+
     estimator = {
         "hutchinson": traceax.HutchinsonEstimator,
         "hutch++": traceax.HutchPlusPlusEstimator,

@@ -1,4 +1,4 @@
-"""CountSketch against SciPy, and the randomized SVD against scikit-learn."""
+"""CountSketch and the SRHT against SciPy, and the randomized SVD against scikit-learn."""
 
 import argparse
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, sparse
+from scipy import fft, linalg, sparse
 from sklearn.utils.extmath import randomized_svd
 
 import jaxsketch as js
@@ -39,6 +39,13 @@ def count_sketch(arguments: argparse.Namespace) -> Iterator[Result]:
         ratio = times[name].warm / times["base"].warm
         measured = f"{ratio:.1f}x the time: {times[name]} against {times['base']} for a million of each"
         yield Result(label, measured, f"at most {most}x the time", ratio <= most, {"ratio": ratio})
+
+
+def srht(arguments: argparse.Namespace) -> Iterator[Result]:
+    """The same dense matrix, against SciPy's DCT of it."""
+    A = np.random.default_rng(arguments.seed).standard_normal((200_000, 200), np.float32)
+    device, S = jnp.asarray(A), js.sketches.srht(jax.random.key(arguments.seed), 2000, len(A))
+    yield race("applying", lambda: S @ device, {"SciPy": partial(fft.dct, A, axis=0, workers=-1)}, 9, 0.667)
 
 
 def svd(arguments: argparse.Namespace) -> Iterator[Result]:
