@@ -144,7 +144,7 @@ def test_least_squares_with_a_ridge_dependent_columns_or_time_stamps():
     A, b = random_matrix(400, 6).astype(float), random_matrix(400, 1, seed=1)[:, 0]
     assert_close(js.lstsq(KEY, blocks(A), b, 30.0).x, np.linalg.solve(A.T @ A + 30 * np.eye(6), A.T @ b))
     twice = np.c_[A, 4 * A[:, :1], 0 * b]
-    for dtype in (np.float32, np.float64):
+    for dtype in (np.float32, np.float64, np.longdouble):
         found = js.lstsq(KEY, blocks(twice.astype(dtype)), blocks(b))
         assert_close(found.x, np.linalg.lstsq(twice, b)[0])
         assert found.rank == 6

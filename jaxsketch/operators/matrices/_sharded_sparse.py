@@ -5,7 +5,6 @@ block at a time, multiplies them by its share, and keeps its rows of the sum ove
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -142,10 +141,6 @@ class _ShardedSparse(SparseOperator):
 
             return la.by_columns(times, block, max(_NARROWEST_PANEL, block.shape[1] // (2 * count)))
 
-        # XLA would not infer from a padded array that the original is sharded.
-        by_rows = partial(
-            lax.with_sharding_constraint, shardings=NamedSharding(mesh, spec := PartitionSpec(axes))
-        )
-        block = jnp.pad(by_rows(block), ((0, -len(block) % count), (0, 0)))
+        spec, block = PartitionSpec(axes), jnp.pad(block, ((0, -len(block) % count), (0, 0)))
         product = jax.shard_map(own, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(self, block)
-        return by_rows(product[: self.shape[0]])
+        return product[: self.shape[0]]

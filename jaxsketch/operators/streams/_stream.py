@@ -140,7 +140,9 @@ class Stream:
                 f"The block at row {start:,} of A has shape {rows.shape}; pass matrices that have the same "
                 "columns, and at least one."
             )
-        return rows.astype(np.result_type(rows.dtype, np.float32), copy=False)
+        dtype = np.result_type(rows.dtype, np.float32)
+        widest = complex if dtype.kind == "c" else float
+        return rows.astype(dtype if np.finfo(dtype).bits <= 64 else widest, copy=False)
 
     def _joined(self, rows: Any, right: np.ndarray, start: int) -> Any:
         self.target_shape = self.target_shape if start else right.shape[1:]  # type: ignore[assignment]
