@@ -34,7 +34,7 @@ from benchmarks import (
     tracking,
 )
 from benchmarks.harness import Result
-from benchmarks.isolated import select
+from benchmarks.isolated import parse_and_select
 from jaxsketch import devices
 
 PACKAGES = (
@@ -127,11 +127,7 @@ def main() -> int:
     parser.add_argument("--torch", metavar="PYTHON", help="an interpreter with curvlinops and GPyTorch")
     parser.add_argument("--seed", type=int, default=0, help="for the generated problems and the keys")
     parser.add_argument("--device", help="for jaxsketch and the JAX peers, such as gpu; the rest use the CPU")
-    arguments = parser.parse_args()
-    try:
-        select(arguments.device)
-    except ValueError as error:
-        parser.error(str(error))
+    arguments = parse_and_select(parser)
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data {arguments.data} is not a folder")
 

@@ -16,7 +16,7 @@ from jax.experimental.sparse import BCSR
 import jaxsketch as js
 from benchmarks import peers, problems
 from benchmarks.harness import Result, time_together
-from benchmarks.isolated import select
+from benchmarks.isolated import parse_and_select
 from benchmarks.programs import CALLS
 
 ROUNDS = 3
@@ -142,11 +142,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="for the keys")
     parser.add_argument("--device", help="such as gpu")
-    arguments = parser.parse_args()
-    try:
-        select(arguments.device)
-    except ValueError as error:
-        parser.error(str(error))
+    arguments = parse_and_select(parser)
     print(f"jax {jax.__version__}, {js.devices.find().device_kind}. {calls.__doc__}")
     for result in calls(arguments):
         print(f"{result.name:<14} {result.measured}", flush=True)

@@ -1,5 +1,6 @@
 """Measurements that need a process of their own: peak memory, and the very first call."""
 
+import argparse
 import contextlib
 import multiprocessing
 import resource
@@ -39,6 +40,16 @@ def in_torch(arguments: Namespace, job: str, **arrays: Any) -> dict[str, np.ndar
 
 def select(device: str | None) -> None:
     jax.config.update("jax_default_device", devices.find(device))
+
+
+def parse_and_select(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """The arguments, with their `--device` made the default."""
+    arguments = parser.parse_args()
+    try:
+        select(arguments.device)
+    except ValueError as error:
+        parser.error(str(error))
+    return arguments
 
 
 def peak_gigabytes() -> float:

@@ -11,6 +11,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._checks import is_sparse
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
+from jaxsketch.operators.matrices._sparse import group_starts
 from jaxsketch.operators.matrices._sparse_product import row_product
 from jaxsketch.sketches._core import Sketch, checked, draw_seeds
 from jaxsketch.sketches._hashed import HashedSketch, signs_of
@@ -85,7 +86,7 @@ class Folded(HashedSketch):
             start += len(part)
         rows, signs = self._places(jnp.asarray(np.concatenate(positions)))
         order = jnp.argsort(rows[:, 0]).astype(jnp.int32)
-        starts = jnp.cumsum(jnp.zeros(m + 1, jnp.int32).at[rows[:, 0] + 1].add(1), dtype=jnp.int32)
+        starts = group_starts(rows[:, 0], m)
         return total + row_product(signs[order, 0].astype(total.dtype), order, starts, jnp.concatenate(rest))
 
     def _add_inside(self, total: Array, part: Array, start: int, turns: Array, words: Array) -> Array:

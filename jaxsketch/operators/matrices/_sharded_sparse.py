@@ -24,7 +24,7 @@ from jaxsketch.operators.matrices._sparse import (
     _Sparse,
     checked_shape,
     group_starts,
-    make_pattern,
+    regrouped,
     scipy_entries,
     sparse_entries,
 )
@@ -75,8 +75,7 @@ def shard_rows(A: Any, mesh: Mesh) -> Operator:
 def from_sharded_entries(entries: Entries) -> Operator:
     """Each device sorts its own."""
     if (mesh := la.mesh_of(entries.values)) is None:
-        order, pattern = make_pattern(entries.rows, entries.columns, entries.shape)
-        return _Sparse(entries.values[order], pattern, entries.shape)
+        return regrouped(entries.values, entries.rows, entries.columns, entries.shape)
     axes = la.free_axes(mesh)
     count = math.prod(mesh.shape[axis] for axis in axes)
 
@@ -108,9 +107,8 @@ class _ShardedSparse(SparseOperator):
 
     @property
     def _whole(self) -> _Sparse:
-        order, pattern = make_pattern(jnp.asarray(self.rows), self.columns, self._stored_shape)
-        values = self.values if order is None else self.values[order]
-        return _Sparse(values, pattern, self.sizes, self.is_adjoint)
+        stored = regrouped(self.values, jnp.asarray(self.rows), self.columns, self._stored_shape)
+        return _Sparse(stored.values, stored.pattern, self.sizes, self.is_adjoint)
 
     @property
     def _stored_shape(self) -> tuple[int, int]:

@@ -117,8 +117,12 @@ def _from_entries(values: Array, rows: Any, columns: Any, shape: tuple[int, int]
     if len(values) >= _DENSE_FROM * shape[0] * shape[1]:
         dense = jnp.zeros(shape, values.dtype)
         return from_dense(dense.at[rows, columns].add(values) if dense.size else dense, is_users=True)
+    return regrouped(values, rows, columns, shape)
+
+
+def regrouped(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> "_Sparse":
     order, pattern = make_pattern(rows, columns, shape)
-    return from_pattern(values if order is None else values[order], pattern, shape)
+    return _Sparse(values if order is None else values[order], pattern, shape)
 
 
 def make_pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Pattern]:
