@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    close,
     cold,
     device,
     finite,
@@ -113,6 +114,9 @@ GROUPS = {
     "shuffled": sequencing.shuffled,
     "amplicons": sequencing.amplicons,
     "variants": sequencing.variants,
+    "alleles": close.alleles,
+    "libraries": close.libraries,
+    "mock": close.mock,
     "million": sequencing.million,
     "populations": strings.populations,
     "decks": strings.decks,

@@ -47,7 +47,7 @@ def _seconds(*command: object, cache: str = "off") -> float:
     return time.perf_counter() - start
 
 
-def _command(source: Path, output: str, *flags: object, cache: str = "off") -> tuple[list[str], float]:
+def run_recover(source: Path, output: str, *flags: object, cache: str = "off") -> tuple[list[str], float]:
     program = "import sys; from jaxsketch.cli import main; sys.exit(main())"
     seconds = _seconds("-c", program, "recover", source, "--output", output, *flags, cache=cache)
     return decode(read_sequences(output)), seconds
@@ -68,7 +68,9 @@ def storage(arguments: argparse.Namespace) -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
         for turn in range(3):
             for name in ("first", "later"):
-                found, seconds = _command(source, f"{folder}/a.fa", "--length", 200, cache=f"{folder}/{turn}")
+                found, seconds = run_recover(
+                    source, f"{folder}/a.fa", "--length", 200, cache=f"{folder}/{turn}"
+                )
                 times[name].append(seconds)
             times["peer"].append(_seconds("-c", _PEER, source, folder) if has_peer else np.nan)
         others = decode(read_sequences(f"{folder}/peer.fasta")) if has_peer else []
@@ -108,7 +110,7 @@ def amplicons(arguments: argparse.Namespace) -> Iterator[Result]:
         yield Result("amplicons", "skipped: no amplicons/reads.fastq.gz and references.fa.gz under --data")
         return
     with tempfile.TemporaryDirectory() as folder:
-        found, seconds = _command(source, f"{folder}/a.fa")
+        found, seconds = run_recover(source, f"{folder}/a.fa")
     references = [(text, turned(text)) for text in decode(read_sequences(known))]
     hits = [[k for k, both in enumerate(references) if any(own in t for t in both)] for own in found]
     right = [own[0] for own, text in zip(hits, found, strict=True) if own and len(text) > 1300]

@@ -141,8 +141,7 @@ class _Primers(argparse.Action):
         namespace.primers = [part for value in values for part in value.split(",") if part]
 
 
-def add_read_arguments(parser: argparse.ArgumentParser, file_help: str, directions: str) -> None:
-    parser.add_argument("file", metavar="FILE", help=f"{file_help}; it may be compressed")
+def add_read_arguments(parser: argparse.ArgumentParser, directions: str) -> None:
     parser.add_argument(
         "--length",
         type=bounded(int, lambda n: 1 <= n <= MAX_LENGTH, f"a whole number from 1 to {MAX_LENGTH:,}"),
@@ -160,6 +159,9 @@ def add_read_arguments(parser: argparse.ArgumentParser, file_help: str, directio
         help="save the strands there, as FASTA, FASTQ or CSV by the name's ending",
     )
     parser.add_argument(
+        "--write-counts", action="store_true", help="end each name in FASTA or FASTQ output with ;size=N"
+    )
+    parser.add_argument(
         "--primers",
         nargs="+",
         action=_Primers,
@@ -173,6 +175,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, file_help: str, directio
     )
     add = parser.add_argument_group("reading the file").add_argument
     add("--alphabet", metavar="SYMBOLS", help="needed unless it is 01, ACGT or ACGU")
+    add("--no-counts", dest="counts", action="store_false", help="count a read once, whatever its ;size=N")
     add_limit_argument(add, "a set of reads")
     note = "Estimated by default. If one rate is given, the others are 0."
     add = parser.add_argument_group("channel", note).add_argument

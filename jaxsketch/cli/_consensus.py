@@ -18,6 +18,7 @@ from jaxsketch.cli._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
 from jaxsketch.io.reads._sequences import read_named_clusters
 from jaxsketch.strings import Reads, decode
+from jaxsketch.strings._reads import counts_of
 from jaxsketch.strings.strands._consensus import consensus_in_parts
 
 # If more reads than this go unused, the clusters or the length are probably wrong.
@@ -45,7 +46,7 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     def clusters() -> Iterator[Reads]:
         nonlocal num_reads
         for reads in source:
-            num_reads += len(reads)
+            num_reads += int(counts_of(reads).sum())
             yield reads
 
     def advance() -> None:
@@ -55,7 +56,7 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     with (
         running(arguments, False),
         _progress(arguments.file, options, names) as bar,
-        _writer(arguments.output, names is not None) as write,
+        _writer(arguments.output, names is not None, arguments.write_counts) as write,
     ):
         setting = (
             arguments.length,
@@ -88,10 +89,12 @@ def run_consensus(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _writer(path: str | None, has_names: bool) -> contextlib.AbstractContextManager[Callable[..., None]]:
+def _writer(
+    path: str | None, has_names: bool, has_sizes: bool
+) -> contextlib.AbstractContextManager[Callable[..., None]]:
     if path is None:
         return contextlib.nullcontext(lambda number, strand, *values: print(strand))
-    return strand_file(path, "cluster", "confidence", "num_reads", *["name"] * has_names)
+    return strand_file(path, "cluster", ["confidence", "num_reads", *["name"] * has_names], has_sizes)
 
 
 def _progress(path: str, options: dict[str, Any], names: list[str] | None) -> Any:

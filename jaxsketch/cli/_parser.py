@@ -181,7 +181,10 @@ def _consensus(commands: Any) -> None:
         description="Print one strand a line, in order. An empty cluster has an empty line.",
     )
     parser.set_defaults(run="_consensus:run_consensus")
-    add_read_arguments(parser, "reads, with a line of = before each cluster", "for DNA")
+    parser.add_argument(
+        "file", metavar="FILE", help="reads, with a line of = before each cluster; it may be compressed"
+    )
+    add_read_arguments(parser, "for DNA")
     parser.add_argument(
         "--clusters",
         metavar="TABLE",
@@ -198,7 +201,29 @@ def _recover(commands: Any) -> None:
     )
     parser.set_defaults(run="_recover:run_recover")
     parser.add_argument("--size", type=whole_number(1), metavar="L", help="the most strands (default: all)")
-    add_read_arguments(parser, "FASTA, FASTQ or one read a line", "for DNA, unless --size is given")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="FASTA, FASTQ or one read a line, perhaps compressed; one for each sample",
+    )
+    parser.add_argument(
+        "--reverse",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="the mates of paired-end reads: one file for each FILE",
+    )
+    add_read_arguments(parser, "for DNA, unless --size is given")
+    parser.add_argument(
+        "--table", metavar="OUT.tsv", help="save the reads of each strand in each sample there"
+    )
+    parser.add_argument(
+        "--no-chimeras",
+        dest="keep_chimeras",
+        action="store_false",
+        help="leave out the chimeras, which are otherwise flagged",
+    )
     parser.add_argument(
         "--assignments", metavar="OUT.csv", help="save each read's name, strand and direction there"
     )

@@ -11,73 +11,88 @@ from jaxsketch._internal._choices import RATES
 from jaxsketch.cli._output import complain, print_columns, print_json
 from jaxsketch.cli._report import setting_of
 from jaxsketch.cli._running import running
-from jaxsketch.cli._save import check_output, replacing
-from jaxsketch.cli._strands import csv_row, given_channel, reading_options, strand_file
-from jaxsketch.io.reads._sequences import read_ragged
-from jaxsketch.strings import Population, decode, recover
+from jaxsketch.cli._samples import read_samples, sample_names, save_assignments, save_table
+from jaxsketch.cli._save import check_output
+from jaxsketch.cli._strands import given_channel, strand_file
+from jaxsketch.strings import Population, decode
 from jaxsketch.strings.pools._cluster import progress_bar
-from jaxsketch.strings.populations._recover import Options, by_likelihood
+from jaxsketch.strings.populations._recover import Options, recovered
 
 _SURE = 0.9
+# More pairs than this that do not overlap are worth a warning.
+_UNMERGED = 0.1
 
 
 def run_recover(arguments: argparse.Namespace) -> int:
-    outputs = [path for path in (arguments.output, arguments.assignments) if path is not None]
-    for path in outputs:
-        check_output(path, arguments.file)
-    if len(set(map(os.path.realpath, outputs))) < len(outputs):
-        raise ValueError("--output and --assignments name the same file")
+    _check_files(arguments)
     names: list[str] | None = None if arguments.assignments is None else []
     with running(arguments, False) as (device, dtype), progress_bar(sys.stderr.isatty()) as bar:
         bar.set_description("reading")
-        ragged = read_ragged(arguments.file, names=names, advance=bar.update, **reading_options(arguments))
-        key = jax.random.key(arguments.seed)
-        setting = (arguments.size, arguments.length, given_channel(arguments))
-        options = Options(arguments.both_directions, arguments.primers, arguments.keep_doubtful)
-        if arguments.method == "likelihood":
-            found = by_likelihood(key, ragged, *setting, options, bar)
-        else:
-            found = recover(key, ragged.as_reads(), *setting, arguments.method, **options._asdict())
-    strands, unrelated = decode(found.strings), max(0, len(ragged) - int(found.num_reads.sum()))
+        samples, key = read_samples(arguments, names, bar.update), jax.random.key(arguments.seed)
+        setting = arguments.size, arguments.length, given_channel(arguments), arguments.method
+        options = Options(
+            arguments.both_directions, arguments.primers, arguments.keep_doubtful, arguments.keep_chimeras
+        )
+        found = recovered(key, samples, *setting, options, bar)
+    strands, total = decode(found.strings), int(samples.ragged.counts.sum())
+    unrelated, labels = max(0, total - int(found.num_reads.sum())), sample_names(arguments.files)
     columns = {"weight": found.weights.round(6).tolist(), "num_reads": found.num_reads.tolist()}
     if arguments.size is None:
         columns["confidence"] = found.confidence.round(6).tolist()
     if arguments.output is not None:
-        with strand_file(arguments.output, "rank", *columns) as write:
-            for k, strand in enumerate(strands):
-                write(k + 1, strand, found.strings.qualities[k], *(column[k] for column in columns.values()))
+        flags = (
+            {"chimera": ["yes" if flag else None for flag in found.is_chimera]}
+            if found.is_chimera.any()
+            else {}
+        )
+        with strand_file(arguments.output, "rank", [*columns, *flags], arguments.write_counts) as write:
+            for k, (strand, *values) in enumerate(zip(strands, *(columns | flags).values(), strict=True)):
+                write(k + 1, strand, found.strings.qualities[k], *values)
     if names is not None:
-        _save_assignments(arguments.assignments, names, found)
+        save_assignments(
+            arguments.assignments, names, found, dict(zip(labels, samples.sizes or [], strict=False))
+        )
+    if arguments.table is not None:
+        save_table(arguments.table, labels, found.table)
 
     if arguments.json:
         print_json(_as_json(arguments, found, strands, unrelated) | setting_of(arguments, device, dtype))
     elif arguments.size is None and arguments.output is not None:
         sure = f"{(found.confidence >= _SURE).sum():,} with a confidence of {_SURE} or more"
-        print_columns(
-            [
-                ("strands", f"{len(strands):,}, {sure}"),
-                ("reads", f"{len(ragged):,}, {unrelated:,} in no strand"),
-            ]
-        )
+        summary = [
+            ("strands", f"{len(strands):,}, {sure}"),
+            ("reads", f"{total:,}, {unrelated:,} in no strand"),
+        ]
+        if found.num_unmerged is not None:
+            summary.append(
+                ("pairs", f"{total - found.num_unmerged:,} merged, {found.num_unmerged:,} without an overlap")
+            )
+        if found.is_chimera.any():
+            summary.append(("chimeras", f"{found.is_chimera.sum():,} of the strands, marked chimera=yes"))
+        print_columns(summary)
     else:
         rows = [
-            (f"{w:.4f}", f"{n:,}", *(f"{c:.3f}" for c in rest), text)
-            for text, w, n, *rest in zip(strands, *columns.values(), strict=True)
+            (f"{w:.4f}", f"{n:,}", *(f"{c:.3f}" for c in rest), text + "  chimera" * bool(flag))
+            for text, flag, w, n, *rest in zip(strands, found.is_chimera, *columns.values(), strict=True)
         ]
         print_columns([("weight", "reads", *list(columns)[2:], "strand"), *rows])
-    _warn(arguments, found, unrelated)
+    _warn(arguments, found, unrelated, total)
     return 0
 
 
-def _save_assignments(path: str, names: list[str], found: Population) -> None:
-    delimiter = "\t" if path.lower().endswith((".tsv", ".tab")) else ","
-    with replacing(path) as file:
-        file.write(csv_row("read", "rank", "direction", delimiter=delimiter))
-        for name, label, is_reversed in zip(
-            names, found.labels.tolist(), found.is_reversed.tolist(), strict=True
-        ):
-            cells = ("", "") if label < 0 else (label + 1, "reverse" if is_reversed else "forward")
-            file.write(csv_row(name, *cells, delimiter=delimiter))
+def _check_files(arguments: argparse.Namespace) -> None:
+    if arguments.reverse is not None and len(arguments.reverse) != len(arguments.files):
+        raise ValueError(
+            "--reverse needs one file for each file of forward reads: "
+            f"{len(arguments.files)}, not {len(arguments.reverse)}"
+        )
+    outputs: dict[str, str] = {}
+    for flag in ("output", "assignments", "table"):
+        if (path := getattr(arguments, flag)) is not None:
+            for source in arguments.files + (arguments.reverse or []):
+                check_output(path, source)
+            if (other := outputs.setdefault(os.path.realpath(path), flag)) != flag:
+                raise ValueError(f"--{other} and --{flag} name the same file")
 
 
 def _as_json(
@@ -89,6 +104,10 @@ def _as_json(
         "confidence": found.confidence.tolist(),
         "num_unrelated": unrelated,
         "log_likelihood": likelihood,
+        "is_chimera": found.is_chimera.tolist(),
+        "num_unmerged": None if found.num_unmerged is None else int(found.num_unmerged),
+        "samples": sample_names(arguments.files),
+        "table": (found.num_reads[:, None] if found.table is None else found.table).tolist(),
     }
     result |= {name: found.channel and float(getattr(found.channel, name)) for name in RATES}
     return result | {
@@ -98,8 +117,11 @@ def _as_json(
     }
 
 
-def _warn(arguments: argparse.Namespace, found: Population, unrelated: int) -> None:
-    share = f"{unrelated:,} of {len(found.labels):,} reads fit no strand"
+def _warn(arguments: argparse.Namespace, found: Population, unrelated: int, total: int) -> None:
+    share = f"{unrelated:,} of {total:,} reads fit no strand"
+    is_shown = arguments.json or (arguments.size is None and arguments.output is not None)
+    if (found.num_unmerged or 0) > _UNMERGED * total * is_shown:
+        complain("warning", f"{found.num_unmerged:,} of {total:,} pairs do not overlap, and are left out")
     if arguments.size is not None and not found.converged:
         complain("warning", f"the fit has not settled, and {share}; try a larger --size, and check --length")
     elif not found.converged:

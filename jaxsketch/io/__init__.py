@@ -3,7 +3,7 @@
 from jaxsketch.io._errors import FileFormatError, FileWarning
 from jaxsketch.io._read import read_graph, read_matrix
 from jaxsketch.io.graphs._graph import Graph
-from jaxsketch.io.reads._sequences import read_clusters, read_sequences
+from jaxsketch.io.reads._sequences import read_clusters, read_pairs, read_sequences
 
 __all__ = [
     "FileFormatError",
@@ -12,5 +12,6 @@ __all__ = [
     "read_clusters",
     "read_graph",
     "read_matrix",
+    "read_pairs",
     "read_sequences",
 ]

@@ -7,6 +7,7 @@ from jaxsketch.strings.decks._count import count, summed_deck
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._estimate_deck import estimate_deck
 from jaxsketch.strings.pools._cluster import Clustering, cluster
+from jaxsketch.strings.pools._pairs import merge_pairs
 from jaxsketch.strings.populations._recover import recover
 from jaxsketch.strings.strands._consensus import Consensus, consensus
 from jaxsketch.strings.strands._fit_channel import fit_channel
@@ -26,6 +27,7 @@ __all__ = [
     "encode",
     "estimate_deck",
     "fit_channel",
+    "merge_pairs",
     "recover",
     "restriction",
     "summed_deck",

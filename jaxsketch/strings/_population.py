@@ -40,6 +40,10 @@ class Population:
             its symbols are in `strings.qualities`.
         labels: (num_reads,), each read's string, or −1.
         is_reversed: (num_reads,), whether a read is the reverse complement of its string.
+        is_chimera: (size,), whether a string is exactly the start of one string and the end of another, each
+            with twice its reads or more. So is a double mutant of two more abundant single ones.
+        table: (size, num_samples), how many reads each string has in each sample; or None for one `Reads`.
+        num_unmerged: How many pairs of reads did not overlap; or None for reads that are not paired.
     """
 
     strings: Any
@@ -53,6 +57,9 @@ class Population:
     confidence: Any = None
     labels: Any = None
     is_reversed: Any = None
+    is_chimera: Any = None
+    table: Any = None
+    num_unmerged: Any = None
 
     def __repr__(self) -> str:
         return f"Population(strings={self.strings!r}, weights={self.weights!r})"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsketch.strings._reads import UNKNOWN, Alphabet, Reads, complements, is_inside
+from jaxsketch.strings._reads import UNKNOWN, Alphabet, Reads, complements, counts_of, is_inside
 
 _SYMBOLS_IN_CACHE = 2**18
 
@@ -18,6 +18,7 @@ class RaggedReads:
     Attributes:
         qualities: Phred scores, with −1 for none; or None.
         is_open: (reads, 2). At an open end, a read may go on beyond its string with any symbols.
+        counts: How many equal reads each stands for.
     """
 
     symbols: np.ndarray
@@ -26,6 +27,7 @@ class RaggedReads:
     starts: np.ndarray
     is_open: np.ndarray
     alphabet: Alphabet
+    counts: np.ndarray
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -44,6 +46,10 @@ class RaggedReads:
             found |= windows(edges, width + np.clip(first, -width, 0), width)
         return found
 
+    def scores(self) -> "RaggedReads":
+        """With the qualities in place of the symbols, if there are any."""
+        return self if self.qualities is None else dataclasses.replace(self, symbols=self.qualities)
+
     def taken(
         self,
         numbers: np.ndarray,
@@ -59,7 +65,7 @@ class RaggedReads:
         symbols: list[np.ndarray] = []
         qualities = [] if self.qualities is None else [self.qualities[:0]]
         first = np.where(reverse_complemented, whole - spans[:, 0], spans[:, 0])
-        scores = dataclasses.replace(self, symbols=self.symbols if self.qualities is None else self.qualities)
+        scores = self.scores()
         for part in _tables_of(lengths):
             flips, is_used = (
                 reverse_complemented[part],
@@ -71,7 +77,7 @@ class RaggedReads:
                     turned = table[flips, ::-1]
                     table[flips] = complements(self.alphabet).take(turned) if source is self else turned
                 pieces.append(table[is_used])
-        return _ragged(symbols, qualities, lengths, self.alphabet, is_open)
+        return _ragged(symbols, qualities, lengths, self.alphabet, is_open, self.counts[numbers])
 
     def known(self) -> np.ndarray:
         """How many symbols of each read are known."""
@@ -103,7 +109,14 @@ class RaggedReads:
         if self.qualities is not None:
             qualities = np.full(is_used.shape, UNKNOWN, np.int8)
             qualities[is_used] = self.qualities[:-1]
-        return Reads(symbols, self.lengths, self.alphabet, qualities)
+        counts = self.counts.astype(np.int32) if (self.counts > 1).any() else None
+        return Reads(symbols, self.lengths, self.alphabet, qualities, counts)
+
+    def copied(self, copies: np.ndarray) -> "RaggedReads":
+        """Each read so many times in a row, without counts."""
+        numbers = np.repeat(np.arange(len(self)), copies)
+        found = self if (copies == 1).all() else self.taken(numbers, is_open=self.is_open[numbers])
+        return dataclasses.replace(found, counts=np.ones(len(found), np.int64))
 
 
 def as_ragged(batches: Sequence[Reads]) -> RaggedReads:
@@ -115,9 +128,10 @@ def as_ragged(batches: Sequence[Reads]) -> RaggedReads:
         if has_qualities:
             given = reads.qualities
             qualities.append(np.full(len(symbols[-1]), UNKNOWN, np.int8) if given is None else given[is_used])
-    return _ragged(
-        symbols, qualities, np.concatenate([reads.lengths for reads in batches]), batches[0].alphabet
+    lengths, counts = (
+        np.concatenate(part) for part in zip(*((r.lengths, counts_of(r)) for r in batches), strict=True)
     )
+    return _ragged(symbols, qualities, lengths, batches[0].alphabet, counts=counts)
 
 
 def ragged_from_rows(
@@ -135,10 +149,28 @@ def joined(parts: Sequence[RaggedReads]) -> RaggedReads:
             else ragged.qualities[:-1]
             for ragged in parts
         ]
-    lengths, is_open = (
-        np.concatenate([getattr(ragged, name) for ragged in parts]) for name in ("lengths", "is_open")
+    lengths, is_open, counts = (
+        np.concatenate([getattr(ragged, name) for ragged in parts])
+        for name in ("lengths", "is_open", "counts")
     )
-    return _ragged([ragged.symbols[:-1] for ragged in parts], qualities, lengths, parts[0].alphabet, is_open)
+    symbols = [ragged.symbols[:-1] for ragged in parts]
+    return _ragged(symbols, qualities, lengths, parts[0].alphabet, is_open, counts)
+
+
+def sampled(counts: np.ndarray, most: int, owners: np.ndarray | None = None) -> np.ndarray:
+    """The copies of each read in a systematic sample of up to `most` from each run of equal `owners`."""
+    owners = np.zeros(len(counts), int) if owners is None else owners
+    totals = np.bincount(owners, counts).astype(np.int64)
+    ends, totals = np.cumsum(counts) - (np.cumsum(totals) - totals)[owners], totals[owners]
+    step = np.maximum(totals / most, 1)
+    return (np.floor(ends / step + 0.5) - np.floor((ends - counts) / step + 0.5)).astype(np.int64)
+
+
+def usual_length(ragged: RaggedReads) -> float:
+    """The median over the reads that are not empty, by their counts."""
+    return float(
+        np.median(np.repeat(ragged.lengths, sampled(ragged.counts * (ragged.lengths > 0), len(ragged))))
+    )
 
 
 def windows(flat: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
@@ -180,6 +212,7 @@ def _ragged(
     lengths: np.ndarray,
     alphabet: Alphabet,
     is_open: np.ndarray | None = None,
+    counts: np.ndarray | None = None,
 ) -> RaggedReads:
     spare = np.full(1, UNKNOWN, np.int8)
     return RaggedReads(
@@ -189,4 +222,5 @@ def _ragged(
         np.cumsum(lengths, dtype=np.int64) - lengths,
         np.zeros((len(lengths), 2), bool) if is_open is None else is_open,
         alphabet,
+        np.ones(len(lengths), np.int64) if counts is None else counts,
     )

@@ -18,7 +18,7 @@ Alphabet = str | tuple[Hashable, ...]
 
 UNKNOWN = -1
 _FOREIGN = -2
-MOST_QUALITY = 93
+MOST_QUALITY, MOST_COUNT = 93, 2**31 - 1
 USUAL_ALPHABETS = ("01", "ACGT", "ACGU")
 AMBIGUOUS_BASES = "RYKMSWBDHVrykmswbdhv"
 # Text with a smaller share of the alphabet's symbols is not a read.
@@ -36,12 +36,15 @@ class Reads:
         alphabet: A string of different characters, or a tuple of different tokens.
         qualities: None, or Phred scores in the shape of `symbols`, with −1 for none. `consensus`, `recover`
             and `cluster` use them.
+        counts: None, or (num_reads,) integers of 1 or more: how many equal reads each stands for. Calls that
+            pool reads honour them; those with a result for each string do not need them.
     """
 
     symbols: Any
     lengths: Any
     alphabet: Alphabet = static(default="01")
     qualities: Any = None
+    counts: Any = None
 
     @property
     def alphabet_size(self) -> int:
@@ -66,8 +69,9 @@ class Reads:
         scores = (
             lib.asarray(self.qualities)[index] if np.shape(self.qualities) == np.shape(self.symbols) else None
         )
+        counts = None if self.counts is None else lib.asarray(self.counts)[index]
         return Reads(
-            lib.asarray(self.symbols)[index], lib.asarray(self.lengths)[index], self.alphabet, scores
+            lib.asarray(self.symbols)[index], lib.asarray(self.lengths)[index], self.alphabet, scores, counts
         )
 
     def __repr__(self) -> str:
@@ -81,6 +85,7 @@ def encode(
     *,
     width: int | None = None,
     qualities: Iterable[str | Sequence[int] | None] | None = None,
+    counts: Iterable[int] | None = None,
 ) -> Reads:
     """Turn strings into `Reads`, held in NumPy arrays. This runs on the host.
 
@@ -93,6 +98,7 @@ def encode(
             and otherwise the symbols that occur, sorted.
         width: Pad to this width, so that batches share compiled programs. By default the longest string's.
         qualities: For each string its line of a FASTQ file, or its Phred scores, or None.
+        counts: How many equal reads each string stands for, if they are dereplicated.
 
     Example:
         >>> import jaxsketch as js
@@ -141,6 +147,10 @@ def encode(
             f"alphabet={alphabet!r}; pass an alphabet that has it."
         )
     reads = Reads(symbols, lengths, alphabet)
+    if counts is not None:
+        given = np.asarray(counts if is_array(counts) else list(counts))
+        reads = dataclasses.replace(reads, counts=given if given.size else lengths[:0])
+        reads = dataclasses.replace(check_reads(reads, "strings"), counts=given.astype(np.int32))
     return reads if qualities is None else dataclasses.replace(reads, qualities=_scores(qualities, reads))
 
 
@@ -245,6 +255,8 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             "(num_reads, width) and (num_reads,)."
         )
     size = len(check_alphabet(reads.alphabet))
+    if reads.counts is not None:
+        _check_counts(reads.counts, len(lengths), name)
     if is_traced(symbols) or is_traced(lengths):
         return reads
     with jax.ensure_compile_time_eval():
@@ -258,6 +270,16 @@ def check_reads(reads: Any, name: str = "reads") -> Reads:
             if (is_used & ((symbols < UNKNOWN) | (symbols >= size))).any():
                 raise ValueError(f"{name} has a symbol outside -1 to {size - 1}, for {reads.alphabet!r}.")
     return reads
+
+
+def _check_counts(counts: Any, num_reads: int, name: str) -> None:
+    if not is_array(counts) or counts.dtype.kind not in "iu" or counts.shape != (num_reads,):
+        raise ValueError(f"The counts of {name} must be an array of {num_reads:,} integers, one for each.")
+    with jax.ensure_compile_time_eval():
+        if not is_traced(counts) and ((readable(counts) < 1) | (readable(counts) > MOST_COUNT)).any():
+            raise ValueError(
+                f"{name} has a count outside 1 to {MOST_COUNT:,}; leave out reads that have none."
+            )
 
 
 def check_same_alphabet(first: Reads, second: Reads) -> None:
@@ -277,7 +299,13 @@ def on_host(reads: Any, name: str = "reads") -> Reads:
         warn_caller(f"The qualities of {name} lack the shape of its symbols, and are left out.", UserWarning)
         scores = None
     scores = None if scores is None else np.clip(np.asarray(scores)[:, :width], UNKNOWN, MOST_QUALITY)
-    return Reads(np.asarray(reads.symbols, np.int32)[:, :width], lengths, reads.alphabet, scores)
+    counts = None if reads.counts is None else np.asarray(reads.counts, np.int32)
+    return Reads(np.asarray(reads.symbols, np.int32)[:, :width], lengths, reads.alphabet, scores, counts)
+
+
+def counts_of(reads: Reads) -> np.ndarray:
+    """On the host."""
+    return np.ones(len(reads), np.int64) if reads.counts is None else np.asarray(reads.counts, np.int64)
 
 
 def is_inside(reads: Reads) -> np.ndarray:

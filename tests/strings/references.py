@@ -111,3 +111,15 @@ def ragged(texts, seed=0):
 
 def changed(text, *places):
     return "".join("CATG"["ACGT".index(base)] if k in places else base for k, base in enumerate(text))
+
+
+def illumina(sources, depths, seed=0):
+    """Shuffled reads with scores 37, 25 and 11 in shares 0.93, 0.05 and 0.02, and substitutions to match."""
+    rng, texts, scores = np.random.default_rng(seed), [], []
+    for k in rng.permutation(np.repeat(np.arange(len(sources)), depths)):
+        scores.append(rng.choice([37, 25, 11], len(sources[k]), p=[0.93, 0.05, 0.02]))
+        bases = list(sources[k])
+        for place in np.flatnonzero(rng.random(len(bases)) < 10 ** (-scores[-1] / 10)):
+            bases[place] = rng.choice(list("ACGT".replace(bases[place], "")))
+        texts.append("".join(bases))
+    return js.strings.encode(texts, qualities=scores)

@@ -33,7 +33,7 @@ def read_groups(path: str, names: Sequence[str], max_bytes: int) -> dict[str, li
         if any(_MEMBER.match(text) for _, text in lines[:_SAMPLE]):
             rows, cut = list(_of_cd_hit(lines)), None
             # It cuts names short unless it is told not to.
-            if not {read for _, read, _ in rows} <= {*names}:
+            if not {read for _, read, _ in rows} <= {own.rstrip(";") for own in names}:
                 cut = max(len(read) for _, read, _ in rows)
             numbers = _numbers([own[:cut] for own in names])
         else:
@@ -43,10 +43,11 @@ def read_groups(path: str, names: Sequence[str], max_bytes: int) -> dict[str, li
 
 
 def _numbers(names: Sequence[str]) -> dict[str, int]:
-    """With −1 for a name that several reads have."""
+    """With −1 for a name that several reads have. Some tools end annotations with `;`, and some drop it."""
     found: dict[str, int] = {}
     for number, name in enumerate(names):
-        found[name] = -1 if name in found else number
+        own = name.rstrip(";")
+        found[own] = -1 if own in found else number
     return found
 
 
@@ -56,14 +57,14 @@ def _of_cd_hit(lines: list[tuple[int, str]]) -> Iterator[Row]:
         if text.lstrip().startswith(">"):
             cluster = text.strip()[1:].removeprefix("Cluster ")
         elif cluster is not None and (match := _MEMBER.match(text)):
-            yield line, match[1], cluster
+            yield line, match[1].rstrip(";"), cluster
         elif cluster is not None:
             raise FileFormatError(f"{quote(text)} is neither a cluster nor a read of a .clstr file", line)
 
 
 def _name(cell: str, numbers: dict[str, int]) -> str:
     """The first word, without the mark of a header or the apostrophe that keeps it text in a spreadsheet."""
-    word = "".join(cell.split()[:1])
+    word = "".join(cell.split()[:1]).rstrip(";")
     return next(
         (
             own

@@ -1,5 +1,6 @@
 """Lines of text as reads: FASTA, FASTQ or one a line, with lines of = between clusters."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,18 +10,23 @@ from jaxsketch.io._text import is_comment
 LONGEST_READ = 2**22
 # What a spreadsheet puts around its only column.
 _PADDING = " \t,;\"'\xa0"
+_SIZE = re.compile(r"; ?size=([^;\s]*)", re.IGNORECASE)
 
 Lines = Iterator[tuple[int, str]]
 
 
 class Item(NamedTuple):
-    """A read, or with `text` None the start of a cluster. A bare read is a line without a header."""
+    """A read, or with `text` None the start of a cluster. A bare read is a line without a header.
+
+    `size` is the text of a `;size=` annotation, as USEARCH and VSEARCH write it.
+    """
 
     line: int
     text: str | None
     is_bare: bool = False
     name: str = ""
     qualities: str | None = None
+    size: str | None = None
 
 
 def items(raw: Lines, alphabet: str) -> Iterator[Item]:
@@ -28,22 +34,22 @@ def items(raw: Lines, alphabet: str) -> Iterator[Item]:
     padding = "".join(set(_PADDING) - set(alphabet))
     record: list[str] | None = None
     first = size = 0
-    has_header, name = False, ""
+    has_header, header = False, ""
     for number, line in raw:
         if not (text := line.strip(padding)):
             continue
         mark = "" if text[0] in alphabet else text[0]
         if record is not None and mark in (">", "="):
-            yield Item(first, "".join(record), False, name)
+            yield _named(first, "".join(record), header)
             record = None
         if mark == "=":
             yield Item(number, None)
             has_header = False
         elif mark == ">":
-            record, first, size, has_header, name = [], number, 0, True, _name(text)
+            record, first, size, has_header, header = [], number, 0, True, text
         elif mark == "@" and record is None:
             read, qualities = _fastq(raw, number, padding)
-            yield Item(number, read, False, _name(text), qualities)
+            yield _named(number, read, text, qualities)
             has_header = True
         elif (mark and is_comment(text)) or (line[0] == ";" and ";" not in alphabet and record is not None):
             continue
@@ -55,11 +61,14 @@ def items(raw: Lines, alphabet: str) -> Iterator[Item]:
         else:
             yield Item(number, text, True)
     if record is not None:
-        yield Item(first, "".join(record), False, name)
+        yield _named(first, "".join(record), header)
 
 
-def _name(header: str) -> str:
-    return "".join(header[1:].split(None, 1)[:1])
+def _named(line: int, read: str, header: str, qualities: str | None = None) -> Item:
+    size = _SIZE.search(header) if ";" in header else None
+    return Item(
+        line, read, False, "".join(header[1:].split(None, 1)[:1]), qualities, size[1] if size else None
+    )
 
 
 def _fastq(raw: Lines, first: int, padding: str) -> tuple[str, str]:

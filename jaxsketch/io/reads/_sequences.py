@@ -20,6 +20,7 @@ from jaxsketch.strings._ragged import RaggedReads, as_ragged, joined
 from jaxsketch.strings._reads import (
     AMBIGUOUS_BASES,
     LIKE_A_READ,
+    MOST_COUNT,
     USUAL_ALPHABETS,
     Reads,
     check_alphabet,
@@ -35,11 +36,25 @@ _FREE_BYTES = 2**20
 _BYTES_PER_SYMBOL, _BYTES_PER_READ = 20, 64
 # What a pool takes: symbols and qualities twice over, and each read's sketch, label and name.
 _PILED_SYMBOL, _PILED_READ, _SYMBOLS_AT_ONCE = 4, 400, 2**20
+_PADDED_SYMBOL = 6
 _NO_QUALITY = re.compile("[^!-~]")
+_MATES = re.compile(r"(\S*[/._:-][Rr]?)(?:1(;\S*)? \1(?:2|3)|2(;\S*)? \1(?:1))(?:;\S*)?")
+
+
+class NoReadsError(FileFormatError):
+    pass
+
+
+def pool_bytes(num_reads: int, num_symbols: int) -> int:
+    return _PILED_SYMBOL * num_symbols + _PILED_READ * num_reads
 
 
 def read_sequences(
-    path: str | os.PathLike[str], alphabet: str | None = None, *, max_bytes: int = DEFAULT_MAX_BYTES
+    path: str | os.PathLike[str],
+    alphabet: str | None = None,
+    *,
+    counts: bool = True,
+    max_bytes: int = DEFAULT_MAX_BYTES,
 ) -> Reads:
     """All reads of a FASTA or FASTQ file, or of one with a read on each line. Clusters are pooled.
 
@@ -49,12 +64,13 @@ def read_sequences(
     Args:
         path: The file.
         alphabet: The symbols. It is needed unless they are 01, ACGT or ACGU.
+        counts: Whether `;size=N` in a header makes the read stand for N equal ones.
         max_bytes: Reads that need more memory are refused.
 
     Raises:
         FileFormatError: With the line and the cause.
     """
-    (reads,) = _batches(path, alphabet, check_limit(max_bytes), False)
+    (reads,) = _batches(path, alphabet, check_limit(max_bytes), False, counts)
     return reads
 
 
@@ -63,6 +79,7 @@ def read_clusters(
     alphabet: str | None = None,
     *,
     clusters: str | os.PathLike[str] | None = None,
+    counts: bool = True,
     max_bytes: int = DEFAULT_MAX_BYTES,
 ) -> Iterator[Reads]:
     """The clusters of a file, one at a time. A line that starts with = opens each, and it may be empty.
@@ -75,15 +92,69 @@ def read_clusters(
             VSEARCH's .uc. The clusters come in its order, and all reads are held.
     """
     if clusters is not None:
-        return read_named_clusters(path, clusters, alphabet, max_bytes)[1]
-    return _batches(path, alphabet, check_limit(max_bytes), True)
+        return read_named_clusters(path, clusters, alphabet, max_bytes, counts)[1]
+    return _batches(path, alphabet, check_limit(max_bytes), True, counts)
+
+
+def read_pairs(
+    forward: str | os.PathLike[str],
+    reverse: str | os.PathLike[str],
+    alphabet: str | None = None,
+    *,
+    counts: bool = True,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+) -> tuple[Reads, Reads]:
+    """The two files of paired-end reads, for `js.strings.recover` or `js.strings.merge_pairs`.
+
+    They must have the same names in the same order, but for an ending such as `/1` and `/2`. The rest is as
+    for `read_sequences`.
+    """
+    first, second = read_mates(forward, reverse, alphabet, max_bytes, counts)
+    with reading(forward):
+        needed = sum(_PADDED_SYMBOL * len(own) * int(own.lengths.max()) for own in (first, second))
+        check_bytes(needed, max_bytes, f"holding {counted(len(first), 'pair')}", None)
+    return first.as_reads(), second.as_reads()
+
+
+def read_mates(
+    forward: str | os.PathLike[str],
+    reverse: str | os.PathLike[str],
+    alphabet: str | None,
+    max_bytes: int,
+    counts: bool,
+    names: list[str] | None = None,
+    advance: Callable[[int], object] = lambda _: None,
+) -> tuple[RaggedReads, RaggedReads]:
+    """`names` gets those of the forward reads."""
+    own: list[str] = []
+    mates: list[str] = []
+    first = read_ragged(forward, alphabet, max_bytes, counts, own, advance)
+    second = read_ragged(reverse, str(first.alphabet), max_bytes, counts, mates, advance)
+    with reading(reverse):
+        other = quote(os.path.basename(os.fsdecode(forward)))
+        if os.path.isfile(forward) and os.path.samefile(forward, reverse):
+            raise FileFormatError("this is the file of the forward reads too; give that of their mates")
+        if len(first) != len(second):
+            cause = f"there are {counted(len(second), 'read')} here, but {len(first):,} in {other}"
+            raise FileFormatError(f"{cause}; paired files need the same reads in the same order")
+        for number, (a, b) in enumerate(zip(own, mates, strict=True), 1):
+            if a != b and not _MATES.fullmatch(f"{a} {b}"):
+                cause = f"read {number:,} is called {quote(b[-40:])} here, but {quote(a[-40:])} in {other}"
+                raise FileFormatError(f"{cause}; paired files need the same reads in the same order")
+    if names is not None:
+        names += own
+    return first, second
 
 
 def read_named_clusters(
-    path: str | os.PathLike[str], clusters: str | os.PathLike[str], alphabet: str | None, max_bytes: int
+    path: str | os.PathLike[str],
+    clusters: str | os.PathLike[str],
+    alphabet: str | None,
+    max_bytes: int,
+    counts: bool,
 ) -> tuple[list[str], Iterator[Reads]]:
     names: list[str] = []
-    ragged = read_ragged(path, alphabet, max_bytes, names)
+    ragged = read_ragged(path, alphabet, max_bytes, counts, names)
     groups = read_groups(os.fsdecode(clusters), names, max_bytes)
     return list(groups), (ragged.taken(np.array(own)).as_reads() for own in groups.values())
 
@@ -92,6 +163,7 @@ def read_ragged(
     path: str | os.PathLike[str],
     alphabet: str | None,
     max_bytes: int,
+    counts: bool = True,
     names: list[str] | None = None,
     advance: Callable[[int], object] = lambda _: None,
 ) -> RaggedReads:
@@ -104,18 +176,18 @@ def read_ragged(
             if item.text is None:
                 continue
             if (len(part) + 1) * (width := max(width, len(item.text))) > _SYMBOLS_AT_ONCE and part:
-                parts.append(as_ragged([_encoded(part, alphabet)]))
+                parts.append(as_ragged([_encoded(part, alphabet, counts)]))
                 check_bytes(needed, max_bytes, f"working on {counted(count, 'read')}", item.line)
                 advance(len(part))
                 part, width = [], len(item.text)
             part.append(item)
-            count, needed = count + 1, needed + _PILED_SYMBOL * len(item.text) + _PILED_READ
+            count, needed = count + 1, needed + pool_bytes(1, len(item.text))
             if names is not None:
                 names.append(item.name or str(count))
         if not part:
-            raise FileFormatError("there are no reads in this file")
+            raise NoReadsError("there are no reads in this file")
         check_bytes(needed, max_bytes, f"working on {counted(count, 'read')}", part[-1].line)
-    return joined([*parts, as_ragged([_encoded(part, alphabet)])])
+        return joined([*parts, as_ragged([_encoded(part, alphabet, counts)])])
 
 
 @contextlib.contextmanager
@@ -135,15 +207,27 @@ def _opened(
         )
 
 
-def _encoded(part: list[Item], alphabet: str) -> Reads:
+def _encoded(part: list[Item], alphabet: str, has_counts: bool) -> Reads:
     qualities = [item.qualities for item in part]
+    counts = list(map(_count, part)) if has_counts and any(item.size is not None for item in part) else None
     return encode(
-        [item.text or "" for item in part], alphabet, qualities=qualities if any(qualities) else None
+        [item.text or "" for item in part],
+        alphabet,
+        qualities=qualities if any(qualities) else None,
+        counts=counts,
     )
 
 
+def _count(item: Item) -> int:
+    text = "1" if item.size is None else item.size
+    if not (text.isdecimal() and len(text) < 20 and 1 <= int(text) <= MOST_COUNT):
+        cause = f"the size {quote(text)} is not a count from 1 to {MOST_COUNT:,}"
+        raise FileFormatError(cause, item.line, ("counts", False))
+    return int(text)
+
+
 def _batches(
-    path: str | os.PathLike[str], alphabet: str | None, max_bytes: int, is_clustered: bool
+    path: str | os.PathLike[str], alphabet: str | None, max_bytes: int, is_clustered: bool, counts: bool
 ) -> Iterator[Reads]:
     with _opened(path, alphabet, max_bytes, is_clustered) as (found, alphabet):
         part: list[Item] = []
@@ -157,13 +241,13 @@ def _batches(
                     subject = f"holding {counted(len(part), 'read')} of up to {width:,}"
                     check_bytes(needed, max_bytes, subject, item.line)
             elif is_clustered and is_opened is not None:
-                yield _encoded(part, alphabet) if part else nothing
+                yield _encoded(part, alphabet, counts) if part else nothing
                 part, width = [], 0
             is_opened = item.text is None if is_opened is None else is_opened
         if is_opened is None or not (part or is_clustered):
             raise FileFormatError("there are no reads in this file")
         if part or is_opened:
-            yield _encoded(part, alphabet)
+            yield _encoded(part, alphabet, counts)
 
 
 def _bounded(stream: IO[bytes], alphabet: str, max_bytes: int, is_clustered: bool) -> Iterator[Item]:

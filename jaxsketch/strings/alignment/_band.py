@@ -49,6 +49,7 @@ class Lanes(NamedTuple):
     strings: Any  # (q, places, lanes)
     lengths: Any
     rivals: Any  # the log-likelihood of any other explanation of each read
+    counts: Any = 1  # of equal reads
 
 
 class _Cut(NamedTuple):
@@ -148,7 +149,7 @@ def sweep(
     _, stored, sizes, _, ending = la.bounded_loop(num_rows, most_rows, forward, begun)
     is_possible = ending > _TINY
     likelihoods = jnp.where(is_possible, jnp.log(sizes).sum(0) + jnp.log(ending), -jnp.inf)
-    shares = jnp.where(task == COUNTS, jax.nn.sigmoid(likelihoods - lanes.rivals), 1)
+    shares = jnp.where(task == COUNTS, jax.nn.sigmoid(likelihoods - lanes.rivals) * lanes.counts, 1)
     last = jnp.where(is_possible, shares / ending, 0)
 
     def backward(step: Array, carry: Any) -> Any:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsketch.strings._events import COPIED, Events, softened, widened
+from jaxsketch.strings._ragged import RaggedReads, slices_of
 
 # Grade 0 is no quality. Those of reads follow, from these Phred scores on.
 _EDGES = np.array([0, 5, 10, 15, 20, 26, 33, 42])
@@ -20,6 +21,7 @@ NUM_GRADES = 1 + len(_EDGES) + len(_TRUSTED)
 _TRUST, _UNSTATED = 20.0, 0.5
 # Old Illumina files add 31 to scores that end near 41.
 _OLD_OFFSET = 31
+_SYMBOLS_AT_ONCE = 2**18
 
 
 def trusted(scores: np.ndarray) -> np.ndarray:
@@ -27,26 +29,51 @@ def trusted(scores: np.ndarray) -> np.ndarray:
     return (-2 - np.maximum(np.searchsorted(_TRUSTED, scores, "right") - 1, 0)).astype(np.int8)
 
 
-def grades_of(qualities: np.ndarray) -> np.ndarray:
+def excess_of(qualities: np.ndarray) -> int:
+    """By how much they exceed Phred scores."""
     is_old = qualities.max() > 2 * _OLD_OFFSET and not ((qualities >= 0) & (qualities < _OLD_OFFSET)).any()
+    return _OLD_OFFSET * bool(is_old)
+
+
+def grades_of(qualities: np.ndarray) -> np.ndarray:
     table = np.zeros(256, np.uint8)
-    table[:128] = np.searchsorted(_EDGES, np.arange(128) - _OLD_OFFSET * is_old, "right")
+    table[:128] = np.searchsorted(_EDGES, np.arange(128) - excess_of(qualities), "right")
     table[-2 - np.arange(len(_TRUSTED))] = _OF_READS.stop + np.arange(len(_TRUSTED))
     return np.frombuffer(qualities.tobytes().translate(table.tobytes()), np.uint8)
 
 
-def stated_factors(grades: np.ndarray) -> np.ndarray:
-    """(3, grades) for substitutions, insertions and deletions, by the scores alone."""
-    counts = np.array([np.count_nonzero(grades == grade) for grade in range(NUM_GRADES)])
-    return _factors(counts, np.zeros((3, NUM_GRADES)))
+def histogram(ragged: RaggedReads, grades: np.ndarray) -> np.ndarray:
+    """The number of symbols of each grade, by the reads' counts."""
+    found = np.zeros(NUM_GRADES)
+    for part in slices_of(ragged.lengths, _SYMBOLS_AT_ONCE) if len(grades) > 1 else ():
+        copies = np.repeat(ragged.counts[part], ragged.lengths[part])
+        found += np.bincount(grades[ragged.starts[part.start] :][: len(copies)], copies, NUM_GRADES)
+    return found
 
 
-def calibrated_factors(counts: Events) -> np.ndarray:
-    """The same from the expected events of each grade."""
+def stated_factors(trials: np.ndarray) -> np.ndarray:
+    """(3, grades) for substitutions, insertions and deletions, from the symbols of each grade alone."""
+    return _factors(trials, np.zeros((3, NUM_GRADES)))
+
+
+def stated_rate(trials: np.ndarray) -> float:
+    """The mean chance of an error by the scores, or 0 without any."""
+    return float(trials[_OF_READS] @ _STATED / max(trials[_OF_READS].sum(), 1))
+
+
+def stated_rates() -> np.ndarray:
+    """For each grade, or ∞."""
+    rates = np.full(NUM_GRADES, np.inf)
+    rates[_OF_READS] = _STATED
+    return rates
+
+
+def calibrated_factors(counts: Events, unmerged: np.ndarray) -> np.ndarray:
+    """The factors from the expected events of each grade, whose symbols were `unmerged` times as many."""
     emit, insert, delete = (part[:, COPIED].sum(1) for part in (counts.emit, counts.insert, counts.delete))
     copies = np.trace(emit, axis1=1, axis2=2)
     errors = np.stack([emit.sum((1, 2)) - copies, insert.sum(1), delete.sum(1)])
-    return _factors(copies + errors.sum(0), errors)
+    return _factors(copies * unmerged + errors.sum(0), errors)
 
 
 def _factors(trials: np.ndarray, errors: np.ndarray) -> np.ndarray:

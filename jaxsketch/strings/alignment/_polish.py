@@ -23,8 +23,9 @@ _LEAST_GAIN = 1e-2
 _MOST_NEIGHBOURS = 12
 # How many more strings may be tried while some still promise a gain.
 _GRACE = 4
-# Reads that agree only in part keep a search climbing for ever, a symbol at a time.
-_MOST_STEPS = 80
+# Reads that agree only in part keep a search climbing for ever, a symbol at a time. So it has a budget
+# of cells of the band, for a number of steps between these.
+_CELLS, _STEPS = 2**19, (12, 80)
 # The reads of the searches that are under way.
 _READS = la.Blocks(6144, bytes_each=2**15)
 
@@ -94,6 +95,7 @@ class _Search:
 
     def run(self, job: Job) -> Generator[np.ndarray, Score, Polished]:
         key, idle, highest, best_value, best = as_key(job.string), 0, -math.inf, -math.inf, None
+        most_steps = np.clip(_CELLS // (job.band * (len(job.string) + 1)), *_STEPS)
         while True:
             score = yield (string := as_string(key))
             # Without a known length, the prior is uniform over each symbol, not over all strings.
@@ -110,7 +112,7 @@ class _Search:
                     best_value, best = value, (job._replace(string=string), score, edits)
             self._expand(edits, value, best_value - _MARGIN)
 
-            if best and len(self.scored) >= _MOST_STEPS:
+            if best and len(self.scored) >= most_steps:
                 return Polished(*best, best_value - np.array(list(self.values.values())))
             hope = self._highest_waiting()
             if hope > best_value - _MARGIN and idle < self.patience + _GRACE * (hope > highest + _LEAST_GAIN):

@@ -22,7 +22,14 @@ from jaxsketch.strings._events import Events
 from jaxsketch.strings._ragged import RaggedReads, windows
 from jaxsketch.strings._threads import in_threads, lanes_for
 from jaxsketch.strings.alignment._band import COUNTS, EDITS, LIKELIHOODS, TASKS, Lanes, sweep
-from jaxsketch.strings.alignment._grades import calibrated_factors, graded, grades_of, stated_factors
+from jaxsketch.strings.alignment._grades import (
+    NUM_GRADES,
+    calibrated_factors,
+    graded,
+    grades_of,
+    histogram,
+    stated_factors,
+)
 
 _MOST_SYMBOLS = 256
 # The tables of larger alphabets are too large to have one for each grade.
@@ -99,17 +106,28 @@ def _power_of_two(size: float, least: int) -> int:
 class Scorer:
     """`factors` say what the reads' qualities mean. They are as stated, until `counts` is called.
 
-    A scorer goes on with the factors and the compiled programs of an `earlier` one.
+    A scorer goes on with the factors and the compiled programs of an `earlier` one. `unmerged` is as in
+    `Distinct`. Sums over reads go by their counts.
     """
 
-    def __init__(self, ragged: RaggedReads, earlier: "Scorer | None" = None) -> None:
+    def __init__(
+        self, ragged: RaggedReads, earlier: "Scorer | None" = None, unmerged: np.ndarray | None = None
+    ) -> None:
         self.ragged, self.size, self.lengths = ragged, check_size(len(ragged.alphabet)), ragged.lengths
         scores = ragged.qualities if self.size <= MOST_GRADED else None
         self.grades = np.zeros(1, np.uint8) if scores is None else grades_of(scores)
-        self.factors: np.ndarray = stated_factors(self.grades) if earlier is None else earlier.factors
+        unmerged = np.ones(NUM_GRADES) if unmerged is None else unmerged
+        self.unmerged: np.ndarray = unmerged if earlier is None else earlier.unmerged
+        self.factors: np.ndarray = (
+            stated_factors(self.symbols_by_grade()) if earlier is None else earlier.factors
+        )
         self.is_long: bool = len(ragged.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
         self.most_reads: int = max(len(ragged), earlier.most_reads if earlier else 0)
         self._unrelated = UNRELATED - ragged.known() * math.log(self.size) - length_cost(ragged.lengths)
+
+    def symbols_by_grade(self) -> np.ndarray:
+        """Before equal reads were merged."""
+        return self.unmerged * histogram(self.ragged, self.grades)
 
     def unrelated(self, reads: np.ndarray) -> np.ndarray:
         """The log-likelihood of these reads as uniform strings of any length, times the chance of that."""
@@ -123,6 +141,7 @@ class Scorer:
         terms = np.logaddexp(
             *(np.concatenate([[], *own]) for own in (likelihoods, [job.rivals for job in jobs]))
         )
+        terms *= self.ragged.counts[np.concatenate([np.zeros(0, int), *(job.reads for job in jobs)])]
         totals = np.bincount(np.repeat(np.arange(len(jobs)), list(map(len, likelihoods))), terms, len(jobs))
         return list(map(Score, likelihoods, totals.tolist(), gains))
 
@@ -157,7 +176,7 @@ class Scorer:
     def counts(self, events: Events, jobs: Sequence[Job]) -> Events:
         """The expected events in the reads that the strings explain. They also calibrate the qualities."""
         counts = self._run(events, jobs, COUNTS)[2]
-        self.factors = calibrated_factors(counts) if self.grades.any() else self.factors
+        self.factors = calibrated_factors(counts, self.unmerged) if self.grades.any() else self.factors
         return jax.tree.map(lambda part: part.sum(0), counts)
 
     def _run(
@@ -251,8 +270,9 @@ class Scorer:
         rivals[sizes.sum() :] = np.inf
         starts, width = self.ragged.starts[reads], places + parts[0].band
         symbols, grades = (windows(part, starts, width).T for part in (self.ragged.symbols, self.grades))
+        counts = self.ragged.counts[reads].astype(np.float32)
         own = symbols, grades, self.lengths[reads], self.ragged.is_open[reads].T
-        return Lanes(*own, strings, lengths[owners], rivals), owners
+        return Lanes(*own, strings, lengths[owners], rivals, counts), owners
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -269,4 +289,9 @@ def _scored(
     logs, ratios, counts = sweep(events, lanes._replace(strings=strings), task, width, tasks)
     odds = jnp.clip(logs - lanes.rivals, -80, 80)
     gains = jnp.log(jnp.fmin(ratios, 1e30) / (1 + jnp.exp(-odds)) + 1 / (1 + jnp.exp(odds)))
-    return logs, ratios, jax.ops.segment_sum(jnp.moveaxis(gains, 2, 0), owners, len(owners)), counts
+    return (
+        logs,
+        ratios,
+        jax.ops.segment_sum(jnp.moveaxis(gains * lanes.counts, 2, 0), owners, len(owners)),
+        counts,
+    )

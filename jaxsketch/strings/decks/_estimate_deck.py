@@ -74,13 +74,14 @@ def estimate_deck(
     under `jit` and `vmap`, and is about twice as fast on a CPU outside them, where blocks run in threads.
 
     Args:
-        reads: `Reads`, or an iterator of them for a stream. An unknown symbol counts as uniform.
+        reads: `Reads`, or an iterator of them for a stream. An unknown symbol counts as uniform, and a
+            read with a count as so many independent ones.
         k: The length of the patterns.
         length: The length of the sources. It is needed with `deletion_rate`.
         deletion_rate: δ, if it is known.
         group_size: Standard errors come from the spread between groups of up to this many consecutive reads,
             so shuffle reads that are sorted. The default is 1 for up to 512 patterns, and otherwise up to
-            256, which is much faster, with at least 16 groups.
+            256, which is much faster, with at least 16 groups. Reads with counts are not grouped.
         max_entries: A larger deck is refused at once.
 
     Returns:
@@ -125,7 +126,7 @@ def estimate_deck(
             yield batch
 
     def tallied(piece: tuple[Reads, int]) -> _Tally:
-        return _of_piece(*piece, *setting, k, group)
+        return _of_piece(*piece, *setting, k, group if piece[0].counts is None else 1)
 
     if lib is jnp:
         tallies: Any = (tallied((batch, len(batch))) for batch in checked() if len(batch))
@@ -175,9 +176,13 @@ def _of_block(
     masses = jnp.where(reads.lengths > jnp.minimum(longest, reads.width), jnp.nan, masses)
     sums = summed_decks(reads, masses, k, len(reads) // group)
     weights = jnp.where(is_known, is_real, masses).reshape(-1, group, 1).sum(1)
-    weight, square = weights.sum(), (weights**2).sum()
-    centre = _over((weights * sums).sum(0), square)
-    return _Tally(weight, square, _over(sums.sum(0), weight), centre, ((sums - weights * centre) ** 2).sum(0))
+
+    def total(terms: Array) -> Array:
+        return (terms if reads.counts is None else terms * reads.counts[:, None].astype(terms.dtype)).sum(0)
+
+    weight, square = total(weights)[0], total(weights**2)[0]
+    centre = _over(total(weights * sums), square)
+    return _Tally(weight, square, _over(total(sums), weight), centre, total((sums - weights * centre) ** 2))
 
 
 @jax.jit(static_argnames=("k", "group"))

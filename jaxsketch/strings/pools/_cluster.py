@@ -12,16 +12,22 @@ from jaxsketch._internal._checks import check_key
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.search import check_on_host
-from jaxsketch.strings._ragged import RaggedReads, as_ragged
+from jaxsketch.strings._ragged import as_ragged
 from jaxsketch.strings._reads import Reads, check_both_directions, on_host
 from jaxsketch.strings.alignment._scorer import check_length, check_size
 from jaxsketch.strings.alignment._smith_waterman import LONGEST
 from jaxsketch.strings.channels._channel import Channel, check_channel
+from jaxsketch.strings.pools._dark import poly_g_tails, without_tails
+from jaxsketch.strings.pools._distinct import Distinct, dereplicated
 from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._pool import Pool, Splitter
 from jaxsketch.strings.strands._placement import Placer
 from jaxsketch.strings.strands._primers import as_primers
 from jaxsketch.strings.strands._strands import Finder
+
+# A poly-G tail has so many bases; and so many where no other reads show whether it is the strand's own. A
+# read that is mostly dark needs so many before it.
+_SHORTEST_TAIL, _SURELY_DARK, _SHORTEST_LIT = 5, 12, 30
 
 
 @pytree
@@ -68,9 +74,9 @@ def cluster(
     """Sort raw reads by the strand that they are copies of, in near-linear time.
 
     Reads that share a MinHash value of their k-mers are aligned, and joined if they agree as well as is
-    usual. Each family gets a strand, and is split by likelihood while its reads show two. Strands that differ
-    by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a host
-    driver: it cannot run under `jit` or `vmap`.
+    usual. Each family is split into the strands that its reads show, by penalised likelihood. Strands that
+    differ by a single edit stay together; `recover` tells those apart too. No guarantee holds. This is a
+    host driver: it cannot run under `jit` or `vmap`.
 
     Args:
         key: A JAX random key.
@@ -92,12 +98,12 @@ def cluster(
     ragged = as_ragged([on_host(reads)])
     with progress_bar(progress) as bar:
         is_two_way = check_both_directions(both_directions, ragged.alphabet)
-        job = PoolJob(key, ragged, length, None, is_two_way, primers, bar)
-        found = job.strands(job.families(), has_variants=False, keeps_doubtful=True)
-    # A read that fits no strand is a cluster of its own.
+        job = PoolJob(key, dereplicated(ragged), length, None, is_two_way, primers, bar)
+        found = job.strands(job.families(), fewest_edits=2, keeps_doubtful=True)
+    # A read that fits no strand is a cluster of its own, with those that equal it.
     alone = job.kept[found.labels[job.kept] < 0]
     found.labels[alone] = len(found.strands) + np.arange(len(alone))
-    return Clustering(found.labels, found.is_reversed)
+    return Clustering(found.labels[job.distinct.numbers], found.is_reversed[job.distinct.numbers])
 
 
 @contextlib.contextmanager
@@ -109,46 +115,59 @@ def progress_bar(is_wanted: bool) -> Iterator[Any]:
 
 
 class PoolJob:
-    """`ragged` has the reads that are `kept`, oriented and cut by their primers."""
+    """`ragged` has those of the `distinct` reads that are `kept`, oriented and cut by their primers."""
 
     def __init__(
         self,
         key: Array,
-        ragged: RaggedReads,
+        distinct: Distinct,
         length: int | None,
         channel: Channel | None,
         is_two_way: bool,
         primers: Sequence[str] | None,
         bar: Any,
     ) -> None:
+        self.distinct, ragged = distinct, distinct.ragged
         check_size(len(ragged.alphabet))
         if channel is not None:
             check_channel(channel, ragged.alphabet)
-        self.finder = Finder(Placer(None if length is None else check_length(length), is_two_way), channel)
+        placer = Placer(None if length is None else check_length(length), is_two_way)
+        self.finder, tails = Finder(placer, channel, distinct.unmerged), poly_g_tails(ragged, _SHORTEST_TAIL)
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))))
         self.bar, self.is_reversed = bar, np.zeros(len(ragged), bool)
         if primers is not None:
             self._stage("primers", None)
-            ragged, self.is_reversed = as_primers(primers, ragged.alphabet).trimmed(ragged)
+            ragged, self.is_reversed = as_primers(primers, ragged.alphabet).trimmed(
+                without_tails(ragged, tails * (tails >= _SURELY_DARK))
+            )
+            tails = 0 * tails
         if not (has_symbols := ragged.known() > 0).any():
             raise ValueError(
-                f"There is nothing to recover: none of the {len(ragged)} reads has a known symbol."
+                f"There is nothing to recover: none of the {len(distinct.numbers)} reads has a known symbol."
             )
         if (usual := int(np.median(ragged.lengths[has_symbols]))) >= LONGEST:
             check_length(usual, "The reads' length")
-        self.kept = np.flatnonzero(has_symbols & (ragged.lengths < LONGEST))
+        is_kept = has_symbols & (ragged.lengths < LONGEST)
+        is_lit = ragged.lengths - tails >= np.minimum(tails, _SHORTEST_LIT)
+        self.kept = np.flatnonzero(is_kept & (is_lit | ~(is_kept & is_lit).any()))
+        self.tails = (tails * is_lit)[self.kept]
         self.ragged = ragged if len(self.kept) == len(ragged) else ragged.taken(self.kept)
 
     def families(self) -> Families:
         self._stage("clustering", len(self.ragged))
-        return link(self.ragged, self.finder.placer.is_two_way, self.rng, advance=self._advance)
-
-    def strands(self, families: Families, has_variants: bool, keeps_doubtful: bool) -> Pool:
-        """With a label and a direction for every read that was given."""
-        self._stage("finding strands", len(self.ragged))
-        found = Splitter(self.ragged, self.finder, self.rng, self._advance, has_variants, keeps_doubtful)(
-            families
+        return link(
+            without_tails(self.ragged, self.tails),
+            self.finder.placer.is_two_way,
+            self.rng,
+            advance=self._advance,
         )
+
+    def strands(self, families: Families, fewest_edits: int, keeps_doubtful: bool) -> Pool:
+        """With a label and a direction for every distinct read."""
+        self._stage("finding strands", len(self.ragged))
+        found = Splitter(
+            self.ragged, self.tails, self.finder, self.rng, self._advance, fewest_edits, keeps_doubtful
+        )(families)
         labels, is_reversed = np.full(len(self.is_reversed), -1, np.int32), self.is_reversed.copy()
         labels[self.kept] = found.labels
         is_reversed[self.kept] ^= found.is_reversed & (found.labels >= 0)

@@ -19,6 +19,11 @@ _PART, _LEAST = 0.6, 0.25
 # Chains of such pairs would join related strands. So a pair that falls short of 1 by this much, and by this
 # multiple of a good pair's shortfall, serves only a read that would stay alone.
 _SHORTFALL, _MULTIPLE = 0.1, 3.5
+# Reads that end together and fall short by less than this, as those of a library of barcodes do, are one
+# family too. Its strands must be judged together, since MinHash cannot tell which of them a read is nearest.
+_CLOSE, _IN_FRAME = 48, 8
+# If this share of the reads repeat an earlier one, a good pair is equal.
+_REPEATED = 0.25
 # A mere primer must not join the strands that have it.
 _SHORTEST_PART = 0.25
 _SAMPLE = 2048
@@ -44,24 +49,26 @@ def link(
     """Only reads with the same number in `within` are joined. At a `strictness` of 1, only good pairs are."""
     labels, k = np.arange(len(ragged)), kmer_length(ragged, _SPARSE * len(ragged.symbols))
     partners, closest = labels.copy(), np.zeros(len(ragged), np.float32)
-    agreement = shortest = 0.0
+    agreement = float(1 - len(ragged) / ragged.counts.sum() >= _REPEATED)
+    shortest = _SHORTEST_PART * float(np.median(ragged.lengths))
 
-    def scored(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        scores = local_ends(ragged, pairs)[0]
-        return scores, scores / np.minimum(ragged.lengths[pairs.first], ragged.lengths[pairs.second])
+    def scored(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found, lengths = local_ends(ragged, pairs), ragged.lengths[np.stack([pairs.first, pairs.second])]
+        is_in_frame = np.maximum(abs(pairs.offset), (lengths - found[1:]).max(0)) < _IN_FRAME
+        return found[0], found[0] / lengths.min(0), is_in_frame & (lengths.max(0) - found[0] < _CLOSE)
 
     def join(pairs: Pairs) -> np.ndarray:
         """One pair stands for all between the same two families."""
         ends = np.sort([labels[pairs.first], labels[pairs.second]], axis=0).astype(np.int64)
         keys, chosen = np.unique(ends[0] * len(ragged) + ends[1], return_index=True)
         chosen = chosen[keys % (len(ragged) + 1) > 0]
-        scores, shares = scored(pairs.only(chosen))
+        scores, shares, is_akin = scored(pairs.only(chosen))
         needed = max(_LEAST, (_PART + (1 - _PART) * strictness) * agreement)
         shares *= (shares >= needed) & (scores >= shortest)
         for own, other in itertools.permutations((pairs.first[chosen], pairs.second[chosen])):
             is_closer = shares > closest[own]
             partners[own[is_closer]], closest[own[is_closer]] = other[is_closer], shares[is_closer]
-        is_close = shares > max(0, 1 - max(_SHORTFALL, _MULTIPLE * (1 - agreement)))
+        is_close = shares > ~is_akin * max(0, 1 - max(_SHORTFALL, _MULTIPLE * (1 - agreement)))
         return _joined(labels, *ends[:, chosen[is_close]])
 
     for turn in range(_MOST_ROUNDS):
@@ -75,7 +82,7 @@ def link(
             pairs, buckets = neighbours(found, column, ragged.lengths)
             is_trial = np.arange(len(buckets)) - np.searchsorted(buckets, buckets) < _TRIALS
             if not agreement:
-                scores, shares = scored(pairs.only(rng.permutation(np.flatnonzero(is_trial))[:_SAMPLE]))
+                scores, shares, _ = scored(pairs.only(rng.permutation(np.flatnonzero(is_trial))[:_SAMPLE]))
                 if (is_good := shares >= _LEAST).any():
                     agreement = float(np.quantile(shares[is_good], 0.75))
                     shortest = _SHORTEST_PART * float(np.quantile(scores[is_good], 0.75))
@@ -85,7 +92,7 @@ def link(
             advance(len(ragged) / NUM_HASHES)
         if before - labels.max() <= _SETTLED * labels.max():
             break
-    lone = np.flatnonzero(np.bincount(labels)[labels] == 1)
+    lone = np.flatnonzero(np.bincount(labels, ragged.counts)[labels] == 1)
     return Families(_joined(labels, labels[lone], labels[partners[lone]]), agreement)
 
 

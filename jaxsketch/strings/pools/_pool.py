@@ -1,4 +1,4 @@
-"""A whole pool: its reads are linked into families, and these are split until each part has one strand."""
+"""A whole pool: its families are cleared of stray reads, and each gets its strands."""
 
 import dataclasses
 import functools
@@ -7,22 +7,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings._ragged import RaggedReads, joined, ragged_from_rows, slices_of
-from jaxsketch.strings.channels._channel import Channel, ContextChannel
+from jaxsketch.strings._ragged import RaggedReads, joined, ragged_from_rows, slices_of, usual_length
+from jaxsketch.strings.alignment._scorer import Scorer
+from jaxsketch.strings.channels._channel import Channel, ContextChannel, rates_of
+from jaxsketch.strings.pools._dark import are_dark, without_tails
 from jaxsketch.strings.pools._link import Families, link
-from jaxsketch.strings.pools._splits import Division, by_ends, by_length, divided, is_within
-from jaxsketch.strings.pools._variants import Caller
-from jaxsketch.strings.strands._strands import Finder, Strands
+from jaxsketch.strings.pools._overlaps import by_ends, is_within
+from jaxsketch.strings.strands._placement import SAMPLE
+from jaxsketch.strings.strands._strands import Finder, Guess, Strands
+from jaxsketch.strings.variants._model import Knowledge, Model
+from jaxsketch.strings.variants._sites import Sites
+from jaxsketch.strings.variants._table import Table
 
 _SYMBOLS_AT_ONCE = 2**22
-_MOST_ROUNDS, _ROUNDS_TO_STRICTEST = 48, 4
+_MOST_ROUNDS, _ROUNDS_TO_STRICTEST, _TURNS_TO_LEARN = 48, 4, 4
 # The channel is learned again if this share of the reads were in clusters that held several strands.
 _MIXED = 0.3
+_LONG, _DEEP = 512, 16
 # A doubtful strand is left out if it has less than this part of the reads that the usual read's strand has,
 # and a hopeless one if it has less than twice that.
 _DOUBTFUL, _HOPELESS, _LIGHT = 0.5, 0.05, 0.25
+# Chimeras with errors and contaminants come in a few reads. So a light strand of a family with others must be
+# sure, unless it has ample reads; and so must any with a mere trace, which also needs the fewest reads.
+_SURE, _AMPLE, _TRACE, _FEWEST = 0.95, 8, 0.025, 3
 # A light family is not searched if its reads' lengths are off by this part, and by so many symbols.
 _OFF_LENGTH, _OFF_SYMBOLS = 0.02, 3
+# Nor if each is expected to have so many errors, unless `_FEWEST` have one length.
+_ERRORS = 10
 
 
 class Pool(NamedTuple):
@@ -37,76 +48,95 @@ class Pool(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """`realness` is the chance that it was rightly split off. The two parts of a trial split are twins."""
+    """The two parts of a trial split are twins.
+
+    Once the model of close strands has judged it, it has a `chance` of being real and unmixed.
+    """
 
     reads: np.ndarray
-    realness: float = 1.0
     is_twin: bool = False
     may_split_by_ends: bool = True
-    parent: np.ndarray | None = None
+    chance: float | None = None
+    guess: Guess | None = None
+    has_relatives: bool = False
 
 
 @dataclasses.dataclass
 class Splitter:
-    """`advance` gets the number of reads that are done."""
+    """`tails` are the reads' poly-G tails, and `advance` gets the number of reads that are done.
+
+    Variants of fewer than `fewest_edits` stay with their parents.
+    """
 
     ragged: RaggedReads
+    tails: np.ndarray
     finder: Finder
     rng: np.random.Generator
     advance: Callable[[int], object]
-    has_variants: bool = True
+    fewest_edits: int = 1
     keeps_doubtful: bool = False
 
     def __call__(self, families: Families) -> Pool:
-        is_independent = self.finder.channel is not None and not isinstance(
-            self.finder.channel, ContextChannel
-        )
-        self.caller, self.is_settled, self.is_learning = (
-            Caller(is_independent),
-            True,
-            self.finder.channel is None,
-        )
-        self.labels, self.is_reversed = (
-            np.full(len(self.ragged), -1, np.int32),
-            np.zeros(len(self.ragged), bool),
-        )
+        channel, counts = self.finder.channel, self.ragged.counts
+        self.is_settled, self.is_learning = True, channel is None
+        is_independent = channel is not None and not isinstance(channel, ContextChannel)
+        self.knowledge = Knowledge(Sites(is_independent), channel is not None)
+        self.labels, self.is_reversed = np.full(len(counts), -1, np.int32), np.zeros(len(counts), bool)
         self.strands: list[RaggedReads] = [ragged_from_rows([], self.ragged.alphabet)]
         self.confidence: list[float] = []
+        self.has_relatives: list[bool] = []
         order, sizes = np.argsort(families.labels, kind="stable"), np.bincount(families.labels)
-        self.light, self.usual = _LIGHT * _usual_depth(sizes), np.median(self.ragged.lengths)
+        depths = np.bincount(families.labels, counts)
+        self.light = _LIGHT * _usual_depth(depths)
+        self.usual = usual_length(self.ragged)
+        # Deep families of long reads are as a rule mixtures, from which a channel would be learned in vain.
+        # So a cheap one, with the rate that their pairs suggest, serves until they are split.
+        self.drafter = None
+        if channel is None and self.usual >= _LONG and _usual_depth(depths) >= _DEEP:
+            rate = max(1 - families.agreement, 0.01) / 8
+            self.drafter = Finder(self.finder.placer, Channel(rate, rate, rate), self.finder.unmerged)
         starts = np.cumsum(sizes) - sizes
         # In a random order, so that the first part is a fair sample to learn from.
         chosen = self.rng.permutation(len(sizes))
-        for part in slices_of(
-            np.bincount(families.labels, self.ragged.lengths)[chosen].astype(int), _SYMBOLS_AT_ONCE
-        ):
+        work = np.bincount(families.labels, self.ragged.lengths) * np.maximum(
+            np.minimum(depths, SAMPLE) / sizes, 1
+        )
+        for part in slices_of(work[chosen].astype(int), _SYMBOLS_AT_ONCE):
             self._finish([_Group(order[starts[k] :][: sizes[k]]) for k in chosen[part].tolist()])
             self.is_learning = self.finder.channel is None
         return self._merged()
 
     def _finish(self, groups: list[_Group]) -> None:
-        total = sum(len(group.reads) for group in groups)
+        total = self.ragged.counts[np.concatenate([group.reads for group in groups])].sum()
         for turn in range(_MOST_ROUNDS):
             hopeless = [self._is_hopeless(group) for group in groups]
             self.advance(sum(len(group.reads) for group, flag in zip(groups, hopeless, strict=True) if flag))
             if not (groups := [group for group, flag in zip(groups, hopeless, strict=True) if not flag]):
                 return
             sizes = [len(group.reads) for group in groups]
-            if self.is_learning and turn and sum(sizes) > _MIXED * total:
-                self.finder.channel = None
             reads = np.concatenate([group.reads for group in groups])
-            owners = np.repeat(np.arange(len(groups)), sizes)
-            parents = {k: group.parent for k, group in enumerate(groups) if group.parent is not None}
-            found = self.finder(
-                self.ragged.taken(reads), owners, functools.partial(self._count, sizes), parents
+            owners, ragged = np.repeat(np.arange(len(groups)), sizes), self.ragged.taken(reads)
+            if self.is_learning and 0 < turn <= _TURNS_TO_LEARN and ragged.counts.sum() > _MIXED * total:
+                self.finder.channel = None
+            ragged = without_tails(
+                ragged, self.tails[reads] * are_dark(self.tails[reads], ragged.counts, owners)
             )
-            following = dict(self._splits(groups, found, reads, turn)) if turn < _MOST_ROUNDS - 1 else {}
+            guesses = {k: group.guess for k, group in enumerate(groups) if group.guess is not None}
+            finder = self.finder if turn else self.drafter or self.finder
+            found = finder(ragged, owners, functools.partial(self._count, sizes), guesses)
+            following: dict[int, list[_Group]] = {}
+            if turn < _MOST_ROUNDS - 1:
+                following = self._following(groups, found, reads, owners, turn)
+            if finder is not self.finder:
+                following = {k: [group._replace(is_twin=False)] for k, group in enumerate(groups)} | following
             self.is_settled &= turn < _MOST_ROUNDS - 1
             is_done = ~np.isin(np.arange(len(groups)), list(following))
             numbers = np.append(np.where(is_done, len(self.confidence) + np.cumsum(is_done) - 1, -1), -1)
-            self.labels[reads], self.is_reversed[reads] = numbers[found.owners], found.is_reversed
+            self.labels[reads], self.is_reversed[reads] = numbers[found.owners], found.placed.is_reversed
             self.strands.append(found.strands.taken(np.flatnonzero(is_done)))
-            self.confidence += (found.confidence * [group.realness for group in groups])[is_done].tolist()
+            chances = [1.0 if group.chance is None else group.chance for group in groups]
+            self.has_relatives += [groups[k].has_relatives for k in np.flatnonzero(is_done)]
+            self.confidence += (found.confidence * chances)[is_done].tolist()
             groups = [group for parts in following.values() for group in parts]
             self.advance(-sum(len(group.reads) for group in groups))
 
@@ -117,109 +147,131 @@ class Splitter:
         length = self.finder.placer.length
         if len(group.reads) >= 2 * self.light or group.is_twin:
             return False
-        lengths = self.ragged.lengths[group.reads]
+        lengths, depth = self.ragged.lengths[group.reads], self.ragged.counts[group.reads].sum()
+        if depth >= 2 * self.light:
+            return False
+        channel = self.finder.channel or (self.drafter and self.drafter.channel)
+        if channel and not self.keeps_doubtful and rates_of(channel).sum() * lengths.min() > _ERRORS:
+            is_alike = abs(lengths - np.median(lengths)) <= _OFF_SYMBOLS + _OFF_LENGTH * lengths
+            if self.ragged.counts[group.reads] @ is_alike < _FEWEST:
+                return True
         if length is None or self.keeps_doubtful:
-            return len(lengths) == 1 and lengths[0] > 2 * self.usual + 16 and not self.keeps_doubtful
+            return depth == 1 and lengths[0] > 2 * self.usual + 16 and not self.keeps_doubtful
         slack = _OFF_SYMBOLS + _OFF_LENGTH * length
         return lengths.max() < length - slack or (
-            len(lengths) <= 2 and lengths.min() > max(length, self.usual) + slack
+            depth <= 2 and lengths.min() > max(length, self.usual) + slack
         )
 
-    def _splits(
-        self, groups: list[_Group], found: Strands, reads: np.ndarray, turn: int
-    ) -> Iterator[tuple[int, list[_Group]]]:
-        """For each group that is not done, those that take its place."""
-        clusters, placer = found.clusters, self.finder.placer
+    def _following(
+        self, groups: list[_Group], found: Strands, reads: np.ndarray, owners: np.ndarray, turn: int
+    ) -> dict[int, list[_Group]]:
+        """For each group that is not done, those that take its place. The others get their chances."""
+        placer, placed, is_stray = self.finder.placer, found.placed.ragged, found.owners < 0
         starts = np.cumsum([0, *(len(group.reads) for group in groups)])
+        depths, following = np.bincount(owners, placed.counts), {}
         twins = np.array([k for k, group in enumerate(groups) if group.is_twin], int).reshape(-1, 2)
-        sizes = np.diff(starts)
-        is_weak = ((sizes < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
+        is_weak = ((depths < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
         undone = twins[is_weak | is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]
         for a, b in undone.tolist():
-            yield (
-                a,
-                [
-                    _Group(
-                        np.append(groups[a].reads, groups[b].reads),
-                        groups[a].realness,
-                        may_split_by_ends=False,
-                    )
-                ],
-            )
-            yield b, []
+            following |= {
+                a: [_Group(np.append(groups[a].reads, groups[b].reads), may_split_by_ends=False)],
+                b: [],
+            }
 
-        has_strays = np.bincount(np.repeat(np.arange(len(groups)), sizes), found.owners < 0) > 0
-        is_open = (has_strays | (sizes - clusters.agreeing >= 2)) & (sizes > 1)
+        differs = ~is_stray & (placed.digests() != found.strands.digests()[owners])
+        has_strays, unlike = np.bincount(owners, is_stray) > 0, np.bincount(owners, differs * placed.counts)
+        is_open = (has_strays | (unlike >= 2)) & (depths > 1)
         is_open[undone] = False
-        strays, guesses, plain = {}, [], []
+        # A variant takes two reads that are equal, or three that are not.
+        may_vary = (unlike > 2) | (unlike > np.bincount(owners, differs))
+        strays, families = {}, []
         for k in np.flatnonzero(is_open).tolist():
-            group, own = groups[k]._replace(is_twin=False, parent=None), slice(starts[k], starts[k + 1])
-            if (
-                group.may_split_by_ends
-                and (others := by_ends(found.reaches[own])) is not None
-                and self._are_whole(group.reads, others)
-            ):
-                yield k, [group._replace(reads=group.reads[side], is_twin=True) for side in (others, ~others)]
-            elif has_strays[k]:
-                strays[k] = group, found.owners[own] < 0
-            elif sizes[k] >= 4 and (
-                sizes[k] - clusters.agreeing[k] > 2 or np.ptp(clusters.digests[clusters.members[k][-2:]]) == 0
-            ):
-                plain.append(k)
-                guesses += [guess] if placer.length is None and (guess := by_length(found, k)) else []
-        yield from self._without_strays(strays, min(1, (turn + 1) / _ROUNDS_TO_STRICTEST))
+            group, own = groups[k]._replace(is_twin=False), slice(starts[k], starts[k + 1])
+            if group.may_split_by_ends and (others := self._other_end(found, own, group.reads)) is not None:
+                following[k] = [_Group(group.reads[side], is_twin=True) for side in (others, ~others)]
+                continue
+            if has_strays[k]:
+                strays[k] = group.reads[is_stray[own]]
+                following[k] = [
+                    group._replace(
+                        reads=group.reads[~is_stray[own]],
+                        guess=_guess(found, own.start + (~is_stray[own]).argmax(), found.clusters.strings[k]),
+                    )
+                ]
+            if group.chance is None and may_vary[k] and depths[k] >= 4:
+                families.append(k)
+        for k, parts in self._close_strands(found, reads, families):
+            if len(parts) > 1 or k in following:
+                following[k] = parts
+            else:
+                groups[k] = parts[0]
+        for k, parts in self._linked_anew(strays, min(1, (turn + 1) / _ROUNDS_TO_STRICTEST)):
+            # If none is a copy and all are still linked, they have no strand.
+            is_all = len(strays[k]) == len(groups[k].reads)
+            following[k] = parts * (len(parts) > 1) if is_all else following[k] + parts
+        return following
 
-        divisions = divided(found, guesses)
-        plain = sorted(set(plain) - {division.cluster for division in divisions})
-        variants = self.caller(clusters, plain, found.events, found.rates)
-        guesses = [
-            Division(k, v.carriers, v.odds) for k, v in variants.items() if self.has_variants or v.is_linked
-        ]
-        for k, others, odds, is_by_length, strings in divisions + divided(found, guesses):
-            is_major = bool(others.mean() > 0.5)
-            fewer, more = (clusters.members[k][others != flag] for flag in (is_major, not is_major))
-            parent = ragged_from_rows([strings[is_major]], self.ragged.alphabet).taken(
-                np.arange(1), found.is_reversed[fewer[:1]]
-            )
-            realness = groups[k].realness / (1 + np.exp(-odds))
-            variant = _Group(reads[fewer], realness, parent=None if is_by_length else parent.read(0))
-            yield k, [groups[k]._replace(reads=reads[more], is_twin=False, parent=None), variant]
-
-    def _are_whole(self, reads: np.ndarray, others: np.ndarray) -> bool:
-        length = self.finder.placer.length
+    def _other_end(self, found: Strands, own: slice, reads: np.ndarray) -> np.ndarray | None:
+        """The reads of a group that may have an overlapping strand."""
+        length, placed = self.finder.placer.length, found.placed
+        others = by_ends(placed.reaches[own], placed.ragged.counts[own])
+        if others is None or length is None:
+            return others
         return (
-            length is None or np.median(self.ragged.lengths[reads[others]]) >= (1 - 3 * _OFF_LENGTH) * length
+            others
+            if np.median(self.ragged.lengths[reads[others]]) >= (1 - 3 * _OFF_LENGTH) * length
+            else None
         )
 
-    def _without_strays(self, mixed: dict[int, Any], strictness: float) -> Iterator[tuple[int, list[_Group]]]:
-        """Reads that are no copies of their group's strand are linked anew, among themselves."""
-        if not mixed:
+    def _close_strands(
+        self, found: Strands, reads: np.ndarray, families: list[int]
+    ) -> Iterator[tuple[int, list[_Group]]]:
+        """A group for each strand that the model finds in these families."""
+        if not families:
             return
-        parts = [group.reads[is_stray] for group, is_stray in mixed.values()]
-        within = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-        labels = link(
-            self.ragged.taken(np.concatenate(parts)),
-            self.finder.placer.is_two_way,
-            self.rng,
-            within,
-            strictness,
-        ).labels
-        pieces = np.split(labels, np.cumsum(list(map(len, parts)))[:-1])
-        for (k, (group, is_stray)), reads, own in zip(mixed.items(), parts, pieces, strict=True):
-            new = [_Group(reads[own == label]) for label in np.unique(own)]
-            # If none is a copy and all are still linked, they have no strand.
-            yield (
-                k,
-                [group._replace(reads=group.reads[~is_stray]), *new]
-                if not is_stray.all()
-                else new * (len(new) > 1),
+        placed, clusters = found.placed, found.clusters
+        members = np.flatnonzero(np.isin(found.owners, families))
+        of_reads = np.searchsorted(families, found.owners[members])
+        scorer = Scorer(placed.only(members, placed.ragged.counts[members]).ragged, clusters.scorer)
+        start = [clusters.strings[k] for k in families], [clusters.band(k, found.rates) for k in families]
+        table = Table(scorer, of_reads, *start)
+        outcome = Model(table, self.knowledge, found.rates, clusters.length, clusters.shape).fit()
+        self.is_settled &= outcome.is_settled
+        labels = outcome.labels
+        while (is_slight := ((outcome.parents >= 0) & (outcome.edits < self.fewest_edits))[labels]).any():
+            labels = np.where(is_slight, outcome.parents[labels], labels)
+        order = np.argsort(labels, kind="stable")
+        strands, firsts = np.unique(labels[order], return_index=True)
+        is_mixed = np.bincount(table.of_strands[strands]) > 1
+        parts: list[list[_Group]] = [[] for _ in families]
+        for k, own in zip(strands.tolist(), np.split(order, firsts[1:]), strict=True):
+            parent = outcome.strands[outcome.parents[k]] if outcome.parents[k] >= 0 else None
+            guess = _guess(found, members[own[0]], outcome.strands[k], parent)
+            parts[of_reads[own[0]]].append(
+                _Group(
+                    reads[members[own]], False, False, outcome.chances[k], guess, is_mixed[of_reads[own[0]]]
+                )
             )
+        yield from zip(families, parts, strict=True)
+
+    def _linked_anew(self, strays: dict[int, Any], strictness: float) -> Iterator[tuple[int, list[_Group]]]:
+        """Each group's reads that are no copies of its strand, among themselves."""
+        if not strays:
+            return
+        sizes, reads = list(map(len, strays.values())), np.concatenate(list(strays.values()))
+        ragged, within = (
+            without_tails(self.ragged.taken(reads), self.tails[reads]),
+            np.repeat(np.arange(len(sizes)), sizes),
+        )
+        labels = link(ragged, self.finder.placer.is_two_way, self.rng, within, strictness).labels
+        for (k, reads), own in zip(strays.items(), np.split(labels, np.cumsum(sizes)[:-1]), strict=True):
+            yield k, [_Group(reads[own == label], has_relatives=True) for label in np.unique(own)]
 
     def _merged(self) -> Pool:
         """Equal strands as one, and without those that are light and doubtful."""
         strands, confidence = joined(self.strands), np.array(self.confidence)
         numbers, is_used = np.arange(len(strands)), self.labels >= 0
-        counts = np.bincount(self.labels[is_used], minlength=len(strands))
+        counts = np.bincount(self.labels[is_used], self.ragged.counts[is_used], len(strands))
         ahead = strands.digests()
         keys = (
             np.minimum(ahead, strands.taken(numbers, numbers >= 0).digests())
@@ -231,11 +283,11 @@ class Splitter:
         leaders = order[firsts[inverse]][np.argsort(order)]
         self.is_reversed[is_used] ^= (ahead != ahead[leaders])[self.labels[is_used]]
         counts = np.bincount(leaders, counts, len(strands)).astype(int)
-        needed = (
-            _LIGHT
-            * _usual_depth(counts)
-            * np.select([confidence >= _DOUBTFUL, confidence >= _HOPELESS], [0, 1], 2)
-        )
+        usual = _usual_depth(counts)
+        needed = _LIGHT * usual * np.select([confidence >= _DOUBTFUL, confidence >= _HOPELESS], [0, 1], 2)
+        is_suspect = np.array(self.has_relatives, bool) & (confidence < _SURE)
+        needed = np.maximum(needed, is_suspect * min(_LIGHT * usual, _AMPLE))
+        needed = np.maximum(needed, _TRACE * usual * ((counts < _FEWEST) | (confidence < _SURE)))
         is_kept = (counts > 0) & (self.keeps_doubtful | (counts >= needed))
         kept = numbers[is_kept][np.lexsort((keys[is_kept], -confidence[is_kept], -counts[is_kept]))]
         ranks = np.full(len(strands), -1, np.int32)
@@ -249,6 +301,11 @@ class Splitter:
             self.finder.channel,
             self.is_settled,
         )
+
+
+def _guess(found: Strands, first: int, string: np.ndarray, parent: np.ndarray | None = None) -> Guess:
+    """For a group that begins with this read."""
+    return Guess(string, parent, bool(found.placed.is_reversed[first]))
 
 
 def _usual_depth(counts: np.ndarray) -> float:

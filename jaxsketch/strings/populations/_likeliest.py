@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsketch.strings.alignment._edits import as_key
+from jaxsketch.strings.alignment._scorer import Scorer
 from jaxsketch.strings.populations._mixture import Mixture
 from jaxsketch.strings.populations._soft_em import new_strings
 
@@ -19,8 +20,11 @@ def likeliest(
     empty: Mixture, size: int, rng: np.random.Generator, num_restarts: int, num_search_reads: int
 ) -> tuple[Mixture, bool]:
     """The best mixture found, and whether the search came to rest."""
-    chosen = np.sort(rng.permutation(len(empty.reads))[:num_search_reads])
-    best = dataclasses.replace(empty, reads=empty.reads[chosen], table=empty.table[:, chosen])
+    ends = np.cumsum(empty.counts)
+    drawn = rng.choice(ends[-1], min(ends[-1], num_search_reads), replace=False)
+    copies = np.bincount(np.searchsorted(ends, drawn, "right"), minlength=len(ends))
+    scorer = Scorer(empty.scorer.ragged.copied(copies), empty.scorer)
+    best = dataclasses.replace(empty, scorer=scorer, reads=np.arange(len(drawn))).rescored()
     spare, highest, failures = max(2, size // 3), -np.inf, 0
     for _ in range(size + 4 * num_restarts + 1):
         count = size + spare - len(best.strings) if not failures else spare
@@ -37,8 +41,8 @@ def likeliest(
         if failures >= num_restarts:
             break
     best = best.with_final_channel()
-    if len(best.reads) < len(empty.reads):
-        best = dataclasses.replace(best, reads=empty.reads).rescored().reweighted()
+    scorer = Scorer(empty.scorer.ragged, scorer)
+    best = dataclasses.replace(best, scorer=scorer, reads=empty.reads).rescored().reweighted()
     return _settled(best, empty, size).with_deletions_alone_if_enough(), failures >= num_restarts
 
 

@@ -29,15 +29,15 @@ def shares(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return joint / sums, top + np.log(sums)
 
 
-def best_weights(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The likeliest weights, by EM."""
+def best_weights(table: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The likeliest weights, by EM. `counts` are those of the reads."""
     chances, weights, value = np.exp(table - table.max(0)), weights / weights.sum(), -math.inf
     for _ in range(_MOST_STEPS):
         sums = weights @ chances
-        before, value = value, float(np.log(sums).sum())
+        before, value = value, float(counts @ np.log(sums))
         if value - before < _SETTLED:
             break
-        weights = np.maximum(weights * (chances @ (1 / sums)) / len(sums), _LEAST_WEIGHT)
+        weights = np.maximum(weights * (chances @ (counts / sums)) / counts.sum(), _LEAST_WEIGHT)
         weights /= weights.sum()
     return weights
 
@@ -62,6 +62,10 @@ class Mixture:
     table: np.ndarray
 
     @functools.cached_property
+    def counts(self) -> np.ndarray:
+        return self.scorer.ragged.counts[self.reads]
+
+    @functools.cached_property
     def _band(self) -> int:
         return band_for(self.scorer.lengths[self.reads], self.usual, min(self.rates[:2]) / 2, self.in_band)
 
@@ -76,7 +80,7 @@ class Mixture:
         return dataclasses.replace(self, table=table)
 
     def reweighted(self) -> "Mixture":
-        return dataclasses.replace(self, weights=best_weights(self.table, self.weights + 1e-3))
+        return dataclasses.replace(self, weights=best_weights(self.table, self.weights + 1e-3, self.counts))
 
     def adding(self, strings: list[np.ndarray], weight: float) -> "Mixture":
         weights = np.concatenate([np.full(len(strings), weight), self.weights])
@@ -91,14 +95,14 @@ class Mixture:
         return dataclasses.replace(self, strings=strings, weights=weights, table=table).reweighted()
 
     def log_likelihood(self) -> float:
-        return float(shares(self.table, self.weights)[1].sum())
+        return float(shares(self.table, self.weights)[1] @ self.counts)
 
     def description_length(self, k: int, others: list[int]) -> float:
         """What it takes to describe string k and its weight: from scratch, or as edits of another string."""
         string, size = self.strings[k], self.scorer.size
         edits = min((edit_distance(string, self.strings[j]) for j in others if j != k), default=math.inf)
         spelling = min(len(string) * math.log(size), edits * math.log(2 * size * (len(string) + 1)))
-        return spelling + math.log(len(self.reads)) / 2 + 2
+        return spelling + math.log(self.counts.sum()) / 2 + 2
 
     def penalized_log_likelihood(self) -> float:
         order = np.argsort(-self.weights[:-1]).tolist()
@@ -124,7 +128,7 @@ class Mixture:
         """The job of a string that takes this share of string k's weight."""
         others = self.weights.copy()
         others[k] *= 1 - share
-        others[-1] = max(others[-1], 1 / (100 * len(self.reads)))
+        others[-1] = max(others[-1], 1 / (100 * self.counts.sum()))
         rivals = shares(self.table, others)[1] - math.log(share * self.weights[k])
         odds = self.table[k] - rivals
         is_relevant = odds >= min(_IRRELEVANT, odds.max())
@@ -135,7 +139,7 @@ class Mixture:
         posterior = shares(self.table, self.weights)[0]
         chosen, taken = [], np.zeros(len(self.reads))
         for k in sorted(among, key=lambda k: -self.weights[k]):
-            if posterior[k] @ taken <= _LITTLE * posterior[k].sum():
+            if posterior[k] @ (taken * self.counts) <= _LITTLE * posterior[k] @ self.counts:
                 chosen.append(k)
                 taken += posterior[k]
         return chosen
@@ -162,7 +166,7 @@ class Mixture:
 
     def variants(self, share: float, patience: int) -> list[np.ndarray]:
         """For each string, the best one to give a share of its weight to, unless that is there already."""
-        counts = self.weights[:-1] * len(self.reads)
+        counts = self.weights[:-1] * self.counts.sum()
         jobs = [
             self._against_others(k, max(share, 1 / (count + 1)))
             for k, count in enumerate(counts)
@@ -198,10 +202,10 @@ class Mixture:
         """EM takes for ever to bring a rate to 0."""
         if self.is_given or self.events.num_states > 1:
             return self
-        posterior = shares(self.table, self.weights)[0][:-1]
+        posterior = shares(self.table, self.weights)[0][:-1] * self.counts
         whole = posterior.sum(1) @ [len(string) for string in self.strings]
         kept = posterior.sum(0) @ self.scorer.lengths[self.reads] / max(whole, 1e-9)
         rates = np.array([max(0, round(1 - kept, 9)), 0, 0])
         other = dataclasses.replace(self, rates=rates, events=softened(rates, self.scorer.size, 1e-9))
         other = other.rescored().reweighted()
-        return other if other.log_likelihood() > self.log_likelihood() - math.log(len(self.reads)) else self
+        return other if other.log_likelihood() > self.log_likelihood() - math.log(self.counts.sum()) else self

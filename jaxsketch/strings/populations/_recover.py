@@ -14,20 +14,24 @@ from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.search import MAX_CANDIDATES, check_on_host, host_generator
 from jaxsketch.strings._population import Population
-from jaxsketch.strings._ragged import RaggedReads, as_ragged
-from jaxsketch.strings._reads import Reads, check_both_directions, from_rows, is_inside, on_host
+from jaxsketch.strings._ragged import RaggedReads, sampled, usual_length
+from jaxsketch.strings._reads import Reads, check_both_directions, from_rows, is_inside
 from jaxsketch.strings.alignment._scorer import check_length
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
 from jaxsketch.strings.decks._deck import deck
 from jaxsketch.strings.decks._estimate_deck import estimate_deck
 from jaxsketch.strings.pools._cluster import PoolJob, progress_bar
+from jaxsketch.strings.pools._distinct import Distinct, dereplicated
 from jaxsketch.strings.populations._baselines import by_majority, by_means
 from jaxsketch.strings.populations._enumerate import by_enumeration, check_enumeration
 from jaxsketch.strings.populations._likeliest import likeliest
 from jaxsketch.strings.populations._match import MOST_PATTERNS, by_gradient
 from jaxsketch.strings.populations._outcome import empty_mixture, of_mixture, of_pool, of_small_pool
+from jaxsketch.strings.populations._samples import Samples, as_samples, by_sample
 
 _MOST_STRINGS = 256
+# The methods for deletions alone take a sample of so many from reads with counts.
+_MOST_COPIES = 2**20
 _USUAL_PATTERNS = 256
 _LONGEST_FOR_MEANS = 1000
 # With a size, reads are clustered if they are so long, and a good pair of them agrees so well.
@@ -38,15 +42,17 @@ _SHORTEST_CLUSTERED, _LEAST_AGREEMENT = 32, 0.55
 @renamed(num_restarts="num_starts", num_steps="num_iterations")
 def recover(
     key: Array,
-    reads: Reads,
+    reads: Reads | Sequence[Reads],
     size: int | None = None,
     length: int | None = None,
     channel: Channel | None = None,
     method: str = "likelihood",
     *,
+    reverse: Reads | Sequence[Reads] | None = None,
     both_directions: bool | None = None,
     primers: Sequence[str] | None = None,
     keep_doubtful: bool = False,
+    keep_chimeras: bool = True,
     progress: bool = False,
     num_starts: int | None = None,
     num_search_reads: int | None = None,
@@ -59,10 +65,10 @@ def recover(
 
     This is a host driver: it cannot run under `jit` or `vmap`. The methods are:
 
-    - "likelihood": for any channel. The reads are sorted as by `cluster`, each cluster gets its strand as by
-      `consensus`, and variants are split off if they stand out from the errors that reads share. With a
-      `size`, and reads too short or too noisy to sort, soft strings are fitted by EM instead, and polished
-      by single edits. Both searches are local, so no guarantee holds.
+    - "likelihood": for any channel. The reads are sorted into families. The strands of each, their weights
+      and the channel are fitted by penalised likelihood, under a prior on the errors that reads share, and
+      each strand is then polished as by `consensus`. With a `size`, and reads too short or too noisy to sort,
+      soft strings are fitted by EM instead. Both searches are local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
     - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
@@ -72,16 +78,19 @@ def recover(
 
     Args:
         key: A JAX random key.
-        reads: The reads, in any order. Their qualities are used, if they have any. Some may be unrelated.
+        reads: The reads, in any order. Their qualities and counts are used, if they have any. Some may be
+            unrelated. A list of samples is pooled, and the result's `table` has the reads of each.
         size: The most strings to return. By default, all that the reads show.
         length: The length of every string, up to 30,000. By default each has its likeliest length.
         channel: By default its rates are estimated.
         method: See above.
+        reverse: The mates of paired-end reads, laid out as `reads`. Pairs are merged as by `merge_pairs`.
         both_directions: Whether a read may be the reverse complement of its string. By default it may, for
             DNA and RNA, unless there is a `size`.
         primers: The forward and the reverse primer, or the first alone. Reads are oriented by them, and cut
             to what lies between. `length` is that of the rest.
         keep_doubtful: Also return the strands that are probably wrong and have far fewer reads than is usual.
+        keep_chimeras: With False, the strands that `is_chimera` would flag are left out, with their reads.
         progress: Show a progress bar.
         num_starts: For soft strings, how many rounds of new strings must fail in a row: 2 by default. For
             "gradient", the number of starts: 16.
@@ -106,17 +115,70 @@ def recover(
     """
     check_choice("method", method, RECOVERY_METHODS)
     check_on_host(check_key(key))
-    reads, length = on_host(reads), None if length is None else check_length(length)
+    samples = as_samples(reads, reverse)
     restarts = None if num_starts is None else check_count("num_starts", num_starts)
     searched = None if num_search_reads is None else check_count("num_search_reads", num_search_reads)
-    if method == "likelihood":
-        with progress_bar(progress) as bar:
-            options = Options(both_directions, primers, keep_doubtful, restarts, searched)
-            return by_likelihood(key, as_ragged([reads]), size, length, channel, options, bar)
+    options = Options(both_directions, primers, keep_doubtful, keep_chimeras, restarts, searched)
+    decks = DeckOptions(k, resolution, num_iterations, max_candidates)
+    with progress_bar(progress) as bar:
+        return recovered(key, samples, size, length, channel, method, options, bar, decks)
 
+
+class Options(NamedTuple):
+    both_directions: bool | None
+    primers: Sequence[str] | None
+    keep_doubtful: bool
+    keep_chimeras: bool
+    num_starts: int | None = None
+    num_search_reads: int | None = None
+
+
+class DeckOptions(NamedTuple):
+    k: int | None = None
+    resolution: int = 20
+    num_iterations: int = 1000
+    max_candidates: int = MAX_CANDIDATES
+
+
+def recovered(
+    key: Array,
+    samples: Samples,
+    size: int | None,
+    length: int | None,
+    channel: Channel | None,
+    method: str,
+    options: Options,
+    bar: Any,
+    decks: DeckOptions | None = None,
+) -> Population:
+    length, distinct = None if length is None else check_length(length), dereplicated(samples.ragged)
+    is_two_way = method == "likelihood" and check_both_directions(
+        options.both_directions, distinct.ragged.alphabet, size is None
+    )
+    if method == "likelihood":
+        found = _by_likelihood(key, distinct, size, length, channel, is_two_way, options, bar)
+    else:
+        decks = decks or DeckOptions()
+        found = _by_deletions(key, samples.ragged, distinct, size, length, channel, method, options, decks)
+    return by_sample(found, distinct.numbers, samples, is_two_way, options.keep_chimeras)
+
+
+def _by_deletions(
+    key: Array,
+    ragged: RaggedReads,
+    distinct: Distinct,
+    size: int | None,
+    length: int | None,
+    channel: Channel | None,
+    method: str,
+    options: Options,
+    decks: DeckOptions,
+) -> Population:
+    k, resolution, num_iterations, max_candidates = decks
+    reads = ragged.copied(sampled(ragged.counts, max(len(ragged), _MOST_COPIES))).as_reads()
     if size is None or check_count("size", size) > _MOST_STRINGS:
         raise ValueError(f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}.")
-    if both_directions or primers is not None:
+    if options.both_directions or options.primers is not None:
         raise ValueError(
             f"method={method!r} takes neither both_directions nor primers; use method='likelihood'."
         )
@@ -138,54 +200,47 @@ def recover(
                 estimate, k, reads.alphabet, length, size, resolution, max_candidates
             )
         else:
-            effort = restarts or 16, check_count("num_iterations", num_iterations)
+            effort = options.num_starts or 16, check_count("num_iterations", num_iterations)
             strings, weights = by_gradient(check_key(key), estimate, reads, k, length, size, *effort)
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
     channel = channel or Channel(rate)
     population = of_mixture(
-        empty_mixture(as_ragged([reads]), length, channel), strings, weights, channel, True
+        empty_mixture(distinct.ragged, length, channel, distinct.unmerged), strings, weights, channel, True
     )
     return dataclasses.replace(population, deck_distance=distance)
 
 
-class Options(NamedTuple):
-    both_directions: bool | None
-    primers: Sequence[str] | None
-    keep_doubtful: bool
-    num_starts: int | None = None
-    num_search_reads: int | None = None
-
-
-def by_likelihood(
+def _by_likelihood(
     key: Array,
-    ragged: RaggedReads,
+    distinct: Distinct,
     size: int | None,
     length: int | None,
     channel: Channel | None,
+    is_two_way: bool,
     options: Options,
     bar: Any,
 ) -> Population:
     """By clustering; or, for a few strings whose reads are too short or too noisy for that, as a mixture."""
     is_few = size is not None and check_count("size", size) <= _MOST_STRINGS
-    is_two_way = check_both_directions(options.both_directions, ragged.alphabet, size is None)
-    job = PoolJob(key, ragged, length, channel, is_two_way, options.primers, bar)
+    ragged, job = distinct.ragged, PoolJob(key, distinct, length, channel, is_two_way, options.primers, bar)
     must_cluster = not is_few or is_two_way or options.primers is not None
-    is_clear = len(ragged.alphabet) >= 4 and np.median(ragged.lengths) >= _SHORTEST_CLUSTERED
+    is_clear = len(ragged.alphabet) >= 4 and usual_length(ragged) >= _SHORTEST_CLUSTERED
     if must_cluster or (is_clear and not options.num_starts and not options.num_search_reads):
         families = job.families()
-        is_linked = np.mean(np.bincount(families.labels)[families.labels] > 1) >= 0.5
+        depths = np.bincount(families.labels, job.ragged.counts)
+        is_linked = (depths > 1) @ depths >= depths.sum() / 2
         if must_cluster or (is_linked and families.agreement >= _LEAST_AGREEMENT):
-            found = job.strands(families, True, options.keep_doubtful)
+            found = job.strands(families, 1, options.keep_doubtful)
             if size is not None and is_few and len(found.strands):
                 return of_small_pool(job, found, size, channel)
             if must_cluster:
-                return of_pool(found, size)
+                return of_pool(found, size, ragged.counts)
     assert size is not None
     bar.set_description("fitting a mixture")
     effort = options.num_starts or 2, options.num_search_reads or max(2000, 200 * size)
     mixture, is_settled = likeliest(
-        empty_mixture(ragged, length, channel), size, host_generator(key), *effort
+        empty_mixture(ragged, length, channel, distinct.unmerged), size, host_generator(key), *effort
     )
     return of_mixture(mixture, mixture.strings, mixture.weights[:-1], channel, is_settled)
 

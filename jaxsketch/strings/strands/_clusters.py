@@ -48,7 +48,8 @@ class Clusters:
 
     Attributes:
         lengths: Of the reads, without their margins.
-        members: The reads of each, the most central first.
+        members: The sampled reads of each, the most central first.
+        others: The usable reads that are not sampled.
         agreeing: How many of those are equal, if they are a majority and have the right length; or else 0.
         strings: The best guess for each: at first, its most central read.
         ample: So many reads are enough for a search.
@@ -56,19 +57,25 @@ class Clusters:
     """
 
     def __init__(
-        self, placed: Placed, owners: np.ndarray, length: int | None, has_memory: bool, earlier: Scorer | None
+        self,
+        placed: Placed,
+        owners: np.ndarray,
+        length: int | None,
+        has_memory: bool,
+        scorer: Scorer,
+        is_sampled: np.ndarray,
     ) -> None:
         ragged = placed.ragged
         self.length, self.alphabet, self.size = length, ragged.alphabet, len(ragged.alphabet)
-        self.shape, self.scorer = table_shape(self.size, has_memory), Scorer(ragged, earlier)
-        self.margins = margins = placed.margins
+        self.shape, self.scorer = table_shape(self.size, has_memory), scorer
+        margins = placed.margins
         self.lengths = lengths = np.maximum(ragged.lengths - margins.sum(1), 1)
         usual = medians(owners, lengths, lengths > 0) if length is None else np.full(owners[-1] + 1, length)
         check_length(usual.max(), "A cluster's length")
         self.usual, self.growth = usual.tolist(), float(np.median(lengths / usual[owners]))
-        self.digests = ragged.digests()
         is_usable = lengths <= 2 * usual[owners] + 16
-        self.members, self.agreeing = in_order(ragged, self.digests, owners, usual, is_usable)
+        self.others, is_usable = np.flatnonzero(is_usable & ~is_sampled), is_usable & is_sampled
+        self.members, self.agreeing = in_order(ragged, ragged.digests(), owners, usual, is_usable)
         self._has_margins = np.bincount(owners, (margins.sum(1) > MARGIN) & is_usable) > 0
         self.agreeing *= (lengths == (length or lengths))[[own[0] for own in self.members]]
         reach = np.diff(placed.reaches)[:, 0] / usual[owners]
@@ -81,10 +88,21 @@ class Clusters:
         self.ample = max(_AMPLE_READS, _AMPLE_SYMBOLS // int(np.median(usual)))
         self.hints: list[list[int]] = [[] for _ in self.members]
         self.markov_chain: Prior | None = None
+        self._drafted: set[int] = set()
         self._bands: dict[tuple[int, float], int] = {}
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def start_from(self, strings: dict[int, np.ndarray]) -> None:
+        """These need no draft, unless the reads have been placed with other ends."""
+        for k, string in strings.items():
+            if (
+                not self.agreeing[k]
+                and abs(len(string) - self.usual[k]) <= 2 + len(string) * _DRAFT_ERROR / 4
+            ):
+                self.strings[k] = string
+                self._drafted.add(k)
 
     def add_hints(self, hints: RaggedReads, owners: np.ndarray, numbers: np.ndarray) -> None:
         for k, number in zip(owners.tolist(), (len(self.scorer.ragged) + numbers).tolist(), strict=True):
@@ -92,15 +110,18 @@ class Clusters:
         if len(hints):
             self.scorer = Scorer(joined([self.scorer.ragged, hints]), self.scorer)
 
-    def job(self, k: int, reads: np.ndarray, rates: np.ndarray, hints: Sequence[int] = ()) -> Job:
+    def band(self, k: int, rates: np.ndarray) -> int:
         if (setting := (k, min(rates[0], rates[1]))) not in self._bands:
             own = self.members[k]
             band = band_for(self.lengths[own], self.usual[k], setting[1], _IN_BAND)
             if band > _WIDE:
                 band = min(band, max(_WIDE, 2 * band_for(self.lengths[own], self.usual[k], setting[1], 0.5)))
             self._bands[setting] = max(band, _WITH_MARGINS * bool(self._has_margins[k]))
+        return self._bands[setting]
+
+    def job(self, k: int, reads: np.ndarray, rates: np.ndarray, hints: Sequence[int] = ()) -> Job:
         reads = np.append(reads, hints) if hints else reads
-        return Job(self.strings[k], reads, self.scorer.unrelated(reads), self._bands[setting])
+        return Job(self.strings[k], reads, self.scorer.unrelated(reads), self.band(k, rates))
 
     def improve(
         self,
@@ -123,7 +144,7 @@ class Clusters:
     def draft(self, chosen: Sequence[int], rates: np.ndarray) -> None:
         """A lone read, or one that most others equal, is its own draft."""
         events = widened(softened(np.minimum(rates + _DRAFT_ERROR, 0.9), self.size), *self.shape)
-        chosen = [k for k in chosen if not self.agreeing[k]]
+        chosen = [k for k in chosen if not self.agreeing[k] and k not in self._drafted]
         if self.length is not None:
             # Between flanks, a search that keeps the length would have to shift the string to mend its ends.
             loose = [k for k in chosen if self.scorer.ragged.is_open[self.members[k]].mean() >= 0.5]
@@ -151,7 +172,7 @@ class Clusters:
     def learn(self, is_thorough: bool = False) -> tuple[Channel, list[int]]:
         """The channel, by turns with the strings of some clusters; and those clusters."""
         # If many reads are equal, errors are few.
-        equal = self.agreeing[self.agreeing > 1].sum() / len(self.lengths)
+        equal = self.agreeing[self.agreeing > 1].sum() / (len(self.lengths) - len(self.others))
         rates = first_rates(self.growth) * (
             _FEW / USUAL_RATES if equal > 0.25 and np.median(self.usual) > 50 else 1
         )

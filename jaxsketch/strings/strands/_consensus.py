@@ -59,8 +59,8 @@ def consensus(
     under `jit` or `vmap`.
 
     Args:
-        clusters: `Reads` over one alphabet, which may be empty. Their qualities are used, if they have
-            any. An iterator is taken a few thousand clusters at a time.
+        clusters: `Reads` over one alphabet, which may be empty. Their qualities and counts are used, if they
+            have any. An iterator is taken a few thousand clusters at a time.
         length: The length of every strand, up to 30,000. It helps much where reads are few. By default each
             strand has its likeliest length.
         channel: By default a `ContextChannel` is estimated from the first few thousand clusters.
@@ -158,7 +158,7 @@ def _of_part(
     if len(filled):
         found = finder(ragged, owners, lambda _: on_done())
         confidence[filled], strands = found.confidence, found.strands
-        used[filled] = np.bincount(found.owners + 1, minlength=len(filled) + 1)[1:]
+        used[filled] = np.bincount(found.owners + 1, ragged.counts, len(filled) + 1)[1:]
     for _ in range(len(part) - len(filled)):
         on_done()
     numbers = np.full(len(part), len(strands))

@@ -7,14 +7,21 @@ import numpy as np
 from jaxsketch._internal._checks import check_choice, check_count
 from jaxsketch._internal._public import public
 from jaxsketch.strings._events import softened, widened
-from jaxsketch.strings._ragged import as_ragged
-from jaxsketch.strings._reads import Reads, check_both_directions, check_same_alphabet, on_host, to_rows
+from jaxsketch.strings._ragged import as_ragged, sampled
+from jaxsketch.strings._reads import (
+    Reads,
+    check_both_directions,
+    check_same_alphabet,
+    counts_of,
+    on_host,
+    to_rows,
+)
 from jaxsketch.strings.alignment._learn import USUAL_RATES, first_rates, fitted, table_shape
 from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_length
 from jaxsketch.strings.channels._channel import Channel, as_channel
 from jaxsketch.strings.strands._clusters import Clusters
 from jaxsketch.strings.strands._consensus import gathered, parts_of
-from jaxsketch.strings.strands._placement import Placer
+from jaxsketch.strings.strands._placement import SAMPLE, Placer
 
 _MODELS = ("deletion", "rates", "context")
 
@@ -71,12 +78,15 @@ def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channe
             raise ValueError("model='deletion' needs the sources, or their length.")
         return _deletion_channel(clusters, np.full(sum(map(len, clusters)), check_count("length", length)))
     length = None if length is None else check_length(length)
-    clusters = [reads for reads in clusters if np.count_nonzero(reads.lengths) > 1]
+    clusters = [reads for reads in clusters if counts_of(reads)[reads.lengths > 0].sum() > 1]
     if not clusters:
         raise ValueError("Without sources, errors show only between reads; pass a cluster of two or more.")
     ragged, owners, _ = gathered(clusters)
+    copies = sampled(ragged.counts, max(SAMPLE, len(ragged)), owners)
+    ragged, owners = ragged.copied(copies), np.repeat(owners, copies)
     placed = Placer(length, check_both_directions(None, ragged.alphabet))(ragged, owners)
-    return Clusters(placed, owners, length, model == "context", None).learn(is_thorough=True)[0]
+    found = Clusters(placed, owners, length, model == "context", Scorer(placed.ragged), owners >= 0)
+    return found.learn(is_thorough=True)[0]
 
 
 def _deletion_channel(clusters: list[Reads], lengths: np.ndarray) -> Channel:
@@ -85,7 +95,8 @@ def _deletion_channel(clusters: list[Reads], lengths: np.ndarray) -> Channel:
         raise ValueError(
             "A read is longer than its source, so model='deletion' cannot hold; use model='rates'."
         )
-    return Channel(float((lengths - kept).sum() / max(1, lengths.sum())))
+    counts = np.concatenate(list(map(counts_of, clusters)))
+    return Channel(float(counts @ (lengths - kept) / max(1, counts @ lengths)))
 
 
 def _from_pairs(scorer: Scorer, sources: Reads, counts: list[int], has_memory: bool) -> Channel:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsketch.strings._minhash import Sketch, kmer_length, offsets, sketch
-from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows
+from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows, sampled
 from jaxsketch.strings._reads import complements, is_nucleic
 from jaxsketch.strings.alignment._smith_waterman import Overlaps, Pairs, local_ends, overlaps
 from jaxsketch.strings.strands._ends import Orienter, common_ends
@@ -24,11 +24,15 @@ _OVERHANG, _FLANK = 6, 4
 # An alignment that stops so near an end has reached it.
 _NEAR = 12
 _SIGNIFICANT = 14
+# Errors change a read's length by up to about this part.
+_SPREAD = 0.01
 _ROUNDS, _FEW_KMERS = 2, 3
 # If fewer reads than this need reverse-complementing, the strands' directions are those of their reads.
 _MIXED = 0.1
 # Over fewer symbols, chance agreements are too long.
 _SMALLEST_ALPHABET = 4
+# A sample of so many reads decides a strand. The rest are only placed on it.
+SAMPLE = 1024
 
 
 class Placed(NamedTuple):
@@ -38,6 +42,13 @@ class Placed(NamedTuple):
     margins: np.ndarray
     is_reversed: np.ndarray
     reaches: np.ndarray
+
+    def only(self, chosen: np.ndarray, counts: np.ndarray) -> "Placed":
+        """These reads, in rising order, with these counts."""
+        ragged = self.ragged
+        if len(chosen) < len(ragged):
+            ragged = ragged.taken(chosen, is_open=ragged.is_open[chosen])
+        return Placed(dataclasses.replace(ragged, counts=counts), *(part[chosen] for part in self[1:]))
 
 
 @dataclasses.dataclass
@@ -103,6 +114,13 @@ class Placer:
             np.where(flips[:, None], margins[:, ::-1], margins),
             is_reversed ^ is_reverse,
             np.where(is_placed[:, None], found.in_first, bounds),
+        )
+
+    def with_counts(self, ragged: RaggedReads, owners: np.ndarray) -> Placed:
+        """Each read votes by its count."""
+        copies = np.maximum(sampled(ragged.counts, SAMPLE, owners), 1)
+        return self(ragged.copied(copies), np.repeat(owners, copies)).only(
+            np.cumsum(copies) - copies, ragged.counts
         )
 
     def _flips(
@@ -181,13 +199,20 @@ def _aligned(
 
 
 def _guides(found: Sketch, owners: np.ndarray, lengths: np.ndarray, length: int | None) -> np.ndarray:
-    """In each cluster, the read that shares the most k-mers with the others."""
+    """In each cluster, the read that shares the most k-mers with the others.
+
+    Among fragments it must be long. But if most reads have one length, a longer one is a chimera or the like.
+    """
+    usual = medians(owners, lengths, lengths > 0)[owners]
+    is_usual = abs(lengths - usual) <= _SMALL_MARGIN + _SPREAD * usual
+    has_usual = (np.bincount(owners, is_usual) > 2 + np.bincount(owners) / 2)[owners]
+    worth = np.where(has_usual, np.where(is_usual, usual, usual / 2), lengths)
     keys = owners[:, None].astype(np.int64) << 32 | found.kmers >> 1
     shared = np.zeros(len(owners))
     for column, places in zip(keys.T, found.places.T, strict=True):
         _, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
         shared += (counts[inverse] - 1) * (places >= 0)
-    order = np.lexsort((abs(lengths - length) if length else -lengths, -shared * lengths, owners))
+    order = np.lexsort((abs(lengths - length) if length else -lengths, -shared * worth, owners))
     return order[np.searchsorted(owners, np.arange(owners[-1] + 1))]
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsketch.strings._events import Events, widened
-from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows
+from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows, sampled
+from jaxsketch.strings._reads import complements
 from jaxsketch.strings.alignment._polish import Polished
 from jaxsketch.strings.alignment._scorer import MOST_GRADED, Scorer
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, check_channel, rates_of
@@ -21,7 +22,7 @@ from jaxsketch.strings.strands._confidence import (
     temperature_of,
 )
 from jaxsketch.strings.strands._ends import End, common_ends
-from jaxsketch.strings.strands._placement import Placed, Placer
+from jaxsketch.strings.strands._placement import SAMPLE, Placed, Placer
 from jaxsketch.strings.strands._prior import (
     MarkovChain,
     end_hints,
@@ -35,23 +36,32 @@ _CERTAIN = 3e-3
 _FEWEST_TEACHERS = 20
 
 
+class Guess(NamedTuple):
+    """A cluster's strand, and that of which it is a variant; and whether its first read is reversed."""
+
+    string: np.ndarray
+    parent: np.ndarray | None
+    is_reversed: bool
+
+
 class Strands(NamedTuple):
     """`strands` has a quality for each symbol. `owners` is −1 for a read that is no copy of its strand."""
 
     strands: RaggedReads
     confidence: np.ndarray
     owners: np.ndarray
-    is_reversed: np.ndarray
-    reaches: np.ndarray
+    placed: Placed
     clusters: Clusters
-    events: Events
     rates: np.ndarray
 
 
 @dataclasses.dataclass
 class Finder:
+    """`unmerged` is as in `Distinct`."""
+
     placer: Placer
     channel: Channel | None
+    unmerged: np.ndarray | None = None
     scorer: Scorer | None = None
     is_calibrated: bool = False
     ends: tuple[End, End] | None = None
@@ -62,20 +72,27 @@ class Finder:
         ragged: RaggedReads,
         owners: np.ndarray,
         on_done: Callable[[int], object],
-        parents: dict[int, np.ndarray] | None = None,
+        guesses: dict[int, Guess] | None = None,
     ) -> Strands:
-        """A cluster's reads are adjacent, and none is empty. `on_done` gets each cluster's number once.
-
-        `parents` has the strands that some clusters are variants of, in the direction of their first reads.
-        """
+        """A cluster's reads are adjacent, and none is empty. `on_done` gets each cluster's number once."""
+        counts, copies = ragged.counts, sampled(ragged.counts, SAMPLE, owners)
+        is_sampled, copies = copies > 0, np.maximum(copies, 1)
+        ragged, owners = ragged.copied(copies), np.repeat(owners, copies)
         placed = self.placer(ragged, owners)
-        clusters, events, model = self._drafted(placed, owners)
+        is_reversed = placed.is_reversed[np.searchsorted(owners, np.arange(owners[-1] + 1))]
+        starts, parents = {}, {}
+        for k, guess in (guesses or {}).items():
+            for known, string in ((starts, guess.string), (parents, guess.parent)):
+                if string is not None:
+                    is_turned = guess.is_reversed != is_reversed[k]
+                    known[k] = (
+                        complements(ragged.alphabet)[string[::-1]].astype(np.int32) if is_turned else string
+                    )
+        clusters, events, model = self._drafted(placed, owners, np.repeat(is_sampled, copies), starts)
         rates, is_fitted = rates_of(model), isinstance(model, ContextChannel)
         if parents and clusters.size <= MOST_GRADED:
-            chosen, numbers = np.array(list(parents)), np.arange(len(parents))
             hints = parent_hints(list(parents.values()), ragged.alphabet)
-            hints = hints.taken(numbers, placed.is_reversed[np.searchsorted(owners, chosen)])
-            clusters.add_hints(hints, chosen, numbers)
+            clusters.add_hints(hints, np.array(list(parents)), np.arange(len(parents)))
         odds = odds_of_agreed(clusters, rates, is_fitted)
         errors: dict[int, np.ndarray] = {}
         for k in np.flatnonzero(odds < _CERTAIN).tolist():
@@ -105,6 +122,9 @@ class Finder:
 
         confidence, is_copy, unseen = 1 / (1 + odds), np.zeros(len(ragged), bool), {}
         confidence[list(found)] = confidences(clusters, found, events, is_fitted)
+        others = np.split(
+            clusters.others, np.searchsorted(owners[clusters.others], np.arange(1, len(clusters)))
+        )
         for k, own in enumerate(clusters.members):
             seen = (
                 found[k].is_copy[: min(len(own), clusters.ample)]
@@ -112,20 +132,30 @@ class Finder:
                 else [True] * clusters.agreeing[k]
             )
             is_copy[own[: len(seen)]] = seen
-            if len(seen) < len(own):
-                unseen[k] = own[len(seen) :]
+            if len(seen) < len(own) + len(others[k]):
+                unseen[k] = np.append(own[len(seen) :], others[k])
         is_copy[clusters.copies(unseen, events, rates)] = True
-        strands = _with_qualities(clusters, errors)
+        firsts = np.cumsum(copies) - copies
+        owners = np.where(np.logical_or.reduceat(is_copy, firsts), owners[firsts], -1)
         return Strands(
-            strands, confidence, np.where(is_copy, owners, -1), *placed[2:], clusters, events, rates
+            _with_qualities(clusters, errors),
+            confidence,
+            owners,
+            placed.only(firsts, counts),
+            clusters,
+            rates,
         )
 
-    def _drafted(self, placed: Placed, owners: np.ndarray) -> tuple[Clusters, Events, Channel]:
+    def _drafted(
+        self, placed: Placed, owners: np.ndarray, is_sampled: np.ndarray, starts: dict[int, np.ndarray]
+    ) -> tuple[Clusters, Events, Channel]:
         """With the channel, which is only a guess if all reads are alone."""
         alphabet = placed.ragged.alphabet
         events = None if self.channel is None else check_channel(self.channel, alphabet)
         has_memory = events is None or events.num_states > 1
-        clusters = Clusters(placed, owners, self.placer.length, has_memory, self.scorer)
+        scorer = Scorer(placed.ragged, self.scorer, self.unmerged)
+        clusters = Clusters(placed, owners, self.placer.length, has_memory, scorer, is_sampled)
+        clusters.start_from(starts)
         model, drafted = clusters.learn() if self.channel is None else (self.channel, [])
         events, rates = events or check_channel(model, alphabet), rates_of(model)
         events = events if events.num_states > 1 else widened(events, *clusters.shape)
