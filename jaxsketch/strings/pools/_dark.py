@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsketch.strings._ragged import RaggedReads, slices_of
 from jaxsketch.strings._reads import is_nucleic
-from jaxsketch.strings.strands._placement import medians
+from jaxsketch.strings.strands._bounds import medians
 
 # Another base costs so many G, so a tail has up to about one in eight.
 _PENALTY, _SYMBOLS_AT_ONCE = 7, 2**18

@@ -16,8 +16,9 @@ from jaxsketch.strings.alignment._learn import (
 from jaxsketch.strings.alignment._polish import Polished, Prior, polish
 from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_length
 from jaxsketch.strings.channels._channel import Channel, as_channel
+from jaxsketch.strings.strands._bounds import medians
 from jaxsketch.strings.strands._draft import in_order
-from jaxsketch.strings.strands._placement import MARGIN, Placed, medians
+from jaxsketch.strings.strands._placement import MARGIN, Placed
 
 PATIENCE = 8
 _READS_FOR_DRAFT = 5

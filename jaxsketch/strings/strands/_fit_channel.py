@@ -21,7 +21,7 @@ from jaxsketch.strings.alignment._scorer import Job, Scorer, band_for, check_len
 from jaxsketch.strings.channels._channel import Channel, as_channel
 from jaxsketch.strings.strands._clusters import Clusters
 from jaxsketch.strings.strands._consensus import gathered, parts_of
-from jaxsketch.strings.strands._placement import SAMPLE, Placer
+from jaxsketch.strings.strands._placement import SAMPLE, Placer, are_repeated
 
 _MODELS = ("deletion", "rates", "context")
 
@@ -83,8 +83,9 @@ def _from_reads(clusters: list[Reads], length: int | None, model: str) -> Channe
         raise ValueError("Without sources, errors show only between reads; pass a cluster of two or more.")
     ragged, owners, _ = gathered(clusters)
     copies = sampled(ragged.counts, max(SAMPLE, len(ragged)), owners)
+    has_repeats = are_repeated(ragged.counts, owners)
     ragged, owners = ragged.copied(copies), np.repeat(owners, copies)
-    placed = Placer(length, check_both_directions(None, ragged.alphabet))(ragged, owners)
+    placed = Placer(length, check_both_directions(None, ragged.alphabet))(ragged, owners, has_repeats)
     found = Clusters(placed, owners, length, model == "context", Scorer(placed.ragged), owners >= 0)
     return found.learn(is_thorough=True)[0]
 

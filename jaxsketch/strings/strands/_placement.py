@@ -1,7 +1,6 @@
 """Where each read of a cluster lies on its strand: its direction, its flanks, and what it lacks.
 
-Reads are aligned with the cluster's most telling one, the guide. The strand ends where most of them do, or
-where they stop agreeing. Places are the guide's.
+Reads are aligned with the cluster's most telling one, the guide. Places are the guide's.
 """
 
 import dataclasses
@@ -13,6 +12,7 @@ from jaxsketch.strings._minhash import Sketch, kmer_length, offsets, sketch
 from jaxsketch.strings._ragged import RaggedReads, ragged_from_rows, sampled
 from jaxsketch.strings._reads import complements, is_nucleic
 from jaxsketch.strings.alignment._smith_waterman import Overlaps, Pairs, local_ends, overlaps
+from jaxsketch.strings.strands._bounds import FLANK, bounds_of, medians
 from jaxsketch.strings.strands._ends import Orienter, common_ends
 from jaxsketch.strings.strands._primers import SHORTEST, Primers
 
@@ -20,7 +20,7 @@ from jaxsketch.strings.strands._primers import SHORTEST, Primers
 # Less will do where most reads end with the strand.
 MARGIN, _SMALL_MARGIN = 10, 3
 # A shorter overhang is taken for errors, unless the cluster has flanks.
-_OVERHANG, _FLANK = 6, 4
+_OVERHANG = 6
 # An alignment that stops so near an end has reached it.
 _NEAR = 12
 _SIGNIFICANT = 14
@@ -62,8 +62,8 @@ class Placer:
     knows_adapters: bool = False
     orients_by_adapters: bool = False
 
-    def __call__(self, ragged: RaggedReads, owners: np.ndarray) -> Placed:
-        """`owners` rises from 0 by steps of 1."""
+    def __call__(self, ragged: RaggedReads, owners: np.ndarray, has_repeats: np.ndarray) -> Placed:
+        """`owners` rises from 0 by steps of 1, and `has_repeats` is from `are_repeated`."""
         numbers = np.arange(len(ragged))
         if len(ragged.alphabet) < _SMALLEST_ALPHABET:
             return Placed(ragged, nothing := np.zeros((len(ragged), 2), int), numbers < 0, nothing)
@@ -79,7 +79,9 @@ class Placer:
         lengths, is_placed = ragged.lengths, found.scores >= _SIGNIFICANT
         extents = found.in_first + np.stack([-found.in_second[:, 0], lengths - found.in_second[:, 1]], 1)
         guides = pairs.first[np.searchsorted(owners, np.arange(owners[-1] + 1))]
-        bounds, has_flanks = _bounds(owners, found, extents, is_placed, numbers == pairs.first, self.length)
+        bounds, has_flanks, has_spacers = bounds_of(
+            owners, found, extents, is_placed, numbers == pairs.first, has_repeats, self.length
+        )
         bounds = np.where(np.bincount(owners, is_placed)[:, None] > 0, bounds, lengths[guides, None] * [0, 1])
 
         is_flipped = self._flips(ragged.taken(guides, None, bounds), owners, pairs.is_reversed, is_placed)
@@ -89,8 +91,8 @@ class Placer:
             if self.adapters is not None:
                 # What showed the direction is about to be cut off.
                 self.orients_by_adapters, self.orienter = self.orienter is not None, None
-                return self(ragged, owners)
-        bounds, has_flanks = bounds[owners], has_flanks[owners]
+                return self(ragged, owners, has_repeats)
+        bounds, has_flanks, has_spacers = bounds[owners], has_flanks[owners], has_spacers[owners]
 
         over = (bounds - extents) * [1, -1]
         is_flank = np.where(
@@ -100,11 +102,14 @@ class Placer:
         is_open = (is_flank | is_short) & is_placed[:, None]
         chosen = np.flatnonzero(is_open.any(1))
         is_open[chosen] &= has_flanks[chosen] | ~_end_alike(ragged, pairs.only(chosen), bounds[chosen])
+        # Spacers are few, so what was left of them would be shared by many reads.
+        is_cut = is_open & has_spacers & is_flank
+        is_open &= ~is_cut
         margins = (
             np.minimum(np.where(has_flanks, MARGIN, _SMALL_MARGIN), np.where(is_short, MARGIN, over))
             * is_open
         )
-        cuts = (over - margins) * is_open
+        cuts = (over - margins) * (is_open | is_cut)
         spans, flips = np.stack([cuts[:, 0], lengths - cuts[:, 1]], 1), is_flipped[owners]
         is_reversed, is_open = pairs.is_reversed ^ flips, np.where(flips[:, None], is_open[:, ::-1], is_open)
         placed = ragged.taken(numbers, is_reversed, _mirrored(spans, lengths, flips), is_open)
@@ -113,15 +118,15 @@ class Placer:
             placed,
             np.where(flips[:, None], margins[:, ::-1], margins),
             is_reversed ^ is_reverse,
-            np.where(is_placed[:, None], found.in_first, bounds),
+            np.where(is_placed[:, None] & ~is_cut, found.in_first, bounds),
         )
 
     def with_counts(self, ragged: RaggedReads, owners: np.ndarray) -> Placed:
         """Each read votes by its count."""
         copies = np.maximum(sampled(ragged.counts, SAMPLE, owners), 1)
-        return self(ragged.copied(copies), np.repeat(owners, copies)).only(
-            np.cumsum(copies) - copies, ragged.counts
-        )
+        return self(
+            ragged.copied(copies), np.repeat(owners, copies), are_repeated(ragged.counts, owners)
+        ).only(np.cumsum(copies) - copies, ragged.counts)
 
     def _flips(
         self, strands: RaggedReads, owners: np.ndarray, is_reversed: np.ndarray, is_placed: np.ndarray
@@ -144,6 +149,11 @@ class Placer:
         return np.where(votes == 0, leaning, votes) < 0
 
 
+def are_repeated(counts: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each cluster, whether most of its reads equal two others or more."""
+    return 2 * np.bincount(owners, counts * (counts > 2)) > np.bincount(owners, counts)
+
+
 def _adapters(strands: RaggedReads, length: int | None) -> Primers | None:
     """Those that all reads have show only by making the strands too long, and by being common."""
     excess = int(np.median(strands.lengths)) - length if length else 0
@@ -151,8 +161,8 @@ def _adapters(strands: RaggedReads, length: int | None) -> Primers | None:
         return None
     head, tail = (end.symbols for end in common_ends(strands))
     # Where both ends have more in common, nothing shows how much of each is the strand's own.
-    if len(head) + len(tail) < excess - _FLANK or (
-        len(head) and len(tail) and len(head) + len(tail) > excess + _FLANK
+    if len(head) + len(tail) < excess - FLANK or (
+        len(head) and len(tail) and len(head) + len(tail) > excess + FLANK
     ):
         return None
     ends = [end[:excess] for end in (head, complements(strands.alphabet)[tail]) if len(end) >= SHORTEST]
@@ -186,7 +196,7 @@ def _aligned(
     plain = pairs.only(unsure)._replace(is_reversed=unsure < 0, offset=centred[unsure])
     trials = [plain, pairs.only(unsure), plain._replace(is_reversed=np.full(len(unsure), is_two_way))]
     scores = np.array([local_ends(ragged, trial)[0] for trial in trials])
-    best = np.where(scores.max(0) >= np.maximum(_SIGNIFICANT, scores[0] + _FLANK), scores.argmax(0), 0)
+    best = np.where(scores.max(0) >= np.maximum(_SIGNIFICANT, scores[0] + FLANK), scores.argmax(0), 0)
     pairs.is_reversed[unsure] = np.choose(best, [trial.is_reversed for trial in trials])
     pairs.offset[unsure] = np.choose(best, [trial.offset for trial in trials])
 
@@ -214,59 +224,6 @@ def _guides(found: Sketch, owners: np.ndarray, lengths: np.ndarray, length: int 
         shared += (counts[inverse] - 1) * (places >= 0)
     order = np.lexsort((abs(lengths - length) if length else -lengths, -shared * worth, owners))
     return order[np.searchsorted(owners, np.arange(owners[-1] + 1))]
-
-
-def _bounds(
-    owners: np.ndarray,
-    found: Overlaps,
-    extents: np.ndarray,
-    is_placed: np.ndarray,
-    is_guide: np.ndarray,
-    length: int | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(clusters, 2) each: the strand's ends, and whether most reads go on beyond them without agreeing."""
-    is_other = is_placed & ~is_guide
-    stretch = np.stack(
-        [medians(owners, abs(found.in_first - extents)[:, side], is_other) for side in (0, 1)], 1
-    )
-    has_others = np.bincount(owners, is_other) > 0
-    # One cluster may seem to have flanks only because its guide has errors there.
-    is_usual = has_others.any() and np.median(stretch[has_others].max(1)) >= _FLANK
-    spread = extents - np.stack([medians(owners, extents[:, side], is_placed) for side in (0, 1)], 1)[owners]
-    is_ragged = np.stack([medians(owners, abs(spread[:, side]), is_placed) >= 2 for side in (0, 1)], 1)
-    has_flanks = (stretch >= _FLANK) & (is_usual | is_ragged)
-
-    votes = np.where(has_flanks[owners], found.in_first, extents) * [-1, 1]
-    may_vote = np.where(has_flanks[owners], is_other[:, None], is_placed[:, None])
-    bounds = np.zeros(has_flanks.shape, int)
-    for turn, side in enumerate((0, 1, 0)):
-        fits = abs(votes[:, side] + bounds[owners, 1 - side] - length) <= _FLANK if length and turn else 0
-        bounds[:, side] = _mode(owners, votes[:, side], may_vote[:, side], 1.5 * fits)
-    if length is not None:
-        # Errors near the guide's ends stop the alignments early.
-        bounds += (
-            has_flanks * (np.maximum(length - bounds.sum(1), 0) // np.maximum(has_flanks.sum(1), 1))[:, None]
-        )
-    return bounds * [-1, 1], has_flanks
-
-
-def medians(owners: np.ndarray, values: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
-    """The lower one in each cluster, and 0 in one without values."""
-    order, counts = np.lexsort((values, ~is_counted, owners)), np.bincount(owners, is_counted).astype(int)
-    return values[order[np.searchsorted(owners, np.arange(len(counts))) + np.maximum(counts - 1, 0) // 2]] * (
-        counts > 0
-    )
-
-
-def _mode(
-    owners: np.ndarray, values: np.ndarray, is_counted: np.ndarray, bonus: np.ndarray | float
-) -> np.ndarray:
-    """The value in each cluster with the most others near it. In a tie, the largest."""
-    keys = (owners.astype(np.int64) << 32) + values
-    known = np.sort(keys[is_counted])
-    near = sum(np.searchsorted(known, keys + d, "right") - np.searchsorted(known, keys - d) for d in (0, 2))
-    order = np.lexsort((-values, -np.add(near / 2, bonus), ~is_counted, owners))
-    return values[order[np.searchsorted(owners, np.arange(owners[-1] + 1))]]
 
 
 def _end_alike(ragged: RaggedReads, pairs: Pairs, bounds: np.ndarray) -> np.ndarray:

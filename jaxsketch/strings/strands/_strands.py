@@ -22,7 +22,7 @@ from jaxsketch.strings.strands._confidence import (
     temperature_of,
 )
 from jaxsketch.strings.strands._ends import End, common_ends
-from jaxsketch.strings.strands._placement import SAMPLE, Placed, Placer
+from jaxsketch.strings.strands._placement import SAMPLE, Placed, Placer, are_repeated
 from jaxsketch.strings.strands._prior import (
     MarkovChain,
     end_hints,
@@ -77,8 +77,9 @@ class Finder:
         """A cluster's reads are adjacent, and none is empty. `on_done` gets each cluster's number once."""
         counts, copies = ragged.counts, sampled(ragged.counts, SAMPLE, owners)
         is_sampled, copies = copies > 0, np.maximum(copies, 1)
+        has_repeats = are_repeated(counts, owners)
         ragged, owners = ragged.copied(copies), np.repeat(owners, copies)
-        placed = self.placer(ragged, owners)
+        placed = self.placer(ragged, owners, has_repeats)
         is_reversed = placed.is_reversed[np.searchsorted(owners, np.arange(owners[-1] + 1))]
         starts, parents = {}, {}
         for k, guess in (guesses or {}).items():
