@@ -16,7 +16,7 @@ from jaxsketch.strings._ragged import ragged_from_rows, sampled
 from jaxsketch.strings.alignment._grades import stated_rate
 from jaxsketch.strings.alignment._learn import USUAL_RATES, rates_from
 from jaxsketch.strings.alignment._scorer import Scorer
-from jaxsketch.strings.variants._candidates import repeated_reads, strings_of
+from jaxsketch.strings.variants._candidates import by_length, repeated_reads, strings_of
 from jaxsketch.strings.variants._evidence import Verdicts, judged
 from jaxsketch.strings.variants._pileup import Pileup, Proposal, Supports, mattering
 from jaxsketch.strings.variants._sites import Sites, Text
@@ -101,6 +101,8 @@ class Model:
         table.add(
             self.events, list(seeds[:, None]), [self.scorer.ragged.read(k).astype(np.int32) for k in seeds]
         )
+        if not has_length:
+            table.add(self.events, *by_length(table, self.events))
         for turn in range(_MOST_ROUNDS):
             table.assign(self.events)
             erring = table.counts @ np.minimum(self.rates.sum() * self.scorer.lengths, 1)
@@ -178,14 +180,17 @@ class Model:
         )
         usual = np.repeat(np.maximum(self.rates[::-1], _LEAST_RATE) / [size - 1, size, 1], [size, size, 1])
         text = Text(table.strands, size)
-        return Pileup(self.knowledge.sites, text, table.labels, table.counts, self.supports, usual)
+        sites = dataclasses.replace(self.knowledge.sites, has_qualities=bool(stated_rate(self.symbols)))
+        return Pileup(sites, text, table.labels, table.counts, self.supports, usual)
 
     def _drop(self, verdicts: Verdicts, odds: np.ndarray) -> np.ndarray:
         """Those that are more likely false than not. Gives the strands whose reads stay as they were."""
         table, parents, is_false = self.table, verdicts.parents, odds < 0
-        # Of two that explain each other, the worse goes first.
+        # Of two neighbours the worse goes first, since its reads may save the other.
         ranks, heirs = np.argsort(np.lexsort((table.weights, odds))), np.arange(len(odds))
-        dropped = np.flatnonzero(is_false & ~(is_false[parents] & (ranks[parents] < ranks)))
+        is_pair = is_false & is_false[parents]
+        is_false[np.where(ranks[parents] < ranks, heirs, parents)[is_pair]] = False
+        dropped = np.flatnonzero(is_false)
         for k in dropped[np.argsort(-ranks[dropped])].tolist():
             heirs[k] = heirs[parents[k]]
             share = table.weights[k] / (table.weights[k] + table.weights[heirs[k]])

@@ -5,15 +5,15 @@ around what the channel and its context predict. Both the contexts and the sprea
 sites, by empirical Bayes: no site vouches for its own rate.
 """
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-# A context is the symbol, its run, and the neighbours at these distances, from coarse to fine.
-_NEIGHBOURS, _LONGEST_RUN = (1, -1, 2, -2), 6
-_NUM_CONTEXTS, _GAP = 5 * 5 * 5 ** len(_NEIGHBOURS), 3
+# A context is the symbol, its run, and two neighbours on either side.
+_LONGEST_RUN, _GAP = 6, 3
 # A coarser context counts for so many errors in a finer one. A site counts for one expected error at most,
 # and for this multiple of it, so that variants do not raise the rates much.
 _TRUST, _MOST_EXCESS = 2.0, 30.0
@@ -58,7 +58,10 @@ class Text:
         return np.where(sort == 0, (symbol != here) & (here >= 0), (run + (sort == 1)) * is_inner)
 
     def cells(self, where: np.ndarray, kind: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Each site's group, and its cell in ever finer tables. Large alphabets share four digits."""
+        """Each site's group, and its cells: by sort, group and symbol; leftwards; rightwards; and in full.
+
+        Large alphabets share four digits.
+        """
 
         def digit(step: int) -> np.ndarray:
             return np.where((own := self.symbols[where + step]) < 0, 4, own % 4)
@@ -66,10 +69,10 @@ class Text:
         sort, new = kind // self.size, kind % self.size % 4
         group = np.where(sort == 0, digit(0) ^ new != 2, sort + 1)
         symbol = (4 * sort + new) * 5 + digit(0)
-        found = [sort, group, 5 * symbol + np.clip(self.runs[where], 2, _LONGEST_RUN) - 2]
-        for step in _NEIGHBOURS:
-            found.append(5 * found[-1] + digit(step))
-        return group, found
+        run = 5 * symbol + np.clip(self.runs[where], 2, _LONGEST_RUN) - 2
+        left = [near := 5 * symbol + digit(-1), 5 * near + digit(-2)]
+        right = [run, near := 5 * run + digit(1), 5 * near + digit(2)]
+        return group, [sort, group, symbol, *left, *right, 25 * right[-1] + left[-1] % 25]
 
 
 class Carriers(NamedTuple):
@@ -88,7 +91,7 @@ class Carriers(NamedTuple):
 
 
 def _tables() -> list[np.ndarray]:
-    return [np.zeros((2, n)) for n in (3, 4, *(9 * 25 * 5**k for k in range(len(_NEIGHBOURS) + 1)))]
+    return [np.zeros((2, n)) for n in (3, 4, *(9 * 5**k for k in (1, 2, 3, 2, 3, 4, 6)))]
 
 
 @dataclasses.dataclass
@@ -99,6 +102,7 @@ class Sites:
     """
 
     is_independent: bool
+    has_qualities: bool = True
     tables: list[np.ndarray] = dataclasses.field(default_factory=_tables)
     odds: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((4, *_PRIOR.shape)))
 
@@ -133,12 +137,8 @@ class Rates:
         own = np.stack([np.minimum(count, 2 + _MOST_EXCESS * expected), expected]) / np.maximum(expected, 1)
         self._own = np.pad(own, ((0, 0), (0, 1)))
         group, cells = text.cells(where, kind)
-        tables = [
-            table + [np.bincount(cell, part, table.shape[1]) for part in own]
-            for table, cell in zip(sites.tables, cells, strict=True)
-        ]
-        self.sites = Sites(sites.is_independent, tables, sites.odds.copy())
-        factors = self._factors(cells, own)[-1]
+        self.sites = copy.deepcopy(sites)
+        factors = self._factors(cells, own, is_teaching=True)[1]
         self.sites.odds += _hyperparameter_odds(group, count, depth, usual[kind] * ways * factors)
 
         posterior = self.sites.odds + _PRIOR
@@ -151,27 +151,35 @@ class Rates:
         numbers = np.searchsorted(self._keys, keys := where * len(self.usual) + kind)
         return np.where(self._keys[numbers] == keys, numbers, len(self._keys) - 1)
 
-    def _factors(self, cells: list[np.ndarray], own: np.ndarray) -> list[np.ndarray]:
-        """Errors by expected errors in ever finer cells, without each site's own."""
+    def _factors(
+        self, cells: list[np.ndarray], own: np.ndarray, is_teaching: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Errors by expected errors, without each site's own: of its sort, and of its whole context.
+
+        The model is log-linear, and fitted stagewise: each table has what the earlier ones leave over.
+        """
         factors = [np.ones(own.shape[1])]
         for table, cell in zip(self.sites.tables, cells, strict=True):
-            errors, expected = (np.maximum(a[cell] - b, 0) for a, b in zip(table, own, strict=True))
-            factors.append((errors + _TRUST) / (expected + _TRUST / factors[-1]))
-        return factors[1:]
+            terms = np.stack([own[0], own[1] * factors[-1]])
+            if is_teaching:
+                table += [np.bincount(cell, part, table.shape[1]) for part in terms]
+            errors, expected = np.maximum(table[:, cell] - terms, 0) + _TRUST
+            factors.append(factors[-1] * errors / expected)
+        return factors[1], factors[-1]
 
     def __call__(self, where: np.ndarray, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a read of the usual quality: the channel's rate, that of the site's context, and its group."""
         group, cells = self.text.cells(where, kind)
-        factors = self._factors(cells, self._own[:, self._numbers(where, kind)])
+        of_sort, of_context = self._factors(cells, self._own[:, self._numbers(where, kind)])
         plain = self.usual[kind] * np.maximum(self.text.ways(where, kind), 1)
-        return plain, plain * factors[-1] / factors[0] * self._scales[group], group
+        return plain, plain * of_context / of_sort * self._scales[group], group
 
     def evidence(self, carriers: Carriers) -> np.ndarray:
         """The log of the Bayes factor for a variant, against errors."""
         count, depth, rate, group, events, failure = carriers
         spreads = _SPREADS[:, None] * np.sqrt(events) / (3 if self.sites.is_independent else 1)
         as_errors = np.logaddexp.reduce(_log_normal(count, depth, rate, spreads) + self._spreads[group].T)
-        as_failure = failure + _beta_binomial(count, depth, *_FAILURE)
+        as_failure = failure + _beta_binomial(count, depth, *_FAILURE) if self.sites.has_qualities else -np.inf
         return _beta_binomial(count, depth, *_VARIANT) - np.logaddexp(as_errors, as_failure)
 
 
