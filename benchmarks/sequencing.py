@@ -116,9 +116,9 @@ def amplicons(arguments: argparse.Namespace) -> Iterator[Result]:
     right = [own[0] for own, text in zip(hits, found, strict=True) if own and len(text) > 1300]
     yield Result("reference variants", str(len(set(right))), "at least 17", len(set(right)) >= 17)
     yield Result(
-        "right strings", f"{len(right)} of {len(found)}", "at least 90%", len(right) >= 0.9 * len(found)
+        "right strings", f"{len(right)} of {len(found)}", "at least 95%", len(right) >= 0.95 * len(found)
     )
-    yield Result("time", f"{seconds:.0f} s", "under 180 s", seconds < 180)
+    yield Result("time", f"{seconds:.0f} s", "under 60 s", seconds < 60)
 
 
 def _with_base(read: str, strand: str, place: int, base: str) -> str:

@@ -180,8 +180,7 @@ class Model:
         )
         usual = np.repeat(np.maximum(self.rates[::-1], _LEAST_RATE) / [size - 1, size, 1], [size, size, 1])
         text = Text(table.strands, size)
-        sites = dataclasses.replace(self.knowledge.sites, has_qualities=bool(stated_rate(self.symbols)))
-        return Pileup(sites, text, table.labels, table.counts, self.supports, usual)
+        return Pileup(self.knowledge.sites, text, table.labels, table.counts, self.supports, usual)
 
     def _drop(self, verdicts: Verdicts, odds: np.ndarray) -> np.ndarray:
         """Those that are more likely false than not. Gives the strands whose reads stay as they were."""

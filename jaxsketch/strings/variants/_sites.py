@@ -102,7 +102,6 @@ class Sites:
     """
 
     is_independent: bool
-    has_qualities: bool = True
     tables: list[np.ndarray] = dataclasses.field(default_factory=_tables)
     odds: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((4, *_PRIOR.shape)))
 
@@ -179,7 +178,7 @@ class Rates:
         count, depth, rate, group, events, failure = carriers
         spreads = _SPREADS[:, None] * np.sqrt(events) / (3 if self.sites.is_independent else 1)
         as_errors = np.logaddexp.reduce(_log_normal(count, depth, rate, spreads) + self._spreads[group].T)
-        as_failure = failure + _beta_binomial(count, depth, *_FAILURE) if self.sites.has_qualities else -np.inf
+        as_failure = failure + _beta_binomial(count, depth, *_FAILURE)
         return _beta_binomial(count, depth, *_VARIANT) - np.logaddexp(as_errors, as_failure)
 
 
