@@ -483,11 +483,11 @@ add("kernel_vector", lambda key, A: lb.kernel_vector(A), WIDE, "vector", 0, Fals
 # These run on the host, so none of the grid applies. Each has its own tests.
 ON_THE_HOST = """
     available find use memory_budget shard_rows GF combinations product minimize
-    read_clusters read_graph read_matrix read_sequences FileFormatError.describe
+    read_clusters read_graph read_matrix read_pairs read_sequences FileFormatError.describe
     gordon_rows jl_rows projection_cost_rows subspace_rows stable_quantile guarantee
     rip_constant rip_lower_bound
     bicriteria discrete_exact discrete_guess_sketch guess_sketch nonnegative_rank
-    encode decode consensus recover fit_channel cluster Clustering.split
+    encode decode consensus recover fit_channel cluster Clustering.split merge_pairs
     query_rates tracking_rates wishart_chi_squared scan_test minimum_distance discrete_hyperplane
     moment_matched moment_matched_rate read_total_variation equal_decks
     convergence plot.density low_rank population

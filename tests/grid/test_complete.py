@@ -9,7 +9,7 @@ from tests.grid.cases import CASES, ON_THE_HOST
 WITHOUT_JAX = """
     available devices.find devices.use devices.memory_budget operators.shard_rows
     GF combinations product Arithmetic.power
-    io.read_clusters io.read_graph io.read_matrix io.read_sequences FileFormatError.describe
+    io.read_clusters io.read_graph io.read_matrix io.read_pairs io.read_sequences FileFormatError.describe
     gordon_rows jl_rows projection_cost_rows sketches.subspace_rows sketches.stable_quantile guarantee
 """
 

@@ -123,3 +123,9 @@ def illumina(sources, depths, seed=0):
             bases[place] = rng.choice(list("ACGT".replace(bases[place], "")))
         texts.append("".join(bases))
     return js.strings.encode(texts, qualities=scores)
+
+
+def mates(inserts, length):
+    """The forward and the reverse reads, without errors."""
+    sides = inserts, map(reverse_complemented, inserts)
+    return [js.strings.encode([text[:length] for text in side], "ACGT") for side in sides]

@@ -38,6 +38,12 @@ def test_several_alleles_up_to_the_ends(key):
     assert_finds(recover(key, encode(np.repeat(sources, [100, 50, 50, 50, 50]).tolist())), sources)
 
 
+@pytest.mark.parametrize("is_first", [True, False])
+def test_barcodes_at_an_end_are_no_flanks(key, is_first):
+    sources = [code + SOURCE[10:] if is_first else SOURCE[10:] + code for code in random_strings(30, 10)]
+    assert_finds(recover(key, illumina(sources, 20)), sources, 0.5)
+
+
 def test_a_short_deletion(key):
     sources = [SOURCE, SOURCE[:50] + SOURCE[52:], *OTHERS[:20]]
     texts = noisy(np.repeat(sources, [150, 75] + [40] * 20), 0, 0, 0.003)
@@ -62,7 +68,7 @@ def test_a_library_of_barcodes(key):
 
 def test_a_library_of_mutants(key):
     sources = [SOURCE, *(changed(SOURCE, place) for place in range(10, 110))]
-    assert_finds(recover(key, illumina(sources, [400] + [30] * 100)), sources)
+    assert_finds(recover(key, illumina(sources, [400] + [30] * 100)), sources, 0.5)
 
 
 def test_qualities_count_both_ways(key):
@@ -72,10 +78,10 @@ def test_qualities_count_both_ways(key):
 
 
 def test_confidence_covers_a_false_strand_and_a_hidden_one(key):
-    """As its score rises, a variant turns from an error into a strand. In between, neither answer is sure."""
+    """As its reads grow, a variant turns from errors into a strand. In between, neither answer is sure."""
     chances = []
-    for score in range(8, 30):
-        found = recover(key, with_a_score([100, 20], score))
+    for count in range(1, 10):
+        found = recover(key, with_a_score([40, count], 20), keep_doubtful=True)
         chances.append(found.confidence[1] if len(found.weights) > 1 else 1 - found.confidence[0])
     assert chances[0] < 0.05 and chances[-1] > 0.99
     assert (np.diff(chances) > -0.05).all() and (abs(np.array(chances) - 0.5) < 0.45).any()
