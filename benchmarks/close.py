@@ -17,7 +17,7 @@ from benchmarks.strings import turned
 from jaxsketch.io import read_sequences
 from jaxsketch.strings import Population, decode, encode, recover
 
-_RUNS, _LIBRARIES, _SURE = 300, 10, 0.9
+_RUNS, _LIBRARIES, _SURE, _CUT = 300, 10, 0.9, 240
 _PEERS = {"UNOISE3": unoise, "DADA2": dada2}
 
 Case = tuple[list[str], list[str], list[str] | None]
@@ -136,9 +136,9 @@ def mock(arguments: argparse.Namespace) -> Iterator[Result]:
             )
             for name, peer in _PEERS.items():
                 runs[name].append(peer(forward.resolve(), reverse.resolve()))
-    exact = [text for text in decode(read_sequences(forward)) if text in genes]
-    # Each variant that ten forward reads are exactly the start of.
-    starts, counts = np.unique([text[:249] for text in exact], return_counts=True)
+    # Each variant that ten forward reads are exactly the start of, once their poor ends are cut.
+    exact = [text[:_CUT] for text in decode(read_sequences(forward)) if text[:_CUT] in genes]
+    starts, counts = np.unique(exact, return_counts=True)
     wanted, times = {*starts[counts >= 10].tolist()}, {}
     for name, own in runs.items():
         if own[0] is None:
@@ -148,7 +148,7 @@ def mock(arguments: argparse.Namespace) -> Iterator[Result]:
             [text for text in own[0][0] if text in genes],
             float(np.median([run[1] for run in own if run])),
         )
-        hits, others = len(wanted & {text[:249] for text in right}), len(own[0][0]) - len(right)
+        hits, others = len(wanted & {text[:_CUT] for text in right}), len(own[0][0]) - len(right)
         measured = f"{hits} of {len(wanted)} variants, {others} other unflagged strings, {times[name]:.1f} s"
         is_ours = name == "jaxsketch"
         yield Result(

@@ -43,8 +43,8 @@ _LONG_JOB = 2**19
 # Beforehand, one read in a hundred is taken to be unrelated.
 UNRELATED = math.log(0.01)
 
-_known_shapes: set[tuple[Any, ...]] = set()
-_compiling = threading.Lock()
+# A lock for each program, until it has been compiled.
+_compiling: dict[tuple[Any, ...], contextlib.AbstractContextManager[Any]] = {}
 
 
 class Job(NamedTuple):
@@ -123,6 +123,7 @@ class Scorer:
         )
         self.is_long: bool = len(ragged.symbols) >= _LONG_JOB or (earlier is not None and earlier.is_long)
         self.most_reads: int = max(len(ragged), earlier.most_reads if earlier else 0)
+        self.shapes: dict[int, set[tuple[int, int]]] = earlier.shapes if earlier else {}
         self._unrelated = UNRELATED - ragged.known() * math.log(self.size) - length_cost(ragged.lengths)
 
     def symbols_by_grade(self) -> np.ndarray:
@@ -200,11 +201,11 @@ class Scorer:
             lanes, owners = self._packed(parts, places, count, np.diff(ends))
             shapes = parts[0].band, is_long, tasks, *map(np.shape, jax.tree.leaves((events, lanes)))
             # Threads that meet new shapes together would each compile for them.
-            with contextlib.nullcontext() if shapes in _known_shapes else _compiling:
+            with _compiling.setdefault(shapes, threading.Lock()):
                 logs, ratios, gains, counts = _scored(
                     events, lanes, owners, np.int32(task), parts[0].band, tasks, is_long=is_long
                 )
-                _known_shapes.add(shapes)
+                _compiling[shapes] = contextlib.nullcontext()
             likelihoods, divided = np.asarray(logs, np.float64), None
             if divide:
                 used = np.asarray(ratios)[:, : lanes.lengths.max() + 1, : ends[-1]]
@@ -214,7 +215,10 @@ class Scorer:
                 divided = [table[:, : len(part.string) + 1].astype(np.float64) for table, part in tables]
             return numbers, [likelihoods[a:b] for a, b in itertools.pairwise(ends.tolist())], divided, counts
 
-        for numbers, likelihoods, divided, more in in_threads(work, self._blocks(jobs)):
+        # The first block of each shape goes first, so that they compile side by side.
+        streams = [self._blocks(jobs, *own) for own in self._by_shape(jobs, events.num_states).items()]
+        blocks = itertools.chain(*(itertools.islice(own, 1) for own in streams), *streams)
+        for numbers, likelihoods, divided, more in in_threads(work, blocks):
             if task == COUNTS:
                 counts = jax.tree.map(np.add, counts, more)
             for k, number in enumerate(numbers):
@@ -228,25 +232,36 @@ class Scorer:
         lanes = lanes_for(_CELLS, places * band, self.most_reads, _FEWEST_LANES)
         return lanes if self.most_reads > _FEW_READS else min(lanes, _LANES_FOR_FEW)
 
-    def _blocks(self, jobs: Sequence[Job]) -> Iterator[tuple[int, int, list[int], list[Job]]]:
-        """Jobs of one shape fill a block in turn, and one that does not fit goes on in the next."""
-        shapes = collections.defaultdict(list)
+    def _by_shape(self, jobs: Sequence[Job], num_states: int) -> dict[tuple[int, int], list[int]]:
+        """By places and band. Reads that fit one block of a larger shape in use get no program of their own."""
+        wanted, used = collections.defaultdict(list), self.shapes.setdefault(num_states, set())
         for number, job in enumerate(jobs):
-            shapes[_power_of_two(len(job.string) + 1, _FEWEST_PLACES), job.band].append(number)
-        for (places, band), members in shapes.items():
-            room = capacity = self._num_lanes(places, band)
-            numbers, parts = [], []
-            for number in members:
-                string, reads, rivals, _ = jobs[number]
-                while taken := min(room, len(reads)):
-                    numbers.append(number)
-                    parts.append(Job(string, reads[:taken], rivals[:taken], band))
-                    reads, rivals, room = reads[taken:], rivals[taken:], room - taken
-                    if not room:
-                        yield places, capacity, numbers, parts
-                        numbers, parts, room = [], [], capacity
-            if parts:
-                yield places, capacity, numbers, parts
+            wanted[_power_of_two(len(job.string) + 1, _FEWEST_PLACES), job.band].append(number)
+        found = collections.defaultdict(list)
+        for shape, members in sorted(wanted.items(), reverse=True):
+            count = sum(len(jobs[k].reads) for k in members)
+            larger = [s for s in used if min(np.subtract(s, shape)) >= 0 and count <= self._num_lanes(*s)]
+            used.add(chosen := shape if shape in used else min(larger, default=shape))
+            found[chosen] += members
+        return found
+
+    def _blocks(
+        self, jobs: Sequence[Job], shape: tuple[int, int], members: list[int]
+    ) -> Iterator[tuple[int, int, list[int], list[Job]]]:
+        """Jobs of one shape fill a block in turn, and one that does not fit goes on in the next."""
+        room = capacity = self._num_lanes(*shape)
+        numbers, parts = [], []
+        for number in members:
+            string, reads, rivals, _ = jobs[number]
+            while taken := min(room, len(reads)):
+                numbers.append(number)
+                parts.append(Job(string, reads[:taken], rivals[:taken], shape[1]))
+                reads, rivals, room = reads[taken:], rivals[taken:], room - taken
+                if not room:
+                    yield shape[0], capacity, numbers, parts
+                    numbers, parts, room = [], [], capacity
+        if parts:
+            yield shape[0], capacity, numbers, parts
 
     def _packed(
         self, parts: list[Job], places: int, count: int, sizes: np.ndarray

@@ -74,11 +74,12 @@ def merged(forward: RaggedReads, reverse: RaggedReads) -> RaggedReads:
             without_tails(own, poly_g_tails(own, _DARK))
             for own in (forward.taken(numbers), reverse.taken(numbers))
         )
-        parts.append(_merged_part(first, second.taken(numbers - part.start, numbers >= 0), excess))
+        second = second.taken(numbers - part.start, numbers >= 0)
+        parts.append(_merged_part(first, second, excess, len(forward.symbols) > _SYMBOLS_AT_ONCE))
     return joined(parts)
 
 
-def _merged_part(first: RaggedReads, second: RaggedReads, excess: list[int]) -> RaggedReads:
+def _merged_part(first: RaggedReads, second: RaggedReads, excess: list[int], is_long: bool) -> RaggedReads:
     """The second reads are reverse-complemented by now."""
     has_qualities = first.qualities is not None or second.qualities is not None
 
@@ -94,7 +95,7 @@ def _merged_part(first: RaggedReads, second: RaggedReads, excess: list[int]) -> 
             if own.qualities is not None:
                 table[side, 1, :, : len(chosen)] = own.scores().rows(chosen, width).T - np.int8(excess[side])
         symbols, scores, lengths = (
-            np.asarray(part)[: len(chosen)] for part in merge(table, lengths, is_long=True)
+            np.asarray(part)[: len(chosen)] for part in merge(table, lengths, is_long=is_long)
         )
         reads = Reads(
             symbols, lengths, first.alphabet, scores if has_qualities else None, first.counts[chosen]

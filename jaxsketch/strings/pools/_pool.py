@@ -15,7 +15,7 @@ from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._overlaps import by_ends, is_within
 from jaxsketch.strings.strands._placement import SAMPLE
 from jaxsketch.strings.strands._strands import Finder, Guess, Strands
-from jaxsketch.strings.variants._model import Knowledge, Model
+from jaxsketch.strings.variants._model import FEWEST, TRACE, Knowledge, Model
 from jaxsketch.strings.variants._sites import Sites
 from jaxsketch.strings.variants._table import Table
 
@@ -28,11 +28,11 @@ _LONG, _DEEP = 512, 16
 # and a hopeless one if it has less than twice that.
 _DOUBTFUL, _HOPELESS, _LIGHT = 0.5, 0.05, 0.25
 # Chimeras with errors and contaminants come in a few reads. So a light strand of a family with others must be
-# sure, unless it has ample reads; and so must any with a mere trace, which also needs the fewest reads.
-_SURE, _AMPLE, _TRACE, _FEWEST = 0.95, 8, 0.025, 3
+# sure, unless it has ample reads; and so must any with a mere trace.
+_SURE, _AMPLE = 0.95, 8
 # A light family is not searched if its reads' lengths are off by this part, and by so many symbols.
 _OFF_LENGTH, _OFF_SYMBOLS = 0.02, 3
-# Nor if each is expected to have so many errors, unless `_FEWEST` have one length.
+# Nor if each is expected to have so many errors, unless `FEWEST` have one length.
 _ERRORS = 10
 
 
@@ -153,7 +153,7 @@ class Splitter:
         channel = self.finder.channel or (self.drafter and self.drafter.channel)
         if channel and not self.keeps_doubtful and rates_of(channel).sum() * lengths.min() > _ERRORS:
             is_alike = abs(lengths - np.median(lengths)) <= _OFF_SYMBOLS + _OFF_LENGTH * lengths
-            if self.ragged.counts[group.reads] @ is_alike < _FEWEST:
+            if self.ragged.counts[group.reads] @ is_alike < FEWEST:
                 return True
         if length is None or self.keeps_doubtful:
             return depth == 1 and lengths[0] > 2 * self.usual + 16 and not self.keeps_doubtful
@@ -287,7 +287,7 @@ class Splitter:
         needed = _LIGHT * usual * np.select([confidence >= _DOUBTFUL, confidence >= _HOPELESS], [0, 1], 2)
         is_suspect = np.array(self.has_relatives, bool) & (confidence < _SURE)
         needed = np.maximum(needed, is_suspect * min(_LIGHT * usual, _AMPLE))
-        needed = np.maximum(needed, _TRACE * usual * ((counts < _FEWEST) | (confidence < _SURE)))
+        needed = np.maximum(needed, TRACE * usual * ((counts < FEWEST) | (confidence < _SURE)))
         is_kept = (counts > 0) & (self.keeps_doubtful | (counts >= needed))
         kept = numbers[is_kept][np.lexsort((keys[is_kept], -confidence[is_kept], -counts[is_kept]))]
         ranks = np.full(len(strands), -1, np.int32)

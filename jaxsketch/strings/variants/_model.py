@@ -23,6 +23,10 @@ from jaxsketch.strings.variants._sites import Sites, Text
 from jaxsketch.strings.variants._table import Table
 
 _MOST_ROUNDS = 40
+# A strand with a mere trace of the reads of others needs the fewest reads.
+TRACE, FEWEST = 0.025, 3
+# A proposal that was refused at these log-odds would be at any.
+_DECISIVE = 10.0
 _LEAST_FACTOR, _LEAST_RATE = 2.0, 1e-5
 _SYMBOLS_TO_LEARN_FROM = 2**18
 # The stated qualities count for so many substitutions.
@@ -199,7 +203,14 @@ class Model:
 
     def _try(self, proposals: list[Proposal]) -> None:
         """Those that are new, or more promising than they were."""
-        named = {(*self.table.name(p.strand), p.edits): p for p in proposals}
+        table, heaviest = self.table, np.zeros(len(self.table.bands))
+        np.maximum.at(heaviest, table.of_strands, table.weights)
+        fewest = np.minimum(FEWEST, TRACE * heaviest)[table.of_strands]
+        named = {
+            (*table.name(p.strand), p.edits): p._replace(odds=min(p.odds, _DECISIVE))
+            for p in proposals
+            if table.counts[p.reads].sum() >= fewest[p.strand]
+        }
         named = {name: p for name, p in named.items() if p.odds > self.tried.get(name, -math.inf) + 1}
         self.tried |= {name: p.odds for name, p in named.items()}
         proposals = list(named.values())

@@ -39,6 +39,7 @@ class Text:
         gap = np.full(_GAP, -1, np.int32)
         self.size, self.lengths = size, np.array(list(map(len, strands)))
         self.symbols = np.concatenate([part for strand in strands for part in (gap, strand)] + [gap])
+        self._digits = np.where(self.symbols < 0, 4, self.symbols % 4)
         self.starts = np.cumsum(self.lengths + _GAP) - self.lengths
         ends = np.flatnonzero(np.diff(self.symbols, append=-2)) + 1
         self.runs = np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(len(self.symbols))
@@ -64,15 +65,15 @@ class Text:
         """
 
         def digit(step: int) -> np.ndarray:
-            return np.where((own := self.symbols[where + step]) < 0, 4, own % 4)
+            return self._digits[where + step]
 
-        sort, new = kind // self.size, kind % self.size % 4
+        sort, new = kind // self.size, kind % self.size & 3
         group = np.where(sort == 0, digit(0) ^ new != 2, sort + 1)
         symbol = (4 * sort + new) * 5 + digit(0)
         run = 5 * symbol + np.clip(self.runs[where], 2, _LONGEST_RUN) - 2
         left = [near := 5 * symbol + digit(-1), 5 * near + digit(-2)]
         right = [run, near := 5 * run + digit(1), 5 * near + digit(2)]
-        return group, [sort, group, symbol, *left, *right, 25 * right[-1] + left[-1] % 25]
+        return group, [sort, group, symbol, *left, *right, 25 * right[-1] + 5 * digit(-1) + digit(-2)]
 
 
 class Carriers(NamedTuple):
@@ -159,10 +160,10 @@ class Rates:
         """
         factors = [np.ones(own.shape[1])]
         for table, cell in zip(self.sites.tables, cells, strict=True):
-            terms = np.stack([own[0], own[1] * factors[-1]])
+            terms = own[0], own[1] * factors[-1]
             if is_teaching:
                 table += [np.bincount(cell, part, table.shape[1]) for part in terms]
-            errors, expected = np.maximum(table[:, cell] - terms, 0) + _TRUST
+            errors, expected = (np.maximum(a[cell] - b, 0) + _TRUST for a, b in zip(table, terms, strict=True))
             factors.append(factors[-1] * errors / expected)
         return factors[1], factors[-1]
 
