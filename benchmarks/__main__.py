@@ -116,6 +116,7 @@ GROUPS = {
     "variants": sequencing.variants,
     "alleles": close.alleles,
     "libraries": close.libraries,
+    "long": close.long_reads,
     "mock": close.mock,
     "million": sequencing.million,
     "populations": strings.populations,

@@ -9,13 +9,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.harness import Result
+from benchmarks.harness import Result, timed
 from benchmarks.illumina import PROFILES, dada2, random_bases, sequenced, substituted, unoise, write_fastq
 from benchmarks.problems import data_file
 from benchmarks.sequencing import run_recover
 from benchmarks.strings import turned
 from jaxsketch.io import read_sequences
-from jaxsketch.strings import Population, decode, encode, recover
+from jaxsketch.strings import Channel, Population, decode, encode, recover
 
 _RUNS, _LIBRARIES, _SURE, _CUT = 300, 10, 0.9, 240
 _PEERS = {"UNOISE3": unoise, "DADA2": dada2}
@@ -114,6 +114,17 @@ def libraries(arguments: argparse.Namespace) -> Iterator[Result]:
         measured = f"at least {min(shares):.1%} in {_LIBRARIES} runs; {false} false above {_SURE}"
         is_met = min(shares) >= target and not (false and make is barcodes)
         yield Result(make.__name__, measured, f"{target:.0%}" + ", none false" * (make is barcodes), is_met)
+
+
+def long_reads(arguments: argparse.Namespace) -> Iterator[Result]:
+    """Two strands of 10,000 bases, with ten reads each and 5% of errors."""
+    rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
+    strands = [random_bases(rng, 10_000) for _ in range(2)]
+    reads = Channel(0.017, 0.017, 0.017).sample(key, encode(strands * 10))
+    found, seconds = timed(recover, key, reads)
+    strings = decode(found.strings)
+    measured = f"{len(strings)}, of which {len({*strings} & {*strands})} exact; {seconds:.0f} s"
+    yield Result("strands", measured, "2", len(strings) == 2)
 
 
 def mock(arguments: argparse.Namespace) -> Iterator[Result]:

@@ -180,7 +180,7 @@ def _consensus(commands: Any) -> None:
         help="find the strand of each cluster of noisy reads",
         description="Print one strand a line, in order. An empty cluster has an empty line.",
     )
-    parser.set_defaults(run="_consensus:run_consensus")
+    parser.set_defaults(run="reads._consensus:run_consensus")
     parser.add_argument(
         "file", metavar="FILE", help="reads, with a line of = before each cluster; it may be compressed"
     )
@@ -199,7 +199,7 @@ def _recover(commands: Any) -> None:
         help="find the strands behind a pool of raw reads",
         description="Print the strands that the reads are copies of, the most frequent first.",
     )
-    parser.set_defaults(run="_recover:run_recover")
+    parser.set_defaults(run="reads._recover:run_recover")
     parser.add_argument("--size", type=whole_number(1), metavar="L", help="the most strands (default: all)")
     parser.add_argument(
         "files",

@@ -30,12 +30,12 @@ def write_pairs(folder, sample, inserts):
 
 @pytest.mark.thorough
 def test_counts_are_read_and_written(recover, tmp_path):
-    out = recover(DEREPLICATED, "--json", "--write-counts", "--output", "out.fasta")[1]
+    out = recover(DEREPLICATED, "--json", "--write-counts", "--output", "out.fasta")
     assert (parsed(out)["strands"], parsed(out)["weights"]) == ([FIRST, SECOND], [0.9, 0.1])
     names = [name.split()[0] for name in records(tmp_path / "out.fasta").values()]
     assert names == ["rank_1;size=900", "rank_2;size=100"]
-    assert parsed(recover(None, "--json", name="out.fasta")[1])["num_reads"] == [900, 100]
-    assert parsed(recover(DEREPLICATED, "--json", "--no-counts")[1])["num_reads"] == [1, 1]
+    assert parsed(recover(None, "--json", name="out.fasta"))["num_reads"] == [900, 100]
+    assert parsed(recover(DEREPLICATED, "--json", "--no-counts"))["num_reads"] == [1, 1]
 
 
 @pytest.mark.thorough
@@ -45,7 +45,7 @@ def test_chimeras_are_marked_or_left_out(recover, tmp_path):
     assert [text for text, name in records(tmp_path / "out.fasta").items() if "chimera=yes" in name] == [
         CHIMERA
     ]
-    assert parsed(recover(content, "--json", "--no-chimeras")[1])["strands"] == [FIRST, SECOND]
+    assert parsed(recover(content, "--json", "--no-chimeras"))["strands"] == [FIRST, SECOND]
 
 
 @pytest.mark.thorough

@@ -18,7 +18,8 @@ from jaxsketch.strings.pools._dark import poly_g_tails, without_tails
 
 LONGEST = 2048
 # Scores are log-likelihood ratios in Phred's units, in which a base that agrees gains 6. An overlap needs
-# that of 10 bases, and a lead of 2 bases over any other offset, as in a tandem repeat.
+# that of 10 bases, and a lead of 2 bases over any other offset; and twice the score of one that would do
+# too, as in a tandem repeat.
 _MATCH, _LEAST, _LEAD = 6, 60, 12
 # Bases without a score, and the best: errors from before the sequencer are in both reads.
 _UNSCORED, _BEST = 20, 60
@@ -134,7 +135,8 @@ def merge(table: Array, lengths: Array) -> tuple[Array, Array, Array]:
     sums: Any = la.bounded_loop(lengths[0].max(), width, step, jnp.zeros((2 * width, lanes), jnp.int32))
     best, places = sums.argmax(0).astype(jnp.int32), jnp.arange(2 * width, dtype=jnp.int32)[:, None]
     top, runner_up = sums.max(0), jnp.where(places == best, 0, sums).max(0)
-    length = jnp.where((top >= _LEAST) & (top - runner_up >= _LEAD), width - best + lengths[1], 0)
+    is_clear = (top - runner_up >= _LEAD) & ((runner_up < _LEAST) | (top > 2 * runner_up))
+    length = jnp.where((top >= _LEAST) & is_clear, width - best + lengths[1], 0)
 
     a, p = (jnp.pad(part[0], ((0, width), (0, 0))) for part in (symbols, scores))
     b, q = (jnp.take_along_axis(part, places + best, 0, mode="clip") for part in (second, sureness))

@@ -168,7 +168,8 @@ class Splitter:
         """For each group that is not done, those that take its place. The others get their chances."""
         placer, placed, is_stray = self.finder.placer, found.placed.ragged, found.owners < 0
         starts = np.cumsum([0, *(len(group.reads) for group in groups)])
-        depths, following = np.bincount(owners, placed.counts), {}
+        depths = np.bincount(owners, placed.counts)
+        following: dict[int, list[_Group]] = {}
         twins = np.array([k for k, group in enumerate(groups) if group.is_twin], int).reshape(-1, 2)
         is_weak = ((depths < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
         undone = twins[is_weak | is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]

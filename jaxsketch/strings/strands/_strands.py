@@ -81,7 +81,8 @@ class Finder:
         ragged, owners = ragged.copied(copies), np.repeat(owners, copies)
         placed = self.placer(ragged, owners, has_repeats)
         is_reversed = placed.is_reversed[np.searchsorted(owners, np.arange(owners[-1] + 1))]
-        starts, parents = {}, {}
+        starts: dict[int, np.ndarray] = {}
+        parents: dict[int, np.ndarray] = {}
         for k, guess in (guesses or {}).items():
             for known, string in ((starts, guess.string), (parents, guess.parent)):
                 if string is not None:

@@ -32,9 +32,10 @@ def repeated_reads(table: Table, events: Events, rate: float, length: int | None
     most = np.zeros(len(table.bands), int)
     np.maximum.at(most, table.families, counts)
     reads = np.flatnonzero((counts >= _FEWEST_COPIES) & _are_whole(table, np.arange(len(counts)), length))
-    reads = np.array(
-        [k for k in reads if not np.array_equal(scorer.ragged.read(k), table.strands[table.labels[k]])], int
-    )
+    is_new = [
+        not np.array_equal(scorer.ragged.read(k), table.strands[table.labels[k]]) for k in reads.tolist()
+    ]
+    reads = reads[np.array(is_new, bool)]
     scorer.factors = _OVER_FITTED * scorer.factors
     scorer.factors[0] = np.minimum(scorer.factors[0], _OVER_STATED * stated_rates() / max(rate, 1e-9))
     jobs = [table.job(table.labels[k], np.array([k])) for k in reads]

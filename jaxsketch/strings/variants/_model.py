@@ -88,7 +88,8 @@ class Model:
         self.symbols = self.scorer.symbols_by_grade()
         start = self._with_stated(rates, table.counts @ self.scorer.lengths), self.scorer.factors
         self.rates, self.scorer.factors = knowledge.channel or start
-        self.supports, self.scanned = Supports(*np.zeros((3, 0), int), np.zeros(0)), 0 * table.labels - 1
+        none = np.zeros(0, int)
+        self.supports, self.scanned = Supports(none, none, none, np.zeros(0)), 0 * table.labels - 1
         self.tried: dict[tuple[object, ...], float] = {}
         self.refused: dict[tuple[int, bytes], tuple[int, float]] = {}
 

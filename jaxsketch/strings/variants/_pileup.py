@@ -106,7 +106,7 @@ class Pileup:
 
     def doubts(self, odds: np.ndarray) -> np.ndarray:
         """For each strand, the odds of the variants that are not worth trying."""
-        is_faint, weight = odds <= _PROMISING, mattering(self.carriers.count / self.carriers.depth)
+        is_faint, weight = odds <= _PROMISING, mattering(self.carriers.reads / self.carriers.depth)
         return np.bincount(self.strand[is_faint], (np.exp(odds) * weight)[is_faint], len(self.depths))
 
     def proposals(self, odds: np.ndarray, is_open: np.ndarray) -> Iterator[Proposal]:

@@ -77,13 +77,13 @@ class Text:
 
 
 class Carriers(NamedTuple):
-    """Of `depth` reads, `count` have the edits. As an error, that has about this rate.
+    """Of `depth` reads, so many `reads` have the edits. As an error, that has about this rate.
 
     `group` is that of an edit, `events` the number of places where it differs, and `failure` the log-chance
     that base calling fails there.
     """
 
-    count: np.ndarray
+    reads: np.ndarray
     depth: np.ndarray
     rate: np.ndarray
     group: np.ndarray
@@ -163,7 +163,9 @@ class Rates:
             terms = own[0], own[1] * factors[-1]
             if is_teaching:
                 table += [np.bincount(cell, part, table.shape[1]) for part in terms]
-            errors, expected = (np.maximum(a[cell] - b, 0) + _TRUST for a, b in zip(table, terms, strict=True))
+            errors, expected = (
+                np.maximum(a[cell] - b, 0) + _TRUST for a, b in zip(table, terms, strict=True)
+            )
             factors.append(factors[-1] * errors / expected)
         return factors[1], factors[-1]
 

@@ -94,8 +94,8 @@ class Table:
                 np.flatnonzero(is_new[self.families]),
                 np.flatnonzero(is_new[self.of_strands] & is_alive),
             )
-            strands = [self.strands[k] for k in chosen]
-            near = nearest(self.scorer.ragged, reads, self.families[reads], strands, self.of_strands[chosen])
+            strings = [self.strands[k] for k in chosen]
+            near = nearest(self.scorer.ragged, reads, self.families[reads], strings, self.of_strands[chosen])
             self._score(events, np.append(near[0], reads), np.append(chosen[near[1]], self.labels[reads]))
         is_free = is_mixed[self.of_strands] & is_alive
         self.weights = np.where(is_free, self.weights, np.bincount(self.labels, self.counts, len(is_alive)))

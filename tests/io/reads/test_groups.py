@@ -70,7 +70,10 @@ def test_qualities_are_those_that_dnaio_reads(tmp_path, monkeypatch):
         expected = [[ord(c) - 33 for c in record.qualities.ljust(4)] for record in file]
     assert read_sequences(path).qualities.tolist() == expected
     monkeypatch.setattr("jaxsketch.io.reads._sequences._SYMBOLS_AT_ONCE", 4)
-    assert read_ragged(path, None, 2**20, names := []).as_reads()[::-1].qualities.tolist() == expected[::-1]
+    assert (
+        read_ragged(path, None, 2**20, True, names := []).as_reads()[::-1].qualities.tolist()
+        == expected[::-1]
+    )
     assert names == ["a", "b"]
     with pytest.raises(FileFormatError, match="working on 2 reads needs"):
         read_ragged(path, None, 600)

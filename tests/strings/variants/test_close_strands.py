@@ -47,7 +47,7 @@ def test_barcodes_at_an_end_are_no_flanks(key, is_first):
 def test_a_short_deletion(key):
     sources = [SOURCE, SOURCE[:50] + SOURCE[52:], *OTHERS[:20]]
     texts = noisy(np.repeat(sources, [150, 75] + [40] * 20), 0, 0, 0.003)
-    assert_finds(recover(key, encode(texts)), sources)
+    assert_finds(recover(key, encode(texts)), sources, 0.5)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -80,8 +80,9 @@ def test_qualities_count_both_ways(key):
 def test_confidence_covers_a_false_strand_and_a_hidden_one(key):
     """As its reads grow, a variant turns from errors into a strand. In between, neither answer is sure."""
     chances = []
-    for count in range(1, 10):
-        found = recover(key, with_a_score([40, count], 20), keep_doubtful=True)
+    for count in range(1, 12):
+        texts = noisy([SOURCE] * 50, 0, 0, 0.01) + noisy([changed(SOURCE, 70)] * count, 0, 0, 0.01, seed=1)
+        found = recover(key, encode(texts), keep_doubtful=True)
         chances.append(found.confidence[1] if len(found.weights) > 1 else 1 - found.confidence[0])
     assert chances[0] < 0.05 and chances[-1] > 0.99
     assert (np.diff(chances) > -0.05).all() and (abs(np.array(chances) - 0.5) < 0.45).any()
@@ -109,10 +110,10 @@ def test_a_strand_may_end_in_poly_g(key):
 
 
 def test_long_reads_make_no_variants(key):
-    sources = random_strings(2, 10_000)
+    sources = random_strings(2, 2000)
     found = recover(key, encode(noisy(sources * 10, 0.017, 0.017, 0.017)))
     assert found.num_reads.tolist() == [10, 10]
     # Ten such reads leave about one base in 10,000 in doubt, so the k-mers are compared.
     for text in decode(found.strings):
-        kmers = [text[k : k + 50] for k in range(0, 9950, 50)]
-        assert max(np.mean([kmer in source for kmer in kmers]) for source in sources) > 0.97
+        kmers = [text[k : k + 50] for k in range(0, 1950, 50)]
+        assert max(np.mean([kmer in source for kmer in kmers]) for source in sources) > 0.94

@@ -58,6 +58,6 @@ def csv_row(*cells: Any, delimiter: str = ",", quotes_text: bool = True) -> byte
     """Text stays text in a spreadsheet."""
     text = io.StringIO()
     guarded = ["'" + c if isinstance(c, str) and c.startswith(FORMULA_STARTS) else c for c in cells]
-    quoting = csv.QUOTE_NONNUMERIC if quotes_text else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_NONNUMERIC if quotes_text else csv.QUOTE_MINIMAL
     csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator="\n").writerow(guarded)
     return text.getvalue().encode()

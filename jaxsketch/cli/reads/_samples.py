@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxsketch.cli._save import replacing
-from jaxsketch.cli._strands import csv_row, reading_options
+from jaxsketch.cli.reads._strands import csv_row, reading_options
 from jaxsketch.io._errors import counted, reading, warn
 from jaxsketch.io._limits import check_bytes
 from jaxsketch.io.reads._sequences import NoReadsError, pool_bytes, read_mates, read_ragged

@@ -11,9 +11,9 @@ from jaxsketch._internal._choices import RATES
 from jaxsketch.cli._output import complain, print_columns, print_json
 from jaxsketch.cli._report import setting_of
 from jaxsketch.cli._running import running
-from jaxsketch.cli._samples import read_samples, sample_names, save_assignments, save_table
 from jaxsketch.cli._save import check_output
-from jaxsketch.cli._strands import given_channel, strand_file
+from jaxsketch.cli.reads._samples import read_samples, sample_names, save_assignments, save_table
+from jaxsketch.cli.reads._strands import given_channel, strand_file
 from jaxsketch.strings import Population, decode
 from jaxsketch.strings.pools._cluster import progress_bar
 from jaxsketch.strings.populations._recover import Options, recovered

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsketch.cli._output import complain, show_status
 from jaxsketch.cli._running import running
 from jaxsketch.cli._save import check_output
-from jaxsketch.cli._strands import given_channel, reading_options, strand_file
+from jaxsketch.cli.reads._strands import given_channel, reading_options, strand_file
 from jaxsketch.io import read_clusters
 from jaxsketch.io.reads._sequences import read_named_clusters
 from jaxsketch.strings import Reads, decode

@@ -1,0 +1,1 @@
+"""The commands for reads: `consensus` and `recover`."""
