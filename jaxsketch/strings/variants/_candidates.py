@@ -14,7 +14,7 @@ from jaxsketch.strings.variants._table import Table
 
 _FEWEST_COPIES, _READS_FOR_DRAFT = 3, 16
 # A repeated read must stand out from errors at these multiples of the fitted or of the stated rate.
-_OVER_FITTED, _OVER_STATED = 3, 10
+_OVER_FITTED, _OVER_STATED = 2, 10
 # An edit of a consensus must gain this part of its description length.
 _LENIENCE = 0.7
 # Two groups of lengths are so many symbols apart, and so many of their standard deviations. The two halves
@@ -42,7 +42,9 @@ def repeated_reads(table: Table, events: Events, rate: float, length: int | None
     jobs += [job._replace(string=scorer.ragged.read(job.reads[0])) for job in jobs]
     as_error, as_itself = np.reshape(scorer.likelihoods(events, jobs), (2, -1))
     excess = np.log(counts[reads] / most[table.families[reads]]) + np.fmin(as_itself - as_error, 1e3)
-    return reads[counts[reads] * (excess - 1) > math.log(len(counts) + 1000)]
+    # Chernoff's bound for a Poisson count.
+    excess = np.maximum(excess, 0)
+    return reads[counts[reads] * (excess - 1 + np.exp(-excess)) > math.log(len(counts) + 1000)]
 
 
 def strings_of(

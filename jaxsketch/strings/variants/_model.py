@@ -7,6 +7,7 @@ neighbours, with each site's rate integrated over the prior of `_sites.py`.
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _MOST_ROUNDS = 40
 TRACE, FEWEST = 0.025, 3
 # A proposal that was refused at these log-odds would be at any.
 _DECISIVE = 10.0
+# A strand that has come back stays above these, with its low confidence. Otherwise it could come and go for ever.
+_NARROW = -4.0
 _LEAST_FACTOR, _LEAST_RATE = 2.0, 1e-5
 _SYMBOLS_TO_LEARN_FROM = 2**18
 # The stated qualities count for so many substitutions.
@@ -108,12 +111,19 @@ class Model:
         )
         if not has_length:
             table.add(self.events, *by_length(table, self.events))
+        # Under a channel that these strands still inflate, EM for the weights would give their reads back.
+        for _ in range(_MOST_ROUNDS * (self.is_learning and bool(table.changed))):
+            table.assign(self.events, 1)
+            learned = table.labels.copy()
+            if not self._learn():
+                break
         for turn in range(_MOST_ROUNDS):
             table.assign(self.events)
             erring = table.counts @ np.minimum(self.rates.sum() * self.scorer.lengths, 1)
             if self.is_learning and table.counts @ (table.labels != learned) > _MOVED * erring:
                 learned = table.labels.copy()
-                self._learn()
+                if self._learn():
+                    table.assign(self.events)
             pileup = self._pileup()
             verdicts = judged(pileup.rates, table.strands, table.weights, *table.posterior(), has_length)
             # Shallow strands cannot show whether they have variants.
@@ -121,8 +131,9 @@ class Model:
             prior, variants = _prior(verdicts.odds[verdicts.is_variant], known.variants, known.strands + deep)
             odds = pileup.odds(prior, has_length)
             if turn < _MOST_ROUNDS - 1:
-                is_open = self._drop(verdicts, verdicts.odds + prior)
-                self._try(list(pileup.proposals(odds, is_open)))
+                proposals = self._new(pileup.proposals(odds))
+                self._drop(verdicts, verdicts.odds + prior, [p.strand for p in proposals if p.odds >= _DECISIVE])
+                self._try([p for p in proposals if table.weights[p.strand] > 0])
             if not table.changed:
                 break
         known.sites, known.channel = pileup.rates.sites, (self.rates, self.scorer.factors)
@@ -148,8 +159,8 @@ class Model:
             return rates
         return np.append(rates[:2], (rates[2] * symbols + _TRUST) / (symbols + _TRUST / stated))
 
-    def _learn(self) -> None:
-        """A step of EM for the channel. The likelihoods stand unless it changes much."""
+    def _learn(self) -> bool:
+        """A step of EM for the channel, and whether it changes much. If not, the likelihoods stand."""
         table, rates = self.table, self.rates
         copies = sampled(table.counts, math.ceil(_SYMBOLS_TO_LEARN_FROM / self.scorer.lengths.mean()))
         reads = np.flatnonzero(copies)
@@ -163,10 +174,10 @@ class Model:
             for a, b in ((self.rates, self.scorer), (rates, scorer))
         )
         errors = (old + new) * (self.symbols if self.symbols.any() else 1)
-        if (abs(np.log(new / old)) * errors).sum() > _CHANGED * errors.sum():
+        if is_changed := bool((abs(np.log(new / old)) * errors).sum() > _CHANGED * errors.sum()):
             self.rates, self.scorer.factors, self.scanned[:], self.tried = rates, scorer.factors, -1, {}
             table.rescore(self.events)
-            table.assign(self.events)
+        return is_changed
 
     def _pileup(self) -> Pileup:
         """Only reads that have moved, and that differ from their strands, are aligned anew."""
@@ -187,9 +198,12 @@ class Model:
         text = Text(table.strands, size)
         return Pileup(self.knowledge.sites, text, table.labels, table.counts, self.supports, usual)
 
-    def _drop(self, verdicts: Verdicts, odds: np.ndarray) -> np.ndarray:
-        """Those that are more likely false than not. Gives the strands whose reads stay as they were."""
+    def _drop(self, verdicts: Verdicts, odds: np.ndarray, mixed: list[int]) -> None:
+        """Those that are more likely false than not. One that is `mixed` is split before it is judged."""
         table, parents, is_false = self.table, verdicts.parents, odds < 0
+        for k in np.flatnonzero(is_false & (odds > _NARROW)).tolist():
+            is_false[k] = table.name(k) not in self.refused
+        is_false[mixed] = False
         # Of two neighbours the worse goes first, since its reads may save the other.
         ranks, heirs = np.argsort(np.lexsort((table.weights, odds))), np.arange(len(odds))
         is_pair = is_false & is_false[parents]
@@ -200,21 +214,21 @@ class Model:
             share = table.weights[k] / (table.weights[k] + table.weights[heirs[k]])
             self.refused[table.name(k)] = heirs[k], math.exp(odds[k]) * mattering(share)
         table.drop(heirs)
-        return (table.weights > 0) & ~np.isin(np.arange(len(odds)), heirs[dropped])
 
-    def _try(self, proposals: list[Proposal]) -> None:
-        """Those that are new, or more promising than they were."""
+    def _new(self, proposals: Iterable[Proposal]) -> list[Proposal]:
+        """Those that have not been tried, or are more promising than they were."""
         table, heaviest = self.table, np.zeros(len(self.table.bands))
         np.maximum.at(heaviest, table.of_strands, table.weights)
         fewest = np.minimum(FEWEST, TRACE * heaviest)[table.of_strands]
-        named = {
-            (*table.name(p.strand), p.edits): p._replace(odds=min(p.odds, _DECISIVE))
+        return [
+            p
             for p in proposals
             if table.counts[p.reads].sum() >= fewest[p.strand]
-        }
-        named = {name: p for name, p in named.items() if p.odds > self.tried.get(name, -math.inf) + 1}
-        self.tried |= {name: p.odds for name, p in named.items()}
-        proposals = list(named.values())
+            and min(p.odds, _DECISIVE) > self.tried.get((*table.name(p.strand), p.edits), -math.inf) + 1
+        ]
+
+    def _try(self, proposals: list[Proposal]) -> None:
+        self.tried |= {(*self.table.name(p.strand), p.edits): p.odds for p in proposals}
         strings = strings_of(self.table, self.events, proposals, self.length)
         self.table.add(self.events, [p.reads for p in proposals], strings)
 

@@ -109,9 +109,9 @@ class Pileup:
         is_faint, weight = odds <= _PROMISING, mattering(self.carriers.reads / self.carriers.depth)
         return np.bincount(self.strand[is_faint], (np.exp(odds) * weight)[is_faint], len(self.depths))
 
-    def proposals(self, odds: np.ndarray, is_open: np.ndarray) -> Iterator[Proposal]:
-        """The leaves of a decision tree on the promising sites, for each strand that is open."""
-        is_kept = ((odds > _PROMISING) & is_open[self.strand])[self._site]
+    def proposals(self, odds: np.ndarray) -> Iterator[Proposal]:
+        """The leaves of a decision tree on the promising sites, for each strand."""
+        is_kept = (odds > _PROMISING)[self._site]
         order = np.flatnonzero(is_kept)[np.argsort(self._site[is_kept], kind="stable")]
         sites, reads = self._site[order], self._read[order]
         is_carrier, totals = np.zeros(len(self.counts), bool), np.bincount(sites, self.counts[reads])

@@ -56,6 +56,9 @@ class Table:
                 self.strands.append(string)
                 families.append(family)
                 weights.append(self.counts[reads].sum())
+                # EM would hardly move on from a start that counts these reads twice.
+                np.subtract.at(self.weights, self.labels[reads], self.counts[reads])
+                self.weights[self.labels[reads]] = np.maximum(self.weights[self.labels[reads]], 1)
             if (self.labels[reads] != k).any():
                 pairs.append(np.stack([reads, 0 * reads + k]))
                 self.changed.append(k)
@@ -82,7 +85,7 @@ class Table:
         joint = np.exp(np.maximum(self.logs - top[reads], -600)) * self.weights[strands]
         return reads, strands, joint * self.counts[reads] / np.bincount(reads, joint)[reads]
 
-    def assign(self, events: Events) -> None:
+    def assign(self, events: Events, num_steps: int = _EM_STEPS) -> None:
         """Each read to its likeliest strand, after EM for the weights."""
         is_alive = self.weights > 0
         is_mixed = np.bincount(self.of_strands, is_alive) > 1
@@ -101,7 +104,7 @@ class Table:
         self.weights = np.where(is_free, self.weights, np.bincount(self.labels, self.counts, len(is_alive)))
         if not is_free.any():
             return
-        for _ in range(_EM_STEPS):
+        for _ in range(num_steps):
             reads, strands, copies = self.posterior()
             weights = np.maximum(np.bincount(strands, copies, len(is_alive)), 1e-3)
             before, self.weights = self.weights, np.where(is_free, weights, self.weights)
