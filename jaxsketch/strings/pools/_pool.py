@@ -50,7 +50,8 @@ class Pool(NamedTuple):
 class _Group(NamedTuple):
     """The two parts of a trial split are twins.
 
-    Once the model of close strands has judged it, it has a `chance` of being real and unmixed.
+    Once the model of close strands has judged it, it has a `chance` of being real and unmixed. If
+    its family has other strands, `relatives` is the reads of its parent, or 1.
     """
 
     reads: np.ndarray
@@ -58,7 +59,7 @@ class _Group(NamedTuple):
     may_split_by_ends: bool = True
     chance: float | None = None
     guess: Guess | None = None
-    has_relatives: bool = False
+    relatives: float = 0
 
 
 @dataclasses.dataclass
@@ -84,7 +85,7 @@ class Splitter:
         self.labels, self.is_reversed = np.full(len(counts), -1, np.int32), np.zeros(len(counts), bool)
         self.strands: list[RaggedReads] = [ragged_from_rows([], self.ragged.alphabet)]
         self.confidence: list[float] = []
-        self.has_relatives: list[bool] = []
+        self.relatives: list[float] = []
         order, sizes = np.argsort(families.labels, kind="stable"), np.bincount(families.labels)
         depths = np.bincount(families.labels, counts)
         self.light = _LIGHT * _usual_depth(depths)
@@ -135,7 +136,7 @@ class Splitter:
             self.labels[reads], self.is_reversed[reads] = numbers[found.owners], found.placed.is_reversed
             self.strands.append(found.strands.taken(np.flatnonzero(is_done)))
             chances = [1.0 if group.chance is None else group.chance for group in groups]
-            self.has_relatives += [groups[k].has_relatives for k in np.flatnonzero(is_done)]
+            self.relatives += [groups[k].relatives for k in np.flatnonzero(is_done)]
             self.confidence += (found.confidence * chances)[is_done].tolist()
             groups = [group for parts in following.values() for group in parts]
             self.advance(-sum(len(group.reads) for group in groups))
@@ -243,15 +244,15 @@ class Splitter:
             labels = np.where(is_slight, outcome.parents[labels], labels)
         order = np.argsort(labels, kind="stable")
         strands, firsts = np.unique(labels[order], return_index=True)
-        is_mixed = np.bincount(table.of_strands[strands]) > 1
+        depths = np.bincount(labels, table.counts, len(outcome.strands))
         parts: list[list[_Group]] = [[] for _ in families]
+        is_mixed = np.bincount(table.of_strands[strands]) > 1
         for k, own in zip(strands.tolist(), np.split(order, firsts[1:]), strict=True):
-            parent = outcome.strands[outcome.parents[k]] if outcome.parents[k] >= 0 else None
-            guess = _guess(found, members[own[0]], outcome.strands[k], parent)
-            parts[of_reads[own[0]]].append(
-                _Group(
-                    reads[members[own]], False, False, outcome.chances[k], guess, is_mixed[of_reads[own[0]]]
-                )
+            j, family = outcome.parents[k], of_reads[own[0]]
+            guess = _guess(found, members[own[0]], outcome.strands[k], outcome.strands[j] if j >= 0 else None)
+            relatives = max(depths[j] * (j >= 0), is_mixed[family])
+            parts[family].append(
+                _Group(reads[members[own]], False, False, outcome.chances[k], guess, relatives)
             )
         yield from zip(families, parts, strict=True)
 
@@ -266,7 +267,7 @@ class Splitter:
         )
         labels = link(ragged, self.finder.placer.is_two_way, self.rng, within, strictness).labels
         for (k, reads), own in zip(strays.items(), np.split(labels, np.cumsum(sizes)[:-1]), strict=True):
-            yield k, [_Group(reads[own == label], has_relatives=True) for label in np.unique(own)]
+            yield k, [_Group(reads[own == label], relatives=1) for label in np.unique(own)]
 
     def _merged(self) -> Pool:
         """Equal strands as one, and without those that are light and doubtful."""
@@ -286,8 +287,9 @@ class Splitter:
         counts = np.bincount(leaders, counts, len(strands)).astype(int)
         usual = _usual_depth(counts)
         needed = _LIGHT * usual * np.select([confidence >= _DOUBTFUL, confidence >= _HOPELESS], [0, 1], 2)
-        is_suspect = np.array(self.has_relatives, bool) & (confidence < _SURE)
-        needed = np.maximum(needed, is_suspect * min(_LIGHT * usual, _AMPLE))
+        relatives = np.array(self.relatives)
+        is_suspect = (relatives > 0) & (confidence < _SURE)
+        needed = np.maximum(needed, is_suspect * np.minimum(_LIGHT * np.maximum(usual, relatives), _AMPLE))
         needed = np.maximum(needed, TRACE * usual * ((counts < FEWEST) | (confidence < _SURE)))
         is_kept = (counts > 0) & (self.keeps_doubtful | (counts >= needed))
         kept = numbers[is_kept][np.lexsort((keys[is_kept], -confidence[is_kept], -counts[is_kept]))]

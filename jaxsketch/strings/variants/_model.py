@@ -23,13 +23,12 @@ from jaxsketch.strings.variants._pileup import Pileup, Proposal, Supports, matte
 from jaxsketch.strings.variants._sites import Sites, Text
 from jaxsketch.strings.variants._table import Table
 
-_MOST_ROUNDS = 40
+# The channel is fixed after some rounds, or doubtful strands could come and go with it for ever.
+_MOST_ROUNDS, _ROUNDS_TO_LEARN = 40, 10
 # A strand with a mere trace of the reads of others needs the fewest reads.
 TRACE, FEWEST = 0.025, 3
 # A proposal that was refused at these log-odds would be at any.
 _DECISIVE = 10.0
-# A strand that has come back stays above these, with its low confidence. Otherwise it could come and go for ever.
-_NARROW = -4.0
 _LEAST_FACTOR, _LEAST_RATE = 2.0, 1e-5
 _SYMBOLS_TO_LEARN_FROM = 2**18
 # The stated qualities count for so many substitutions.
@@ -112,7 +111,7 @@ class Model:
         if not has_length:
             table.add(self.events, *by_length(table, self.events))
         # Under a channel that these strands still inflate, EM for the weights would give their reads back.
-        for _ in range(_MOST_ROUNDS * (self.is_learning and bool(table.changed))):
+        for _ in range(_ROUNDS_TO_LEARN * (self.is_learning and bool(table.changed))):
             table.assign(self.events, 1)
             learned = table.labels.copy()
             if not self._learn():
@@ -120,7 +119,8 @@ class Model:
         for turn in range(_MOST_ROUNDS):
             table.assign(self.events)
             erring = table.counts @ np.minimum(self.rates.sum() * self.scorer.lengths, 1)
-            if self.is_learning and table.counts @ (table.labels != learned) > _MOVED * erring:
+            has_moved = table.counts @ (table.labels != learned) > _MOVED * erring
+            if self.is_learning and has_moved and turn < _ROUNDS_TO_LEARN:
                 learned = table.labels.copy()
                 if self._learn():
                     table.assign(self.events)
@@ -132,7 +132,9 @@ class Model:
             odds = pileup.odds(prior, has_length)
             if turn < _MOST_ROUNDS - 1:
                 proposals = self._new(pileup.proposals(odds))
-                self._drop(verdicts, verdicts.odds + prior, [p.strand for p in proposals if p.odds >= _DECISIVE])
+                self._drop(
+                    verdicts, verdicts.odds + prior, [p.strand for p in proposals if p.odds >= _DECISIVE]
+                )
                 self._try([p for p in proposals if table.weights[p.strand] > 0])
             if not table.changed:
                 break
@@ -201,8 +203,6 @@ class Model:
     def _drop(self, verdicts: Verdicts, odds: np.ndarray, mixed: list[int]) -> None:
         """Those that are more likely false than not. One that is `mixed` is split before it is judged."""
         table, parents, is_false = self.table, verdicts.parents, odds < 0
-        for k in np.flatnonzero(is_false & (odds > _NARROW)).tolist():
-            is_false[k] = table.name(k) not in self.refused
         is_false[mixed] = False
         # Of two neighbours the worse goes first, since its reads may save the other.
         ranks, heirs = np.argsort(np.lexsort((table.weights, odds))), np.arange(len(odds))

@@ -30,6 +30,7 @@ _VARIANT, _FAILURE = (0.5, 1.0), (0.5, 2.0)
 # The chance of such a site is (e / this) ** that, where e is the chance of the error that qualities warn of.
 # It outweighs a variant up to about Phred 15.
 _FAILING, _STEEPNESS = 0.05, 4
+_NODES = 9
 
 
 class Text:
@@ -198,7 +199,10 @@ def _beta_binomial(count: np.ndarray, depth: np.ndarray, a: float, b: float) -> 
 
 
 def _log_normal(count: np.ndarray, depth: np.ndarray, rate: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The binomial log-likelihood, integrated over normal log-odds by Laplace's method."""
+    """The binomial log-likelihood, integrated over normal log-odds by adaptive Gauss-Hermite quadrature.
+
+    Laplace's method alone would favour a wide spread by a little at each of thousands of sites.
+    """
     from scipy.special import expit, logit
 
     centre, precision = logit(np.clip(rate, 1e-300, 0.6)) - spread**2 / 2, spread**-2
@@ -209,8 +213,17 @@ def _log_normal(count: np.ndarray, depth: np.ndarray, rate: np.ndarray, spread: 
         mode = mode + np.clip(
             (count - depth * chance - precision * (mode - centre)) / (curvature + precision), -3, 3
         )
-    value = count * mode - depth * np.logaddexp(0, mode) - precision * (mode - centre) ** 2 / 2
-    return value - np.log1p(curvature / precision) / 2
+    nodes, weights = (
+        part.reshape(-1, *[1] * mode.ndim) for part in np.polynomial.hermite_e.hermegauss(_NODES)
+    )
+    odds = mode + nodes / np.sqrt(curvature + precision)
+    logs = count * odds - depth * np.logaddexp(0, odds) - precision * (odds - centre) ** 2 / 2 + nodes**2 / 2
+    top = logs.max(0)
+    return (
+        top
+        + np.log((weights * np.exp(logs - top)).sum(0) / weights.sum())
+        - np.log1p(curvature / precision) / 2
+    )
 
 
 def _hyperparameter_odds(

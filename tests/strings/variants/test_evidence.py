@@ -33,8 +33,8 @@ def test_the_differences_are_a_shortest_edit_script(first, second):
 @pytest.mark.parametrize("spread", [0.15, 0.6, 1.3])
 @pytest.mark.parametrize("rate", [1e-7, 1e-3, 0.05])
 @pytest.mark.parametrize(("count", "depth"), [(0, 30), (3, 10), (20, 400), (5000, 10**5), (40, 40)])
-def test_laplaces_method_is_near_the_integral(count, depth, rate, spread):
+def test_the_quadrature_is_near_the_integral(count, depth, rate, spread):
     grid, step = np.linspace(-30, 15, 90_001, retstep=True)
     prior = norm.logpdf(grid, logit(rate) - spread**2 / 2, spread) + np.log(step)
     expected = logsumexp(prior + count * log_expit(grid) + (depth - count) * log_expit(-grid))
-    assert _log_normal(*np.array([[count], [depth], [rate], [spread]])) == pytest.approx(expected, abs=0.05)
+    assert _log_normal(*np.array([[count], [depth], [rate], [spread]])) == pytest.approx(expected, abs=2e-4)
