@@ -17,7 +17,7 @@ from benchmarks.strings import turned
 from jaxsketch.io import read_sequences
 from jaxsketch.strings import Channel, Population, decode, encode, recover
 
-_RUNS, _LIBRARIES, _SURE, _CUT = 300, 10, 0.9, 240
+_RUNS, _LIBRARIES, _SURE, _CUT = 300, 10, 0.9, 230
 _PEERS = {"UNOISE3": unoise, "DADA2": dada2}
 
 Case = tuple[list[str], list[str], list[str] | None]

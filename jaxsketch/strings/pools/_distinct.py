@@ -9,6 +9,8 @@ from jaxsketch.strings._ragged import RaggedReads, slices_of
 from jaxsketch.strings.alignment._grades import NUM_GRADES, grades_of, histogram
 
 _SYMBOLS_AT_ONCE = 2**20
+# A grade that only means have, between the bins of a sequencer, must not seem to err in no trials.
+_LEAST_UNMERGED = 0.2
 
 
 class Distinct(NamedTuple):
@@ -33,7 +35,7 @@ def dereplicated(ragged: RaggedReads) -> Distinct:
         return Distinct(found, numbers, np.ones(NUM_GRADES))
     _average_qualities(ragged, found, numbers)
     before, after = (histogram(own, grades_of(own.scores().symbols)) for own in (ragged, found))
-    return Distinct(found, numbers, (before + 1) / (after + 1))
+    return Distinct(found, numbers, np.maximum((before + 1) / (after + 1), _LEAST_UNMERGED))
 
 
 def _average_qualities(ragged: RaggedReads, found: RaggedReads, numbers: np.ndarray) -> None:

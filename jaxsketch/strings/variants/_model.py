@@ -93,7 +93,7 @@ class Model:
         none = np.zeros(0, int)
         self.supports, self.scanned = Supports(none, none, none, np.zeros(0)), 0 * table.labels - 1
         self.tried: dict[tuple[object, ...], float] = {}
-        self.refused: dict[tuple[int, bytes], tuple[int, float]] = {}
+        self.refused: dict[tuple[int, bytes], tuple[int, float, float]] = {}
 
     @property
     def events(self) -> Events:
@@ -141,9 +141,7 @@ class Model:
         known.sites, known.channel = pileup.rates.sites, (self.rates, self.scorer.factors)
         known.variants, known.strands = known.variants + variants, known.strands + deep
 
-        doubts, alive = pileup.doubts(odds), set(map(table.name, np.flatnonzero(verdicts.edits).tolist()))
-        for name, (heir, doubt) in self.refused.items():
-            doubts[heir] += doubt * (name not in alive)
+        doubts = pileup.doubts(odds) + self._doubts(verdicts)
         realness = np.exp(-np.logaddexp(0, np.where(verdicts.is_variant, -verdicts.odds - prior, -np.inf)))
         parents = np.where(verdicts.is_variant, verdicts.parents, -1)
         return Outcome(
@@ -154,6 +152,16 @@ class Model:
             realness / (1 + doubts),
             turn < _MOST_ROUNDS - 1,
         )
+
+    def _doubts(self, verdicts: Verdicts) -> np.ndarray:
+        """For each strand, the odds of those that were dropped into it. Many rare ones matter together."""
+        alive = set(map(self.table.name, np.flatnonzero(verdicts.edits).tolist()))
+        heirs, odds, shares = np.reshape(
+            [v for name, v in self.refused.items() if name not in alive], (-1, 3)
+        ).T
+        heirs, count = heirs.astype(int), len(verdicts.odds)
+        hidden = np.bincount(heirs, shares * odds / (1 + odds), count)
+        return np.bincount(heirs, odds * mattering(np.maximum(shares, hidden[heirs])), count)
 
     def _with_stated(self, rates: np.ndarray, symbols: float) -> np.ndarray:
         """The rates that so many symbols show, with the qualities as a prior for the substitutions."""
@@ -212,7 +220,7 @@ class Model:
         for k in dropped[np.argsort(-ranks[dropped])].tolist():
             heirs[k] = heirs[parents[k]]
             share = table.weights[k] / (table.weights[k] + table.weights[heirs[k]])
-            self.refused[table.name(k)] = heirs[k], math.exp(odds[k]) * mattering(share)
+            self.refused[table.name(k)] = heirs[k], math.exp(odds[k]), share
         table.drop(heirs)
 
     def _new(self, proposals: Iterable[Proposal]) -> list[Proposal]:

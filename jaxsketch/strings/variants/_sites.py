@@ -17,8 +17,8 @@ _LONGEST_RUN, _GAP = 6, 3
 # A coarser context counts for so many errors in a finer one. A site counts for one expected error at most,
 # and for this multiple of it, so that variants do not raise the rates much.
 _TRUST, _MOST_EXCESS = 2.0, 30.0
-# The deepest strands teach, up to so many sites.
-_MOST_SITES = 2**20
+# The deepest strands teach, up to so many sites; or to fewer, once they are shallow.
+_MOST_SITES, _FEWER_SITES, _SHALLOW = 2**20, 2**16, 16
 # The grids of the hyperparameters, each with its log-prior. There is one of each for transitions, other
 # replacements, insertions and deletions. A scale below 1 says that unsplit variants inflate the channel.
 _SPREADS, _SPREAD_PRIOR = np.array([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3]), np.log([2, 2, 2, 2, 1, 0.2, 0.01])
@@ -126,7 +126,8 @@ class Rates:
         order = np.argsort(-depths, kind="stable")
         sizes = text.lengths[order] * len(usual)
         teaches = np.zeros(len(depths), bool)
-        teaches[order] = (np.cumsum(sizes) - sizes < _MOST_SITES) & (depths[order] > 0)
+        most = np.where(depths[order] < _SHALLOW, _FEWER_SITES, _MOST_SITES)
+        teaches[order] = (np.cumsum(sizes) - sizes < most) & (depths[order] > 0)
         places = _GAP + np.flatnonzero(np.repeat(teaches, text.lengths + _GAP) & (text.symbols[_GAP:] >= 0))
         where, kind = np.repeat(places, len(usual)), np.tile(np.arange(len(usual)), len(places))
         is_site = (ways := text.ways(where, kind)) > 0
