@@ -94,11 +94,13 @@ def among_near_rivals(result: Polished, lengths: Mapping[int, int] | None, tempe
     The rivals are those that the search met, or else all edits as if independent, whichever weigh more. If
     no length is given, the `lengths` of all strands show which are likely.
     """
+    from scipy.special import i0
+
     size, odds = result.edits.size, np.exp(np.minimum(result.edits.gains / temperature, 100))
     if lengths is None:
         # Insertions and deletions must pair off.
         pairs = 2 * math.sqrt(odds[size:-1].sum() * odds[-1].sum())
-        apart = np.log1p(odds[:size].sum(0)).sum() + np.log(np.i0(min(pairs, 100)))
+        apart = np.log1p(odds[:size].sum(0)).sum() + math.log(i0(min(pairs, 100)))
     else:
         n = len(result.string)
         odds[size:-1] *= (lengths.get(n + 1, 0) + 1) / lengths[n]
