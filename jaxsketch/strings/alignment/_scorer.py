@@ -38,8 +38,8 @@ _FEWEST_PLACES, _NARROWEST = 64, 16
 _CELLS, _MOST_CELLS = la.Blocks(2**21, bytes_each=32, most_on_cpu=256, most_elsewhere=4096), 2**23
 # A block has at least so many lanes; and for up to so many reads, at most so many.
 _FEWEST_LANES, _FEW_READS, _LANES_FOR_FEW = 8, 64, 32
-# The later steps of a search leave a CPU's blocks nearly empty. This saves a tenth on 5,000 amplicon reads.
-_SOME_READS, _LANES_FOR_SOME = 8192, 128
+# The later steps of a search leave a CPU's blocks nearly empty. Halving them saves a tenth on amplicons.
+_SOME_READS = 8192
 # From so many symbols on, running takes longer than compiling, and the full optimiser saves a third of it.
 _LONG_JOB = 2**19
 # Beforehand, one read in a hundred is taken to be unrelated.
@@ -233,7 +233,7 @@ class Scorer:
     def _num_lanes(self, places: int, band: int) -> int:
         lanes = lanes_for(_CELLS, places * band, self.most_reads, _FEWEST_LANES)
         if self.most_reads <= _SOME_READS and la.host_platform() == "cpu":
-            lanes = min(lanes, _LANES_FOR_SOME)
+            lanes = max(lanes // 2, min(lanes, 2 * _FEWEST_LANES))
         return lanes if self.most_reads > _FEW_READS else min(lanes, _LANES_FOR_FEW)
 
     def _by_shape(self, jobs: Sequence[Job], num_states: int) -> dict[tuple[int, int], list[int]]:

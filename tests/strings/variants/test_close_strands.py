@@ -71,6 +71,26 @@ def test_a_library_of_mutants(key):
     assert_finds(recover(key, illumina(sources, [400] + [30] * 100)), sources, 0.5)
 
 
+def test_a_library_of_every_mutant(key):
+    """Each site alone looks like errors at 1%, but those would leave more reads exact."""
+    sources = sorted({SOURCE[:k] + base + SOURCE[k + 1 :] for k in range(120) for base in "ACGT"})
+    counts = [1000 if text == SOURCE else 30 for text in sources]
+    assert_finds(recover(key, encode(sources, qualities=["I" * 120] * 361, counts=counts)), sources)
+
+
+def test_a_library_without_its_parent(key):
+    sources = [changed(SOURCE, place) for place in range(0, 120, 3)]
+    found = recover(key, encode(noisy(sources * 20, 0, 0, 0.006)))
+    assert {*decode(found.strings)} - {SOURCE} == {*sources} and found.converged
+
+
+def test_means_of_binned_qualities_do_not_bend_the_channel(key):
+    found = recover(key, illumina(random_strings(300, 120), 4), length=120)
+    # The scores state 0.0019 substitutions, which 144,000 bases show to 6%.
+    assert found.channel.substitution_rate == pytest.approx(0.0019, rel=0.25)
+    assert found.channel.insertion_rate + found.channel.deletion_rate < 1e-4
+
+
 def test_qualities_count_both_ways(key):
     assert_finds(recover(key, with_a_score([1000, 30], 37)), [SOURCE, changed(SOURCE, 70)])
     found = recover(key, with_a_score([1000, 200], 12))
