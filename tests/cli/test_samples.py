@@ -7,6 +7,7 @@ import pytest
 from tests.helpers import parsed
 from tests.strings.references import random_strings, reverse_complemented
 
+pytestmark = pytest.mark.optimised
 FIRST, SECOND, LONG = *random_strings(2, 100, seed=2), *random_strings(1, 200)
 CHIMERA = FIRST[:50] + SECOND[50:]
 DEREPLICATED = f">a;size=900\n{FIRST}\n>b;size=100;\n{SECOND}\n"
@@ -35,7 +36,7 @@ def test_counts_are_read_and_written(recover, tmp_path):
     names = [name.split()[0] for name in records(tmp_path / "out.fasta").values()]
     assert names == ["rank_1;size=900", "rank_2;size=100"]
     assert parsed(recover(None, "--json", name="out.fasta"))["num_reads"] == [900, 100]
-    assert parsed(recover(DEREPLICATED, "--json", "--no-counts"))["num_reads"] == [1, 1]
+    assert parsed(recover(DEREPLICATED * 2, "--json", "--no-counts"))["num_reads"] == [2, 2]
 
 
 @pytest.mark.thorough

@@ -21,8 +21,9 @@ _PROMISING = -2.0
 _APART = 6
 # Noisy reads hide an edit that they have, so one that this share of a group shows does not divide it.
 _NEARLY_ALL = 0.7
-# Any deep strand may hide a few reads of another, so only this share of them counts in full.
-_MATTERS = 0.05
+# Any deep strand may hide a few reads of another, so only this share of them counts in full. And
+# noisy reads always have pairs with one error, so only so many do.
+_MATTERS, _READS_THAT_MATTER = 0.05, 5
 
 
 class Supports(NamedTuple):
@@ -107,6 +108,7 @@ class Pileup:
     def doubts(self, odds: np.ndarray) -> np.ndarray:
         """For each strand, the odds of the variants that are not worth trying."""
         is_faint, weight = odds <= _PROMISING, mattering(self.carriers.reads / self.carriers.depth)
+        weight *= np.minimum((self.carriers.reads - 1) / (_READS_THAT_MATTER - 1), 1) ** 2
         return np.bincount(self.strand[is_faint], (np.exp(odds) * weight)[is_faint], len(self.depths))
 
     def proposals(self, odds: np.ndarray) -> Iterator[Proposal]:

@@ -9,6 +9,7 @@ from jaxsketch.strings.pools._chimeras import are_chimeras
 from jaxsketch.strings.pools._distinct import dereplicated
 from tests.strings.references import changed, illumina, noisy, random_strings, reverse_complemented
 
+pytestmark = pytest.mark.optimised
 FIRST, SECOND, THIRD = random_strings(3, 120, seed=8)
 
 
