@@ -14,6 +14,7 @@ from benchmarks.launches import Cost
 from jaxsketch.strings._minhash import minhash
 from jaxsketch.strings.alignment._band import Lanes, sweep
 from jaxsketch.strings.alignment._smith_waterman import banded_smith_waterman
+from jaxsketch.strings.pools._pairs import merge
 
 Inputs = Callable[[], tuple[Any, ...]]
 
@@ -100,6 +101,7 @@ def aligned(key: jax.Array, reads: jax.Array, lengths: jax.Array, task: jax.Arra
     return (
         sweep(jax.tree.map(lambda part: part[None], events), lanes, task, 32),
         banded_smith_waterman(both, lengths[0], task, 32),
+        merge(jnp.stack([both, both[::-1]]), jnp.stack([lengths, lengths])),
         minhash(both, task, lengths[:16].astype(jnp.uint32), task > 0),
     )
 

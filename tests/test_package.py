@@ -16,6 +16,7 @@ import jaxsketch as js
 from jaxsketch.strings._minhash import minhash
 from jaxsketch.strings.alignment._band import Lanes, sweep
 from jaxsketch.strings.alignment._smith_waterman import banded_smith_waterman
+from jaxsketch.strings.pools._pairs import merge
 from tests.helpers import assert_portable
 
 LAYERS = [
@@ -141,6 +142,9 @@ ESTIMATORS = {
             16,
         ),
         banded_smith_waterman(jnp.stack([reads.symbols.T] * 2), jnp.int32(4), jnp.int32(2), 4),
+        merge(
+            jnp.stack([jnp.stack([reads.symbols.T] * 2)] * 2).astype(jnp.int8), jnp.stack([reads.lengths] * 2)
+        ),
         minhash(
             jnp.zeros((2, 64, 8), jnp.int8) + reads.symbols[0, 0], jnp.int32(4), jnp.ones(2, jnp.uint32), True
         ),

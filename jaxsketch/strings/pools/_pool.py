@@ -51,7 +51,7 @@ class _Group(NamedTuple):
     """The two parts of a trial split are twins.
 
     Once the model of close strands has judged it, it has a `chance` of being real and unmixed. If
-    its family has other strands, `relatives` is the reads of its parent, or 1.
+    its family has other strands, `relatives` is the reads of the heaviest, or 1 if that is not known.
     """
 
     reads: np.ndarray
@@ -244,15 +244,15 @@ class Splitter:
             labels = np.where(is_slight, outcome.parents[labels], labels)
         order = np.argsort(labels, kind="stable")
         strands, firsts = np.unique(labels[order], return_index=True)
-        depths = np.bincount(labels, table.counts, len(outcome.strands))
+        heaviest, of_strands = np.zeros(len(families)), table.of_strands[strands]
+        np.maximum.at(heaviest, of_strands, np.bincount(labels, table.counts)[strands])
+        relatives = heaviest * (np.bincount(of_strands) > 1)
         parts: list[list[_Group]] = [[] for _ in families]
-        is_mixed = np.bincount(table.of_strands[strands]) > 1
-        for k, own in zip(strands.tolist(), np.split(order, firsts[1:]), strict=True):
-            j, family = outcome.parents[k], of_reads[own[0]]
-            guess = _guess(found, members[own[0]], outcome.strands[k], outcome.strands[j] if j >= 0 else None)
-            relatives = max(depths[j] * (j >= 0), is_mixed[family])
+        for k, family, own in zip(strands.tolist(), of_strands, np.split(order, firsts[1:]), strict=True):
+            parent = outcome.strands[outcome.parents[k]] if outcome.parents[k] >= 0 else None
+            guess = _guess(found, members[own[0]], outcome.strands[k], parent)
             parts[family].append(
-                _Group(reads[members[own]], False, False, outcome.chances[k], guess, relatives)
+                _Group(reads[members[own]], False, False, outcome.chances[k], guess, relatives[family])
             )
         yield from zip(families, parts, strict=True)
 

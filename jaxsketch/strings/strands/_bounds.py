@@ -12,8 +12,8 @@ from jaxsketch.strings.alignment._smith_waterman import Overlaps
 # A shorter disagreement at an end is taken for errors.
 FLANK = 4
 # Spacers are shorter than this. They put more of the reads off the median place than two lengths could, and
-# nearly all reads have one. Errors do the same to reads with a lower score for each symbol.
-_SPACER, _OFF, _NEARLY_ALL, _ACCURATE = 12, 0.6, 0.9, 0.75
+# nearly all reads have one. Errors do the same in a file with a lower score for each aligned symbol.
+_SPACER, _OFF, _NEARLY_ALL, _ACCURATE = 12, 0.6, 0.9, 0.85
 # Where the file's reads end counts for so many reads of a cluster.
 _TRUST = 4
 
@@ -55,7 +55,10 @@ def bounds_of(
         places[:, side] = _mode(owners, votes[:, side], may_vote[:, side], 1.5 * fits)
 
     innermost, has_spacers = _staggered(owners, extents, usual, is_placed)
-    is_accurate = medians(owners, found.scores / np.maximum(extents.sum(1), 1), is_other) >= _ACCURATE
+    accuracy = medians(owners, found.scores / np.maximum(agreed.sum(1), 1), is_other)
+    is_accurate = (
+        np.minimum(accuracy, np.median(accuracy[has_others]) if has_others.any() else 0) >= _ACCURATE
+    )
     # Reads that were trimmed by their qualities are staggered too, but only at their ends, and they agree.
     has_spacers[:, 1] &= has_spacers[:, 0] | (stretch[:, 1] > 0)
     shared = np.minimum(medians(owners, agreed, is_other), innermost)

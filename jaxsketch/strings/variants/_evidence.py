@@ -64,6 +64,7 @@ def judged(
     )
     is_first = np.diff(owner, prepend=-1) > 0
     is_near = ~is_first & (np.diff(place, prepend=0) <= _BURST)
+    failure = failure_odds(rate, poorness[owner])
     rate = np.maximum(rate * poorness[owner] * np.where(is_first, 1, _POOR), _FOLLOWING * is_near)
     costs = np.where(
         is_near,
@@ -77,7 +78,7 @@ def judged(
         np.exp(total(is_inner * np.log(np.minimum(rate, 1))))[near],
         group[np.searchsorted(owner, near)],
         total(is_inner * ~is_near)[near],
-        total(is_inner * failure_odds(plain, poorness[owner]))[near],
+        total(is_inner * failure)[near],
     )
     odds[near] = rates.evidence(carriers) - total(is_inner * costs)[near]
     is_variant = (weights < weights[parents]) | ((weights == weights[parents]) & (parents < np.arange(count)))

@@ -78,7 +78,7 @@ class Pileup:
             a[is_shared] for a in (where, kind, count, depth, errors)
         )
         plain, rate, group = self.rates(self.where, self.kind)
-        failure = failure_odds(plain, errors / plain)
+        failure = failure_odds(rate, errors / plain)
         self.carriers = Carriers(count, depth, rate * errors / plain, group, 1.0, failure)
         self.evidence, self.strand = self.rates.evidence(self.carriers), text.owners(self.where)
         is_kept = (is_shared[site] & (carries > 0.5)).nonzero()

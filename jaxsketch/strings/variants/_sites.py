@@ -187,9 +187,9 @@ class Rates:
         return _beta_binomial(count, depth, *_VARIANT) - np.logaddexp(as_errors, as_failure)
 
 
-def failure_odds(plain: np.ndarray, poorness: np.ndarray) -> np.ndarray:
-    """For carriers whose qualities make the error `poorness` times as likely as the channel's plain rate."""
-    return _STEEPNESS * np.log(np.clip(plain * (poorness - 2) / _FAILING, 1e-30, 1))
+def failure_odds(rate: np.ndarray, poorness: np.ndarray) -> np.ndarray:
+    """For carriers whose qualities make the error `poorness` times as likely as the site's rate."""
+    return _STEEPNESS * np.log(np.clip(rate * (poorness - 2) / _FAILING, 1e-30, 1))
 
 
 def _beta_binomial(count: np.ndarray, depth: np.ndarray, a: float, b: float) -> np.ndarray:
