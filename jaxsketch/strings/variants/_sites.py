@@ -16,7 +16,7 @@ import numpy as np
 _LONGEST_RUN, _GAP = 6, 3
 # A coarser context counts for so many errors in a finer one. A site counts for one expected error at most,
 # and for this multiple of it, so that variants do not raise the rates much.
-_TRUST, _MOST_EXCESS = 2.0, 30.0
+_TRUST, _MOST_EXCESS = 4.0, 30.0
 # The deepest strands teach, up to so many sites; or to fewer, once they are shallow.
 _MOST_SITES, _FEWER_SITES, _SHALLOW = 2**20, 2**16, 16
 # The grids of the hyperparameters, each with its log-prior. There is one of each for transitions, other
