@@ -11,11 +11,12 @@ from jaxsketch.strings._ragged import RaggedReads, joined, ragged_from_rows, sli
 from jaxsketch.strings.alignment._scorer import Scorer
 from jaxsketch.strings.channels._channel import Channel, ContextChannel, rates_of
 from jaxsketch.strings.pools._dark import are_dark, without_tails
+from jaxsketch.strings.pools._keep import DOUBTFUL, LIGHT, reads_needed, usual_depth
 from jaxsketch.strings.pools._link import Families, link
 from jaxsketch.strings.pools._overlaps import by_ends, is_within
 from jaxsketch.strings.strands._placement import SAMPLE
 from jaxsketch.strings.strands._strands import Finder, Guess, Strands
-from jaxsketch.strings.variants._model import FEWEST, TRACE, Knowledge, Model
+from jaxsketch.strings.variants._model import FEWEST, Knowledge, Model
 from jaxsketch.strings.variants._sites import Sites
 from jaxsketch.strings.variants._table import Table
 
@@ -24,12 +25,6 @@ _MOST_ROUNDS, _ROUNDS_TO_STRICTEST, _TURNS_TO_LEARN = 48, 4, 4
 # The channel is learned again if this share of the reads were in clusters that held several strands.
 _MIXED = 0.3
 _LONG, _DEEP = 512, 16
-# A doubtful strand is left out if it has less than this part of the reads that the usual read's strand has,
-# and a hopeless one if it has less than twice that.
-_DOUBTFUL, _HOPELESS, _LIGHT = 0.5, 0.05, 0.25
-# Chimeras with errors and contaminants come in a few reads. So a light strand of a family with others must be
-# sure, unless it has ample reads; and so must any with a mere trace.
-_SURE, _AMPLE = 0.95, 8
 # A light family is not searched if its reads' lengths are off by this part, and by so many symbols.
 _OFF_LENGTH, _OFF_SYMBOLS = 0.02, 3
 # Nor if each is expected to have so many errors, unless `FEWEST` have one length.
@@ -88,12 +83,12 @@ class Splitter:
         self.relatives: list[float] = []
         order, sizes = np.argsort(families.labels, kind="stable"), np.bincount(families.labels)
         depths = np.bincount(families.labels, counts)
-        self.light = _LIGHT * _usual_depth(depths)
+        self.light = LIGHT * usual_depth(depths)
         self.usual = usual_length(self.ragged)
         # Deep families of long reads are as a rule mixtures, from which a channel would be learned in vain.
         # So a cheap one, with the rate that their pairs suggest, serves until they are split.
         self.drafter = None
-        if channel is None and self.usual >= _LONG and _usual_depth(depths) >= _DEEP:
+        if channel is None and self.usual >= _LONG and usual_depth(depths) >= _DEEP:
             rate = max(1 - families.agreement, 0.01) / 8
             self.drafter = Finder(self.finder.placer, Channel(rate, rate, rate), self.finder.unmerged)
         starts = np.cumsum(sizes) - sizes
@@ -172,7 +167,7 @@ class Splitter:
         depths = np.bincount(owners, placed.counts)
         following: dict[int, list[_Group]] = {}
         twins = np.array([k for k, group in enumerate(groups) if group.is_twin], int).reshape(-1, 2)
-        is_weak = ((depths < 2 * self.light) & (found.confidence < _DOUBTFUL))[twins].any(1)
+        is_weak = ((depths < 2 * self.light) & (found.confidence < DOUBTFUL))[twins].any(1)
         undone = twins[is_weak | is_within(found.strands, twins[:, 0], twins[:, 1], placer.is_two_way)]
         for a, b in undone.tolist():
             following |= {
@@ -285,13 +280,9 @@ class Splitter:
         leaders = order[firsts[inverse]][np.argsort(order)]
         self.is_reversed[is_used] ^= (ahead != ahead[leaders])[self.labels[is_used]]
         counts = np.bincount(leaders, counts, len(strands)).astype(int)
-        usual = _usual_depth(counts)
-        needed = _LIGHT * usual * np.select([confidence >= _DOUBTFUL, confidence >= _HOPELESS], [0, 1], 2)
-        relatives = np.array(self.relatives)
-        is_suspect = (relatives > 0) & (confidence < _SURE)
-        needed = np.maximum(needed, is_suspect * np.minimum(_LIGHT * np.maximum(usual, relatives), _AMPLE))
-        needed = np.maximum(needed, TRACE * usual * ((counts < FEWEST) | (confidence < _SURE)))
-        is_kept = (counts > 0) & (self.keeps_doubtful | (counts >= needed))
+        is_kept = (counts > 0) & (
+            self.keeps_doubtful | (counts >= reads_needed(counts, confidence, np.array(self.relatives)))
+        )
         kept = numbers[is_kept][np.lexsort((keys[is_kept], -confidence[is_kept], -counts[is_kept]))]
         ranks = np.full(len(strands), -1, np.int32)
         ranks[kept] = np.arange(len(kept))
@@ -309,9 +300,3 @@ class Splitter:
 def _guess(found: Strands, first: int, string: np.ndarray, parent: np.ndarray | None = None) -> Guess:
     """For a group that begins with this read."""
     return Guess(string, parent, bool(found.placed.is_reversed[first]))
-
-
-def _usual_depth(counts: np.ndarray) -> float:
-    """The number of reads that the median read's cluster has."""
-    ordered = np.sort(counts)
-    return float(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]) if len(counts) else 0.0
