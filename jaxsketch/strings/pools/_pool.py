@@ -76,7 +76,9 @@ class Splitter:
         channel, counts = self.finder.channel, self.ragged.counts
         self.is_settled, self.is_learning = True, channel is None
         is_independent = channel is not None and not isinstance(channel, ContextChannel)
-        self.knowledge = Knowledge(Sites(is_independent), channel is not None)
+        self.knowledge = Knowledge(
+            Sites(is_independent, self.ragged.qualities is not None), channel is not None
+        )
         self.labels, self.is_reversed = np.full(len(counts), -1, np.int32), np.zeros(len(counts), bool)
         self.strands: list[RaggedReads] = [ragged_from_rows([], self.ragged.alphabet)]
         self.confidence: list[float] = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsketch.strings.variants._differences import MOST_EDITS, differences
 from jaxsketch.strings.variants._pileup import FEWEST_CARRIERS, edit_cost
-from jaxsketch.strings.variants._sites import Carriers, Rates, failure_odds
+from jaxsketch.strings.variants._sites import Carriers, Rates
 
 # Errors come in bursts: within so many symbols of one, another has at least this chance.
 _BURST, _FOLLOWING = 3, 0.3
@@ -64,7 +64,7 @@ def judged(
     )
     is_first = np.diff(owner, prepend=-1) > 0
     is_near = ~is_first & (np.diff(place, prepend=0) <= _BURST)
-    failure = failure_odds(rate, poorness[owner])
+    failure = rates.failure_odds(plain, rate, poorness[owner])
     rate = np.maximum(rate * poorness[owner] * np.where(is_first, 1, _POOR), _FOLLOWING * is_near)
     costs = np.where(
         is_near,

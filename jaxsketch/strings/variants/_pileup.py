@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch.strings.variants._sites import Carriers, Rates, Sites, Text, failure_odds
+from jaxsketch.strings.variants._sites import Carriers, Rates, Sites, Text
 
 # A read is a clean carrier by half if the edit gains this part of what it would at the usual quality.
 _HALF = 0.4
@@ -78,7 +78,7 @@ class Pileup:
             a[is_shared] for a in (where, kind, count, depth, errors)
         )
         plain, rate, group = self.rates(self.where, self.kind)
-        failure = failure_odds(rate, errors / plain)
+        failure = self.rates.failure_odds(plain, rate, errors / plain)
         self.carriers = Carriers(count, depth, rate * errors / plain, group, 1.0, failure)
         self.evidence, self.strand = self.rates.evidence(self.carriers), text.owners(self.where)
         is_kept = (is_shared[site] & (carries > 0.5)).nonzero()

@@ -104,6 +104,7 @@ class Sites:
     """
 
     is_independent: bool
+    has_qualities: bool
     tables: list[np.ndarray] = dataclasses.field(default_factory=_tables)
     odds: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((4, *_PRIOR.shape)))
 
@@ -186,10 +187,10 @@ class Rates:
         as_failure = failure + _beta_binomial(count, depth, *_FAILURE)
         return _beta_binomial(count, depth, *_VARIANT) - np.logaddexp(as_errors, as_failure)
 
-
-def failure_odds(rate: np.ndarray, poorness: np.ndarray) -> np.ndarray:
-    """For carriers whose qualities make the error `poorness` times as likely as the site's rate."""
-    return _STEEPNESS * np.log(np.clip(rate * (poorness - 2) / _FAILING, 1e-30, 1))
+    def failure_odds(self, plain: np.ndarray, rate: np.ndarray, poorness: np.ndarray) -> np.ndarray:
+        """For carriers that make the error `poorness` times as likely. No context excuses a poor score."""
+        rate = np.maximum(rate, plain * self.sites.has_qualities)
+        return _STEEPNESS * np.log(np.clip(rate * (poorness - 2) / _FAILING, 1e-30, 1))
 
 
 def _beta_binomial(count: np.ndarray, depth: np.ndarray, a: float, b: float) -> np.ndarray:
