@@ -188,8 +188,8 @@ class Rates:
         return _beta_binomial(count, depth, *_VARIANT) - np.logaddexp(as_errors, as_failure)
 
     def failure_odds(self, plain: np.ndarray, rate: np.ndarray, poorness: np.ndarray) -> np.ndarray:
-        """For carriers that make the error `poorness` times as likely. No context excuses a poor score."""
-        rate = np.maximum(rate, plain * self.sites.has_qualities)
+        """For carriers that make the error `poorness` times as likely. Scores tell that, or else contexts."""
+        rate = plain if self.sites.has_qualities else rate
         return _STEEPNESS * np.log(np.clip(rate * (poorness - 2) / _FAILING, 1e-30, 1))
 
 
