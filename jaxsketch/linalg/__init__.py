@@ -71,6 +71,7 @@ from jaxsketch.linalg._lanczos import (
     start_krylov,
     start_lanczos,
     thick_restart_lanczos,
+    weight_at_zero,
 )
 from jaxsketch.linalg._loops import cond, fori_loop, scan, switch, while_loop
 from jaxsketch.linalg._median import rough_median, weighted_median

@@ -34,11 +34,13 @@ _BREAKDOWN = 4
 _SMALLEST_EIGENPROBLEM, _LARGEST_QUICK = 12, 64
 
 
-def _recur(product: Array, current: Array, previous: Array, beta: Array) -> tuple[Array, Array]:
+def _recur(
+    product: Array, current: Array, previous: Array, beta: Array, squares: Array | int = 1
+) -> tuple[Array, Array]:
     """αⱼ and the residual Qⱼ₊₁ βⱼ₊₁. A vector `beta` stands for a diagonal matrix."""
     dot, times = (column_dots, jnp.multiply) if beta.ndim == 1 else (inner, matmul)
     residual = product - times(previous, adjoint(beta))
-    alpha = dot(current, residual)
+    alpha = dot(current, residual) / squares
     return alpha, residual - times(current, alpha)
 
 
@@ -51,6 +53,8 @@ class LanczosState(NamedTuple):
     depth: Array
     size: Array  # the largest ‖A q‖ of each column
     skew: Array  # about the largest ‖(A − Aᴴ) q‖ of each column
+    # ‖q‖² as rounded. A probe's entries all round alike, and its α stands for up to n eigenvalues.
+    squares: Array
 
     @property
     def has_ended(self) -> Array:
@@ -71,15 +75,16 @@ def start_lanczos(block: Array, capacity: int, keep_basis: bool) -> LanczosState
     zeros = jnp.zeros((capacity + 1, len(lengths)), lengths.dtype)
     basis = jnp.zeros((capacity if keep_basis else 0, *block.shape), block.dtype)
     first = block / jnp.where(lengths == 0, 1, lengths)
+    squares = jnp.where(lengths == 0, 1, column_dots(first, first).real)
     return LanczosState(
-        jnp.zeros_like(block), first, zeros[1:], zeros, basis, jnp.int32(0), zeros[0], zeros[0]
+        jnp.zeros_like(block), first, zeros[1:], zeros, basis, jnp.int32(0), zeros[0], zeros[0], squares
     )
 
 
 def lanczos_step(multiply: Multiply, project: Multiply, c: LanczosState) -> LanczosState:
     """`project` confines the columns to a subspace."""
     product, beta = multiply(c.current), row(c.betas, c.depth)
-    alpha, residual = _recur(product, c.current, c.previous, beta)
+    alpha, residual = _recur(product, c.current, c.previous, beta, c.squares)
     residual = project(residual)
     length = norm(residual, axis=0)
     size = jnp.maximum(c.size, jnp.abs(alpha) + beta + length)
@@ -95,6 +100,7 @@ def lanczos_step(multiply: Multiply, project: Multiply, c: LanczosState) -> Lanc
         depth=c.depth + 1,
         size=size,
         skew=jnp.maximum(c.skew, jnp.maximum(mismatch, jnp.abs(alpha.imag))),
+        squares=jnp.ones_like(c.squares),
     )
 
 
@@ -139,6 +145,16 @@ def ritz_pairs(lanczos: LanczosState) -> Ritz:
         lambda is_whole: solve(capacity) if is_whole else switch(which, [partial(solve, s) for s in sizes]),
     )
     return Ritz(scale * jnp.where(is_used, values, values[:, :1]), vectors * is_used[:, None], is_used)
+
+
+def weight_at_zero(lanczos: LanczosState, ritz: Ritz) -> Array:
+    """A bound on each column's weight on eigenvalues ≤ 0, if its nodes are all above: 1 / pₖ(0)².
+
+    The orthonormal polynomial pₖ grows from there on. Its value is the product of the nodes over the βs. This
+    is also the squared residual of conjugate gradients.
+    """
+    ratios = jnp.where(ritz.is_used, lanczos.betas[1:].T / jnp.abs(ritz.values), 1)
+    return jnp.exp(2 * jnp.sum(jnp.log(ratios), axis=1))
 
 
 def check_depths(limit: Array | int, capacity: int) -> Array:

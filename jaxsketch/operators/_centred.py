@@ -1,5 +1,8 @@
 """A matrix less the mean of its rows, which is subtracted within each product."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,14 +58,26 @@ def centred(op: Operator) -> tuple[Operator, Array, Array]:
 
     mean = sums(values) / n
     absent = (n - sums(is_entry.astype(jnp.int32))).astype(mean.real.dtype)
-    mean += (sums(is_entry * (values - mean[columns])) - absent * mean) / n
-    parts = jnp.where(is_entry, values - mean[columns], 0), jnp.sqrt(absent) * mean
-    return _Centred(op, mean), mean, la.norm(jnp.stack([la.norm(part) for part in parts]))
+    # Only a column without zeros can lie far from 0 beside its spread. It is centred where it is stored.
+    is_full = (absent == 0) & (sums((~is_entry).astype(jnp.int32)) == 0)
+
+    def correction(mean: Array) -> Array:
+        return (sums(is_entry * (values - mean[columns])) - absent * mean) / n
+
+    mean += correction(mean)
+    rest = correction(mean)
+    changes: Any = {"values": op.values - (is_full * mean)[op._places[1]], "structure": "general"}
+    parts = jnp.where(is_entry, values - mean[columns] - rest[columns], 0), jnp.sqrt(absent) * mean
+    length = la.norm(jnp.stack([la.norm(part) for part in parts]))
+    return _Centred(dataclasses.replace(op, **changes), ~is_full * mean + rest), mean + rest, length
 
 
-def cancelled_norm(op: Operator) -> Array | float:
-    """That of what cancels within a product, and so adds to its rounding."""
-    return op.plain.shape[0] ** 0.5 * la.norm(op.mean) if isinstance(op, _Centred) else 0.0
+def cancelled_norm(op: Operator, triplets: tuple[Array, ...] | None = None) -> Array | float:
+    """That of what cancels within a product, and so adds to its rounding: at most, or for these vectors."""
+    if not isinstance(op, _Centred):
+        return 0.0
+    vectors = 1 if triplets is None else triplets[0 if op.is_adjoint else 2]
+    return op.plain.shape[0] ** 0.5 * la.norm(op.mean[:, None] * vectors, axis=0)
 
 
 def normal_times(op: Operator, block: Array, size: Array) -> Array:

@@ -11,12 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import check_real
 from jaxsketch.operators import Operator
+from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._layout import flatten
+from jaxsketch.operators._rows import check_adjoint
 
 _TRIAL_PROBES = 4
 # A basis is worth its products if the effective rank is at most this multiple of its size.
@@ -39,8 +43,43 @@ class Links(NamedTuple):
         )[0]
 
 
+class Given(NamedTuple):
+    """The user's own: an operator near (A + shift·I)⁻¹, or a factor G of one, G Gᴴ, with log |det G|."""
+
+    inverse: Operator | None = None
+    factor: Operator | None = None
+    logdet: Any = 0.0
+
+    def solve(self, block: Array) -> Array:
+        if self.factor is not None:
+            return self.factor._matmat(self.factor.H._matmat(block))
+        return block if self.inverse is None else self.inverse._matmat(block)
+
+
+def check_preconditioner(preconditioner: Any, op: Operator) -> Given | None:
+    if preconditioner is None:
+        return None
+    is_pair = (
+        isinstance(preconditioner, tuple) and len(preconditioner) == 2 and not np.ndim(preconditioner[1])
+    )
+    like = jax.eval_shape(op.unflatten, jax.ShapeDtypeStruct(op.shape[1:], op.dtype))
+    given = operator_of("preconditioner", preconditioner[0] if is_pair else preconditioner, like)
+    if given.shape != op.shape or (given.dtype.kind == "c" and op.dtype.kind != "c"):
+        raise ValueError(
+            f"preconditioner is {given.dtype} of shape {given.shape}; pass one near the inverse of the "
+            f"{op.dtype} matrix of shape {op.shape}."
+        )
+    if not is_pair:
+        return Given(given)
+    check_adjoint(given, "A preconditioner's factor")
+    return Given(None, given, check_real("preconditioner[1]", preconditioner[1]))
+
+
 class Preconditioner(NamedTuple):
-    """S = (I − Bᵀ) diag(scales) (I + U diag(factors − 1) Uᴴ), such that M = Sᴴ (A + shift·I) S is near I."""
+    """S = (I − Bᵀ) diag(scales) (I + U diag(factors − 1) Uᴴ), such that M = Sᴴ (A + shift·I) S is near I.
+
+    A given factor takes the place of all that. A given inverse serves only the solves, and goes without B.
+    """
 
     scales: Array
     basis: Array  # U, orthonormal or 0
@@ -49,24 +88,37 @@ class Preconditioner(NamedTuple):
     noise: Array  # the rounding error of a product with M, beyond ε times its size
     num_matvecs: Array
     links: Links | None = None  # B
+    given: Given | None = None
 
     def apply(self, block: Array) -> Array:
+        if self.given is not None and self.given.factor is not None:
+            return self.given.factor._matmat(block)
         block = self.scales[:, None] * self._stretch(block, self.factors)
         return block if self.links is None else self.links.transposed_residuals(block)
 
     def apply_adjoint(self, block: Array) -> Array:
+        if self.given is not None and self.given.factor is not None:
+            return self.given.factor.H._matmat(block)
         block = block if self.links is None else self.links.residuals(block)
         return self._stretch(self.scales[:, None] * block, self.factors)
 
     def solve(self, block: Array) -> Array:
         """S Sᴴ block, which is near (A + shift·I)⁻¹ block."""
         # In one step, with factors², the large directions would be lost to rounding.
-        return self.apply(self.apply_adjoint(block))
+        return self.apply(self.apply_adjoint(block)) if self.given is None else self.given.solve(block)
+
+    def solve_whitened(self, block: Array) -> Array:
+        """Near M⁻¹ block."""
+        if self.given is None or self.given.inverse is None:
+            return block
+        inverse = self._replace(scales=1 / self.scales, factors=1 / self.factors)
+        return inverse.apply_adjoint(self.given.solve(inverse.apply(block)))
 
     @property
     def logdet(self) -> Array:
         """log det(A + shift·I) − log det M."""
-        return -2 * jnp.sum(jnp.log(jnp.hstack([self.scales, self.factors])))
+        own = jnp.sum(jnp.log(jnp.hstack([self.scales, self.factors])))
+        return -2 * (own if self.given is None else own + jnp.asarray(self.given.logdet, own.dtype))
 
     def _stretch(self, block: Array, factors: Array) -> Array:
         def stretched() -> Array:
@@ -100,13 +152,22 @@ def check_diagonal(diagonal: Any, op: Operator) -> Array | None:
 
 
 def precondition(
-    key: Array, op: Operator, shift: Array, diagonal: Array | None, rank: int, is_optional: bool
+    key: Array,
+    op: Operator,
+    shift: Array,
+    diagonal: Array | None,
+    rank: int,
+    is_optional: bool,
+    given: Given | None = None,
 ) -> Preconditioner:
     """From `rank` products. If these are optional, the first few tell whether the rest can pay.
 
     An entry of diagonal + shift that is not positive gives NaN. If only A itself is indefinite, the Nyström
     approximation is left out. The shift may be a vector, of one for each row.
     """
+    if given is not None:
+        own = (diagonal, rank) if given.factor is None else (None, 0)
+        return precondition(key, op, shift, *own, is_optional)._replace(given=given)
     n, eps = op.shape[0], la.epsilon(op.dtype)
     ones = jnp.ones(n, shift.dtype)
     scales = (

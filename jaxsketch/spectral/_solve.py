@@ -17,7 +17,14 @@ from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._columns import as_columns, example_input
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
-from jaxsketch.spectral._preconditioner import Preconditioner, check_diagonal, precondition, shifted_product
+from jaxsketch.spectral._preconditioner import (
+    Given,
+    Preconditioner,
+    check_diagonal,
+    check_preconditioner,
+    precondition,
+    shifted_product,
+)
 
 _DEFAULT_RANK = 256
 _MOST_ITERATIONS = 10_000
@@ -34,6 +41,7 @@ def solve(
     max_iterations: int | None = None,
     rank: int | None = None,
     diagonal: Any = None,
+    preconditioner: Any = None,
     like: Any = None,
 ) -> Solution:
     """Solve (A + shift·I) x = b by conjugate gradients, where that matrix is Hermitian and positive definite.
@@ -56,6 +64,8 @@ def solve(
         rank: The products spent on the Nyström approximation, whether or not the spectrum decays. By default
             256, and at most n/2.
         diagonal: The diagonal of A or an approximation, as in `logdet`.
+        preconditioner: Your own, in place of those: a positive definite operator near (A + shift·I)⁻¹, in any
+            form that A may have; or a pair, as in `logdet`.
         like: An example input, if A is a function; b by default.
 
     Returns:
@@ -78,12 +88,13 @@ def solve(
     n = op.shape[0]
     # The updated residual runs ahead of the true one.
     tolerances = _tolerances(op) if rtol is None else (check_real("rtol", rtol, 0) / 2, rtol)
-    limit = _limit(op) if max_iterations is None else check_count("max_iterations", max_iterations)
+    limit = iteration_limit(op) if max_iterations is None else check_count("max_iterations", max_iterations)
     size = (
         min(_DEFAULT_RANK, storage_limit(op, None)) if rank is None else check_count("rank", rank, minimum=0)
     )
     arrays = columns.block, check_real("shift", shift), check_diagonal(diagonal, op), tolerances, limit
-    solution = _solve(key, op, *arrays, min(size, n // 2), rank is None)
+    given = check_preconditioner(preconditioner, op)
+    solution = _solve(key, op, *arrays, given, min(size, n // 2) if given is None else 0, rank is None)
     residual = solution.residual[0] if columns.is_single else solution.residual
     return dataclasses.replace(solution, x=columns.restore(solution.x), residual=residual)
 
@@ -97,13 +108,14 @@ def _solve(
     diagonal: Array | None,
     tolerances: tuple[Array, Array],
     limit: Array,
+    given: Given | None,
     rank: int,
     is_optional: bool,
 ) -> Solution:
     shift = jnp.asarray(shift, jnp.finfo(op.dtype).dtype)
-    fixed_op, fixed_shift, diagonal = lax.stop_gradient((op, shift, diagonal))
+    fixed_op, fixed_shift, diagonal, given = lax.stop_gradient((op, shift, diagonal, given))
     diagonal = real_diagonal(fixed_op) if diagonal is None else diagonal
-    S = precondition(key, fixed_op, fixed_shift, diagonal, rank, is_optional)
+    S = precondition(key, fixed_op, fixed_shift, diagonal, rank, is_optional, given)
     return solve_with(op, shift, S, b, lax.stop_gradient(tolerances), limit)
 
 
@@ -111,7 +123,7 @@ def _tolerances(op: Operator) -> tuple[float, float]:
     return la.epsilon(op.dtype) ** 0.75, max(la.epsilon(op.dtype), op._rounding) ** 0.5
 
 
-def _limit(op: Operator) -> int:
+def iteration_limit(op: Operator) -> int:
     return min(10 * op.shape[0], _MOST_ITERATIONS)
 
 
@@ -128,7 +140,7 @@ def solve_with(
     multiply = partial(shifted_product, *lax.stop_gradient((op, shift)))
 
     def iterate(b: Array) -> tuple[Array, Array]:
-        most = _limit(op) if limit is None else limit
+        most = iteration_limit(op) if limit is None else limit
         x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, most)
         return jnp.where(is_definite, x, jnp.nan), iterations
 
@@ -146,7 +158,7 @@ def solved(op: Operator, shift: Array, S: Preconditioner, aim: float, b: Array) 
     multiply = partial(shifted_product, *lax.stop_gradient((op, shift)))
 
     def iterate(b: Array) -> tuple[Array, None]:
-        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, _limit(op))
-        return jnp.where(is_definite & (iterations < _limit(op)), x, jnp.nan), None
+        x, iterations, is_definite = la.conjugate_gradients(multiply, b, S.solve, aim, iteration_limit(op))
+        return jnp.where(is_definite & (iterations < iteration_limit(op)), x, jnp.nan), None
 
     return la.implicit_solve(partial(shifted_product, op, shift), b, iterate)[0]

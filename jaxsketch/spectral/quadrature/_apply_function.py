@@ -22,7 +22,7 @@ from jaxsketch.spectral.quadrature._gauss_rules import snapped
 from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
 
 # The dense work grows with the cube of the depth.
-_DEEPEST = 1024
+DEEPEST = 1024
 # The change since the last check falls short of the error where it shrinks slowly, at most by this factor.
 _SLOWEST = 8
 
@@ -86,7 +86,7 @@ def apply_function(
     rtol = max(la.epsilon(op.dtype) ** 0.5, 2 * op._rounding) if rtol is None else check_real("rtol", rtol, 0)
     max_stored = storage_limit(op, max_stored_matvecs)
     # Rounding delays Lanczos, so n steps need not be enough.
-    capacity = min(budget // columns, _DEEPEST, max_stored, max(1, 4 * op.shape[0]))
+    capacity = min(budget // columns, DEEPEST, max_stored, max(1, 4 * op.shape[0]))
     width = min(columns, block_width(op), max_stored // capacity)
     function = as_scalar_function(f, block.dtype, allow_complex=True)
     estimate = _apply(function, op, block, rtol, capacity, width)
@@ -121,7 +121,7 @@ class _Run(NamedTuple):
     error: Array
 
 
-def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -> _Run:
+def _run(multiply: la.Multiply, g: _Function, block: Array, rtol: Array | float, capacity: int) -> _Run:
     """Lanczos from each column b until g(A) b has settled. g may add a last axis for several functions."""
     depths = la.check_depths(capacity, capacity)
 
@@ -135,7 +135,7 @@ def _run(op: Operator, g: _Function, block: Array, rtol: Array, capacity: int) -
 
     def deepen(run: _Run) -> _Run:
         level = jnp.sum(depths <= run.lanczos.depth, dtype=jnp.int32)
-        lanczos = la.extend_lanczos(run.lanczos, op._matmat, depths[level])
+        lanczos = la.extend_lanczos(run.lanczos, multiply, depths[level])
         ritz = la.ritz_pairs(lanczos)
         new = coefficients(ritz)
         change = size(new - run.coefficients)
@@ -162,12 +162,27 @@ def _combine(run: _Run, coefficients: Array, block: Array) -> Array:
     return jnp.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
 
 
+def function_times(
+    multiply: la.Multiply, f: _Function, rtol: float, capacity: int, width: int, B: Array
+) -> tuple[Array, Array]:
+    """f(A) B without a derivative, so many columns at a time; and its error over the tolerance."""
+
+    def group(block: Array) -> tuple[Array, Array]:
+        run = _run(multiply, _on_nodes(f), block, rtol, capacity)
+        return _combine(run, run.coefficients, block)[0], run.error * la.norm(block, axis=0)
+
+    groups = B.reshape(len(B), -1, la.largest_divisor(B.shape[1], width)).swapaxes(0, 1)
+    values, errors = lax.map(group, groups)
+    miss = la.norm(errors) / (rtol * la.norm(values))
+    return values.swapaxes(0, 1).reshape(B.shape), jnp.where(jnp.all(errors == 0), 0, miss)
+
+
 def _apply_to_group(
     f: ScalarFunction, op: Operator, rtol: Array, capacity: int, B: Array
 ) -> tuple[Array, ...]:
     def decompose(inputs: Any, is_differentiated: bool) -> tuple[Array, ...]:
         f, op, rtol, B = inputs
-        run = _run(op, _on_nodes(f), B, rtol, capacity)
+        run = _run(op._matmat, _on_nodes(f), B, rtol, capacity)
         lanczos, ritz = run.lanczos, run.ritz
         value = _combine(run, run.coefficients, B)[0]
         if op.structure == "general":
@@ -198,13 +213,13 @@ def _apply_to_group(
 
     def forward(vectors: Array) -> Array:
         def add(j: Array, total: Array) -> Array:
-            run = _run(fixed_op, lambda x: functions(x)[..., j], vectors[j], rtol, capacity)
+            run = _run(fixed_op._matmat, lambda x: functions(x)[..., j], vectors[j], rtol, capacity)
             return total + _combine(run, run.coefficients, vectors[j])[0]
 
         return la.fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
 
     def transpose(cotangent: Array) -> Array:
-        run = _run(fixed_op, functions, cotangent.conj(), rtol, capacity)
+        run = _run(fixed_op._matmat, functions, cotangent.conj(), rtol, capacity)
         return _combine(run, run.coefficients.conj(), cotangent).conj()
 
     products = (
@@ -217,7 +232,7 @@ def _apply_to_group(
     return la.with_derivative_of(surrogate, value), error, depth
 
 
-def _on_nodes(f: ScalarFunction) -> _Function:
+def _on_nodes(f: _Function) -> _Function:
     return lambda x: snapped(f, x, la.epsilon(x.dtype) * jnp.max(jnp.abs(x), axis=1, keepdims=True))
 
 

@@ -110,7 +110,9 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
 
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:
     """How far each term moves when its node moves by its rounding error; infinite beside a singularity."""
-    steps = jnp.stack([-rule.rounding, rule.rounding]) * _TYPICAL
+    # A smaller step would itself be rounded away.
+    step = jnp.maximum(_TYPICAL * rule.rounding, la.epsilon(rule.nodes.dtype) * jnp.abs(rule.nodes))
+    steps = jnp.stack([-step, step])
     down, up = jax.vmap(lambda step: terms(rule._replace(nodes=rule.nodes + step), integrand))(steps)
     change = jnp.abs(up - down) / 2
     return jnp.where(jnp.isnan(change), jnp.inf, change)

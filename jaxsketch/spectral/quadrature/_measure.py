@@ -41,6 +41,7 @@ class Measure(NamedTuple):
     is_valid: Array  # false if A is not Hermitian
     num_matvecs: Array
     drift: Array | None = None  # how far products at a low precision may move all nodes one way
+    hidden: Array | None = None  # above 1 if the pilot may have overlooked an eigenvalue at 0
 
 
 def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.0) -> Estimate:
@@ -87,9 +88,9 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     size = jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(deepest_terms)) / width
     size += jnp.abs(jnp.asarray(offset, size.dtype))
     rounding = _ROUNDING * la.epsilon(size.dtype) * size
-    rounding += (
-        la.norm(rounding_terms(m.deflated, integrand)) + la.norm(rounding_terms(deepest, integrand)) / width
-    )
+    # Probes that see one cluster of eigenvalues round it alike, so their mean is no more exact than each.
+    rounding += la.norm(rounding_terms(m.deflated, integrand))
+    rounding += la.norm(rounding_terms(deepest, integrand)) / width**0.5
     if m.drift is not None:
         drifting = (rule._replace(rounding=m.drift + 0 * rule.nodes) for rule in (m.deflated, deepest))
         top, rest = (jnp.sum(rounding_terms(rule, integrand)) for rule in drifting)

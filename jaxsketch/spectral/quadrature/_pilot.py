@@ -14,7 +14,7 @@ from jaxsketch.spectral.quadrature._measure import JUDGE_FROM, regression_slope
 _PILOT_BIAS = 0.1
 _LATER_BIAS = 0.3
 # Lanczos rules out an eigenvalue whose weight in its probe is above this share of the usual 1/n.
-_OVERLOOKED = 0.1
+OVERLOOKED = 0.1
 
 
 class Pilot(NamedTuple):
@@ -23,6 +23,7 @@ class Pilot(NamedTuple):
     level: Array  # the last one so far
     depth: Array  # that of this level
     has_ended: Array  # whether all probes broke down there
+    hidden: Array  # the most weight that a probe may have at 0, as a multiple of what is overlooked
     is_skew: Array
     is_done: Array
     later_level: Array  # the first that is deep enough
@@ -40,7 +41,7 @@ class Goal(NamedTuple):
     steps: Array
     integrand: Integrand | None
     trace: Array
-    is_positive: bool
+    is_positive: Array | bool
 
 
 def start_pilot(goal: Goal, width: int, capacity: int) -> Pilot:
@@ -49,7 +50,9 @@ def start_pilot(goal: Goal, width: int, capacity: int) -> Pilot:
         jnp.int32(0),
         jnp.bool_(False),
     )
-    return Pilot(rules, rules.nodes[..., 0], zero - 1, zero, no, no, no, zero, zero, zero)
+    return Pilot(
+        rules, rules.nodes[..., 0], zero - 1, zero, no, jnp.zeros_like(goal.trace), no, no, zero, zero, zero
+    )
 
 
 def judged(
@@ -63,6 +66,7 @@ def judged(
         goal,
     )
     sums, later, has_failed = pilot.sums, level, jnp.bool_(False)
+    hidden = jnp.max(la.weight_at_zero(lanczos, ritz)) * (n / OVERLOOKED)
     is_done = lanczos.has_ended | (level == len(depths) - 1)
     if goal.integrand is not None:
         values = terms(rule, goal.integrand)
@@ -74,8 +78,7 @@ def judged(
         rounding = la.epsilon(values.dtype) * jnp.sum(jnp.abs(values)) / width
         allowed = jnp.maximum(_PILOT_BIAS * final_error(depth), rounding)
         is_settled = (depth >= JUDGE_FROM) & (extrapolate_bias(jnp.mean(sums, axis=1), level).error < allowed)
-        if goal.is_positive:
-            is_settled &= jnp.all(_weight_below_zero(lanczos, ritz) < _OVERLOOKED / n)
+        is_settled &= (hidden < 1) | jnp.logical_not(goal.is_positive)
         # Steps that are too few for another block had better go to this one.
         has_failed = jnp.isnan(scatter)
         is_done |= (is_settled & (3 * depth <= 2 * steps)) | has_failed
@@ -86,7 +89,9 @@ def judged(
     later_depth = jnp.maximum(jnp.minimum(la.row(depths, later), depth), 2)
     blocks = jnp.where(has_failed, 0, (steps - depth) // later_depth)
     rules, is_skew = la.with_row(pilot.rules, level, rule), jnp.any(lanczos.is_skew(noise))
-    return Pilot(rules, sums, level, depth, lanczos.has_ended, is_skew, is_done, later, later_depth, blocks)
+    return Pilot(
+        rules, sums, level, depth, lanczos.has_ended, hidden, is_skew, is_done, later, later_depth, blocks
+    )
 
 
 def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
@@ -95,12 +100,3 @@ def _scatter(rule: Rule, values: Array, trace: Array) -> Array:
     controlled = plain - regression_slope(rule, values, trace) * jnp.sum(rule.weights * rule.nodes, axis=1)
     both = jnp.stack([plain, controlled])
     return jnp.min(la.norm(both - jnp.mean(both, axis=1, keepdims=True), axis=1)) / (len(plain) - 1) ** 0.5
-
-
-def _weight_below_zero(lanczos: la.LanczosState, ritz: la.Ritz) -> Array:
-    """A bound on each probe's weight on eigenvalues ≤ 0, if its nodes are all above: 1 / pₖ(0)².
-
-    The orthonormal polynomial pₖ grows from there on. Its value is the product of the nodes over the βs.
-    """
-    ratios = jnp.where(ritz.is_used, lanczos.betas[1:].T / jnp.abs(ritz.values), 1)
-    return jnp.exp(2 * jnp.sum(jnp.log(ratios), axis=1))

@@ -37,7 +37,7 @@ class Problem(NamedTuple):
     trace: Array  # tr M, or NaN
     noise: Array | float = 0.0  # the rounding error of a product, if above ε times its size
     is_declared: bool = True  # if not, M is checked for being Hermitian
-    is_positive: bool = False  # whether to go deep enough to rule out a negative eigenvalue
+    is_positive: Array | bool = False  # whether to go deep enough to rule out an eigenvalue of 0 or less
     rounding: float = 0.0  # the ε of a low precision that the user has set for the products
 
 
@@ -146,6 +146,7 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         * jnp.nan_to_num(jnp.abs(problem.trace) + jnp.abs(deflation.trace)),
         is_valid=problem.is_declared | ~(pilot.is_skew | deflation.is_skew),
         num_matvecs=deflation.num_matvecs + width * spent,
+        hidden=pilot.hidden,
     )
     if problem.rounding:
         last = la.row(pilot.rules, pilot.level)

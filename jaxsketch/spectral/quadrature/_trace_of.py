@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,14 +14,22 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
+from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
-from jaxsketch.spectral.quadrature._deflation import deflate
+from jaxsketch.spectral._preconditioner import Given, check_preconditioner
+from jaxsketch.spectral._solve import iteration_limit
+from jaxsketch.spectral.quadrature._apply_function import DEEPEST, function_times
+from jaxsketch.spectral.quadrature._deflation import Deflation, deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, at_nodes, exact_rounding, exact_rule
 from jaxsketch.spectral.quadrature._measure import Measure, integrate
 from jaxsketch.spectral.quadrature._product_plan import Division, divide
+from jaxsketch.spectral.quadrature._refinement import RTOL, check_limit, judged, quadrature_miss, refined
 from jaxsketch.spectral.quadrature._sampling import Directions, Problem, sample_spectrum, summed_forms
 from jaxsketch.spectral.quadrature._scalar_function import ScalarFunction, as_scalar_function
+
+# The columns whose bases a derivative stores at once, if memory allows.
+_GROUP = 4
 
 
 @public
@@ -30,8 +39,10 @@ def trace_of(
     A: Any,
     num_matvecs: int,
     *,
+    preconditioner: Any = None,
     rank: int | None = None,
     depth: int | None = None,
+    max_iterations: int | None = None,
     max_stored_matvecs: int | None = None,
     like: Any = None,
 ) -> Estimate:
@@ -46,16 +57,24 @@ def trace_of(
     products show that A is not Hermitian, or has an eigenvalue outside the domain of f. A budget of n or
     more, for an n × n matrix, gives the exact value, with the error that rounding of the eigenvalues causes.
 
-    First derivatives, in A and in the arrays that f closes over, estimate those of the exact trace.
+    First derivatives, in A and in the arrays that f closes over, estimate those of the exact trace. Where
+    the value's depth leaves one in A biased by over 1%, Lanczos computes f′(A) ω to 1% for 16 new probes,
+    beyond the budget. If it misses that, the differentiated call is not `converged`; if by a factor of ten,
+    the derivative is NaN.
 
     Args:
         key: A JAX random key.
         f: A real JAX function of one real number, such as `jnp.exp`. It should be smooth on an interval that
             holds the spectrum; `density(...).count` serves for steps.
         A: A Hermitian matrix: anything that `as_operator` takes.
-        num_matvecs: The number of products, never exceeded: at least 8.
+        num_matvecs: The number of products for the value, never exceeded: at least 8.
+        preconditioner: For a positive definite A and an f that is steepest near 0, such as a logarithm or a
+            negative power: an operator near A⁻¹, as in `logdet`. The derivative's Lanczos then runs on A⁻¹,
+            through preconditioned solves. The value does not use it.
         rank: How many of them go to deflation; 0 for none, which suits a flat spectrum.
         depth: The most Lanczos steps for a probe. By default about twice the root of the probes' budget.
+        max_iterations: The most Lanczos steps for a derivative; by default 1,024, if a basis of so many fits
+            the storage. With 0 there are none, and a derivative that is too rough shows only in `converged`.
         max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
@@ -75,36 +94,85 @@ def trace_of(
     """
     key, op = check_key(key), square_operator("tr f(A)", A, like)
     division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False)
-    return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division)
+    stored, given = storage_limit(op, max_stored_matvecs), check_preconditioner(preconditioner, op)
+    # Rounding delays Lanczos, so n steps need not be enough.
+    limit = min(check_limit(max_iterations, DEEPEST), stored, 4 * op.shape[0])
+    effort = limit, min(_GROUP, stored // max(limit, 1))
+    return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division, given, effort)
 
 
-@compiled("division")
-def estimate_trace_of(key: Array, f: ScalarFunction, op: Operator, division: Division | None) -> Estimate:
+@compiled("division", "effort")
+def estimate_trace_of(
+    key: Array,
+    f: ScalarFunction,
+    op: Operator,
+    division: Division | None,
+    given: Given | None = None,
+    effort: tuple[int, int] | None = None,
+) -> Estimate:
+    """`effort` has the most steps and columns for a derivative. Without it the derivative is not judged."""
     if division is None:
         return _exact(f, op)
 
-    def sample(inputs: Any, is_differentiated: bool) -> tuple[Measure, Directions]:
-        key, f, op = inputs
+    def sample(inputs: Any, is_differentiated: bool) -> tuple[Measure, Directions, Array]:
+        key, f, op, given = inputs
         slope = at_nodes(f.finite_derivative) if is_differentiated else None
-        return deflate_and_sample(key, op, division, at_nodes(f), slope)
+        has_pole = jnp.isinf(f(zero := jnp.zeros((), jnp.finfo(op.dtype).dtype)))
+        measure, deflation, found = deflate_and_sample(key, op, division, at_nodes(f), slope, has_pole)
+        miss = zero
+        if slope is not None and effort is not None:
+            assert measure.hidden is not None
+            miss = jnp.maximum(quadrature_miss(measure, slope), jnp.where(has_pole, measure.hidden**0.5, 0))
+            if effort[0]:
+                apply_slope = partial(_slope_times, f, op, given, *effort)
+                found, _, miss = refined(la.branch(key, 2), found, miss, deflation, apply_slope, False)
+        return (
+            measure,
+            Directions(jnp.hstack([deflation.left, found.left]), jnp.hstack([deflation.right, found.right])),
+            miss,
+        )
 
-    measure, directions = la.freeze(sample, (key, f, op))
-    estimate = integrate(measure, at_nodes(f))
-    value = la.with_derivative_of(estimate.value + summed_forms(op, *directions), estimate.value)
+    measure, (left, right), miss = la.freeze(sample, (key, f, op, lax.stop_gradient(given)))
+    estimate, left = judged(integrate(measure, at_nodes(f)), left, miss, effort[0] if effort else 0)
+    value = la.with_derivative_of(estimate.value + summed_forms(op, left, right), estimate.value)
     return dataclasses.replace(estimate, value=value)
 
 
+def _slope_times(
+    f: ScalarFunction, op: Operator, given: Given | None, limit: int, width: int, probes: Array
+) -> tuple[Array, Array]:
+    if given is None:
+        return function_times(op._matmat, f.finite_derivative, RTOL, limit, width, probes)
+
+    def solve(b: Array) -> Array:
+        most = iteration_limit(op)
+        x, iterations, is_definite = la.conjugate_gradients(
+            op._matmat, b, given.solve, la.epsilon(op.dtype) ** 0.75, most
+        )
+        return jnp.where(is_definite & (iterations < most), x, jnp.nan)
+
+    return function_times(solve, lambda x: f.finite_derivative(1 / x), RTOL, limit, width, probes)
+
+
 def deflate_and_sample(
-    key: Array, op: Operator, division: Division, integrand: Integrand | None, slope: Integrand | None
-) -> tuple[Measure, Directions]:
+    key: Array,
+    op: Operator,
+    division: Division,
+    integrand: Integrand | None,
+    slope: Integrand | None,
+    has_pole: Array | bool = False,
+) -> tuple[Measure, Deflation, Directions]:
+    """If f `has_pole` at 0, one overlooked eigenvalue there may outweigh all others."""
     deflation_key, probe_key = la.branches(key, 2)
     deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
     trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
     is_declared = op.structure != "general"
-    problem = Problem(op._matmat, deflation, integrand, slope, trace, 0.0, is_declared, False, op._rounding)
-    measure, (left, right) = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
-    return measure, Directions(jnp.hstack([deflation.left, left]), jnp.hstack([deflation.right, right]))
+    problem = Problem(
+        op._matmat, deflation, integrand, slope, trace, 0.0, is_declared, has_pole, op._rounding
+    )
+    measure, directions = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
+    return measure, deflation, directions
 
 
 def _exact(f: ScalarFunction, op: Operator) -> Estimate:
