@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._internal._checks import is_array, is_traced, working_dtype
+from jaxsketch._internal._frames import columns_of, is_frame, labels_of
 from jaxsketch._internal._precision import check_precision, column_name, warn_of_range
 
 # The types of what tables put in place of a number.
-_MISSING = frozenset({"NoneType", "NAType", "NaTType"})
+MISSING = frozenset({"NoneType", "NAType", "NaTType"})
 
 
 def is_array_like(value: Any) -> bool:
@@ -21,17 +22,18 @@ def is_array_like(value: Any) -> bool:
 def as_numbers(name: str, values: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of numbers with all their digits.
 
-    A missing entry in a table becomes NaN. A masked array keeps its mask.
+    A missing entry in a table becomes NaN, and a duration seconds. A masked array keeps its mask.
     """
     if isinstance(values, jax.Array):
         return values
     if isinstance(values, np.ma.MaskedArray) and values.dtype != object:
         return values
-    if hasattr(values, "columns") and hasattr(values, "items") and len(values.columns):
+    if is_frame(values) and (labels := labels_of(values)):
         kinds = set(getattr(values, "dtypes", [None]))
         if len(kinds) > 1 or not all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in kinds):
             # As a whole, such a table would become a Python object for each cell.
-            return np.stack([_numeric(f"Column {label!r} of {name}", c) for label, c in values.items()]).T
+            columns = zip(labels, columns_of(values), strict=True)
+            return np.stack([_numeric(f"Column {label!r} of {name}", c) for label, c in columns]).T
     label = getattr(values, "name", None)
     return _numeric(f"{name} ({label!r})" if label and isinstance(label, str) else name, values)
 
@@ -44,12 +46,14 @@ def _numeric(name: str, values: Any) -> Any:
     if array.dtype.kind in "USTM":
         raise _refusal(name, array.flat[0] if array.size else array.dtype)
     if array.dtype.kind == "m":
-        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
+        if np.datetime_data(array.dtype)[0] in ("Y", "M"):
+            raise ValueError(f"{name} holds months or years, which have no fixed length; pass their number.")
+        return array / np.timedelta64(1, "s")
     if array.dtype != object:
         return array
     cells = array.ravel().tolist()
     kinds = set(map(type, cells))
-    missing = {kind for kind in kinds if kind.__name__ in _MISSING}
+    missing = {kind for kind in kinds if kind.__name__ in MISSING}
     if others := {kind for kind in kinds - missing if not issubclass(kind, numbers.Number | np.bool_)}:
         at = next(i for i, cell in enumerate(cells) if type(cell) in others)
         if array.ndim == 2:

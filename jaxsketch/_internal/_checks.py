@@ -47,6 +47,11 @@ def is_sparse(A: Any) -> bool:
     return is_scipy_sparse(A) or is_instance(A, "jax.experimental.sparse", "BCOO", "BCSR")
 
 
+def is_backed_sparse(A: Any) -> bool:
+    """Whether it is a sparse matrix in a file, as AnnData has them."""
+    return hasattr(A, "to_memory") and getattr(A, "format", None) in ("csr", "csc")
+
+
 def module_for(*arrays: Any) -> Any:
     """NumPy, which needs no compilation and keeps 64 bits, unless something in these pytrees is traced."""
     return jnp if any(map(is_traced, jax.tree.leaves(arrays))) else np

@@ -1,6 +1,7 @@
 """How a call is compiled."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxsketch._internal import _target
 from jaxsketch._internal._checks import is_traced
+from jaxsketch._internal._programs import kept
 
 T = TypeVar("T")
 
@@ -24,20 +26,28 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
     JAX allows options only for the outermost program, so under jit, vmap or grad it has none. Nor has a call
     with `is_long=True`, which says that running will take longer than compiling. A plain call knows its
-    platform, and traces the variants for no other.
+    platform, and traces the variants for no other. It has a `jax.jit` of its own for each signature, so that
+    its program can be dropped alone.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         plain, options = jax.jit(function, static_argnames=static), _options()
-        quick = jax.jit(function, static_argnames=static, compiler_options=options)
+        places = [at for at, name in enumerate(inspect.signature(function).parameters) if name in static]
+
+        def own(is_quick: bool) -> Callable[..., T]:
+            copy = functools.wraps(function)(lambda *arguments, **named: function(*arguments, **named))
+            return jax.jit(copy, static_argnames=static, compiler_options=options if is_quick else None)
 
         @functools.wraps(function)
         def call(*arguments: Any, is_long: bool = False, **named: Any) -> T:
-            if (platform := _plain_platform(jax.tree.leaves((arguments, named)))) is None:
+            leaves, tree = jax.tree.flatten((arguments, named))
+            if (platform := _plain_platform(leaves)) is None:
                 return plain(*arguments, **named)
-            is_quick = options and not is_long and platform == "cpu"
+            is_quick = bool(options) and not is_long and platform == "cpu"
+            constants = *(arguments[at] for at in places if at < len(arguments)), *map(named.get, static)
+            signature = call, is_quick, tree, constants, *(getattr(leaf, "shape", ()) for leaf in leaves)
             with _target.platform(_target.platform.value or platform):
-                return (quick if is_quick else plain)(*arguments, **named)
+                return kept(signature, functools.partial(own, is_quick))(*arguments, **named)
 
         return call
 

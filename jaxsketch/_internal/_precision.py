@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._internal._frames import labels_of
+
 # Rounding by more than this share of a column's standard deviation leaves under four digits of what varies.
 LOST = 2.0**-13
 _SAMPLE = 32
@@ -55,8 +57,8 @@ def warn_of_offset(what: str, values: np.ndarray, dtype: Any, others: int = 0) -
 
 
 def column_name(source: Any, at: int) -> str:
-    labels = getattr(source, "columns", None)
-    return str(at) if labels is None else repr(list(labels)[at])
+    labels = labels_of(source)
+    return str(at) if labels is None else repr(labels[at])
 
 
 def name_of(name: str, source: Any, ndim: int, at: int) -> str:
@@ -152,20 +154,23 @@ def check_precision(name: str, values: Any, dtype: Any, source: Any = None) -> N
             warn_of_offset(f"Row {lost[0] * stride} of {name}", rows[:, lost[0]], dtype)
 
 
-def check_sparse_precision(name: str, entries: Any, dtype: Any) -> None:
-    """For a SciPy COO matrix. A column with a zero varies as much as it is large, so only full ones count."""
-    n, values = entries.shape[0], entries.data
-    if not is_narrowed(values, dtype):
-        return
-    check_range(name, values, dtype)
-    if len(values) < n or n < _FEWEST_VALUES:
-        return
+def full_columns(entries: Any) -> np.ndarray:
+    """Of a SciPy COO matrix. A column with a zero varies as much as it is large, and loses no digits."""
+    n = entries.shape[0]
+    if entries.nnz < n:
+        return np.zeros(0, int)
     full = np.intersect1d(*(entries.col[entries.row == row] for row in (0, n // 2)))
     if full.size > 1:
         full = np.intersect1d(full, entries.col[entries.row == n - 1])
-    if full.size:
-        full = full[np.bincount(entries.col)[full] >= n]
-    if full.size:
+    return full[np.bincount(entries.col)[full] >= n] if full.size else full
+
+
+def check_sparse_precision(name: str, entries: Any, dtype: Any) -> None:
+    """For a SciPy COO matrix."""
+    if not is_narrowed(entries.data, dtype):
+        return
+    check_range(name, entries.data, dtype)
+    if entries.shape[0] >= _FEWEST_VALUES and (full := full_columns(entries)).size:
         table = entries.tocsr()[:, full].toarray()
         if (lost := offset_columns(table, dtype)[0]).size:
             warn_of_offset(f"Column {full[lost[0]]} of {name}", table[:, lost[0]], dtype, len(lost) - 1)

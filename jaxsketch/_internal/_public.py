@@ -18,6 +18,7 @@ from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 from jaxsketch._internal._faults import guarded
 from jaxsketch._internal._meshes import automatic, is_explicit, on_mesh, sharding_of, spec_like, to_auto
+from jaxsketch._internal._programs import make_room
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -99,6 +100,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     def call(*arguments: P.args, **named: P.kwargs) -> T:
         if _caller.get() is not None:
             return function(*arguments, **named)
+        make_room()
         context = get_abstract_mesh()
         settings = jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
         caller = _Caller(*settings, context if context.explicit_axes else None)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsketch import lowrank
-from jaxsketch.cli._held_out import held_out_errors, typical_error
+from jaxsketch.cli._held_out import Errors, list_errors, table_errors, typical_error
 from jaxsketch.cli._input import check_range
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
 from jaxsketch.cli._report import setting_of
@@ -19,18 +19,20 @@ from jaxsketch.io._errors import FileFormatError, counted, quote, reading
 from jaxsketch.io._limits import check_bytes, dimensions
 from jaxsketch.io._options import Options
 from jaxsketch.io.tables._sheet import Sheet, read_sheet, table_numbers
-from jaxsketch.io.tables._sheet_list import Entries, list_entries, looks_like_list, read_pairs
+from jaxsketch.io.tables._sheet_list import Entries, is_list, list_entries, read_pairs
 
 _RTOL = 0.005
 # So many values at the lowest or at the highest one show the end of a scale, which no prediction passes.
 _AT_END = 10
 _BYTES_PER_CELL = 64
+_SAMPLE = 10_000
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 
 def run_complete(arguments: argparse.Namespace) -> int:
     wants_list = arguments.format == "list" or arguments.predict is not None or arguments.columns is not None
-    if wants_list and (arguments.format == "table" or arguments.keep):
-        raise ValueError("--predict and --columns are for a list, and --keep is for a table")
+    if wants_list and (arguments.format == "table" or arguments.keep or arguments.fill):
+        raise ValueError("--predict and --columns are for a list, and --keep and --fill are for a table")
     for source in filter(None, (arguments.file, arguments.predict)) if arguments.output is not None else ():
         check_output(arguments.output, source)
     layout = arguments.header, arguments.row_labels, arguments.delimiter, arguments.decimal
@@ -38,8 +40,8 @@ def run_complete(arguments: argparse.Namespace) -> int:
     with ended_by_interrupt(), running(arguments) as (device, dtype):
         with reading(arguments.file) as path:
             sheet = read_sheet(path, options)
-            may_be_list = arguments.format == "auto" and not arguments.keep
-            if wants_list or (may_be_list and looks_like_list(sheet)):
+            may_be_list = arguments.format == "auto" and not (arguments.keep or arguments.fill)
+            if wants_list or (may_be_list and is_list(sheet)):
                 entries = list_entries(sheet, options, arguments.columns)
                 _check_values(entries.values, dtype)
             else:
@@ -81,23 +83,32 @@ def _within_scale(predictions: Any, known: np.ndarray, columns: Any = ...) -> np
     return np.clip(np.asarray(predictions, float), low, high)
 
 
-def _summary(
-    fit: lowrank.Completion, values: np.ndarray, errors: np.ndarray, is_robust: bool
-) -> dict[str, Any]:
-    ours, theirs = (typical_error(row, is_robust) if row.size else None for row in errors)
+def _summary(fit: lowrank.Completion, values: np.ndarray, errors: Errors, is_robust: bool) -> dict[str, Any]:
+    ours, theirs = (typical_error(row, is_robust, errors.weights) if row.size else None for row in errors[:2])
     return {
         "num_known": int(np.sum(~np.isnan(values))),
         "rank": fit.rank.item(),
         "converged": fit.converged.item(),
         "num_outliers": int(np.sum(fit.outliers)),
-        "num_held_out": errors.shape[1],
+        "num_held_out": len(errors.weights),
         "error": ours,
         "error_of_mean": theirs,
     }
 
 
+def _layout(sheet: Sheet, columns: list[int], mark: str) -> dict[str, Any]:
+    header = sheet.outline.header
+    return {
+        "delimiter": sheet.source.separator or sheet.grid.delimiter,
+        "decimal": mark,
+        "header_line": header and header.line,
+        "first_line": sheet.rows[0].line,
+        "columns": list(map(sheet.called, columns)),
+    }
+
+
 def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, dtype: str) -> dict[str, Any]:
-    values, columns, mark = table_numbers(sheet, options, arguments.keep)
+    values, columns, mark = table_numbers(sheet, options, arguments.keep, arguments.fill)
     _check_values(values, dtype)
     fit = _fit(arguments, values)
     has_units = bool(fit._model.units.are_own)
@@ -106,7 +117,7 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
         return _within_scale(_fit(arguments, rest, scale_columns=has_units).entries(*places), rest, places[1])
 
     spreads = np.ma.masked_invalid(values).std(axis=0).filled(0) if has_units else np.ones(len(columns))
-    errors = held_out_errors(values, predict, np.where(spreads > 0, spreads, 1), arguments.seed)
+    errors = table_errors(values, predict, np.where(spreads > 0, spreads, 1), arguments.seed)
     if arguments.output is not None:
         filled = _within_scale(fit.to_dense(), values)
         changes: dict[int, dict[int, str]] = {row.line: {} for row in sheet.rows}
@@ -116,13 +127,17 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
                 for row in missing:
                     changes[sheet.rows[row].line][column] = write(filled[row, at])
         rewrite(arguments.output, sheet, mark, changes)
-    return {
-        "format": "table",
-        "shape": values.shape,
-        "num_predicted": int(np.isnan(values).sum()),
-        "other_columns": [sheet.called(j) for j in sorted(set(range(sheet.width)) - set(columns))],
-        "error_unit": "column standard deviations" if has_units else None,
-    } | _summary(fit, values, errors, arguments.robust)
+    return (
+        {
+            "format": "table",
+            "shape": values.shape,
+            "num_predicted": int(np.isnan(values).sum()),
+            "other_columns": [sheet.called(j) for j in sorted(set(range(sheet.width)) - set(columns))],
+            "error_unit": "column standard deviations" if has_units else None,
+        }
+        | _layout(sheet, columns, mark)
+        | _summary(fit, values, errors, arguments.robust)
+    )
 
 
 def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Options) -> dict[str, Any]:
@@ -143,8 +158,9 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
     def predicted(fit: lowrank.Completion, rows: Any, columns: Any, known: np.ndarray = values) -> np.ndarray:
         return _within_scale(centre + np.asarray(fit.entries(rows, columns), float), known)
 
-    def predict(rest: np.ndarray, at: Any) -> np.ndarray:
-        return predicted(fitted(rest), entries.places[0][at], entries.places[1][at], rest)
+    def predict(rest: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray]:
+        fit, places = fitted(rest), [side[at] for side in entries.places]
+        return predicted(fit, places[0], places[1], rest), np.asarray(fit.stderr(*places))
 
     fit = fitted(values)
     result: dict[str, Any] = {
@@ -153,7 +169,15 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
         "error_unit": None,
         "num_predicted": len(missing),
     }
-    result |= _summary(fit, values, held_out_errors(values, predict, 1.0, arguments.seed), arguments.robust)
+    errors, stderr = list_errors(values, predict, arguments.seed)
+    if stderr.any():
+        # What is asked for may lie in rows or columns that have fewer entries than the hidden ones.
+        wanted = np.asarray(fit.stderr(*_asked_for(entries, pairs, missing, arguments.seed)))
+        ratio = typical_error(wanted, arguments.robust) / typical_error(stderr, arguments.robust)
+        errors = errors._replace(of_fit=ratio * errors.of_fit)
+    result |= _layout(entries.sheet, entries.columns, entries.mark) | _summary(
+        fit, values, errors, arguments.robust
+    )
     if pairs is not None:
         found, is_given = predicted(fit, *pairs.places), ~np.isnan(pairs.values)
         result["num_predicted"] = len(found)
@@ -174,6 +198,15 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
             arguments.output, entries, _within_scale(centre + np.asarray(fit.to_dense()[:n, :d]), values)
         )
     return result
+
+
+def _asked_for(entries: Entries, pairs: Entries | None, missing: np.ndarray, seed: int) -> list[np.ndarray]:
+    """A sample of the places that are to be predicted."""
+    rng = np.random.default_rng(seed)
+    if pairs is None and not missing.size:
+        return [rng.integers(len(ids), size=_SAMPLE) for ids in entries.ids]
+    at = rng.permutation(missing if pairs is None else len(pairs.values))[:_SAMPLE]
+    return [side[at] for side in (pairs or entries).places]
 
 
 def _write_pairs(path: str, pairs: Entries, known: np.ndarray, found: np.ndarray, errors: np.ndarray) -> None:
@@ -203,13 +236,25 @@ def _write_table(path: str, entries: Entries, table: np.ndarray) -> None:
     write_lines(path, sheet, entries.mark, lines())
 
 
+def _some(names: list[str]) -> str:
+    return ", ".join(map(quote, names[:8])) + ", ..." * (len(names) > 8)
+
+
 def _lines(result: dict[str, Any], is_robust: bool) -> Iterator[tuple[str, str]]:
     yield (
         result["format"],
         f"{dimensions(result['shape'])}, with {counted(result['num_known'], 'known value')}",
     )
+    header = "no header" if result["header_line"] is None else f"header in line {result['header_line']}"
+    between = _DELIMITERS.get(result["delimiter"], repr(result["delimiter"]))
+    marks = f"{between} between cells, decimal {result['decimal']!r}"
+    yield "read with", f"{marks}, {header}, data from line {result['first_line']}"
+    yield (
+        "row, column, value" if result["format"] == "list" else "columns of numbers",
+        _some(result["columns"]),
+    )
     if names := result.get("other_columns"):
-        yield "left as they were", ", ".join(map(quote, names[:8])) + ", ..." * (len(names) > 8)
+        yield "left as they were", _some(names)
     yield "rank", f"{result['rank']}, beside the offsets"
     if is_robust:
         yield "outliers", f"{result['num_outliers']:,}, which stay in the output"

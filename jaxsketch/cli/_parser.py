@@ -131,6 +131,13 @@ def _complete(commands: Any) -> None:
     add("--format", choices=("auto", "table", "list"), default="auto", help="what the file holds")
     add("--columns", nargs=3, metavar=("ROW", "COLUMN", "VALUE"), help="those of a list (default: 1 2 3)")
     add("--keep", action="append", default=[], metavar="COLUMN", help="neither use nor fill it; repeatable")
+    add(
+        "--fill",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="quantities that look like codes; repeatable",
+    )
     add_layout_arguments(add)
     add_limit_argument(add, "a file")
     add_run_arguments(parser)

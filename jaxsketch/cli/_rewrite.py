@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -43,11 +44,13 @@ def _as_text(cell: str) -> str:
 def write_lines(path: str, sheet: Sheet, mark: str, lines: Iterable[list[str]]) -> None:
     """In the style of the sheet, but with the delimiter that a name in .csv or .tsv promises."""
     old = sheet.grid.delimiter
-    new = {".tsv": "\t", ".csv": old if old in ",;" else ";" if mark == "," else ","}.get(suffix(path), old)
+    new = {".tsv": "\t", ".csv": old if old in ",;" else ";" if mark == "," else ","}.get(
+        suffix(path), sheet.source.separator or old
+    )
     encode = codecs.getincrementalencoder(sheet.source.encoding)("surrogateescape").encode
 
     def written(cell: str) -> str:
-        is_quoted = cell.lstrip(" ").startswith('"')
+        is_quoted = re.match(r' *"' if new == old else r' *"(?:[^"]|"")*+" *$', cell)
         needs_quotes = (new in cell and new != WHITESPACE) or ('"' in cell and new != old)
         return _as_text(quoted(cell) if needs_quotes and not is_quoted else cell)
 

@@ -11,15 +11,22 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import MAX_ENTRIES
+from jaxsketch._internal._frames import Labels, labels_of, matched
+from jaxsketch._internal._padding import by_places, head, may_pad, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch.lowrank._gaps import trusts_gaps, warn_of_gaps
-from jaxsketch.lowrank._input import as_table, check_places
+from jaxsketch.lowrank._input import as_table, check_places, with_empty_rows
 from jaxsketch.lowrank._table import Factors, Table, entries_of
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Fitted, check_effort, default_effort, fit_rows
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
 from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
 from jaxsketch.operators import Operator
+from jaxsketch.operators._rows import dense_matrix
+from jaxsketch.operators.matrices._dense import from_dense
+
+# A left factor of so many entries is copied in about the time of a call.
+_MOST_PADDED = 2**16
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +58,7 @@ class Factorization:
     num_iterations: Array
     _objective: Objective | None = dataclasses.field(repr=False)
     gaps_trusted: Array | None = dataclasses.field(default=None, kw_only=True)
+    _labels: Labels = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,7 +77,12 @@ class Factorization:
     def entries(self, rows: Any, columns: Any) -> Array:
         """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
         self._check_single()
-        return _entries(self, *check_places(rows, columns, self.shape))
+        rows, columns = check_places(rows, columns, self.shape)
+        if not may_pad(self, rows, columns) or self.left.size > _MOST_PADDED:
+            return by_places(_entries, self, rows, columns)
+        # The fits of new rows have any number of them.
+        left = padded(self.left, padded_count(len(self.left)), 0)
+        return by_places(_entries, dataclasses.replace(self, left=left), rows % len(self.left), columns)
 
     def _entries(self, rows: Array, columns: Array, is_inside: Array) -> Array:
         return jnp.where(is_inside, entries_of((self.left.T, self.right), rows, columns), jnp.nan)
@@ -82,7 +95,7 @@ class Factorization:
 
         Args:
             A: Rows with as many columns as `right`, in any form that the fit took. They may have missing
-                entries.
+                entries. Named columns are matched to those of the fit.
             weights: For these rows.
             rtol: As for the fit.
             max_iterations: The most rounds.
@@ -98,26 +111,32 @@ class Factorization:
         """
         self._check_single()
         objective, may_be_whole = self._objective, False
+        A = matched("A", A, self._labels)
         assert objective is not None
         if objective.is_nonnegative:
             data, may_be_whole = as_table_or_operator(A, weights, None, MAX_ENTRIES, allow_negative=True)
         else:
             data = as_table(A, weights)
         self._check_rows(data.shape)
-        right = self.right.astype(data.dtype)
+        right, n = self.right.astype(data.dtype), data.shape[0]
+        data = _with_more_rows(data) if may_pad(self) else data
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
-            return Factorization(
-                *fit_rows(data, objective, right, effort), objective, gaps_trusted=self.gaps_trusted
-            )
+            return self._of_rows(fit_rows(data, objective, right, effort), n)
         effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
-        given = jnp.zeros((self.rank, data.shape[0]), right.dtype), right
+        given = np.zeros((self.rank, data.shape[0]), right.dtype), right
         # The key only probes the scale of an operator.
         key = jax.random.key(0)
         fitted, _ = fit_nonnegative(
             key, data, objective.ridge, given, effort, self.rank, 0, (0,), may_be_whole
         )
-        return Factorization(*fitted, objective, gaps_trusted=self.gaps_trusted)
+        return self._of_rows(fitted, n)
+
+    def _of_rows(self, fitted: Fitted, n: int) -> "Factorization":
+        left, *rest = fitted
+        return Factorization(
+            head(left, n), *rest, self._objective, gaps_trusted=self.gaps_trusted, _labels=self._labels
+        )  # type: ignore[call-arg]
 
     def _check_rows(self, shape: tuple[int, ...]) -> None:
         if shape[1] != self.shape[1]:
@@ -134,14 +153,23 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
     return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
+def _with_more_rows(data: Table | Operator) -> Table | Operator:
+    """They change no other row's fit, and add nothing to the loss."""
+    if isinstance(data, Table):
+        return with_empty_rows(data)
+    if not may_pad(data) or (matrix := dense_matrix(data)) is None:
+        return data
+    return from_dense(padded(matrix, padded_count(*data.shape), 0))
+
+
 def judged_factorization(
-    fitted: Fitted, objective: Objective, data: Table | Operator, has_missing: Array
+    A: Any, fitted: Fitted, objective: Objective, data: Table | Operator, has_missing: Array
 ) -> Factorization:
     is_trusted = jax.device_put(np.True_)
     if isinstance(data, Table):
         is_trusted = la.when(has_missing, lambda: trusts_gaps(data, objective, *fitted[:2]), is_trusted)
     warn_of_gaps(is_trusted)
-    return Factorization(*fitted, objective, gaps_trusted=is_trusted)
+    return Factorization(*fitted, objective, gaps_trusted=is_trusted, _labels=labels_of(A))
 
 
 def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]:

@@ -27,7 +27,7 @@ _SAMPLE = 2**16
 
 
 class GapWarning(UserWarning):
-    """A fit is likely to predict missing entries worse than the columns' means do; use `complete`."""
+    """A fit predicts missing entries worse than the columns' means are likely to, or not at all."""
 
 
 def warn_of_gaps(are_trusted: Array | None) -> None:

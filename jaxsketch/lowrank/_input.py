@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
 from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
+from jaxsketch._internal._frames import labels_of, matched
+from jaxsketch._internal._padding import may_pad, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
@@ -134,6 +136,9 @@ def as_table(
             f"A has shape {values.shape}; pass a matrix with entries, and jax.vmap over a stack."
         )
     if weights is not None:
+        weights = (
+            matched("weights", weights, labels_of(A), "A") if len(labels_of(weights) or ()) > 1 else weights
+        )
         weights = _checked_weights(dense_entries("weights", weights, None, max_entries), values)
     name = "values" if is_listed else "A"
     _refuse(name, values, weights, _is_infinite, "; mark an unknown entry with NaN")
@@ -190,6 +195,22 @@ def _first(name: str, values: Any, is_bad: Any) -> str:
     place = f"[{', '.join(map(str, at))}]" if at else ""
     # An axis of length 1 is broadcast.
     return f"{name}{place} is {values[tuple(i % size for i, size in zip(at, values.shape, strict=False))]:g}"
+
+
+def with_empty_rows(table: Table) -> Table:
+    """In a plain call, with missing entries up to one of a few shapes."""
+    if not may_pad(table):
+        return table
+    (n, d), is_listed = table.shape, isinstance(table, Listed)
+    count, weights = padded_count(len(table.values), 1 if is_listed else d), table.weights
+    if weights is not None and weights.shape[:1] == table.values.shape[:1]:
+        weights = jnp.asarray(padded(weights, count, np.asarray(weights)[-1]))
+    table = table.replace(jnp.asarray(padded(table.values, count, np.nan)), weights)
+    if not isinstance(table, Listed):
+        return table
+    shape = padded_count(n), d
+    pattern = make_pattern(padded(table.rows, count, shape[0] - 1), padded(table.columns, count, 0), shape)[1]
+    return Listed(table.values, weights, pattern.row_indices, pattern.indices, pattern, shape)
 
 
 def prepared(table: Table) -> Table:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._internal._precision import full_columns
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._blocks import map_columns
 from jaxsketch.operators._core import Operator
@@ -70,6 +71,25 @@ def centred(op: Operator) -> tuple[Operator, Array, Array]:
     parts = jnp.where(is_entry, values - mean[columns] - rest[columns], 0), jnp.sqrt(absent) * mean
     length = la.norm(jnp.stack([la.norm(part) for part in parts]))
     return _Centred(dataclasses.replace(op, **changes), ~is_full * mean + rest), mean + rest, length
+
+
+def full_means(rows: Any) -> np.ndarray:
+    """Of a SciPy sparse matrix, in double precision: the mean of each column without zeros, and else 0."""
+    means, full = np.zeros(rows.shape[1], np.result_type(rows.dtype, float)), full_columns(rows.tocoo())
+    if full.size:
+        means[full] = rows.tocsr()[:, full].toarray().mean(axis=0, dtype=means.dtype)
+    return means
+
+
+def less(rows: Any, shift: np.ndarray) -> Any:
+    """A SciPy sparse matrix less a row that is mostly 0."""
+    from scipy.sparse import csr_array
+
+    return (
+        csr_array(rows) - csr_array(np.ones((rows.shape[0], 1))) @ csr_array(shift[None])
+        if shift.any()
+        else rows
+    )
 
 
 def cancelled_norm(op: Operator, triplets: tuple[Array, ...] | None = None) -> Array | float:

@@ -4,7 +4,14 @@ import sys
 from typing import Any
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._checks import check_count, is_array, is_instance, is_scipy_sparse, is_sparse
+from jaxsketch._internal._checks import (
+    check_count,
+    is_array,
+    is_backed_sparse,
+    is_instance,
+    is_scipy_sparse,
+    is_sparse,
+)
 from jaxsketch._internal._public import as_caller, public
 from jaxsketch.operators._core import Operator, check_square, declare
 from jaxsketch.operators.functions._function import from_function
@@ -57,6 +64,8 @@ def operator_of(name: str, A: Any, like: Any = None) -> Operator:
         return A
     if is_array(A) or isinstance(A, list | tuple):
         return from_dense(A, name, is_users=True)
+    if is_backed_sparse(A):
+        A = A.to_memory()
     if is_sparse(A):
         if is_scipy_sparse(A):
             return from_scipy_sparse(name, A)

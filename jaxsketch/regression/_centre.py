@@ -12,6 +12,7 @@ import numpy as np
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_numbers, is_array_like
 from jaxsketch._internal._checks import is_sharded, is_traced, module_for, working_dtype
+from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._precision import CENTRE, LOST, is_narrowed, offset_columns, shifted, warn
 from jaxsketch._internal._solution import Solution
 
@@ -43,7 +44,7 @@ def centred(A: Any, b: Any, weights: Any = None) -> tuple[Any, Any, Offsets | No
     """A and b without the offsets that would spoil them, if they have any and that changes no fit."""
     if not is_array_like(A) or np.ma.is_masked(A) or np.ma.is_masked(b):
         return A, b, None
-    labels, A = getattr(A, "columns", None), as_numbers("A", A)
+    labels, A = labels_of(A), as_numbers("A", A)
     right: Any = as_numbers("b", b) if is_array_like(b) else None
     found = None
     if A.ndim == 2 and len(A) >= A.shape[1] > 0 and not (is_traced(A) or is_sharded(A)):

@@ -76,7 +76,8 @@ def lstsq(
 
     A large and tall memory map, or an iterable of blocks of rows, is read once on the host and solved
     directly, in O(d²) memory and O(n d²) time, for up to 8,192 columns. Only `ridge` and `rcond` apply to
-    that.
+    that. Sparse blocks go through the normal equations of the centred columns, in float64, and `converged`
+    says that those leave x half of its digits.
 
     Derivatives in A, b and the ridge, of any order, come from the normal equations. If A lacks full rank,
     they hold its null space still.

@@ -26,8 +26,12 @@ def solve_streamed(stream: Stream, ridge: float, rcond: float | None) -> tuple[A
     scales = np.linalg.norm(stacked, axis=0)
     scales[scales == 0] = 1
     u, s, vh = np.linalg.svd(stacked / scales, full_matrices=False)
-    floor = 16 * max(stream.epsilon, np.finfo(float).eps ** (0.5 if by_gram else 1))
-    rank = int(np.sum(s > (floor if rcond is None else rcond) * s[0]))
+    # A Gram matrix keeps half the digits of the centred columns.
+    spreads = np.linalg.norm(centred[:, :d], axis=0) / scales
+    blur = by_gram * sys.float_info.epsilon**0.5 * np.linalg.norm(vh * spreads, axis=1)
+    floors = 16 * np.maximum(stream.epsilon, blur) if rcond is None else rcond
+    order = np.argsort(~(is_kept := s > floors * s[0]), kind="stable")
+    (u, s, vh, blur), rank = (u[:, order], s[order], vh[order], blur[order]), int(is_kept.sum())
     x = (vh[:rank].conj().T / s[:rank]) @ (u[: len(b), :rank].conj().T @ b) / scales[:, None]
     null = np.linalg.qr(vh[rank:].conj().T / scales[:, None])[0]
     x -= null @ (null.conj().T @ x)
@@ -38,10 +42,11 @@ def solve_streamed(stream: Stream, ridge: float, rcond: float | None) -> tuple[A
     is_delicate = np.any(
         rounding > _PREDICTED * np.linalg.norm(centred[:, d:], axis=0) + 4 * np.finfo(dtype).eps * lengths
     )
+    is_accurate = np.all(blur[:rank] ** 2 <= np.finfo(dtype).eps ** 0.5 * s[:rank] ** 2)
     x = x.reshape(d, *stream.target_shape)
     return (
         x if is_delicate else jnp.asarray(x.astype(dtype)),
-        jnp.asarray(np.isfinite(x).all()),
+        jnp.asarray(np.isfinite(x).all() & is_accurate),
         jnp.asarray(residual.reshape(stream.target_shape).astype(np.finfo(dtype).dtype)),
         *(jnp.asarray(np.int32(count)) for count in (0, d, rank)),
     )

@@ -12,12 +12,15 @@ from jaxsketch.io._options import Options
 from jaxsketch.io._source import NPY_MAGIC, ZIP_MAGIC, read_bytes
 from jaxsketch.io._text import Text, decode, encoding_of
 from jaxsketch.io.matrices._market import is_matrix_market
+from jaxsketch.io.tables._codes import kind_of_code
 from jaxsketch.io.tables._columns import Columns, common_width, extents, is_total
-from jaxsketch.io.tables._grid import WHITESPACE, Grid, Row, check_cells, is_left_open
+from jaxsketch.io.tables._grid import WHITESPACE, Grid, Row, check_cells, first_lines, is_left_open
 from jaxsketch.io.tables._labels import find_header_of_steps, has_row_labels, with_whole_header
 from jaxsketch.io.tables._marks import report_marked, table_grid
 from jaxsketch.io.tables._numbers import Kind, is_missing, kind_of
 from jaxsketch.io.tables._outline import Outline, find_outline
+
+_MOVIELENS = r"[^:,;]+(::[^:;]*)+"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Source:
     exact: str
     encoding: str
     line_end: str
+    separator: str | None = None  # of several characters, for which the two texts have tabs
 
 
 def read_source(path: str, max_bytes: int) -> Source:
@@ -43,7 +47,12 @@ def read_source(path: str, max_bytes: int) -> Source:
         exact = re.sub(r"\r\r\n|\r\n?", "\n", data.decode(encoding, "surrogateescape")).removesuffix("\x1a")
     elif encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
         encoding = "utf-8-sig"
-    return Source(text, exact, encoding, "\r\n" if re.search(rb"\r\0*\n", data[: 2**20]) else "\n")
+    source = Source(text, exact, encoding, "\r\n" if re.search(rb"\r\0*\n", data[: 2**20]) else "\n")
+    later = (lines := first_lines(text))[len(lines) // 2 :]
+    if not later or "\t" in text.content or not all(re.fullmatch(_MOVIELENS, line) for _, line in later):
+        return source
+    text = dataclasses.replace(text, content=text.content.replace("::", "\t"))
+    return Source(text, exact.replace("::", "\t"), encoding, source.line_end, "::")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,11 +143,18 @@ def read_sheet(path: str, options: Options) -> Sheet:
     return as_sheet(source, grid, outline)
 
 
-def table_numbers(sheet: Sheet, options: Options, keep: list[str]) -> tuple[np.ndarray, list[int], str]:
+def table_numbers(
+    sheet: Sheet, options: Options, keep: list[str], fill: list[str]
+) -> tuple[np.ndarray, list[int], str]:
     """The values of all rows but one of totals, the columns that hold them, and their decimal mark."""
     path, kept = sheet.source.text.path, set(map(sheet.find, keep))
     kept |= {0} if has_row_labels(sheet.grid, sheet.outline, options) else set()
     columns = [j for j in range(sheet.width) if j not in kept and sheet.holds_numbers(j)]
+    for j in sorted(set(columns) - set(map(sheet.find, fill))):
+        if kind := kind_of_code(sheet.names[j], sheet.cells(j)):
+            columns.remove(j)
+            note = f"column {quote(sheet.called(j))} holds {kind}, and is neither used nor filled"
+            warn(path, None, f"{note}; if they are quantities, name it with --fill")
     if not columns:
         raise FileFormatError("there is no column of numbers")
     values, mark = sheet.numbers(columns, options, lambda j: [("keep", sheet.called(j))])

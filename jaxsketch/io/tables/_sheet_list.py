@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsketch.io._errors import FileFormatError, warn
+from jaxsketch.io._errors import FileFormatError, quote, warn
 from jaxsketch.io._options import Options
+from jaxsketch.io.tables._codes import kind_of_code, words_in
 from jaxsketch.io.tables._columns import is_total
 from jaxsketch.io.tables._grid import DELIMITERS, Grid, Row, first_lines, split_line, usual
 from jaxsketch.io.tables._numbers import Kind, is_missing, kind_of, whole_number
@@ -16,6 +17,26 @@ from jaxsketch.io.tables._outline import Outline
 from jaxsketch.io.tables._sheet import Sheet, as_sheet, read_source
 
 _VALUE_NAMES = ("rating", "value", "score", "stars")
+_ID_NAMES = frozenset(
+    [
+        "id",
+        "user",
+        "userid",
+        "customer",
+        "item",
+        "itemid",
+        "movie",
+        "movieid",
+        "film",
+        "product",
+        "row",
+        "col",
+        "column",
+        "i",
+        "j",
+    ]
+)
+_TIME_NAMES = frozenset(["time", "timestamp"])
 
 
 class Entries(NamedTuple):
@@ -46,7 +67,35 @@ def _usual_columns(sheet: Sheet) -> list[int]:
     return [*[j for j in columns if j != value][:2], value]
 
 
-def looks_like_list(sheet: Sheet) -> bool:
+def is_list(sheet: Sheet) -> bool:
+    """Rather than a table. Where both are plausible, it is an error."""
+    if not _may_be_list(sheet):
+        return False
+    *ends, value = _usual_columns(sheet)
+    if not any(map(is_missing, set(sheet.cells(value)))):
+        # As a table, it would have nothing to fill.
+        return True
+
+    def is_quantity(j: int, names: frozenset[str]) -> bool:
+        name, cells = sheet.names[j], sheet.cells(j)
+        is_numbered = not name and not {"0", "1"}.isdisjoint(cells) and all(map(str.isdecimal, cells))
+        return sheet.holds_numbers(j) and not (
+            is_numbered or names.intersection(words_in(name)) or kind_of_code(name, cells)
+        )
+
+    ids = sum(not is_quantity(j, _ID_NAMES) for j in ends)
+    has_others = any(is_quantity(j, _TIME_NAMES) for j in range(sheet.width) if j not in (*ends, value))
+    is_named = sheet.names[value].lower() in _VALUE_NAMES
+    if (ids == 2 and (is_named or not has_others)) or (is_named and not has_others):
+        return True
+    if ids == 0 and has_others:
+        return False
+    first, second, third = (quote(sheet.called(j)) for j in (*ends, value))
+    cause = f"this may be a table with gaps in column {third}, or a list with the ids {first} and {second}"
+    raise FileFormatError(cause, None, ("format", "table"), ("format", "list"))
+
+
+def _may_be_list(sheet: Sheet) -> bool:
     """Two columns of ids that recur, but seldom as a pair; then numbers; and nothing missing but those."""
     # The last row may hold a total.
     (*ends, value), sheet = _usual_columns(sheet), dataclasses.replace(sheet, rows=sheet.rows[:-1])
@@ -92,7 +141,14 @@ def list_entries(sheet: Sheet, options: Options, names: list[str] | None) -> Ent
     if is_total(sheet.rows[-1].cells[0], sheet.numbers(columns[2:], options)[0]):
         warn(sheet.source.text.path, sheet.rows[-1].line, "this row holds a total, and is left out")
         sheet = dataclasses.replace(sheet, rows=sheet.rows[:-1])
-    return _entries(sheet, columns, options, None)
+    entries = _entries(sheet, columns, options, None)
+    for row in sheet.outline.titles if options.header is None else ():
+        if len(row.cells) > max(columns) and kind_of(cell := row.cells[columns[2]]) is Kind.WORDS:
+            known = sum(_id(row.cells[j]) in ids for j, ids in zip(columns, entries.ids, strict=False))
+            if known or (row is sheet.outline.header and re.search(r"(^|\s)\d", cell)):
+                cause = f"{quote(cell)} is not a number, but this row may be an entry as well as a header"
+                raise FileFormatError(cause, row.line, ("header", True))
+    return entries
 
 
 def read_pairs(path: str, known: Entries, options: Options) -> Entries:

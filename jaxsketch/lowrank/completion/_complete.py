@@ -10,7 +10,8 @@ from jaxsketch._internal._public import public
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.completion._completion import Completion, as_completion
 from jaxsketch.lowrank.completion._fit import default_effort, fit_table
-from jaxsketch.lowrank.completion._given import as_given, compacted
+from jaxsketch.lowrank.completion._given import as_given, compacted, without_empty_columns
+from jaxsketch.lowrank.completion._parts import parts_of
 from jaxsketch.lowrank.completion._units import units_of
 
 _WIDTHS = 8, 16, 32, 48, 80, 128
@@ -35,6 +36,8 @@ def complete(
     An entry is the sum of an offset for its row, one for its column, a low-rank part, and noise whose size
     depends on both. Variational Bayes learns how much of each the data support, and shrinks the rest away. So
     a row with few entries stays near the average row, and one with none is predicted by the columns' offsets.
+    So is a row in the columns to which no chain of known entries links it. A table's column without any
+    entry stays NaN, with a `GapWarning`.
 
     No guarantee holds. The standard errors assume that the missing entries resemble the known entries, which
     fails if values are missing because they are high or low. A round costs O(entries · rank² + (n + d) ·
@@ -42,10 +45,12 @@ def complete(
 
     Args:
         key: A JAX random key.
-        A: A real matrix in which NaN marks a missing entry, a DataFrame, or the result of `observed`.
+        A: A real matrix in which NaN marks a missing entry, a pandas or polars DataFrame, an Arrow table, or
+            the result of `observed`.
         rank: The most components, beside the offsets. It is needed under jit and vmap. By default their
             number is raised until some stay unused, up to 128 or until memory would outgrow the entries.
         robust: Find outliers and leave them out. They should be well under half of each row and column.
+            The rare values of a column that is mostly one value, such as a flag, are none unless they are wild.
         scale_columns: Whether the columns have different units. By default they do if their spreads or
             centres lie far apart. Rows then share no unit for an offset, which becomes one more component.
         rtol: The accepted change of the fit in a round, as a share of the noise. By default 0.01, and under
@@ -81,9 +86,10 @@ def complete(
     units = units_of(key, table, robust, scale_columns)
     if not is_traced(units.is_known) and not units.is_known:
         raise ValueError("A has no known entry.")
+    given, parts = without_empty_columns(given, table), parts_of(table)
     if rank is not None:
         fit = fit_table(key, table, units, rank + 1, True, rtol, limit)
-        return as_completion(fit._replace(rank=jnp.minimum(fit.rank, rank)), units, places, given)
+        return as_completion(fit._replace(rank=jnp.minimum(fit.rank, rank)), units, places, parts, given)
     if is_traced(units.is_known):
         raise ValueError("rank=None is found on the host; under jit or vmap, pass a rank, such as rank=10.")
     for width in _widths(table):
@@ -91,7 +97,7 @@ def complete(
         # Among many components, a few may drop out by chance.
         if fit.rank < width - width // 16:
             break
-    return as_completion(fit, units, places, given)
+    return as_completion(fit, units, places, parts, given)
 
 
 def _widths(table: Table) -> list[int]:

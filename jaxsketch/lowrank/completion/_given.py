@@ -1,6 +1,7 @@
 """What users pass to `complete`: the table to be fitted, and their own form of it once it is filled."""
 
 import dataclasses
+import re
 from typing import Any
 
 import jax
@@ -8,21 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._internal._arrays import as_numbers, is_array_like
-from jaxsketch._internal._checks import is_instance, is_sparse, is_traced, module_for, working_dtype
-from jaxsketch._internal._precision import is_narrowed, offset_columns
+from jaxsketch._internal._arrays import MISSING, as_numbers, is_array_like
+from jaxsketch._internal._checks import is_sharded, is_sparse, is_traced, module_for, working_dtype
+from jaxsketch._internal._compile import is_plain
+from jaxsketch._internal._frames import (
+    Labels,
+    columns_of,
+    copy_of,
+    is_categorical,
+    is_frame,
+    labels_of,
+    matched,
+    order_of,
+    with_cells,
+)
+from jaxsketch._internal._precision import column_name, is_narrowed, offset_columns, warn_caller
 from jaxsketch._internal._pytree import pytree, static
+from jaxsketch.lowrank._gaps import GapWarning
 from jaxsketch.lowrank._input import Observed, as_table
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators.matrices._sparse_product import Pattern
 
 # Rows or columns without entries are left out of a list's fit if they are this share of all.
 _MOSTLY_EMPTY = 1 / 4
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Frame:
-    """A DataFrame, which JAX can neither hash nor take apart."""
+    """A DataFrame, which JAX can neither hash nor take apart; or integers that floats cannot hold."""
 
     frame: Any
 
@@ -31,7 +46,7 @@ class _Frame:
 class Given:
     data: Any  # an `Observed`, or a matrix with all its digits and NaN where one is missing
     shifts: Any  # what was taken from each column before JAX's precision could spoil it, or None
-    is_text: Any  # for each column, or None
+    is_text: Any  # for each column, whether it holds no number; or None
     labelled: _Frame | None = static()
 
     @property
@@ -49,12 +64,14 @@ def as_given(A: Any, fitted: Given | None = None) -> tuple[Given, Table]:
     if not isinstance(A, Observed) and not is_array_like(A):
         raise ValueError(f"A is of type {type(A).__name__}; pass an array, a DataFrame or observed entries.")
     labelled, is_text = None, None
-    if is_instance(A, "pandas", "DataFrame"):
-        labelled = _Frame(A.copy())
-        A, is_text = _numbers_of(_aligned(A, fitted))
+    if is_frame(A):
+        labelled = _Frame(copy_of(A))
+        A, is_text = _numbers_of(matched("A", A, _labels(fitted)))
     elif not isinstance(A, Observed):
         A = as_numbers("A", A)
         if isinstance(A, np.ndarray):
+            if A.dtype.kind in "iu" and np.ma.filled(np.abs(A + 0.0), 0).max(initial=0) >= 2**53:
+                labelled = _Frame(A.copy())
             # A copy, since the caller may write into theirs.
             A = (
                 np.ma.filled(A.astype(np.result_type(A.dtype, np.float32)), np.nan)
@@ -85,47 +102,47 @@ def _shifts(A: Any) -> np.ndarray | None:
     return shifts
 
 
-def _order(frame: Any, fitted: Given | None) -> np.ndarray:
-    """The positions in a DataFrame of the columns that were fitted."""
-    if (
-        fitted is None
-        or fitted.labelled is None
-        or frame.columns.equals(wanted := fitted.labelled.frame.columns)
-    ):
-        return np.arange(frame.shape[1])
-    if set(frame.columns) != set(wanted) or not (wanted.is_unique and frame.columns.is_unique):
-        odd = wanted.symmetric_difference(frame.columns, sort=False)[:5].tolist() or "their repeats"
-        raise ValueError(f"A's columns differ from those of the fit in {odd}; pass the same ones.")
-    return frame.columns.get_indexer(wanted)
-
-
-def _aligned(frame: Any, fitted: Given | None) -> Any:
-    return frame.iloc[:, _order(frame, fitted)]
+def _labels(given: Given | None) -> Labels:
+    return None if given is None or given.labelled is None else labels_of(given.labelled.frame)
 
 
 def _numbers_of(frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """With NaN for the columns of text, dates or categories, and which those are."""
-    import pandas
-
-    columns: list[Any] = []
-    is_text = np.zeros(frame.shape[1], bool)
-    for at, (label, column) in enumerate(frame.items()):
-        try:
-            is_text[at] = isinstance(column.dtype, pandas.CategoricalDtype) or column.dtype.kind == "m"
-            numbers = None if is_text[at] else as_numbers("A", column)
-        except ValueError:
-            is_text[at], known = True, column.dropna()
-            is_word = pandas.to_numeric(known.astype(str), errors="coerce").isna()
-            if is_word.mean() < 0.5:
-                example = known[is_word].iloc[0] if is_word.any() else known.iloc[0]
-                raise ValueError(
-                    f"Column {label!r} of A is mostly numbers, but holds text, such as {example!r}. Convert "
-                    "it with pandas.to_numeric(..., errors='coerce') or, to skip it, .astype('category')."
-                ) from None
-        columns.append(np.full(len(frame), np.nan, np.float32) if is_text[at] else numbers)
-    if is_text.all():
+    columns = [_column_numbers(*pair) for pair in zip(labels_of(frame) or (), columns_of(frame), strict=True)]
+    if (is_text := np.array([column is None for column in columns], bool)).all():
         raise ValueError("A has no column of numbers.")
-    return np.stack(columns, axis=1), is_text if is_text.any() else None
+    empty = np.full(frame.shape[0], np.nan, np.float32)
+    return np.stack([empty if c is None else c for c in columns], axis=1), is_text if is_text.any() else None
+
+
+def _column_numbers(label: Any, column: Any) -> np.ndarray | None:
+    if is_categorical(column) or (cells := np.asarray(column)).dtype.kind in "mM":
+        return None
+    try:
+        return as_numbers("A", cells)
+    except ValueError:
+        known = [cell for cell in cells.tolist() if type(cell).__name__ not in MISSING and cell == cell]
+    words = [cell for cell in known if not _NUMBER.fullmatch(str(cell))]
+    if 2 * len(words) < len(known):
+        raise ValueError(
+            f"Column {label!r} of A is mostly numbers, but holds text, such as {(words or known)[0]!r}. "
+            "Convert it, as pandas.to_numeric(..., errors='coerce') does; to skip it, make it categorical."
+        )
+    return None
+
+
+def without_empty_columns(given: Given, table: Table) -> Given:
+    """Nothing tells what a table's column holds that has no value. In a list it is a new item."""
+    if isinstance(table, Listed):
+        return given
+    if not is_plain(table) or is_sharded(table.values):
+        return dataclasses.replace(given, is_text=table.counts(1) == 0)
+    is_empty = np.isnan(np.asarray(table.values)).all(axis=0)
+    if (new := np.flatnonzero(is_empty & ~(np.False_ if given.is_text is None else given.is_text))).size:
+        name = column_name(given.labelled and given.labelled.frame, new[0])
+        more = f" (and {len(new) - 1} more)" * (len(new) > 1)
+        warn_caller(f"Column {name}{more} of A has no known entry, and stays empty.", GapWarning)
+    return dataclasses.replace(given, is_text=is_empty if is_empty.any() else None)
 
 
 def compacted(table: Table) -> tuple[Table, tuple[Array | None, Array | None]]:
@@ -172,16 +189,12 @@ def with_gaps_filled(given: Given, predictions: Any, is_dropped: Any, fitted: Gi
         return values
     if is_traced(values):
         raise ValueError("A DataFrame cannot hold traced values; call filled() outside jit, vmap and grad.")
-    frame, values, is_missing = given.labelled.frame.copy(), np.asarray(values), np.asarray(is_missing)
-    for at, position in enumerate(_order(frame, fitted)):
-        if is_missing[:, at].any() and (given.is_text is None or not given.is_text[at]):
-            column = frame.iloc[:, position]
-            dtype = column.dtype if column.dtype.kind == "f" else np.float64
-            frame.isetitem(
-                position, column.astype(dtype).mask(is_missing[:, at], _like(values[:, at], dtype))
-            )
+    frame, values = copy_of(given.labelled.frame), np.asarray(values)
+    is_new = np.asarray(is_missing) & ~np.isnan(values)
+    if not is_frame(frame):
+        frame[is_new] = np.round(values[is_new])
+        return frame if np.ma.is_masked(frame) else np.asarray(frame)
+    for at, position in enumerate(order_of("A", labels_of(frame), _labels(fitted)) or range(values.shape[1])):
+        if is_new[:, at].any():
+            frame = with_cells(frame, position, is_new[:, at], values[:, at])
     return frame
-
-
-def _like(values: np.ndarray, dtype: Any) -> np.ndarray:
-    return values.astype(getattr(dtype, "numpy_dtype", dtype))

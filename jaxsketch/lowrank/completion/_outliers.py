@@ -27,7 +27,7 @@ def first_weights(data: Data) -> Array:
 
 def reweighted(data: Data, sides: Sides, shares: Array) -> tuple[Array, Array]:
     """The chance that each entry is ordinary, and new shares of the lowest, other and highest outliers."""
-    table, ends = data
+    table, ends, is_ordinary = data
     assert ends is not None
     means = table.fitted(mean_factors(sides))
     variances = jnp.maximum(table.fitted(square_factors(sides)) - means**2, 0)
@@ -42,6 +42,7 @@ def reweighted(data: Data, sides: Sides, shares: Array) -> tuple[Array, Array]:
     outlying = jnp.where(ends == 0, anywhere, jnp.where(ends < 0, shares[0], shares[2]))
     weights = table.weigh(jax.nn.sigmoid(jnp.log(jnp.maximum(ordinary, 1e-30)) - jnp.log(outlying)))
     weights = jnp.where(ordinary > 1e-30, weights, 0)
+    weights = weights if is_ordinary is None else table.weigh(jnp.where(is_ordinary, 1, weights))
     chances, total = table.weigh(1 - weights), jnp.sum(table.weigh(1.0))
     counts = jnp.stack([jnp.sum(jnp.where(ends == end, chances, 0)) for end in (-1, 0, 1)])
     return weights, (counts + FIRST_SHARE) / (total + 1)

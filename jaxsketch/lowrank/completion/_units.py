@@ -17,6 +17,10 @@ _WIDEST, _NARROWEST, _FARTHEST, _MOST_VARIANCE = 5, 1 / 20, 10, 0.5
 _NORMAL_MEDIAN = 0.6745
 # In scales. An outlier beyond this is no different from one at it, but its square might overflow.
 _WILDEST = 1e6
+# Within so many scales, a rare value in a column that is mostly one value is no outlier.
+_TAME = 4
+# Over (m − 1)², this many scales widen a normal interval about as Student's t does for a scale from m values.
+_FEW_VALUES = 6
 
 
 class Units(NamedTuple):
@@ -28,11 +32,13 @@ class Units(NamedTuple):
     extremes: Array | None  # the lowest and the highest value, for a robust fit
     are_own: Array
     is_known: Array  # whether any entry is
+    is_flag: Array | None = None  # for a robust fit, whether most values are equal, and the others ordinary
 
 
 class Data(NamedTuple):
     table: Table
     ends: Array | None  # for a robust fit, -1 at a lowest value and 1 at a highest
+    is_ordinary: Array | None = None  # whatever the fit says
 
 
 def _root(x: Array) -> Array:
@@ -80,7 +86,7 @@ def _differ(centres: Array, scales: Array, counts: Array, n: int) -> Array:
 
 @compiled("is_robust", "are_own")
 def units_of(key: Array, table: Table, is_robust: bool, are_own: bool | None) -> Units:
-    counts, extremes = table.counts(1), None
+    counts, extremes, is_flag = table.counts(1), None, None
     if is_robust:
         centres, scales, extremes = _medians(table)
         centre, scale, _ = _medians(Table(table.sample(key).values.reshape(-1, 1), None))
@@ -95,15 +101,21 @@ def units_of(key: Array, table: Table, is_robust: bool, are_own: bool | None) ->
         _differ(*lax.stop_gradient((centres, scales)), counts, table.shape[0]) if are_own is None else are_own
     )
     if extremes is not None:
+        at_centre, lowest, highest = (table.values == table.spread(x, 1) for x in (centres, *extremes))
+        is_binary = table.sums(table.weigh((lowest | highest).astype(table.dtype)), 1) == counts
+        is_flag = (2 * table.sums(at_centre.astype(table.dtype), 1) > counts) & (own | is_binary)
         lowest = jnp.min(extremes[0], where=counts > 0, initial=jnp.inf)
         highest = jnp.max(extremes[1], where=counts > 0, initial=-jnp.inf)
         extremes = lax.stop_gradient(jnp.where(own, extremes, jnp.stack([lowest, highest])[:, None]))
     centres, scales = jnp.where(own & (counts > 0), centres, centre), jnp.where(own, scales, scale)
     # Values that all agree show no scale, but the more of them there are, the likelier the next agrees too.
-    sizes = jnp.where(counts > 0, jnp.abs(centres) / jnp.maximum(counts, 1), scale)
+    sizes = jnp.where(counts > 0, jnp.where(centres == 0, scale, jnp.abs(centres)), scale) / jnp.maximum(
+        counts, 1
+    )
+    doubts = jnp.where(scales > 0, own * _FEW_VALUES * scales / jnp.maximum(counts - 1, 1) ** 2, sizes)
     is_known = jnp.any(counts > 0)
     centres = jnp.where(is_known & ~jnp.any(jnp.isinf(table.values)), centres, jnp.nan)
-    return Units(centres, scales, jnp.where(scales > 0, 0, sizes), extremes, jnp.asarray(own), is_known)
+    return Units(centres, scales, doubts, extremes, jnp.asarray(own), is_known, is_flag)
 
 
 def standardised(table: Table, units: Units) -> Data:
@@ -112,5 +124,8 @@ def standardised(table: Table, units: Units) -> Data:
     scaled = table.replace(jnp.where(table.is_seen & (scales > 0), values, jnp.nan), None)
     if units.extremes is None:
         return Data(scaled, None)
+    is_ordinary = (
+        None if units.is_flag is None else table.spread(units.is_flag, 1) & (jnp.abs(values) < _TAME)
+    )
     lowest, highest = (table.values == table.spread(end, 1) for end in units.extremes)
-    return Data(scaled, highest.astype(table.dtype) - lowest.astype(table.dtype))
+    return Data(scaled, highest.astype(table.dtype) - lowest.astype(table.dtype), is_ordinary)

@@ -111,7 +111,7 @@ def lp(
         run = la.when(has_pattern, partial(_reprojected, key, posed, run, effort), run)
     if start is None and needs_robust_start(objective):
         run = _from_robust_start(key, posed, run, effort)
-    return judged_factorization(finish(posed, run), objective, table, posed.has_missing)
+    return judged_factorization(A, finish(posed, run), objective, table, posed.has_missing)
 
 
 @compiled("rank", "looks_for_pattern")

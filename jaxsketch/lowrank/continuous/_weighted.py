@@ -131,7 +131,7 @@ def weighted(
     posed, run, has_stalled = _search(key, table, objective, given, effort, rank, method, sketch, size)
     if has_stalled is not None:
         run = la.when(has_stalled, partial(_projected, key, posed, run, effort), run)
-    return judged_factorization(finish(posed, run), objective, table, posed.has_missing)
+    return judged_factorization(A, finish(posed, run), objective, table, posed.has_missing)
 
 
 @compiled("rank", "method", "sketch", "size")

@@ -1,5 +1,6 @@
 """Fewest disagreements at a given rank, over a finite field or the Boolean semiring."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_count, check_key, check_rank
 from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._public import public
 from jaxsketch.fields import GF, Algebra
 from jaxsketch.lowrank._factorization import start_pair
@@ -74,8 +76,10 @@ def discrete(
         left, right = start_pair(start, (n, d), rank)
         start = algebra._checked("start[0]", left), algebra._checked("start[1]", right)
     if rank == min(n, d):
-        return full_rank(algebra, symbols)
-    return _search(key, algebra, symbols, start, generations, decoder, rank, starts)
+        found = full_rank(algebra, symbols)
+    else:
+        found = _search(key, algebra, symbols, start, generations, decoder, rank, starts)
+    return dataclasses.replace(found, _labels=labels_of(A))
 
 
 @compiled("decoder", "rank", "starts")

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._internal._checks import MAX_ENTRIES, is_sparse, is_traced, module_for
+from jaxsketch._internal._frames import labels_of, matched
 from jaxsketch.fields import Algebra
 from jaxsketch.fields._elements import as_bits, as_dense, marked
 from jaxsketch.lowrank._input import Observed, dense_entries, is_implicit
@@ -33,6 +34,8 @@ def as_symbols(A: Any, algebra: Algebra, mask: Any) -> tuple[Symbols, bool]:
         raise ValueError("A is a list of entries; pass the whole matrix, with a mask or with NaN.")
     if is_implicit(A) and not is_sparse(A):
         A = dense_entries("A", A, None, MAX_ENTRIES)
+    if len(labels_of(mask) or ()) > 1:
+        mask = matched("mask", mask, labels_of(A), "A")
     is_seen: Any = ~np.ma.getmask(A)
     A = as_dense("A", A.data if np.ma.isMaskedArray(A) else A)
     if A.ndim != 2 or not 0 < A.size < 2**31:

@@ -1,5 +1,6 @@
 """The result of a factorization over a finite field or the Boolean semiring."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._internal._checks import check_count
+from jaxsketch._internal._frames import matched
+from jaxsketch._internal._padding import head, may_pad, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields import Algebra
@@ -45,12 +48,17 @@ class DiscreteFactorization(Factorization):
         The coefficients are the best possible if there are at most `max_codewords` choices of them.
         """
         self._check_single()
-        symbols, has_missing = as_symbols(A, self.algebra, mask)
+        symbols, has_missing = as_symbols(matched("A", A, self._labels), self.algebra, mask)
         self._check_rows(symbols.values.shape)
+        n, d = symbols.values.shape
+        if may_pad(self, symbols):
+            # A row of zeros is fitted exactly.
+            symbols = symbols._replace(values=jnp.asarray(padded(symbols.values, padded_count(n, d), 0)))
         decoder = make_decoder(
             self.algebra, self.rank, symbols.values.shape, check_codewords(max_codewords), has_missing
         )
-        return _fit_rows(self.algebra, decoder, symbols, self.right)
+        found = _fit_rows(self.algebra, decoder, symbols, self.right)
+        return dataclasses.replace(found, left=head(found.left, n), _labels=self._labels)
 
 
 def check_codewords(max_codewords: Any) -> int | None:

@@ -96,4 +96,4 @@ def nonnegative(
     fitted, has_missing = fit_nonnegative(
         key, data, objective.ridge, start, effort, rank, size, (0, 1), may_be_whole
     )
-    return judged_factorization(fitted, objective, data, has_missing)
+    return judged_factorization(A, fitted, objective, data, has_missing)

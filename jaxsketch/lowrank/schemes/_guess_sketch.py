@@ -10,6 +10,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import check_count, check_key, check_positive, check_rank
+from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._public import public
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.losses import lp
@@ -116,7 +117,7 @@ def guess_sketch(
         count = min(count, num_samples // num_sketches)
     exact = _exact_factors(table, rank)
     if exact is not None:
-        return _result(table, objective, [exact], True, 0)
+        return _result(A, table, objective, [exact], True, 0)
     if num_sketches * count > max_candidates:
         raise ValueError(
             f"There are {search.spelled(num_sketches * count)} guesses, more than max_candidates="
@@ -143,7 +144,7 @@ def guess_sketch(
             rough = _factors(guesser, guess, unit.root)
             left, right, *_ = fit_rows(table, objective, rough[1], effort)
             candidates += [rough, (left.T, right)]
-    return _result(table, objective, candidates, is_exhaustive, num_sketches * count)
+    return _result(A, table, objective, candidates, is_exhaustive, num_sketches * count)
 
 
 @public
@@ -182,7 +183,9 @@ def bicriteria(key: Array, A: Any, rank: int, p: float = 1.0, **options: Any) ->
         jnp.pad(jnp.vstack(pair), ((0, 2 * rank - rest.rank), (0, 0)))
         for pair in zip(first, (rest.left.T, rest.right), strict=True)
     )
-    return _result(table, Objective(lp(p)), [(left, right)], bool(rest.converged), int(rest.num_iterations))
+    return _result(
+        A, table, Objective(lp(p)), [(left, right)], bool(rest.converged), int(rest.num_iterations)
+    )
 
 
 def _small_table(key: Any, A: Any, weights: Any) -> Table:
@@ -212,11 +215,13 @@ def _factors(guesser: Guesser, guess: Array, root: Array) -> Factors:
 
 
 def _result(
-    table: Table, objective: Objective, candidates: list[Factors], is_exhaustive: bool, count: int
+    A: Any, table: Table, objective: Objective, candidates: list[Factors], is_exhaustive: bool, count: int
 ) -> Factorization:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *candidates)
     left, right, loss = _best(table, objective, stacked)
-    return Factorization(left, right, loss, jnp.bool_(is_exhaustive), jnp.int32(count), objective)
+    return Factorization(
+        left, right, loss, jnp.bool_(is_exhaustive), jnp.int32(count), objective, _labels=labels_of(A)
+    )
 
 
 @jax.jit

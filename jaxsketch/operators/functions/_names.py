@@ -16,6 +16,7 @@ _MOST_SHOWN = 12
 class Place(NamedTuple):
     path: tuple[Any, ...]  # of attributes, keys and indices
     variable: Any  # the Flax NNX variable that holds the leaf, if one does
+    is_in_module: bool  # of Flax NNX
 
     @property
     def name(self) -> str:
@@ -23,8 +24,10 @@ class Place(NamedTuple):
 
     @property
     def is_state(self) -> bool:
-        """Whether Flax knows it to be no parameter, like a running mean."""
-        return self.variable is not None and not is_instance(self.variable, _NNX, "Param")
+        """Whether Flax knows it to be no parameter, like a running mean or a module's bare array."""
+        return (self.variable is not None or self.is_in_module) and not is_instance(
+            self.variable, _NNX, "Param"
+        )
 
 
 def places(tree: Any) -> list[Place]:
@@ -36,8 +39,16 @@ def places(tree: Any) -> list[Place]:
     def plain(path: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(next((getattr(k, a) for a in ("name", "key", "idx") if hasattr(k, a)), k) for k in path)
 
+    def is_module(node: Any) -> bool:
+        return is_instance(node, _NNX, "Module")
+
+    modules = {path for path, node in jax.tree.leaves_with_path(tree, is_module) if is_module(node)}
     return [
-        Place(plain(path + inner[1:]), node if is_variable(node) else None)
+        Place(
+            plain(path + inner[1:]),
+            node if is_variable(node) else None,
+            any(path[:end] in modules for end in range(len(path))),
+        )
         for path, node in jax.tree.leaves_with_path(tree, is_variable)
         for inner, _ in jax.tree.leaves_with_path(node)
     ]

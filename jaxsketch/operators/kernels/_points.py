@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, fits_jax
 from jaxsketch._internal._checks import is_half, is_traced, working_dtype
+from jaxsketch._internal._frames import labels_of, matched
+from jaxsketch._internal._padding import may_pad
 from jaxsketch._internal._precision import (
     LOST,
     is_narrowed,
@@ -60,7 +62,8 @@ class Points(NamedTuple):
 
 def as_points(k: Kernel, sources: dict[str, Any], are_real: bool) -> Points:
     """Floats keep their dtype. For integers, see `integer_dtypes`."""
-    given = {name: as_numbers(name, source) for name, source in sources.items()}
+    labels = labels_of(sources["x"])
+    given = {name: as_numbers(name, matched(name, source, labels, "x")) for name, source in sources.items()}
     for name, points in given.items():
         if points.ndim == 0:
             raise ValueError(f"{name} is a scalar; pass an array with one point in each row.")
@@ -100,8 +103,14 @@ def further_points(name: str, source: Any, known: Array, origin: Origin | None) 
         return jnp.asarray(points, known.dtype)
     if origin is not None:
         first = np.reshape(origin.digits, known.shape[1:]) if origin.array is None else origin.array
-        return _difference(points, first, known.dtype) + known[0]
-    return as_data(name, points).astype(known.dtype)
+        moved = _difference(points, first, known.dtype)
+        # NumPy compiles nothing for a new count of points.
+        return (
+            jnp.asarray(np.asarray(moved) + np.asarray(known[0]))
+            if may_pad(moved, known)
+            else moved + known[0]
+        )
+    return as_data(name, points, known.dtype).astype(known.dtype)
 
 
 def _difference(points: Any, first: Any, dtype: Any) -> Array:

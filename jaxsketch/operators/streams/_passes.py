@@ -12,6 +12,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import is_scipy_sparse
 from jaxsketch._internal._compile import compiled
+from jaxsketch.operators._centred import full_means, less
 from jaxsketch.operators.matrices._dense import _Dense
 from jaxsketch.operators.matrices._sparse import from_pattern, make_pattern
 from jaxsketch.operators.streams._stream import Stream, check_finite
@@ -102,9 +103,11 @@ class Moments:
         dtype, wide = stream.dtype, np.result_type(stream.dtype, float)
         for start, count, given in stream.padded():
             if stream.is_sparse:
-                rows = given.astype(wide)
-                mean = offset = np.asarray(rows.sum(axis=0)).ravel() / count
-                squares, rows = abs(rows.multiply(rows.conj()).sum()), in_precision(dtype, _on_device, given)
+                check_finite(given, start, stream.num_columns)
+                rows = less(given.astype(wide), shift := full_means(given))
+                offset = np.asarray(rows.sum(axis=0)).ravel() / count
+                mean, squares = shift + offset, abs(rows.multiply(rows.conj()).sum())
+                rows = in_precision(dtype, _on_device, rows.astype(dtype))
             else:
                 rows, parts = in_precision(dtype, _centred, given, np.int32(count))
                 shift, offset, lengths = jax.device_get(parts)

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_numbers, is_array_like
-from jaxsketch._internal._checks import is_scipy_sparse, is_sparse
+from jaxsketch._internal._checks import is_backed_sparse, is_scipy_sparse, is_sparse
 from jaxsketch._internal._compile import is_plain
+from jaxsketch._internal._frames import Labels, labels_of, matched
+from jaxsketch._internal._precision import check_precision, check_sparse_precision
 from jaxsketch.operators._core import Operator
 from jaxsketch.operators.matrices._sparse import aligned
 
@@ -25,12 +27,16 @@ def _is_on_disk(A: Any) -> bool:
     """A memory map or a view of one; or what slices like an array and has chunks, as in HDF5 and Zarr."""
     if isinstance(A, np.ndarray):
         return isinstance(A, np.memmap) or (isinstance(A.base, np.ndarray) and _is_on_disk(A.base))
-    return all(hasattr(A, name) for name in ("shape", "dtype", "chunks", "__getitem__"))
+    return is_backed_sparse(A) or all(
+        hasattr(A, name) for name in ("shape", "dtype", "chunks", "__getitem__")
+    )
 
 
 def is_block_source(A: Any, like: Any = None) -> bool:
     if isinstance(A, list | tuple):
-        return bool(A) and getattr(A[0][0] if isinstance(A[0], tuple) and A[0] else A[0], "ndim", 0) == 2
+        first = A[0] if A else None
+        first = first[0] if isinstance(first, list | tuple) and first else first
+        return len(getattr(first, "shape", ())) == 2
     if (
         is_array_like(A)
         or is_sparse(A)
@@ -60,9 +66,13 @@ class Stream:
     """Each iteration is a pass, in chunks that are finite NumPy or CSR arrays of floats.
 
     With `has_targets`, the columns of b follow those of A. They come from `b`, or in pairs (A's rows, b's).
+    Named columns are put in the order of `labels`, by default that of the first block which has names.
     """
 
-    def __init__(self, A: Any, progress: bool, b: Any = None, has_targets: bool = False) -> None:
+    def __init__(
+        self, A: Any, progress: bool, b: Any = None, has_targets: bool = False, labels: Labels = None
+    ) -> None:
+        self._labels, self._whose = {"A": labels, "b": None}, "the fit" if labels else "the first block"
         self._A, self._b, self._has_targets, self._progress = A, b, has_targets, progress
         self.is_once = isinstance(A, Iterator)
         self.num_rows: int | None = A.shape[0] if hasattr(A, "shape") else None
@@ -74,6 +84,10 @@ class Stream:
             raise ValueError("A has no rows; an iterator may have been used up.")
         self.dtype, self.is_sparse = first.dtype, is_scipy_sparse(first)
         self._begun: Iterator[Any] | None = itertools.chain([first], blocks)
+
+    @property
+    def labels(self) -> Labels:
+        return self._labels["A"]
 
     def __iter__(self) -> Iterator[Any]:
         for start, count, rows in self.padded():
@@ -119,20 +133,24 @@ class Stream:
             if b is not None:
                 right = b[start : start + rows.shape[0]] if targets is None else next(targets, np.zeros(0))
             if right is not None:
-                rows = self._joined(rows, np.asarray(as_numbers("b", right)), start)
+                rows = self._joined(rows, self._numbers("b", right), start)
             start += rows.shape[0]
             if rows.shape[0]:
                 yield rows
-        if b is not None and (len(b) > start if targets is None else next(targets, None) is not None):
+        if b is not None and (b.shape[0] > start if targets is None else next(targets, None) is not None):
             raise ValueError(f"b has more rows than the {start:,} of A.")
+
+    def _numbers(self, name: str, block: Any) -> np.ndarray:
+        wanted = self._labels[name] = self._labels[name] or labels_of(block)
+        return np.asarray(as_numbers(name, matched(name, block, wanted, self._whose)))
 
     def _checked(self, block: Any, start: int) -> Any:
         if is_scipy_sparse(block):
             rows = block.tocsr() if block.ndim == 2 else block
-        elif isinstance(block, tuple) or np.ma.is_masked(block):
-            raise ValueError(f"The block at row {start:,} of A is a tuple or is masked; pass plain matrices.")
+        elif isinstance(block, tuple) or is_block_source(block) or np.ma.is_masked(block):
+            raise ValueError(f"The block at row {start:,} of A is a pair or is masked; pass plain matrices.")
         else:
-            rows = np.asarray(as_numbers("A", block))
+            rows = self._numbers("A", block)
         if self.num_columns < 0 and rows.ndim == 2 and rows.shape[1]:
             self.num_columns = rows.shape[1]
         if rows.ndim != 2 or rows.shape[1] != self.num_columns:
@@ -141,6 +159,8 @@ class Stream:
                 "columns, and at least one."
             )
         dtype = np.result_type(rows.dtype, np.float32)
+        if rows.dtype.kind in "iu" and self.num_passes <= 1:
+            check_precision("A", rows, dtype)
         widest = complex if dtype.kind == "c" else float
         return rows.astype(dtype if np.finfo(dtype).bits <= 64 else widest, copy=False)
 
@@ -156,6 +176,12 @@ class Stream:
     def _alike(self, block: Any) -> Any:
         if not np.can_cast(block.dtype, self.dtype, "same_kind"):
             raise ValueError(f"A began with real numbers, and goes on with {block.dtype}.")
+        # The first block has set the precision.
+        if self.num_passes == 1 and block.dtype.itemsize > self.dtype.itemsize:
+            if is_scipy_sparse(block):
+                check_sparse_precision("A", block.tocoo(), self.dtype)
+            else:
+                check_precision("A", block, self.dtype)
         if self.is_sparse == is_scipy_sparse(block):
             return block
         return _scipy().csr_array(block) if self.is_sparse else block.toarray()
@@ -204,7 +230,7 @@ def _scipy() -> Any:
 
 
 def _is_list_of_vectors(b: Any) -> bool:
-    return isinstance(b, list | tuple) and bool(b) and getattr(b[0], "ndim", 0) == 1
+    return isinstance(b, list | tuple) and bool(b) and hasattr(b[0], "__array__") and np.ndim(b[0]) == 1
 
 
 def check_finite(chunk: Any, start: int, width: int) -> None:

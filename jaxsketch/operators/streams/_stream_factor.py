@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch.operators._centred import full_means, less
 from jaxsketch.operators.streams._passes import Moments, in_precision, plain_chunks
 from jaxsketch.operators.streams._stream import Stream
 
@@ -44,15 +45,17 @@ def centred_factor(stream: Stream, by_gram: bool) -> tuple[np.ndarray, Moments]:
     return np.triu(root)[:, np.argsort(order)] * scales, moments
 
 
-def _sparse_gram(stream: Stream, wide: np.dtype) -> tuple[float, np.ndarray]:
-    """By SciPy, since JAX has no product of two sparse matrices to match."""
+def _sparse_gram(stream: Stream, wide: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """As `_dense_total`, but by SciPy, since JAX has no product of two sparse matrices to match."""
     from scipy.sparse import hstack
 
     total: Any = 0
+    shift: Any = None
     for rows in stream:
-        rows = hstack([np.ones((rows.shape[0], 1)), rows], "csr", wide)
+        shift = full_means(rows) if shift is None else shift
+        rows = hstack([np.ones((rows.shape[0], 1)), less(rows, shift)], "csr", wide)
         total += (rows.conj().T @ rows).toarray()
-    return 0.0, total
+    return shift, total
 
 
 def _dense_total(stream: Stream, wide: np.dtype, by_gram: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -184,7 +184,7 @@ def block_krylov_restart(
         is_exact = (residuals <= jnp.maximum(_LOCKED * rtol, _FINEST * eps) * s) | is_locked
         # Noise adds to a value in squares. A value below it is 0, as far as the entries can tell.
         is_met = (residuals <= rtol * s) | (
-            is_rounding & ((residuals <= jnp.sqrt(rtol) * s) | (s <= rounding))
+            is_rounding & ((residuals <= jnp.sqrt(rtol) * s) | (s <= rounding / 2))
         )
         locked = jnp.sum(jnp.cumprod(is_exact), dtype=jnp.int32)
         is_stuck = jnp.all(is_met | is_rounding) | (_is_small(op, rank) & (locked == state.locked))
@@ -202,8 +202,11 @@ def block_krylov_restart(
 
 
 def _rough_lengths(key: Array, op: Operator) -> Array:
-    """Of the rows, as a column."""
-    return la.norm(op._matmat(la.draw_probes(key, "gaussian", op.shape[1], 4, op.dtype)), axis=1)[:, None] / 2
+    """Of the rows, as a column, were each to go on as it is for the longer side of A."""
+    return (
+        la.norm(op._matmat(la.draw_probes(key, "gaussian", op.shape[1], 4, op.dtype)), axis=1)[:, None]
+        * (max(op.shape) / op.shape[1] / 4) ** 0.5
+    )
 
 
 def _decoupled(op: Operator, u: Array, v: Array) -> tuple[Triplets, Array]:

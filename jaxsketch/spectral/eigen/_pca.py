@@ -16,14 +16,18 @@ from jaxsketch._internal._checks import (
     check_key,
     check_positive,
     check_rank,
+    is_scipy_sparse,
     is_traced,
+    module_for,
     working_dtype,
 )
-from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._compile import compiled, is_plain
+from jaxsketch._internal._frames import Labels, labels_of, matched_row
+from jaxsketch._internal._padding import by_rows
 from jaxsketch._internal._precision import is_narrowed, offset_columns
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
-from jaxsketch.operators._centred import centred
+from jaxsketch.operators._centred import centred, full_means, less
 from jaxsketch.operators._rows import check_adjoint
 from jaxsketch.operators.streams._stream import Stream, is_streamed
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
@@ -31,6 +35,8 @@ from jaxsketch.spectral.eigen._streamed import SPARE, Solver, right_vectors
 
 # A mean keeps its float64 if rounding it would move the rows by this share of their spread.
 _MOVED = 2.0**-16
+# The fewest entries to which new rows are padded: their product takes less than a call does.
+_PADDED = 2**14
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +51,7 @@ class PCA:
         mean: Of the rows. It is a NumPy array of float64 if JAX's precision would spoil it.
         residuals: For each component's singular value s and vectors, ‖C v − s u‖ / s or ‖Cᴴ u − s v‖ / s,
             whichever is not 0, where C is the centred matrix. It is NaN if no pass was left to find it.
-        converged: Whether each residual is within the tolerance, or at the level of rounding.
+        converged: Whether each component has met the tolerance at its own scale, as in `js.svd`.
     """
 
     components: Array
@@ -54,24 +60,31 @@ class PCA:
     mean: Array
     residuals: Array
     converged: Array
+    _labels: Labels = dataclasses.field(default=None, repr=False, metadata={"static": True})
 
     @public
     def transform(self, X: Any, *, progress: bool = False) -> Array:
-        """(X − mean) componentsᴴ, for one row or for rows in any form that `pca` takes."""
+        """(X − mean) componentsᴴ, for one row or for rows in any form that `pca` takes.
+
+        Named columns are matched to those of the fit.
+        """
         if is_streamed(X, None, progress, self.components):
-            stream = Stream(X, progress)
+            stream = Stream(X, progress, labels=self._labels)
             self._check_width(stream.num_columns)
             return jnp.asarray(np.concatenate([self._on_host(rows) for rows in stream]))
+        if is_scipy_sparse(X) and X.ndim == 2 and is_plain(self):
+            self._check_width(X.shape[1])
+            return jnp.asarray(self._on_host(X))
         if is_array_like(X):
-            X = as_numbers("X", X)
+            X = as_numbers("X", matched_row("X", X, self._labels))
             self._check_width(X.shape[-1] if X.ndim else 0)
             # A masked array keeps its mask, and is refused.
             is_exact = isinstance(X, np.ndarray) and isinstance(self.mean, np.ndarray)
-            return _scores(
-                as_float_array("X", X - self.mean if is_exact else X),
-                0 if is_exact else self.mean,
-                self.components,
-            )
+            rows = as_float_array("X", X - self.mean if is_exact else X)
+            model = 0 if is_exact else self.mean, self.components
+            if rows.ndim != 2:
+                return _scores(model, rows)
+            return by_rows(_scores, model, rows, least=max(1, _PADDED // rows.shape[1]))
         self._check_width((op := as_operator(X)).shape[1])
         return _operator_scores(op, self.mean, self.components)
 
@@ -90,8 +103,10 @@ class PCA:
 
     def _on_host(self, rows: Any) -> np.ndarray:
         mean, basis = np.asarray(self.mean), np.asarray(self.components).conj().T
-        scores = (rows - mean) @ basis if isinstance(rows, np.ndarray) else rows @ basis - mean @ basis
-        return scores.astype(basis.dtype)
+        if isinstance(rows, np.ndarray):
+            return ((rows - mean) @ basis).astype(basis.dtype)
+        wide = basis.astype(np.result_type(basis, float))
+        return (rows @ wide - mean @ wide).astype(basis.dtype)
 
     def _check_width(self, width: int) -> None:
         if self.components.ndim != 2:
@@ -101,7 +116,8 @@ class PCA:
 
 
 @jax.jit
-def _scores(rows: Array, mean: Array, components: Array) -> Array:
+def _scores(model: tuple[Array, Array], rows: Array) -> Array:
+    mean, components = model
     return la.matmul(rows - mean, la.adjoint(components))
 
 
@@ -126,7 +142,8 @@ def pca(
 
     The columns are centred, but not scaled. A sparse matrix or an operator is centred within each product,
     and so stays as it is. Block Lanczos restarts until every residual meets the tolerance. Each variance is
-    then within a share 2 · rtol of a true one, and far closer if it stands apart from the others.
+    then within a share 2 · rtol of a true one, and far closer if it stands apart from the others. That holds
+    for columns of very different scales too, up to a ratio of about 1e10 in float32.
 
     A large memory map, or an iterable of blocks of rows, is read on the host in memory that does not grow
     with the rows. An iterator is read once; beyond 4,096 columns that is an approximation, and not
@@ -162,8 +179,16 @@ def pca(
     solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):
         return _of_stream(key, Stream(A, progress), Solver(solve, rank, rank + SPARE, restarts + 1, rtol))
-    shift = None
-    if is_array_like(A) and (numbers := as_numbers("A", A)).ndim == 2:
+    shift, labels = None, labels_of(A)
+    if (
+        is_scipy_sparse(A)
+        and A.ndim == 2
+        and is_narrowed(np.ones(1, A.dtype), dtype := working_dtype(A.dtype))
+    ):
+        full = np.flatnonzero(means := full_means(A))
+        if full.size and offset_columns(A.tocsr()[:, full].toarray(), dtype)[0].size:
+            A, shift = less(A, means), means
+    elif is_array_like(A) and (numbers := as_numbers("A", A)).ndim == 2:
         dtype = working_dtype(numbers.dtype)
         if is_narrowed(numbers, dtype) and offset_columns(numbers, dtype)[0].size:
             shift = np.asarray(numbers.mean(axis=0))
@@ -175,7 +200,9 @@ def pca(
     op, mean, length = _centred(op)
     (v, s, _), residuals, is_met = solve(op.H)
     found = _as_pca(s, v, residuals, is_met, mean, length, float(op.shape[0]))
-    return found if shift is None else dataclasses.replace(found, mean=shift)  # type: ignore[arg-type]
+    if shift is not None and is_scipy_sparse(A):
+        shift = shift + module_for(mean).asarray(mean)
+    return dataclasses.replace(found, mean=found.mean if shift is None else shift, _labels=labels)  # type: ignore[arg-type]
 
 
 def _check_rows(count: int) -> None:
@@ -201,5 +228,6 @@ def _of_stream(key: Array, stream: Stream, solver: Solver) -> PCA:
     vectors, mean = jnp.asarray(v.astype(dtype)), moments.mean.astype(dtype)
     parts = s.astype(real), vectors * la.fixing_signs(vectors), residuals.astype(real), is_met, mean
     found = _as_pca(*parts, real.type(length), float(moments.count))
+    found = dataclasses.replace(found, _labels=stream.labels)
     is_spoiled = np.linalg.norm(moments.mean - mean) * np.sqrt(moments.count) > _MOVED * s[-1]
     return dataclasses.replace(found, mean=moments.mean) if is_spoiled and stream.dtype != dtype else found

@@ -21,7 +21,7 @@ from jaxsketch.spectral.eigen._converged import Converged
 # Up to so many columns a square factor is quicker than several passes, and so many it may have if there is
 # only one.
 _QUICK, MOST_FACTORED = 1024, 4096
-SPARE, _MOST_BLOCKS, _ROUNDING = 12, 12, 64
+SPARE, _MOST_BLOCKS, _ROUNDING = 12, 12, 4
 
 
 class Solver(NamedTuple):
@@ -70,13 +70,12 @@ def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None,
     wide = np.result_type(stream.dtype, float)
     basis, images, rng = np.zeros((d, 0), wide), np.zeros((d, 0), wide), _generator(key)
     block, eps = rng.standard_normal((d, width)), np.finfo(stream.dtype).eps
+    is_fresh = False
     for number in range(steps):
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
         image, narrow = np.zeros((d, width), wide), _placed(block, stream.dtype)
-        chunks = (
-            plain_chunks(stream) if moments is None else (Moments() if number else moments).centred(stream)
-        )
+        chunks = _chunks(stream, Moments() if number and moments else moments)
         steps_made = (in_precision(stream.dtype, _normal_times, chunk, narrow) for chunk in chunks)
         for part, size in one_behind(steps_made):
             image += part * np.float64(size)
@@ -87,11 +86,23 @@ def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None,
         block = images @ vectors[:, :width] - s**2 * v
         # Rounding leaves errors along the basis, which say nothing of what lies outside it.
         block -= basis @ (basis.conj().T @ block)
-        floor = _ROUNDING * eps * s[0]
-        residuals = (np.linalg.norm(block, axis=0) / np.maximum(s, floor or 1))[:rank]
-        is_met = residuals <= (np.inf if rtol is None else rtol * s[:rank] + floor)
+        # A Ritz vector's image is a sum, whose terms may be far larger than it is.
+        terms = np.linalg.norm(np.linalg.norm(images, axis=0)[:, None] * vectors[:, :rank], axis=0)
+        rounding = _ROUNDING * (eps * terms + np.finfo(float).eps * s[0] ** 2)
+        errors = np.linalg.norm(block[:, :rank], axis=0)
+        residuals = errors / np.maximum(s[:rank], eps * s[0] or 1)
+        allowed = np.inf if rtol is None else max(rtol, 16 * _ROUNDING * eps) * s[:rank] ** 2
+        is_met, is_stuck = errors + rounding <= allowed, errors <= 4 * rounding
+        if is_fresh and not is_met.all() and np.all(is_met | is_stuck):
+            used = np.linalg.norm(_rough_lengths(rng, stream, moments)[:, None] * v[:, :rank], axis=0)
+            is_met |= s[:rank] <= _ROUNDING * max(eps, np.finfo(float).eps ** 0.5) * used
+            break
         if number + 1 == steps or (rtol is not None and is_met.all()):
             break
+        if not is_fresh and np.any(~is_met & is_stuck):
+            # From the Ritz vectors themselves, each image has the rounding of its own size.
+            block, basis, images, is_fresh = v, basis[:, :0], images[:, :0], True
+            continue
         if not keeps_all:
             block, basis, images = images @ vectors, basis[:, :0], images[:, :0]
         elif basis.shape[1] + width > (d if rtol is None else min(_MOST_BLOCKS * width, d)):
@@ -101,6 +112,22 @@ def _block_krylov_by_passes(key: Array, stream: Stream, moments: Moments | None,
     # As in memory, a fixed number of iterations ends with a product with Aᴴ.
     v = np.linalg.qr(images @ vectors[:, :rank])[0] if rtol is None else v[:, :rank]
     return Right(s[:rank], v, residuals, is_met)
+
+
+def _chunks(stream: Stream, moments: Moments | None) -> Iterator[Chunk]:
+    return plain_chunks(stream) if moments is None else moments.centred(stream)
+
+
+def _rough_lengths(rng: np.random.Generator, stream: Stream, moments: Moments | None) -> np.ndarray:
+    """Of the columns, from one more pass."""
+    total: Any = 0
+    for chunk in _chunks(stream, moments and Moments()):
+        probes = _placed(rng.standard_normal((chunk.rows.shape[0] + 1, 4)), stream.dtype)
+        total += np.asarray(in_precision(stream.dtype, _adjoint_times, chunk, probes))
+    return np.linalg.norm(total, axis=1) / 2
+
+
+_adjoint_times = compiled()(Chunk.adjoint_times)
 
 
 def _placed(block: np.ndarray, dtype: Any) -> Array:

@@ -80,9 +80,11 @@ def svd(
         oversampling: By default from 10 to 17, or rank + 10 for "one-pass".
         num_iterations: By default 3 for "krylov", and 7 for "subspace". With a tolerance, the most restarts
             or further passes; by default 100.
-        rtol: Iterate until ‖A v − s u‖ and ‖Aᴴ u − s v‖ are at most rtol · s for each triplet, or at the
-            level of rounding. The value s of one that misses this is NaN.
-        fallback: With `rtol`, block Krylov iteration takes over from thick-restart Lanczos where the values
+        rtol: Iterate until ‖A v − s u‖ and ‖Aᴴ u − s v‖ are at most rtol · s for each triplet, apart from
+            rounding along the vectors of far larger values. Where the rounding of the entries that a vector
+            uses prevents that, √rtol · s is accepted, and so is a value below that rounding, which stands for
+            0. The value s of a triplet that misses all this is NaN.
+        fallback: With `rtol`, block Krylov iteration with locking takes over where the values
             have a wide range or many copies. False leaves that out of the program, and those values NaN.
         progress: Show a bar for each pass over a memory map or over blocks.
         like: An example input, if A is a function.

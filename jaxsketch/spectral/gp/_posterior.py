@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import MAX_ENTRIES, check_count, check_entries, check_key
 from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._frames import Labels, labels_of, matched
+from jaxsketch._internal._padding import by_rows
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._blocks import block_width
@@ -27,6 +29,8 @@ _RANK, _NEIGHBOURS = 512, 384
 _ACCEPTED_ERROR = 0.02
 # Up to so many points, or so many for each draw, their covariance matrix is the quicker way to draws.
 _FEW_POINTS, _POINTS_PER_DRAW = 512, 8
+# The fewest new points that go through a program at once.
+_FEWEST_MEANS, _FEWEST_VARIANCES = 16, 4
 
 
 class Prediction(NamedTuple):
@@ -58,17 +62,23 @@ class GPPosterior:
     _sums: Sums
     _preconditioner: Preconditioner
     _neighbours: int = static()
+    _labels: Labels = static(default=None)
 
     @public
     def mean(self, x_new: Any) -> Array:
         """The mean at these points, with a column for each output if y had columns."""
-        return _mean(self, self._points(x_new))
+        return self._at(_mean, self._points(x_new), _FEWEST_MEANS)
 
     @public
     def predict(self, x_new: Any) -> Prediction:
-        """The mean, and the variance of the function, at these points. Outputs share the variance."""
+        """The mean, and the variance of the function, at these points. Outputs share the variance.
+
+        Here and in the other methods, named columns are matched to those of x.
+        """
         points = self._points(x_new)
-        return Prediction(_mean(self, points), _variances(self, points))
+        return Prediction(
+            self._at(_mean, points, _FEWEST_MEANS), self._at(_variances, points, _FEWEST_VARIANCES)
+        )
 
     @public
     def covariance(self, x_new: Any, *, max_entries: int = MAX_ENTRIES) -> Array:
@@ -88,7 +98,11 @@ class GPPosterior:
         return _sample(check_key(key), self, self._points(x_new), check_count("num_samples", num_samples))
 
     def _points(self, x_new: Any) -> Array:
-        return further_points("x_new", x_new, self._kernel.rows, self._origin)
+        return further_points("x_new", matched("x_new", x_new, self._labels), self._kernel.rows, self._origin)
+
+    def _at(self, function: Callable[..., Array], points: Array, least: int) -> Array:
+        # Each point is dear, so little may be padding.
+        return by_rows(function, self, points, least=least, pieces=32)
 
     def _solve(self, b: Array) -> Array:
         # What this explains cancels most of the prior.
@@ -155,7 +169,9 @@ def gp_posterior(
     rank, neighbours = check_count("rank", rank), check_count("neighbours", neighbours, 0)
     sizes = (n, 0) if n <= rank + neighbours + HELD_OUT else (rank, neighbours)
     y = columns.block[:, 0] if columns.is_single else columns.block
-    return dataclasses.replace(_condition(key, op, y, check_noise(noise, n), *sizes), _origin=origin)
+    return dataclasses.replace(
+        _condition(key, op, y, check_noise(noise, n), *sizes), _origin=origin, _labels=labels_of(x)
+    )
 
 
 @compiled("rank", "neighbours")
