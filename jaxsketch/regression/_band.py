@@ -42,15 +42,16 @@ def has_band(shape: tuple[int, int]) -> bool:
 
 
 def solve_by_band(
-    problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array, fallback: bool
+    problem: Problem, z: Array, quantile: Array | None, rtol: Array | float, limit: Array, fallback: bool
 ) -> Solved:
     """As `solve_quantile`, which is the `fallback`."""
     size = _band_size(*problem.basis.shape)
     if dense_matrix(problem.basis) is None or not has_band(problem.basis.shape):
-        return solve_quantile(problem, z, q, rtol, limit)
+        return solve_quantile(problem, z, quantile, rtol, limit)
+    q = jnp.asarray(0.5 if quantile is None else quantile, z.dtype)
 
     def attempt(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
-        return _within_band(problem, state[0], q, rtol, limit, size), state[1] + 1
+        return _within_band(problem, state[0], quantile, rtol, limit, size), state[1] + 1
 
     loss, steps = Loss((q,), _rounded, is_symmetric=False), jnp.minimum(limit // 4, _ROUGH_STEPS)
     rough = solve_smooth(problem, z, loss, None, _ROUGH_RTOL, steps)
@@ -58,13 +59,15 @@ def solve_by_band(
     banded = la.while_loop(lambda s: ~s[0].converged & (s[1] < _ATTEMPTS), attempt, start)[0]
 
     def in_full() -> Solved:
-        solved = solve_quantile(problem, rough.z, q, rtol, limit - banded.iterations)
+        solved = solve_quantile(problem, rough.z, quantile, rtol, limit - banded.iterations)
         return solved._replace(iterations=solved.iterations + banded.iterations)
 
     return la.when(~banded.converged, in_full, banded) if fallback else banded
 
 
-def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Array, size: int) -> Solved:
+def _within_band(
+    problem: Problem, last: Solved, quantile: Array | None, rtol: Any, limit: Array, size: int
+) -> Solved:
     matrix, weights = as_array(problem.basis), problem.weights / la.magnitude(problem.weights)
     r, noise = problem.b - problem.times(last.z), la.rough_median(problem.noise(last.z), weights)
     distances = jnp.where((weights > 0) & (problem.row_norms > 0), jnp.abs(r) / problem.row_norms, jnp.inf)
@@ -79,11 +82,14 @@ def _within_band(problem: Problem, last: Solved, q: Array, rtol: Any, limit: Arr
     b = jnp.hstack([near[band], jnp.sum(shares * near, axis=1)])
     kept = jnp.hstack([weights[band], totals])
     small = Problem(from_dense(rows), b, kept, kept, la.norm(rows, axis=1), noise)
-    solved = solve_quantile(small, 0 * last.z, q, rtol, jnp.minimum(limit - last.iterations, limit // 4))
+    solved = solve_quantile(
+        small, 0 * last.z, quantile, rtol, jnp.minimum(limit - last.iterations, limit // 4)
+    )
 
     moved = near - problem.times(solved.z)
     is_assumed = (near != r) | (jnp.sum(sides, axis=0) > 0)
     crossed = jnp.sum(jnp.where(is_assumed & ((moved >= 0) != (r >= 0)), weights * jnp.abs(moved), 0))
+    q = 0.5 if quantile is None else quantile
     is_exact = crossed <= jnp.sum(weights) * rtol * jnp.minimum(q, 1 - q) * reach / 16
     curvatures = jnp.zeros_like(r).at[band].set(solved.curvatures[:size])
     spent = last.iterations + solved.iterations

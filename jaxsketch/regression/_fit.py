@@ -237,12 +237,12 @@ def _solve(fallback: bool, inputs: Any, is_differentiated: bool) -> tuple[Solved
     problem, z, loss, (scale, rtol, limit), _ = inputs
     eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
     if is_piecewise_linear(loss):
-        q = jnp.asarray(loss(2 * half)) if exponent(loss) is None else half
+        q = jnp.asarray(loss(2 * half)) if exponent(loss) is None else None
         solved = solve_by_band(problem, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit, fallback)
     else:
         spent = jnp.int32(0)
         if not loss.is_convex:
-            z, _, _, spent, _ = solve_by_band(problem, z, half, _START_RTOL, limit // 2, fallback)
+            z, _, _, spent, _ = solve_by_band(problem, z, None, _START_RTOL, limit // 2, fallback)
         solved = solve_smooth(
             problem, z, loss, scale, max(eps ** (2 / 3), 1e-8) if rtol is None else rtol, limit - spent
         )

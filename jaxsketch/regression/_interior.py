@@ -11,12 +11,17 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
+from jaxsketch.regression._barrier import central, follow_path
 from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.
 _REACH = 0.9995
 _PATIENCE = 30
 _NOISE = 4
+# A quantile this near to 0 or 1 starts on the central path. Nearer the median, that saves no step.
+_EXTREME = 0.25
+# The share of such a start's dual infeasibility that may be left.
+_INFEASIBLE = 0.01
 
 
 class _Point(NamedTuple):
@@ -33,14 +38,18 @@ class _State(NamedTuple):
     point: _Point
     curvatures: Array
     error: Array  # the duality gap, as a multiple of what is accepted
+    infeasibility: Array  # likewise
     best: Array
     stalled: Array
     iterations: Array
 
 
 @compiled()
-def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, limit: Array) -> Solved:
-    """Minimise Σ w · max(q r, (q − 1) r), from the start z."""
+def solve_quantile(
+    problem: Problem, z: Array, quantile: Array | None, rtol: Array | float, limit: Array
+) -> Solved:
+    """Minimise Σ w · max(q r, (q − 1) r), from the start z. Without a quantile, q is 1/2."""
+    q = jnp.asarray(0.5 if quantile is None else quantile, z.dtype)
     weights = problem.weights / la.magnitude(problem.weights)
     total = jnp.sum(weights)
 
@@ -80,23 +89,29 @@ def solve_quantile(problem: Problem, z: Array, q: Array, rtol: Array | float, li
         second_order = primal * dual
         top = aim - second_order * guess.above * guess.rest
         bottom = aim - second_order * guess.below * guess.share
-        new = stepped(*direction(top, bottom))
+        step, primal, dual = direction(top, bottom)
+        new, infeasibility = stepped(step, primal, dual), s.infeasibility * (1 - dual)
 
         # Rows far from the fit add a constant to the loss, and so must not loosen the tolerance.
         accepted = rtol * jnp.minimum(q, 1 - q) * (new.above + new.below) + noise / _NOISE
-        error = gap(new) / la.rough_median(accepted, weights)
+        error = jnp.maximum(gap(new) / la.rough_median(accepted, weights), infeasibility)
         is_sound = jnp.isfinite(error) & jnp.all(jnp.isfinite(new.z))
         stalled = jnp.where(is_sound, jnp.where(error < 0.9 * s.best, 0, s.stalled + 1), _PATIENCE)
         kept = la.select(is_sound, (new, weights * slopes, error), (p, s.curvatures, s.error))
-        return _State(*kept, jnp.fmin(error, s.best), stalled, s.iterations + 1)
+        return _State(*kept, infeasibility, jnp.fmin(error, s.best), stalled, s.iterations + 1)
 
     r = problem.b - problem.times(z)
     margin, ones = mean(jnp.abs(r) + problem.noise(z)) / 2, jnp.ones_like(r)
     point = _Point(z, jnp.maximum(r, 0) + margin, jnp.maximum(-r, 0) + margin, (1 - q) * ones, q * ones)
-    infinity = jnp.asarray(jnp.inf, r.dtype)
+    infinity, spent = jnp.asarray(jnp.inf, r.dtype), jnp.int32(0)
+    if quantile is not None:
+        z, weight, spent, _ = follow_path(problem, z, q, limit // 2 * (jnp.minimum(q, 1 - q) < _EXTREME))
+        on_path = _Point(z, *central(problem.b - problem.times(z), weight))
+        point = la.select((spent > 0) & (weight > 0), on_path, point)
+    infeasibility = jnp.where(spent > 0, 1 / _INFEASIBLE, 0).astype(r.dtype)
     end = la.while_loop(
         lambda s: (s.error > 1) & (s.stalled < _PATIENCE) & (s.iterations < limit),
         advance,
-        _State(point, weights, infinity, infinity, jnp.int32(0), jnp.int32(0)),
+        _State(point, weights, infinity, infeasibility, infinity, jnp.int32(0), spent),
     )
     return Solved(end.point.z, jnp.ones((), r.dtype), end.curvatures, end.iterations, end.error <= 1)

@@ -4,6 +4,7 @@ A kink at 0, or a quadratic part too narrow to hold many residuals, is smoothed 
 less.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -157,21 +158,31 @@ def solve_smooth(
 def _line_search(
     loss: Loss, t: Array, width: Array, move: Array, weights: Array, slopes: Array
 ) -> tuple[Array, Array]:
-    """A length near a minimum along t − length · move, and an untried one that should be nearer still.
-
-    Slopes decide: outliers drown the values.
-    """
+    """Along t − length · move. Slopes decide: outliers drown the values."""
     pulls = weights * move / la.magnitude(move)
     first = jnp.sum(pulls * slopes)
     values = _smoothed(loss, t, width)
 
-    def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, length, trials, _, _ = state
+    def slope_left(length: Array) -> Array:
         moved = t - length * move
         left = jnp.sum(pulls * smoothed_slope(loss, moved, width)) / first
         if not loss.is_convex:
             rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values))
             left = jnp.where(rise <= 4 * la.epsilon(t.dtype) * la.norm(weights * values), left, -jnp.inf)
+        return left
+
+    return search_length(slope_left, first)
+
+
+def search_length(slope_left: Callable[[Array], Array], first: Array) -> tuple[Array, Array]:
+    """A length near a minimum, and an untried one that should be nearer still.
+
+    `slope_left(length)` is the descent there as a share of the `first`.
+    """
+
+    def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, length, trials, _, _ = state
+        left = slope_left(length)
         low, high = jnp.where(left > 0, length, low), jnp.where(left > 0, high, length)
         is_done = jnp.abs(left) <= _FLAT
         guess = jnp.where(jnp.isinf(high), 4 * length, jnp.where(low > 0, (low + high) / 2, high / 4))
@@ -179,7 +190,7 @@ def _line_search(
         guess = jnp.where((trials == 0) & (secant > 0.1) & (secant < 10), secant, guess)
         return low, high, jnp.where(is_done, length, guess), trials + 1, is_done, secant
 
-    one = jnp.ones((), t.dtype)
+    one = jnp.ones((), first.dtype)
     start: tuple[Array, ...] = 0 * one, jnp.inf * one, one, jnp.int32(0), ~(first > 0), one
     low, _, length, _, is_done, secant = la.while_loop(
         lambda s: ~s[4] & (s[3] < _MOST_TRIALS), try_length, start

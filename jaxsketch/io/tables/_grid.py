@@ -141,7 +141,14 @@ def best_delimiter(text: Text, lines: list[tuple[int, str]]) -> str:
     heads = [line[:_SAMPLE_CHARACTERS] for _, line in lines]
     likeliest = max(DELIMITERS, key=functools.partial(_score, heads))
     # Columns of text may mislead the score, but they spoil the rows that the wrong delimiter makes.
-    return next((mark for mark in (likeliest, *DELIMITERS) if _is_even(heads, mark)), likeliest)
+    even = (mark for mark in (likeliest, *DELIMITERS) if _is_even(heads, mark))
+    return next(itertools.chain(even, (mark for mark in "\t;" if _recurs(heads, mark))), likeliest)
+
+
+def _recurs(lines: list[str], delimiter: str) -> bool:
+    """Whether it splits the later lines into equally many cells, and more than two."""
+    widths = {len(split_line(line, delimiter, 0)) for line in lines[len(lines) // 2 : -1]}
+    return len(widths) == 1 and widths.pop() > 2
 
 
 def _is_even(lines: list[str], delimiter: str) -> bool:

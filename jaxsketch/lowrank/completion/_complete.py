@@ -50,7 +50,7 @@ def complete(
         rank: The most components, beside the offsets. It is needed under jit and vmap. By default their
             number is raised until some stay unused, up to 128 or until memory would outgrow the entries.
         robust: Find outliers and leave them out. They should be well under half of each row and column.
-            The rare values of a column that is mostly one value, such as a flag, are none unless they are wild.
+            In a column that is mostly one value, such as a flag, only wild values are outliers.
         scale_columns: Whether the columns have different units. By default they do if their spreads or
             centres lie far apart. Rows then share no unit for an offset, which becomes one more component.
         rtol: The accepted change of the fit in a round, as a share of the noise. By default 0.01, and under
