@@ -116,7 +116,7 @@ def _solve(
     fixed_op, fixed_shift, diagonal, given = lax.stop_gradient((op, shift, diagonal, given))
     diagonal = real_diagonal(fixed_op) if diagonal is None else diagonal
     S = precondition(key, fixed_op, fixed_shift, diagonal, rank, is_optional, given)
-    return solve_with(op, shift, S, b, lax.stop_gradient(tolerances), limit)
+    return solve_with(op, shift, S, b, lax.stop_gradient(tolerances), limit)[0]
 
 
 def _tolerances(op: Operator) -> tuple[float, float]:
@@ -134,8 +134,8 @@ def solve_with(
     b: Array,
     tolerances: tuple[Any, Any] | None = None,
     limit: Array | None = None,
-) -> Solution:
-    """The tolerances are the residual to aim at, and the one that is accepted."""
+) -> tuple[Solution, Array]:
+    """Also b − (A + shift·I) x. The tolerances are the residual to aim at, and the one that is accepted."""
     aim, accepted = tolerances or _tolerances(op)
     multiply = partial(shifted_product, *lax.stop_gradient((op, shift)))
 
@@ -148,9 +148,10 @@ def solve_with(
     fixed_x, b = lax.stop_gradient((x, b))
     lengths = la.norm(b, axis=0)
     with la.full_precision():
-        residual = la.norm(b - multiply(fixed_x), axis=0) / jnp.where(lengths == 0, 1, lengths)
+        rest = b - multiply(fixed_x)
+    residual = la.norm(rest, axis=0) / jnp.where(lengths == 0, 1, lengths)
     spent = S.num_matvecs + (iterations + 1) * b.shape[1]
-    return Solution(x, jnp.all(residual <= accepted), residual, iterations, spent)
+    return Solution(x, jnp.all(residual <= accepted), residual, iterations, spent), rest
 
 
 def solved(op: Operator, shift: Array, S: Preconditioner, aim: float, b: Array) -> Array:

@@ -22,6 +22,8 @@ _BASIS = 96
 _BASIS_PER_PAIR = 10
 # Eigenvalues within this many rounding errors of each other are one multiple eigenvalue.
 _SAME = 64
+# A Rayleigh quotient is 0 within so many rounding errors of its terms.
+_ZERO = 4
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +36,9 @@ class Eigenpairs:
         vectors: Orthonormal columns v, each with its largest entry real and positive. They are flat; `vector`
             gives one in the shape of A's input.
         residuals: ‖A v − λ v‖ for each pair, computed afresh. A has an eigenvalue at most this far from λ.
-        converged: Whether all residuals are at most rtol·‖A‖.
+        converged: Whether all residuals are at most rtol·‖A‖, and each value is within rtol·|λ| by its
+            residual, or by that squared over the gap to the values not asked for. A value that is 0 to within
+            the rounding of the entries that its vector uses needs only the first.
         num_matvecs: The products spent.
     """
 
@@ -90,7 +94,8 @@ def eigenpairs(
         num_matvecs: The number of products, never exceeded: at least three times `count`.
         count: How many pairs.
         which: "largest" or "smallest", with their signs.
-        rtol: The accepted residual as a share of ‖A‖. By default ε^(2/3): 2e-5 in float32, 4e-11 in float64.
+        rtol: The accepted error of each value as a share of it, and residual as a share of ‖A‖. By default
+            ε^(2/3): 2e-5 in float32, 4e-11 in float64.
         block_size: Vectors in a block; `count` by default. Fewer converge sooner, but may miss copies of an
             eigenvalue whose multiplicity is above that number.
         max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
@@ -143,12 +148,17 @@ def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, m
 
 def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[Eigenpairs, Array]:
     """The pairs, without a derivative, and an estimate of ‖A‖."""
-    count, which, budget, width, capacity = search
+    (count, which, budget, width, capacity), eps = search, la.epsilon(op.dtype)
 
     def ordered(matrix: Array) -> tuple[Array, Array]:
         values, vectors = la.eigh(matrix)
         order = jnp.argsort({"largest": -values, "smallest": values, "magnitude": -jnp.abs(values)}[which])
         return values[order], vectors[:, order]
+
+    def value_errors(values: Array, residuals: Array, beyond: Array, slack: Array | float) -> Array:
+        """Kato and Temple's bound, if the next eigenvalue lies within this slack of the next Ritz value."""
+        gaps = jnp.min(jnp.abs(values[:, None] - beyond) - slack, axis=1, initial=jnp.inf)
+        return jnp.where(gaps > residuals, residuals * (residuals / gaps), residuals)
 
     if capacity is None:
         with la.full_precision():
@@ -156,26 +166,55 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
         vectors = (vectors * la.fixing_signs(vectors))[:, :count]
-        products = la.matmul(matrix, vectors)
+        products, beyond, slack = la.matmul(matrix, vectors), values[count:], eps * size
     else:
         probe_key, key = la.branches(key, 2)
         kept = max(-(-count // width), capacity // width // 2) * width
 
+        def next_to(state: la.Restarted) -> tuple[Array, Array]:
+            """With no Ritz value kept beyond the last, no gap is known."""
+            return (
+                (state.values[count:], state.residuals[count:])
+                if kept > count
+                else (state.values, state.size)
+            )
+
         def goes_on(state: la.Restarted) -> Array:
             has_room = state.num_matvecs + capacity - kept + count <= budget
-            return jnp.any(state.residuals[:count] > rtol * state.size / 2) & has_room
+            values, residuals = state.values[:count], state.residuals[:count]
+            errors = value_errors(values, residuals, *next_to(state))
+            is_rough = (errors > rtol * jnp.abs(values) / 2) & (residuals > eps * state.size / 4)
+            return jnp.any(is_rough | (residuals > rtol * state.size / 2)) & has_room
 
         block = la.draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype)
-        space, _, _, size, spent = la.thick_restart_lanczos(
-            key, op._matmat, block, capacity, kept, ordered, goes_on
-        )
-        vectors, spent = space.basis[:, :count], spent + count
+        end = la.thick_restart_lanczos(key, op._matmat, block, capacity, kept, ordered, goes_on)
+        vectors, size, spent = end.space.basis[:, :count], end.size, end.num_matvecs + count
+        beyond, slack = next_to(end)
         vectors = vectors * la.fixing_signs(vectors) / la.norm(vectors, axis=0)
         with la.full_precision():
             products = op._matmat(vectors)
     values = la.column_dots(vectors, products).real
     residuals = la.norm(products - values * vectors, axis=0)
-    return Eigenpairs(values, vectors, residuals, jnp.all(residuals <= rtol * size), spent), size
+    # The rounding in a residual is spread over n directions, of which one moves the value.
+    errors = (
+        value_errors(values, residuals, beyond, slack)
+        + jnp.minimum(residuals, eps * size) / len(vectors) ** 0.5
+    )
+    is_met = errors <= jnp.maximum(rtol, _ZERO * eps) * jnp.abs(values)
+    if which != "magnitude":
+        is_asked = ~jnp.all(is_met) & ((capacity is None) | (spent < budget))
+
+        def row_lengths() -> Array:
+            if capacity is None:
+                return la.norm(matrix, axis=1)
+            return jnp.abs(
+                op._matmat(la.draw_probes(la.branch(probe_key, 0), "rademacher", len(vectors), 1, op.dtype))
+            )[:, 0]
+
+        lengths = la.when(is_asked, row_lengths, jnp.zeros(len(vectors), values.dtype))
+        is_met |= jnp.abs(values) <= _ZERO * eps * jnp.sum(lengths[:, None] * la.squared(vectors), axis=0)
+        spent += is_asked & (capacity is not None)
+    return Eigenpairs(values, vectors, residuals, jnp.all(is_met & (residuals <= rtol * size)), spent), size
 
 
 @compiled("search")

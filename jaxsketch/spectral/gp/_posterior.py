@@ -45,11 +45,15 @@ class GPPosterior:
     """A Gaussian process given its observations. It is a pytree, so it passes through jit and vmap.
 
     Attributes:
-        converged: Whether the solve for the mean met its tolerance, and `variance_error` is at most 2%.
+        converged: Whether the solve for the mean met its tolerance, `mean_error` is at most 1, and
+            `variance_error` at most 2%.
         residual: ‖y − C w‖ / ‖y‖ for the weights w of the mean, where C = K + diag(noise).
         variance_error: The largest relative error of the variance at up to 32 points that were held out for
             the test, against a solve for each. If it is too large, raise `rank` and `neighbours`; or use
             float64, where the variance is below 1e-3 of the prior's.
+        mean_error: About the largest error of the mean, in posterior standard deviations: the largest entry
+            of y − C w over the usual deviation at those points. A wild y or a tiny noise makes w so large
+            that the rounding of the kernel shows; remove the outlier, or use float64.
     """
 
     converged: Array
@@ -63,6 +67,7 @@ class GPPosterior:
     _preconditioner: Preconditioner
     _neighbours: int = static()
     _labels: Labels = static(default=None)
+    mean_error: Array | None = None
 
     @public
     def mean(self, x_new: Any) -> Array:
@@ -109,7 +114,8 @@ class GPPosterior:
         return solved(self._kernel, self._noise, self._preconditioner, 4 * la.epsilon(b.dtype), b)
 
     def __repr__(self) -> str:
-        return f"GPPosterior(converged={self.converged}, variance_error={self.variance_error})"
+        errors = f"mean_error={self.mean_error}, variance_error={self.variance_error}"
+        return f"GPPosterior(converged={self.converged}, {errors})"
 
 
 @public
@@ -182,10 +188,12 @@ def _condition(key: Array, op: _Kernel, y: Array, noise: Array, rank: int, neigh
     S = precondition(keys[0], fixed_op, fixed_noise, kernel_diagonal(fixed_op), rank * (rank < n), False)
     weights = S.apply(S.basis) if rank < n else jnp.diag(S.scales)
     S = with_neighbours(keys[1], S, fixed_op, fixed_noise)
-    solution = solve_with(op, noise, S, y.reshape(n, -1))
-    error = held_out_error(keys[2], fixed_op, fixed_noise, S, weights, neighbours)
+    solution, residual = solve_with(op, noise, S, y.reshape(n, -1))
+    error, variance = held_out_error(keys[2], fixed_op, fixed_noise, S, weights, neighbours)
+    # The residual holds the rounding of a product with the weights, as each prediction does.
+    mean_error = jnp.max(jnp.abs(residual), initial=0) * lax.rsqrt(variance)
     return GPPosterior(
-        solution.converged & (error <= _ACCEPTED_ERROR),
+        solution.converged & (error <= _ACCEPTED_ERROR) & (mean_error <= 1),
         jnp.max(solution.residual, initial=0),
         error,
         op,
@@ -195,6 +203,7 @@ def _condition(key: Array, op: _Kernel, y: Array, noise: Array, rank: int, neigh
         whitened_sums(op, noise, weights),
         S,
         neighbours,
+        mean_error=mean_error,
     )
 
 

@@ -76,15 +76,16 @@ def variances(
 
 def held_out_error(
     key: Array, op: _Kernel, noise: Array, S: Preconditioner, weights: Array, neighbours: int
-) -> Array:
-    """The largest relative error at a few points, when their observations are left out."""
+) -> tuple[Array, Array]:
+    """The largest relative error at a few points, when their observations are left out; and the median."""
     n = len(noise)
     at, others = jnp.split(la.permutation(la.seed_of(key), n), [min(HELD_OUT, -(-n // 2))])
     is_seen = jnp.ones(n, bool).at[at].set(False)
     weights = weights[:, others] if weights.shape[1] == n else weights * is_seen[:, None]
     found = variances(op, noise, whitened_sums(op, noise, weights), op.rows[at], neighbours, is_seen)
     # Given the others, the covariance of these observations is the inverse of their block of C⁻¹.
-    block = solve_with(op, noise, S, unit_vectors(n, at, op.dtype)).x[at]
+    block = solve_with(op, noise, S, unit_vectors(n, at, op.dtype))[0].x[at]
     exact = jnp.sum(la.squared(la.invert_upper(la.cholesky(block))), axis=1) - noise[at]
     # That subtraction hides a variance far below the noise.
-    return jnp.max(jnp.abs(found - exact) / jnp.maximum(exact, 1024 * la.epsilon(op.dtype) * noise[at]))
+    floored = jnp.maximum(exact, 1024 * la.epsilon(op.dtype) * noise[at])
+    return jnp.max(jnp.abs(found - exact) / floored), jnp.median(floored)
