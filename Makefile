@@ -12,7 +12,7 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile $(ON_DEVICE)
 OLDEST_JAX := $(shell sed -n 's/^dependencies = ."jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 PINS := $(if $(OLDEST),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
-.PHONY: install demo test test-all grid examples notebooks reference package lint bench tpu-compile cuda-compile versions
+.PHONY: install demo test test-all grid examples notebooks reference package lint bench calibrate tpu-compile cuda-compile versions
 
 install: $(VENV)/.installed
 
@@ -74,6 +74,10 @@ bench: $(VENV)/.installed-bench $(VENV)-torch/.installed-peers $(EXTRA)
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") --torch $(VENV)-torch/bin/python $(ON_DEVICE) \
 		$(if $(GROUPS),--only $(GROUPS))
 endif
+
+# Coverage, and wrong results that say they have converged, on seeded hard problems. ONLY names some of the calls.
+calibrate: install $(EXTRA)
+	$(BIN)/python -m benchmarks.calibration $(if $(ONLY),--only $(ONLY))
 
 $(VENV)/.installed-matfree: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet matfree==0.6.3 threadpoolctl

@@ -1,0 +1,1 @@
+"""Seeded hard problems for every call that reports `converged` or an interval. Run `make calibrate`."""
