@@ -198,3 +198,16 @@ class Fickle:
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(random_matrix(50, 6))
+
+
+def test_sparse_blocks_keep_the_digits_of_time_stamps(key):
+    A, b = sp.csr_array(np.c_[np.ones(200), 1.7e9 + np.arange(200)]), 20 + 0.05 * np.arange(200)
+    solution = js.lstsq(key, [A[:120], A[120:]], b)
+    assert solution.converged
+    assert abs(A @ solution.x - b).max() < 1e-4
+
+
+def test_a_later_block_that_the_first_ones_precision_would_spoil_is_warned_of(key):
+    A = np.c_[np.ones(200), 1.7e9 + np.arange(200)]
+    with pytest.warns(js.PrecisionWarning, match="Column 1 of A"):
+        js.lstsq(key, [(A[:9].astype(np.float32), np.zeros(9, np.float32)), (A, A[:, 0])])

@@ -126,11 +126,16 @@ def _of_slopes(draw: Draw, A: Hermitian, slope: Any, estimate: Any, *others: Any
 _slopes_of = jax.jit(_slopes, static_argnums=0)
 
 
+def _effort(op: js.Operator) -> dict[str, int]:
+    """At a million rows, the default cap would allow half an hour."""
+    return {"max_iterations": 60} if op.shape[0] > 10**5 else {}
+
+
 def _logdet(key: Any, op: js.Operator, *shift: Any) -> js.Estimate:
-    return js.logdet(key, op, BUDGET, *shift)
+    return js.logdet(key, op, BUDGET, *shift, **_effort(op))
 
 
-_TRACES = {name: lambda key, op, f=f: js.trace_of(key, f, op, BUDGET) for name, (f, *_) in FUNCTIONS.items()}
+_TRACES = {name: lambda key, op, f=f: js.trace_of(key, f, op, BUDGET, **_effort(op)) for name, (f, *_) in FUNCTIONS.items()}
 
 
 def logdet_gradient(draw: Draw) -> Outcome:

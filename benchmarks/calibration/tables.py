@@ -15,6 +15,8 @@ import jaxsketch as js
 from benchmarks.calibration.draws import Draw, Outcome, as_given, of_estimate, ratio, tall
 
 RTOL = 1e-3
+# The reference gives a value of 0 as up to ten times this share of the columns.
+_OWN_ROUNDING = 1e-15
 
 
 def _triplets(A: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -27,7 +29,7 @@ def _of_values(draw: Draw, A: np.ndarray, found: Any, converged: Any) -> Outcome
     """The tolerance is rtol · s, and the rounding of the columns that the vector uses."""
     _, s, v = _triplets(A)
     used = np.linalg.norm(np.linalg.norm(A, axis=0)[:, None] * v, axis=0)
-    tolerances = (RTOL * s + 0.4 * draw.eps * used)[: len(found)]
+    tolerances = (RTOL * s + (0.4 * draw.eps + _OWN_ROUNDING) * used)[: len(found)]
     return Outcome(bool(converged), ratio(found - s[: len(found)], tolerances))
 
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from benchmarks.calibration.tables import least_quantile_loss
 from jaxsketch import losses
 from jaxsketch.linalg._median import weighted_median
 from jaxsketch.regression import _band, fit
@@ -193,3 +194,17 @@ def test_the_weighted_median_is_that_of_repeated_values(pairs):
 def test_mistakes_are_named(key, options, message):
     with pytest.raises(ValueError, match=message):
         fit(key, **{"A": np.ones((3, 1)), "b": np.ones(3), **options})
+
+
+@pytest.mark.parametrize("n", [20_000, 100_000])
+@pytest.mark.thorough
+def test_extreme_quantiles_reach_the_linear_programs_loss(key, n):
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(n), rng.normal(size=n)].astype(np.float32)
+    b = (A @ [1, 2] + rng.standard_t(5, n)).astype(np.float32)
+    for q in (0.001, 0.01, 0.999):
+        found = fit(key, A, b, losses.quantile(q))
+        r = b - A @ np.float64(found.x)
+        assert found.converged
+        assert abs(np.sum(r < 0) - q * n) <= 2
+        assert np.sum(np.maximum(q * r, (q - 1) * r)) <= (1 + 1e-6) * least_quantile_loss(np.float64(A), r, q)

@@ -23,9 +23,10 @@ class Network(nnx.Module):
         self.hidden, self.head = nnx.Linear(3, 3, rngs=rngs), nnx.Linear(3, 2, rngs=rngs)
         self.norm, self.drop = nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
         self.again = self.hidden
+        self.gains = jnp.array([1.0, 2.0, 0.5])
 
     def __call__(self, x):
-        return self.head(jnp.tanh(self.again(self.drop(self.norm(jnp.tanh(self.hidden(x)))))))
+        return self.head(jnp.tanh(self.again(self.drop(self.norm(jnp.tanh(self.hidden(self.gains * x)))))))
 
 
 def loss(model):

@@ -105,3 +105,16 @@ def test_the_gradient_is_finite_at_a_multiple_eigenvalue(key):
 def test_mistakes_are_named(key, arguments, message):
     with pytest.raises(ValueError, match=message):
         eigenpairs(key, np.eye(100), *arguments)
+
+
+@pytest.mark.thorough
+def test_each_value_is_judged_at_its_own_scale(key):
+    def top(largest):
+        return js.spectral.eigenpairs(key, np.diag(np.r_[largest, 9, 4, np.linspace(0, 1, 297)]), 250, 3)
+
+    assert top(1e3).converged
+    np.testing.assert_allclose(top(1e3).values, [1e3, 9, 4], 1e-4)
+    for found in map(top, (1e7, 1e12, 1e16)):
+        assert not found.converged or np.allclose(found.values[1:], [9, 4], 1e-4)
+    complete_graph = 300 * np.eye(300) - 1
+    assert js.spectral.eigenpairs(key, complete_graph, 250, 3, "smallest", block_size=3).values[0] < 1e-3

@@ -161,3 +161,39 @@ def test_a_sparse_matrix_is_never_made_dense(key):
 def test_mistakes_are_named(key, call, message):
     with pytest.raises(ValueError, match=message):
         call(key, random_matrix(50, 6))
+
+
+def variances_of(A):
+    moved = np.float64(A) - A[0]
+    # LAPACK keeps the small values if the large columns come first.
+    return np.linalg.svd((moved - moved.mean(0))[:, np.argsort(-moved.std(0))], compute_uv=False)[:3] ** 2 / (
+        len(A) - 1
+    )
+
+
+@pytest.mark.parametrize("width", [20, 200])
+@pytest.mark.thorough
+def test_a_column_of_time_stamps_hides_no_other(key, width):
+    A = np.random.default_rng(0).normal(size=(2000, width)) * np.r_[3, 2, np.ones(width - 2)]
+    for unit in (3600, 3_600_000):
+        A[:, 7] = 1.7e9 + unit * np.arange(2000)
+        found = js.spectral.pca(key, A, 3)
+        assert found.converged
+        np.testing.assert_allclose(found.explained_variance, variances_of(A), 2e-3)
+        np.testing.assert_allclose(np.var(found.transform(A), 0, ddof=1), variances_of(A), 2e-3)
+    # Once all columns share the large values, float32 has lost the small ones.
+    A[:, 7] = 1e7 * A[:, 8]
+    assert not js.spectral.pca(key, A @ np.linalg.qr(A[:width] / A.std(0))[0], 3).converged
+
+
+@pytest.mark.parametrize("form", ["float32", "float64", "blocks", "wide blocks"])
+@pytest.mark.thorough
+def test_a_sparse_column_far_from_zero_does_not_cancel(key, form):
+    A = sp.random_array((600, 1100 if form == "wide blocks" else 200), density=0.02, rng=0).toarray()
+    A[:, 7] = 20240101 + (form != "float32") * np.arange(600) % 3
+    given = sp.csr_array(A.astype(np.float32) if form == "float32" else A)
+    found = js.spectral.pca(key, [given[:250], given[250:]] if "blocks" in form else given, 3)
+    assert found.converged
+    np.testing.assert_allclose(found.explained_variance, variances_of(A), 2e-3)
+    np.testing.assert_allclose(found.explained_variance_ratio, variances_of(A) / A.var(0, ddof=1).sum(), 2e-3)
+    np.testing.assert_allclose(np.var(found.transform(given), 0, ddof=1), variances_of(A), 2e-3)

@@ -185,3 +185,16 @@ def test_mistakes_are_named(key):
     with pytest.raises(ValueError, match="y has shape"):
         js.spectral.gp_posterior(key, matern(1.0), X[:5], Y[:4], 0.1)
     assert not js.spectral.gp_posterior(key, lambda a, b: jnp.sum(a - b) ** 2, X[:5], Y[:5], 1e-3).converged
+
+
+@pytest.mark.thorough
+def test_a_wild_target_shows_in_the_error_of_the_mean(key):
+    x, new = np.random.default_rng(0).random(300).astype(np.float32), np.linspace(0, 1, 50, dtype=np.float32)
+    C, cross = (np.exp(-5 * np.abs(np.float64(x)[:, None] - points)) for points in (x, new))
+    weights = np.linalg.solve(C + 0.01 * np.eye(300), cross)
+    for wild in (1, 99999):
+        y = np.r_[wild, np.sin(6 * x[1:])].astype(np.float32)
+        posterior = js.spectral.gp_posterior(key, lambda a, b: jnp.exp(-5 * jnp.abs(a - b)), x, y, 0.01)
+        error = np.max(np.abs(posterior.mean(new) - y @ weights) / np.sqrt(1 - np.sum(weights * cross, 0)))
+        assert error < 3 * posterior.mean_error
+        assert posterior.converged == (error < 1) == (wild == 1)

@@ -262,3 +262,10 @@ def test_a_spectrum_too_wide_for_the_depth_is_covered_or_not_converged(x64):
     low, high = estimates.interval()
     truth = np.log(eigenvalues + 1e-12).sum()
     assert np.sum(estimates.converged & ((truth < low) | (high < truth))) <= 4
+
+
+@pytest.mark.thorough
+def test_rounding_that_grows_with_n_is_in_the_interval(key):
+    entries = np.pad(np.geomspace(14, 1748, 12, dtype=np.float32), (0, 10**6 - 12))
+    estimate = js.logdet(key, js.operators.diagonal(entries), 16, shift=1.0)
+    assert abs(estimate.value - np.log1p(np.float64(entries)).sum()) < 2 * estimate.stderr < 1
