@@ -59,6 +59,12 @@ class Hermitian(NamedTuple):
         parts = np.einsum("bij,bi->bj", self.vectors, b.reshape(self.values.shape))
         return np.einsum("bij,bj->bi", self.vectors, f(self.values) * parts).ravel()
 
+    def doubt(self, slopes: np.ndarray) -> float:
+        """What the rounding of these eigenvalues does to a sum that has such slopes in them."""
+        return float(
+            np.linalg.norm(slopes * np.abs(self.values).max(axis=1, keepdims=True)) * np.finfo(float).eps
+        )
+
     def diagonal(self, f: Callable[[Any], Any]) -> np.ndarray:
         return np.einsum("bij,bj->bi", self.vectors**2, f(self.values)).ravel()
 
@@ -150,12 +156,12 @@ def as_given(draw: Draw, A: np.ndarray, may_stream: bool = True) -> Any:
     )
 
 
-def of_estimate(estimate: js.Estimate, truth: Any, eps: float) -> Outcome:
-    """The tolerance is half of the 95% interval."""
+def of_estimate(estimate: js.Estimate, truth: Any, eps: float, doubt: float = 0) -> Outcome:
+    """The tolerance is half of the 95% interval, and the doubt about the truth."""
     low, high = (np.hstack(jax.tree.leaves(end)).astype(float) for end in estimate.interval())
     errors = np.abs(np.hstack(jax.tree.leaves(estimate.value)) - np.ravel(truth))
     with np.errstate(invalid="ignore"):
-        widths = (high - low) / 2 + eps * np.abs(np.ravel(truth))
+        widths = (high - low) / 2 + eps * np.abs(np.ravel(truth)) + doubt
     return Outcome(
         bool(estimate.converged),
         ratio(np.linalg.norm(errors), np.linalg.norm(widths)),

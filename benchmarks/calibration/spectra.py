@@ -64,7 +64,8 @@ def norm(draw: Draw, p: float) -> Outcome:
 
 def logdet(draw: Draw) -> Outcome:
     A, shift = _shifted(draw)
-    return of_estimate(js.logdet(draw.key, A.given, BUDGET, shift), np.log(A.values + shift).sum(), draw.eps)
+    found, values = js.logdet(draw.key, A.given, BUDGET, shift), A.values + shift
+    return of_estimate(found, np.log(values).sum(), draw.eps, A.doubt(1 / values))
 
 
 def _shifted(draw: Draw) -> tuple[Hermitian, float]:
@@ -75,8 +76,9 @@ def _shifted(draw: Draw) -> tuple[Hermitian, float]:
 
 
 def trace_of(draw: Draw) -> Outcome:
-    A, (f, exact, _) = hermitian(draw, scale=1), FUNCTIONS[draw.pick(*FUNCTIONS)]
-    return of_estimate(js.trace_of(draw.key, f, A.given, BUDGET), exact(A.values).sum(), draw.eps)
+    A, (f, exact, slope) = hermitian(draw, scale=1), FUNCTIONS[draw.pick(*FUNCTIONS)]
+    found = js.trace_of(draw.key, f, A.given, BUDGET)
+    return of_estimate(found, exact(A.values).sum(), draw.eps, A.doubt(slope(A.values)))
 
 
 def density(draw: Draw) -> Outcome:
@@ -135,7 +137,10 @@ def _logdet(key: Any, op: js.Operator, *shift: Any) -> js.Estimate:
     return js.logdet(key, op, BUDGET, *shift, **_effort(op))
 
 
-_TRACES = {name: lambda key, op, f=f: js.trace_of(key, f, op, BUDGET, **_effort(op)) for name, (f, *_) in FUNCTIONS.items()}
+_TRACES = {
+    name: lambda key, op, f=f: js.trace_of(key, f, op, BUDGET, **_effort(op))
+    for name, (f, *_) in FUNCTIONS.items()
+}
 
 
 def logdet_gradient(draw: Draw) -> Outcome:
@@ -186,9 +191,9 @@ def eigenpairs(draw: Draw) -> Outcome:
     """The tolerance is rtol · |λ|, and the rounding of the entries that the vector uses."""
     A, which = hermitian(draw, "any"), draw.pick("largest", "smallest")
     count = min(3, A.values.size)
-    found = js.spectral.eigenpairs(
-        draw.key, A.given, 200 if len(A.blocks) in (1, 500_000) else 1900, count, which
-    )
+    # With less storage than columns, no budget gives the dense answer.
+    budget = 150 if draw.form == "huge" else 3000
+    found = js.spectral.eigenpairs(draw.key, A.given, budget, count, which, max_stored_matvecs=100)
     at = np.argsort(A.values.ravel() * (-1 if which == "largest" else 1))[:count]
     used = np.einsum("bi,bij->bj", np.linalg.norm(A.blocks, axis=2), A.vectors**2).ravel()[at]
     truth = A.values.ravel()[at]

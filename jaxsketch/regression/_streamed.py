@@ -32,9 +32,15 @@ def solve_streamed(stream: Stream, ridge: float, rcond: float | None) -> tuple[A
     floors = 16 * np.maximum(stream.epsilon, blur) if rcond is None else rcond
     order = np.argsort(~(is_kept := s > floors * s[0]), kind="stable")
     (u, s, vh, blur), rank = (u[:, order], s[order], vh[order], blur[order]), int(is_kept.sum())
-    x = (vh[:rank].conj().T / s[:rank]) @ (u[: len(b), :rank].conj().T @ b) / scales[:, None]
+
+    def solved(block: np.ndarray) -> np.ndarray:
+        return (vh[:rank].conj().T / s[:rank]) @ (u[: len(block), :rank].conj().T @ block) / scales[:, None]
+
+    x = solved(b)
     null = np.linalg.qr(vh[rank:].conj().T / scales[:, None])[0]
     x -= null @ (null.conj().T @ x)
+    # Columns of unlike scales magnify the rounding of that projection.
+    x += solved(np.pad(b, ((0, len(stacked) - len(b)), (0, 0))) - stacked @ x)
 
     dtype, lengths = working_dtype(stream.dtype), np.linalg.norm(b, axis=0)
     residual = np.linalg.norm(A @ x - b, axis=0) / np.where(lengths > 0, lengths, 1)

@@ -8,7 +8,7 @@ extrapolation".
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
@@ -21,6 +21,10 @@ _BLOCK = 10
 _MOST_SWEEPS = 10
 # Sweeps end when one changes the factor by this share of what the first did.
 _ENOUGH = 0.1
+# At the end, a Newton step on each side may gain no more than so many rounds are allowed to.
+_NEWTON_ROUNDS = 5
+# Rounding in the pull of a Newton step looks like a gain of up to so many times the noise of the loss.
+_NOISE = 16
 
 
 def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
@@ -41,6 +45,23 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
     zero = jnp.zeros((), x.dtype)
     start = x, zero, zero + 1, jnp.int32(0)
     return la.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
+
+
+def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
+    """On the entries that are free to move, and its gain. Where components nearly agree, sweeps creep."""
+    grams, eps = jnp.atleast_3d(gram), la.epsilon(x.dtype)
+    identity = jnp.eye(len(x), dtype=x.dtype)[:, :, None]
+    squares = jnp.sum(grams * identity, axis=0)
+    units = jnp.where(squares > jnp.finfo(x.dtype).tiny ** 0.5, lax.rsqrt(squares), 0)
+    inverses = la.invert_grams(grams * units * units[:, None] + 4 * len(x) * eps * identity)
+    pull = b - apply_gram(gram, x)
+    is_free = (x > 0) | (pull > 0)
+    step = is_free * units * apply_gram(inverses.reshape(gram.shape), is_free * units * pull)
+    new = jnp.maximum(
+        x + step * (la.column_dots(pull, step) / la.column_dots(step, apply_gram(gram, step))), 0
+    )
+    gains = la.column_dots(new - x, 2 * pull - apply_gram(gram, new - x))
+    return jnp.where(gains > 0, new, x), jnp.sum(jnp.where(gains > 0, gains, 0))
 
 
 def equalised(factors: Factors) -> Factors:
@@ -92,7 +113,23 @@ def descend(
         # A rise is a failed extrapolation, and no sign of the end until it is repeated.
         converged = (idle > 1) | ((idle > 0) & (loss <= lowest))
         factors, lowest = la.select(loss <= lowest, (s.plain, loss), (best.factors, lowest))
-        return s, Run(factors, best.width, best.iterations + rounds, converged), lowest, idle
+        run = Run(factors, best.width, best.iterations + rounds, converged)
+        return la.when(
+            converged, lambda: checked(s, run, lowest, idle), (s, run, lowest, idle), is_cheap=True
+        )
+
+    def checked(s: _Round, run: Run, loss: Array, idle: Array) -> tuple[_Round, Run, Array, Array]:
+        factors, gain = run.factors, jnp.zeros((), dtype)
+        for side in sides:
+            x, own = _newton_step(*model.quadratic(factors[1 - side], side), factors[side])
+            factors, gain = with_side(factors, side, x), gain + own
+        onward = (
+            s._replace(plain=factors, ahead=factors),
+            run._replace(converged=jnp.bool_(False)),
+            loss,
+            0 * idle,
+        )
+        return la.select(gain > _NEWTON_ROUNDS * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
 
     one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (

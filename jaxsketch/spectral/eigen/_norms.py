@@ -178,7 +178,8 @@ def schatten_norm(key: Array, A: Any, num_matvecs: int, p: float, *, like: Any =
     """Estimate (Σ σᵢᵖ)^(1/p) over the singular values σᵢ of A. For p = 1 this is the nuclear norm.
 
     The sum comes from `trace_of`, on Aᴴ A or, if A is declared Hermitian, on A; its limits hold here too.
-    Through Aᴴ A, singular values below √(8ε)·‖A‖ count as 0: 1e-3 of the largest in float32.
+    Through Aᴴ A, singular values below √(8ε)·‖A‖ count as 0: 1e-3 of the largest in float32. The standard
+    error holds what they would have added.
 
     Args:
         key: A JAX random key.

@@ -55,6 +55,11 @@ def right_vectors(key: Array, stream: Stream, solver: Solver, is_centred: bool) 
         op = _Dense(jax.device_put((factor if is_centred else with_mean(factor, moments)).astype(dtype)))
         (_, s, v), *rest = solver.in_memory(op)
         found = Right(*map(np.asarray, (s, v, *rest)))
+        if stream.is_sparse and np.finfo(dtype).bits == 64 and solver.rtol is not None:
+            # The Gram matrix has rounded the squares.
+            used = np.linalg.norm(np.linalg.norm(factor, axis=0)[:, None] * found.v, axis=0)
+            is_resolved = _ROUNDING * np.finfo(dtype).eps * used**2 <= max(solver.rtol, 1e-12) * found.s**2
+            found = found._replace(is_met=found.is_met & is_resolved)
     elif stream.is_once:
         s, v, _ = _incremental_svd(key, stream, moments.centred(stream), rank, None, False)
         found = Right(s, v, np.nan * s, np.zeros(rank, bool))

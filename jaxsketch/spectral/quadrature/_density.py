@@ -83,7 +83,7 @@ class SpectralDensity:
 
     def _integrate(self, integrand: Integrand, is_count: bool = False) -> Estimate:
         if isinstance(self._source, Measure):
-            return integrate(self._source, integrand)
+            return integrate(self._source, integrand, is_count=is_count)
         value = jnp.sum(terms(self._source, integrand))
         return exact_estimate(value, self.size, exact_rounding(self._source, integrand, is_count))
 

@@ -108,6 +108,12 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
     return dropped + la.norm(changes) + _SHARED * jnp.sum(changes) + 2 * la.epsilon(size.dtype) * size
 
 
+def snapping_error(rule: Rule, integrand: Integrand) -> Array:
+    """How far the sum moves if the nodes that were taken for 0 are what they seemed, as under a root."""
+    bare = terms(rule._replace(rounding=0 * rule.rounding), integrand)
+    return jnp.abs(jnp.sum(jnp.nan_to_num(bare - terms(rule, integrand), posinf=0, neginf=0)))
+
+
 def rounding_terms(rule: Rule, integrand: Integrand) -> Array:
     """How far each term moves when its node moves by its rounding error; infinite beside a singularity."""
     # A smaller step would itself be rounded away.

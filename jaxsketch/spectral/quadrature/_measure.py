@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch.spectral.quadrature._extrapolation import extrapolate_bias
-from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, rounding_terms, terms
+from jaxsketch.spectral.quadrature._gauss_rules import Integrand, Rule, rounding_terms, snapping_error, terms
 
 # The trend of the quadratures cannot be judged from shallower ones.
 JUDGE_FROM = 4
@@ -21,6 +21,8 @@ _COUPLING = 2
 _NEGLIGIBLE = 0.5
 # Above this multiple of them, the interval rests on the trend alone.
 _DOMINANT = 2
+# An eigenvalue that cannot be ruled out must not move the value by more than ten intervals.
+_OVERLOOKED = 20
 
 
 class Measure(NamedTuple):
@@ -44,7 +46,9 @@ class Measure(NamedTuple):
     hidden: Array | None = None  # above 1 if the pilot may have overlooked an eigenvalue at 0
 
 
-def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.0) -> Estimate:
+def integrate(
+    measure: Measure, integrand: Integrand, offset: Array | float = 0.0, is_count: bool = False
+) -> Estimate:
     """Estimate offset + tr f(A). Only what the integrand closes over has a derivative."""
     m = measure
     deflated, pilot = terms(m.deflated, integrand), terms(m.pilot, integrand)
@@ -91,6 +95,8 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     # Probes that see one cluster of eigenvalues round it alike, so their mean is no more exact than each.
     rounding += la.norm(rounding_terms(m.deflated, integrand))
     rounding += la.norm(rounding_terms(deepest, integrand)) / width**0.5
+    if not is_count:
+        rounding += snapping_error(m.deflated, integrand) + snapping_error(deepest, integrand) / width
     if m.drift is not None:
         drifting = (rule._replace(rounding=m.drift + 0 * rule.nodes) for rule in (m.deflated, deepest))
         top, rest = (jnp.sum(rounding_terms(rule, integrand)) for rule in drifting)
@@ -106,13 +112,29 @@ def integrate(measure: Measure, integrand: Integrand, offset: Array | float = 0.
     is_unbounded = ~jnp.isfinite(others) | (~is_judged & ahead.is_growing)
     stderr = jnp.where(is_unbounded, jnp.inf, jnp.hypot(others, bias))
     converged = jnp.isfinite(value) & jnp.isfinite(stderr) & is_judged
+    if m.hidden is not None:
+        converged &= (m.hidden <= 1) | ~(_rise_to_pole(deepest, integrand) > _OVERLOOKED * stderr)
+
+    # Satterthwaite's degrees of freedom: the pilot's few probes may hold most of the variance.
+    share = jnp.nan_to_num(
+        (la.norm(lax.stop_gradient(gaps - jnp.mean(gaps))) / stderr) ** 2 / (width * (width - 1))
+    )
+    freedom = 1 / (jnp.minimum(share, 1) ** 2 / (width - 1) + jnp.maximum(1 - share, 0) ** 2 / (count - 1))
     return Estimate(
         value,
         jnp.where(jnp.isfinite(value), stderr, jnp.nan),
         m.num_matvecs,
         converged,
-        count.astype(jnp.int32) - 1,
+        jnp.round(jnp.minimum(freedom, count - 1)).astype(jnp.int32),
     )
+
+
+def _rise_to_pole(rule: Rule, integrand: Integrand) -> Array:
+    """What f gains from the lowest node down to the level of rounding, if it has a pole at 0."""
+    lowest, rounding = jnp.min(rule.nodes), jnp.max(rule.rounding)
+    nodes = jnp.stack([0 * lowest, jnp.minimum(4 * rounding, lowest), lowest])
+    at_zero, near, found = lax.stop_gradient(integrand(Rule(nodes, nodes * 0 + 1, nodes * 0, nodes, nodes)))
+    return jnp.where(jnp.isinf(at_zero) & (lowest > 0), jnp.abs(near - found), 0)
 
 
 def regression_slope(rule: Rule, weighted_values: Array, trace: Array) -> Array:
