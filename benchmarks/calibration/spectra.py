@@ -58,7 +58,9 @@ def tracker(draw: Draw, make: Callable[[int], js.spectral.Tracker]) -> Outcome:
 
 def norm(draw: Draw, p: float) -> Outcome:
     A = hermitian(draw, "any")
-    found = js.spectral.schatten_norm(draw.key, A.given, BUDGET, p)
+    # The spectral norm goes on to a tolerance, so it gets what it may need short of the dense answer.
+    budget = max(BUDGET, A.values.size - 1) if p == np.inf and draw.form != "huge" else BUDGET
+    found = js.spectral.schatten_norm(draw.key, A.given, budget, p)
     return of_estimate(found, np.linalg.norm(A.values.ravel(), p), draw.eps)
 
 

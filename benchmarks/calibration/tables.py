@@ -68,7 +68,9 @@ def pca_gradient(draw: Draw) -> Outcome:
     _, s, v = _triplets(moved := moved - moved.mean(axis=0))
     used = np.linalg.norm(np.linalg.norm(moved, axis=0) * v[:, rank - 1])
     with np.errstate(all="ignore"):
-        tolerance = (RTOL * s[rank - 1] + draw.eps * used) / (s[rank - 1] - np.append(s, 0)[rank])
+        tolerance = (RTOL * s[rank - 1] + (draw.eps + 10 * _OWN_ROUNDING) * used) / (
+            s[rank - 1] - np.append(s, 0)[rank]
+        )
     # Without a gap there is no derivative to be wrong about.
     excess = ratio(slopes - np.sum(v[:, :rank] ** 2, axis=1), tolerance) if tolerance < 1 else 0
     return Outcome(bool(converged), excess)

@@ -81,7 +81,7 @@ class Factorization:
         if not may_pad(self, rows, columns) or self.left.size > _MOST_PADDED:
             return by_places(_entries, self, rows, columns)
         # The fits of new rows have any number of them.
-        left = padded(self.left, padded_count(len(self.left)), 0)
+        left: Any = padded(self.left, padded_count(len(self.left)), 0)
         return by_places(_entries, dataclasses.replace(self, left=left), rows % len(self.left), columns)
 
     def _entries(self, rows: Array, columns: Array, is_inside: Array) -> Array:
@@ -133,10 +133,8 @@ class Factorization:
         return self._of_rows(fitted, n)
 
     def _of_rows(self, fitted: Fitted, n: int) -> "Factorization":
-        left, *rest = fitted
-        return Factorization(
-            head(left, n), *rest, self._objective, gaps_trusted=self.gaps_trusted, _labels=self._labels
-        )  # type: ignore[call-arg]
+        found = Factorization(*fitted, self._objective, gaps_trusted=self.gaps_trusted, _labels=self._labels)
+        return dataclasses.replace(found, left=head(found.left, n))
 
     def _check_rows(self, shape: tuple[int, ...]) -> None:
         if shape[1] != self.shape[1]:

@@ -147,6 +147,10 @@ def _estimate_loss(S: MSketch, sketched: Array, loss: Loss) -> Estimate:
     terms = weights * loss(sketched)
     sampling = jnp.sum(terms, axis=1) * jnp.sqrt(1 - 1 / S.weights.astype(sizes.dtype))
     collisions = jnp.sum(weights * (loss(sizes + noise[level]) - loss(sizes - noise[level])) / 2, axis=1)
+    # Entries that stand out also collide with each other, even where there is no noise.
+    others = jax.ops.segment_sum(is_counted.astype(sizes.dtype), level, S.nonzeros)[level] - 1
+    chances = jnp.where((level < S.nonzeros - 1)[:, None], jnp.maximum(others, 0) / S._buckets, 0)
+    collisions = jnp.hypot(collisions, la.norm(terms * jnp.sqrt(chances), axis=1))
     value = jnp.where(jnp.all(jnp.isfinite(sizes)), jnp.sum(terms), jnp.nan)
     stderr = lax.stop_gradient(jnp.hypot(la.norm(sampling), la.norm(collisions)) + 0 * value)
     return Estimate(value, stderr, jnp.int32(0), jnp.isfinite(value), jnp.int32(MANY_SAMPLES))

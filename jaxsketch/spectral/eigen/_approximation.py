@@ -1,5 +1,6 @@
 """The Nyström eigendecomposition, and the error of a low-rank approximation."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -121,4 +122,14 @@ def approximation_error(
     if [part.shape for part in parts] != [(op.shape[0], size), (size,), (size, op.shape[1])]:
         raise ValueError(f"factors must be (u, s, vh) or (values, vectors) for A of shape {op.shape}.")
     difference = op - as_operator(parts[0] * parts[1]) @ as_operator(parts[2])
-    return (frobenius_norm if norm == "frobenius" else spectral_norm)(key, difference, num_matvecs)
+    return _with_cancellation(
+        (frobenius_norm if norm == "frobenius" else spectral_norm)(key, difference, num_matvecs), *parts
+    )
+
+
+@jax.jit
+def _with_cancellation(estimate: Estimate, u: Array, s: Array, vh: Array) -> Estimate:
+    """Each product with the difference has the rounding errors of its two terms."""
+    size = jax.lax.stop_gradient(la.norm(la.norm(u, axis=0) * s * la.norm(vh, axis=1)))
+    rounding = (4 * la.epsilon(estimate.stderr.dtype) * size).astype(estimate.stderr.dtype)
+    return dataclasses.replace(estimate, stderr=jnp.hypot(estimate.stderr, rounding))

@@ -142,7 +142,7 @@ class _Search(NamedTuple):
     locked: Array  # how many of the leading triplets
     is_stuck: Array  # whether rounding is all that the unmet ones have left
     start: Array
-    count: Array
+    restarts: Array
 
 
 @compiled()
@@ -162,7 +162,7 @@ def block_krylov_restart(
         (u, _, v), is_locked, keys = (
             state.found.triplets,
             places < state.locked,
-            la.branches(la.branch(key, state.count + 3), 3),
+            la.branches(la.branch(key, state.restarts + 3), 3),
         )
         rest, block = _Deflated(op, u * is_locked, v * is_locked), state.start
         if _is_small(op, rank):
@@ -188,10 +188,10 @@ def block_krylov_restart(
         )
         locked = jnp.sum(jnp.cumprod(is_exact), dtype=jnp.int32)
         is_stuck = jnp.all(is_met | is_rounding) | (_is_small(op, rank) & (locked == state.locked))
-        return _Search(Converged((u, s, v), residuals, is_met), locked, is_stuck, block, state.count + 1)
+        return _Search(Converged((u, s, v), residuals, is_met), locked, is_stuck, block, state.restarts + 1)
 
     def goes_on(state: _Search) -> Array:
-        return ~state.is_stuck & (state.count < restarts) & jnp.isfinite(jnp.sum(state.start))
+        return ~state.is_stuck & (state.restarts < restarts) & jnp.isfinite(jnp.sum(state.start))
 
     start = la.draw_probes(key, "gaussian", op.shape[1], width, op.dtype)
     start = jnp.hstack([jnp.where(is_crowded | ~jnp.isfinite(v), start[:, :rank], v), start[:, rank:]])
