@@ -59,7 +59,7 @@ class Hermitian(NamedTuple):
         parts = np.einsum("bij,bi->bj", self.vectors, b.reshape(self.values.shape))
         return np.einsum("bij,bj->bi", self.vectors, f(self.values) * parts).ravel()
 
-    def doubt(self, slopes: np.ndarray) -> float:
+    def doubt(self, slopes: Any) -> float:
         """What the rounding of these eigenvalues does to a sum that has such slopes in them."""
         return float(
             np.linalg.norm(slopes * np.abs(self.values).max(axis=1, keepdims=True)) * np.finfo(float).eps

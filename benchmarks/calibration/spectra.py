@@ -23,12 +23,16 @@ FUNCTIONS: dict[str, Any] = {
 
 def trace(draw: Draw, method: str = "auto") -> Outcome:
     A = hermitian(draw, "semidefinite" if method == "xnystrace" else "any")
-    return of_estimate(js.trace(draw.key, A.given, 60, method), np.trace(A.blocks.sum(0)), draw.eps)
+    return of_estimate(
+        js.trace(draw.key, A.given, 60, method), np.trace(A.blocks.sum(0)), draw.eps, A.doubt(1)
+    )
 
 
 def trace_to_tolerance(draw: Draw) -> Outcome:
     A, rtol = hermitian(draw, "semidefinite"), draw.pick(0.01, 0.003)
-    found = of_estimate(estimate := js.trace(draw.key, A.given, 1000, rtol=rtol), A.values.sum(), draw.eps)
+    found = of_estimate(
+        estimate := js.trace(draw.key, A.given, 1000, rtol=rtol), A.values.sum(), draw.eps, A.doubt(1)
+    )
     return found._replace(excess=ratio(float(estimate.value) - A.values.sum(), rtol * A.values.sum()))
 
 
@@ -53,7 +57,7 @@ def tracker(draw: Draw, make: Callable[[int], js.spectral.Tracker]) -> Outcome:
     state = init(draw.key, start + 0.0 * change)
     for step in (0.01, 0.02, 0.03):
         estimate, state = update(start + step * change, state)
-    return of_estimate(estimate, first.values.sum() + 0.03 * second.values.sum(), draw.eps)
+    return of_estimate(estimate, first.values.sum() + 0.03 * second.values.sum(), draw.eps, first.doubt(1))
 
 
 def norm(draw: Draw, p: float) -> Outcome:

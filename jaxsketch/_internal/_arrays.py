@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsketch._internal._checks import is_array, is_traced, working_dtype
 from jaxsketch._internal._frames import columns_of, is_frame, labels_of
+from jaxsketch._internal._padding import on_device
 from jaxsketch._internal._precision import check_precision, column_name, warn_of_range
 
 # The types of what tables put in place of a number.
@@ -86,11 +87,11 @@ def as_float_array(name: str, values: Any, dtype: Any = None) -> jax.Array:
     try:
         # NumPy casts a small array far sooner than JAX does.
         with np.errstate(over="raise"):
-            return jnp.asarray(np.asarray(values, dtype))
+            return on_device(np.asarray(values, dtype))
     except FloatingPointError:
         warn_of_range(name, "large", dtype)
         with np.errstate(over="ignore"):
-            return jnp.asarray(np.asarray(values, dtype))
+            return on_device(np.asarray(values, dtype))
 
 
 def as_data(name: str, values: Any, dtype: Any = None) -> jax.Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._internal._checks import is_traced
@@ -19,6 +20,18 @@ def may_pad(*trees: Any) -> bool:
         isinstance(x, jax.Array) and not is_traced(x) and x.committed for x in jax.tree.leaves(trees)
     )
     return not is_placed and is_plain(trees)
+
+
+def on_device(array: Any, dtype: Any = None) -> jax.Array:
+    """As `jnp.asarray`, which compiles a copy for each shape; but a small array is copied on the host."""
+    if (
+        isinstance(array, np.ndarray)
+        and array.size <= _SMALL
+        and jax.sharding.get_abstract_mesh().empty
+        and is_plain()
+    ):
+        return jax.device_put(np.array(array, dtype))
+    return jnp.asarray(array, dtype)
 
 
 def padded_count(count: int, width: int = 1) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsketch._internal._arrays import as_numbers
 from jaxsketch._internal._checks import MAX_ENTRIES, is_scipy_sparse, is_sparse, is_traced, module_for
+from jaxsketch._internal._padding import on_device
 
 # What NaN is to the reals. Compiled code cannot raise an error, so it passes this on.
 UNDEFINED = -1
@@ -85,4 +86,4 @@ def as_elements(name: str, values: Any, algebra: Any) -> Array:
         value, place = np.asarray(values)[at], f"[{', '.join(map(str, at))}]" if at else ""
         hint = " (-1 is also the result of dividing by 0, or by a singular matrix)" * int(value == -1)
         raise ValueError(f"{name}{place} is {outside(value, algebra)}{hint}.")
-    return jnp.asarray(values if values.dtype == np.int32 else values.astype(np.int32))
+    return on_device(values if values.dtype == np.int32 else values.astype(np.int32))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
 from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
 from jaxsketch._internal._frames import labels_of, matched
-from jaxsketch._internal._padding import may_pad, padded, padded_count
+from jaxsketch._internal._padding import may_pad, on_device, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.lowrank._table import Listed, Table
@@ -78,7 +78,7 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
     if any(map(is_traced, places)):
         places = [jnp.asarray(index) for index in places]
     order, pattern = make_pattern(places[0], places[1], shape)
-    return Observed(values, None if order is None else jnp.asarray(order, jnp.int32), pattern, shape)
+    return Observed(values, None if order is None else on_device(order, jnp.int32), pattern, shape)
 
 
 def check_places(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
@@ -204,8 +204,8 @@ def with_empty_rows(table: Table) -> Table:
     (n, d), is_listed = table.shape, isinstance(table, Listed)
     count, weights = padded_count(len(table.values), 1 if is_listed else d), table.weights
     if weights is not None and weights.shape[:1] == table.values.shape[:1]:
-        weights = jnp.asarray(padded(weights, count, np.asarray(weights)[-1]))
-    table = table.replace(jnp.asarray(padded(table.values, count, np.nan)), weights)
+        weights = on_device(padded(weights, count, np.asarray(weights)[-1]))
+    table = table.replace(on_device(padded(table.values, count, np.nan)), weights)
     if not isinstance(table, Listed):
         return table
     shape = padded_count(n), d

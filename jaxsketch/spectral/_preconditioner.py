@@ -117,7 +117,9 @@ class Preconditioner(NamedTuple):
     @property
     def logdet(self) -> Array:
         """log det(A + shift·I) − log det M."""
-        own = jnp.sum(jnp.log(jnp.hstack([self.scales, self.factors])))
+        # Like terms round alike in a sum, but their differences from the mean do not add up.
+        mean = jnp.mean(logs := jnp.log(jnp.hstack([self.scales, self.factors])))
+        own = len(logs) * mean + jnp.sum(logs - mean)
         return -2 * (own if self.given is None else own + jnp.asarray(self.given.logdet, own.dtype))
 
     def _stretch(self, block: Array, factors: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_level, is_traced
-from jaxsketch._internal._padding import by_places, head, may_pad
+from jaxsketch._internal._padding import by_places, head, may_pad, on_device
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._input import check_places, with_empty_rows
@@ -150,7 +150,7 @@ class Completion:
         if is_text is None:
             return values
         lib = np if may_pad(values, is_text) else jnp
-        return jnp.asarray(lib.where(lib.asarray(is_text)[columns], np.nan, values))
+        return on_device(lib.where(lib.asarray(is_text)[columns], np.nan, values))
 
     def _check_single(self) -> None:
         if np.ndim(self.rank):

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsketch._internal._checks import check_count
 from jaxsketch._internal._frames import matched
-from jaxsketch._internal._padding import head, may_pad, padded, padded_count
+from jaxsketch._internal._padding import head, may_pad, on_device, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.fields import Algebra
@@ -53,7 +53,7 @@ class DiscreteFactorization(Factorization):
         n, d = symbols.values.shape
         if may_pad(self, symbols):
             # A row of zeros is fitted exactly.
-            symbols = symbols._replace(values=jnp.asarray(padded(symbols.values, padded_count(n, d), 0)))
+            symbols = symbols._replace(values=on_device(padded(symbols.values, padded_count(n, d), 0)))
         decoder = make_decoder(
             self.algebra, self.rank, symbols.values.shape, check_codewords(max_codewords), has_missing
         )

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, fits_jax
 from jaxsketch._internal._checks import is_half, is_traced, working_dtype
 from jaxsketch._internal._frames import labels_of, matched
-from jaxsketch._internal._padding import may_pad
+from jaxsketch._internal._padding import may_pad, on_device
 from jaxsketch._internal._precision import (
     LOST,
     is_narrowed,
@@ -106,9 +106,7 @@ def further_points(name: str, source: Any, known: Array, origin: Origin | None) 
         moved = _difference(points, first, known.dtype)
         # NumPy compiles nothing for a new count of points.
         return (
-            jnp.asarray(np.asarray(moved) + np.asarray(known[0]))
-            if may_pad(moved, known)
-            else moved + known[0]
+            on_device(np.asarray(moved) + np.asarray(known[0])) if may_pad(moved, known) else moved + known[0]
         )
     return as_data(name, points, known.dtype).astype(known.dtype)
 
@@ -118,7 +116,7 @@ def _difference(points: Any, first: Any, dtype: Any) -> Array:
     if not is_traced(points) and not is_traced(first):
         points, first = np.asarray(points), np.asarray(first)
         exact = np.int64 if {points.dtype.kind, first.dtype.kind} <= {*"iu"} else np.float64
-        return jnp.asarray((points.astype(exact) - first.astype(exact)).astype(dtype))
+        return on_device((points.astype(exact) - first.astype(exact)).astype(dtype))
     return difference(points, first, dtype)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import is_scipy_sparse, is_sharded, is_traced, module_for, working_dtype
+from jaxsketch._internal._padding import on_device
 from jaxsketch._internal._precision import check_sparse_precision
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._core import Operator
@@ -133,7 +134,7 @@ def make_pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, 
     by_column, column_starts = group(columns, shape[1])
     by_column = np.arange(len(rows)) if by_column is None else by_column
     indices = row_starts, columns, column_starts, rows[by_column], by_column, rows
-    return order, Pattern(*(jnp.asarray(index, jnp.int32) for index in indices))
+    return order, Pattern(*(on_device(index, jnp.int32) for index in indices))
 
 
 def from_pattern(values: Array, pattern: Pattern, shape: tuple[int, int]) -> Operator:

@@ -222,6 +222,8 @@ def _decoupled(op: Operator, u: Array, v: Array) -> tuple[Triplets, Array]:
 
     def turned(x: Array, images: Array, others: Array) -> tuple[Array, Array]:
         angles = la.inner(others, images) * weights
+        # Between values that are both noise, it is no rounding error, and would spoil the orthogonality.
+        angles = jnp.where(jnp.abs(angles) <= _FINEST * la.epsilon(s.dtype), angles, 0)
         return x - la.matmul(x, angles), images - la.matmul(images, angles)
 
     (u, backward), (v, forward) = turned(u, backward, v), turned(v, forward, u)

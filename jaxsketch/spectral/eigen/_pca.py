@@ -23,7 +23,7 @@ from jaxsketch._internal._checks import (
 )
 from jaxsketch._internal._compile import compiled, is_plain
 from jaxsketch._internal._frames import Labels, labels_of, matched_row
-from jaxsketch._internal._padding import by_rows
+from jaxsketch._internal._padding import by_rows, on_device
 from jaxsketch._internal._precision import is_narrowed, offset_columns
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
@@ -74,7 +74,7 @@ class PCA:
             return jnp.asarray(np.concatenate([self._on_host(rows) for rows in stream]))
         if is_scipy_sparse(X) and X.ndim == 2 and is_plain(self):
             self._check_width(X.shape[1])
-            return jnp.asarray(self._on_host(X))
+            return on_device(self._on_host(X))
         if is_array_like(X):
             X = as_numbers("X", matched_row("X", X, self._labels))
             self._check_width(X.shape[-1] if X.ndim else 0)

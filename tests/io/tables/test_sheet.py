@@ -36,4 +36,4 @@ def test_columns_of_text_do_not_hide_the_delimiter(write, columns, style, seed):
     csv.writer(file := io.StringIO(), delimiter=delimiter).writerows([list("abcdef")[: len(columns)], *rows])
     path, options = str(write(file.getvalue())), Options("table", None, None, None, None, None, None, 2**30)
     np.testing.assert_array_equal(js.io.read_matrix(path, allow_missing=True), truth)
-    np.testing.assert_array_equal(table_numbers(read_sheet(path, options), options, [])[0], truth)
+    np.testing.assert_array_equal(table_numbers(read_sheet(path, options), options, [], [])[0], truth)

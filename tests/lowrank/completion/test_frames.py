@@ -57,7 +57,7 @@ def test_new_rows_are_matched_by_label(frames):
     filled = fit.fit_rows(new).filled()
     assert list(filled.columns) == list(new.columns)
     assert abs(filled["height"].to_numpy() - truth["height"].to_numpy()).max() < 0.002
-    with pytest.raises(ValueError, match=r"differ from those of the fit in .*height"):
+    with pytest.raises(ValueError, match=r"differ from those of the fit: it lacks .*height"):
         fit.fit_rows(frame.drop(columns="height"))
 
 

@@ -267,5 +267,5 @@ def test_a_spectrum_too_wide_for_the_depth_is_covered_or_not_converged(x64):
 @pytest.mark.thorough
 def test_rounding_that_grows_with_n_is_in_the_interval(key):
     entries = np.pad(np.geomspace(14, 1748, 12, dtype=np.float32), (0, 10**6 - 12))
-    estimate = js.logdet(key, js.operators.diagonal(entries), 16, shift=1.0)
+    estimate = js.logdet(key, js.operators.diagonal(entries), 64, shift=1.0)
     assert abs(estimate.value - np.log1p(np.float64(entries)).sum()) < 2 * estimate.stderr < 1
