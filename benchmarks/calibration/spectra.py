@@ -21,6 +21,17 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 
+def _chosen(number: Any) -> Callable[[Any], Any]:
+    """By a traced number, so that all share one compilation."""
+    return lambda x: jax.lax.switch(number, [f for f, *_ in FUNCTIONS.values()], x)
+
+
+def _function(draw: Draw) -> tuple[Any, ...]:
+    """Its number, itself for NumPy, and its derivative."""
+    name = draw.pick(*FUNCTIONS)
+    return jnp.int32(list(FUNCTIONS).index(name)), *FUNCTIONS[name][1:]
+
+
 def trace(draw: Draw, method: str = "auto") -> Outcome:
     A = hermitian(draw, "semidefinite" if method == "xnystrace" else "any")
     return of_estimate(
@@ -82,8 +93,8 @@ def _shifted(draw: Draw) -> tuple[Hermitian, float]:
 
 
 def trace_of(draw: Draw) -> Outcome:
-    A, (f, exact, slope) = hermitian(draw, scale=1), FUNCTIONS[draw.pick(*FUNCTIONS)]
-    found = js.trace_of(draw.key, f, A.given, BUDGET)
+    A, (number, exact, slope) = hermitian(draw, scale=1), _function(draw)
+    found = js.trace_of(draw.key, _chosen(number), A.given, BUDGET)
     return of_estimate(found, exact(A.values).sum(), draw.eps, A.doubt(slope(A.values)))
 
 
@@ -143,10 +154,8 @@ def _logdet(key: Any, op: js.Operator, *shift: Any) -> js.Estimate:
     return js.logdet(key, op, BUDGET, *shift, **_effort(op))
 
 
-_TRACES = {
-    name: lambda key, op, f=f: js.trace_of(key, f, op, BUDGET, **_effort(op))
-    for name, (f, *_) in FUNCTIONS.items()
-}
+def _trace_of(key: Any, op: js.Operator, number: Any) -> js.Estimate:
+    return js.trace_of(key, _chosen(number), op, BUDGET, **_effort(op))
 
 
 def logdet_gradient(draw: Draw) -> Outcome:
@@ -155,8 +164,8 @@ def logdet_gradient(draw: Draw) -> Outcome:
 
 
 def trace_of_gradient(draw: Draw) -> Outcome:
-    A, name = hermitian(draw, scale=1), draw.pick(*FUNCTIONS)
-    return _of_slopes(draw, A, FUNCTIONS[name][2], _TRACES[name])
+    A, (number, _, slope) = hermitian(draw, scale=1), _function(draw)
+    return _of_slopes(draw, A, slope, _trace_of, number)
 
 
 def _trace(key: Any, op: js.Operator) -> js.Estimate:
@@ -173,10 +182,10 @@ def _right_side(draw: Draw, A: Hermitian) -> np.ndarray:
 
 
 def apply_function(draw: Draw) -> Outcome:
-    A, (f, exact, _) = hermitian(draw, scale=1), FUNCTIONS[draw.pick(*FUNCTIONS)]
+    A, (number, exact, _) = hermitian(draw, scale=1), _function(draw)
     b = _right_side(draw, A)
     estimate, truth = (
-        js.spectral.apply_function(f, A.given, b.astype(draw.dtype), 2 * BUDGET),
+        js.spectral.apply_function(_chosen(number), A.given, b.astype(draw.dtype), 2 * BUDGET),
         A.apply(exact, b),
     )
     excess = ratio(np.linalg.norm(estimate.value - truth), draw.eps**0.5 * np.linalg.norm(truth))

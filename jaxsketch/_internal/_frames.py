@@ -46,13 +46,12 @@ def copy_of(frame: Any) -> Any:
     return frame if _is_arrow(frame) else frame.clone() if _is_polars(frame) else frame.copy()
 
 
-def order_of(name: str, own: Labels, wanted: Labels, whose: str = "the fit") -> list[int] | None:
-    """Where the wanted columns are. None if they are in place, or if either side has no names."""
-    if own is None or wanted is None:
+def order_of(name: str, given: Labels, fitted: Labels, whose: str = "the fit") -> list[int] | None:
+    """Where the fitted columns are among the given. None if they are in place, or if either has no names."""
+    if given is None or fitted is None:
         return None
     # NaN is a label too, but does not equal itself.
-    own, wanted = ([label if label == label else None for label in each] for each in (own, wanted))  # type: ignore[assignment]
-    assert own is not None and wanted is not None
+    own, wanted = ([label if label == label else None for label in each] for each in (given, fitted))
     if own == wanted:
         return None
     places = {label: at for at, label in enumerate(own)}
@@ -71,13 +70,9 @@ def matched(name: str, table: Any, wanted: Labels, whose: str = "the fit") -> An
     """With its columns in the wanted order. What has no names goes by position."""
     if not is_frame(table) or (order := order_of(name, labels_of(table), wanted, whose)) is None:
         return table
-    return (
-        table.iloc[:, order]
-        if _is_pandas(table)
-        else table[:, order]
-        if _is_polars(table)
-        else table.select(order)
-    )
+    if _is_arrow(table):
+        return table.select(order)
+    return table.iloc[:, order] if _is_pandas(table) else table[:, order]
 
 
 def matched_row(name: str, row: Any, wanted: Labels) -> Any:
@@ -93,13 +88,7 @@ def with_cells(frame: Any, position: int, is_new: np.ndarray, values: np.ndarray
 
     The column becomes one of floats, unless that would change a cell that stays.
     """
-    column = (
-        frame.iloc[:, position]
-        if _is_pandas(frame)
-        else frame[:, position]
-        if _is_polars(frame)
-        else frame.column(position)
-    )
+    column = frame.iloc[:, position] if _is_pandas(frame) else columns_of(frame)[position]
     dtype = column.type if _is_arrow(frame) else column.dtype
     cells = None
     if not str(dtype).lower().startswith(("float", "double", "half")):

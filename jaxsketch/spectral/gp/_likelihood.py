@@ -166,8 +166,8 @@ def _likelihood(
         shortfall = la.norm(residual / jnp.sqrt(noise)[..., None]) ** 2
         rounding = 4 * la.epsilon(y.dtype) * (jnp.sum(jnp.abs(x * y)) + outputs * constant)
         if diagonal is not None:
-            # As for the exact value, from the rounding of K's entries.
-            rounding += la.epsilon(y.dtype) * jnp.sum(diagonal[:, None] * x**2)
+            # Rounding K's entries by E moves the quadratic term by xᵀ E x.
+            rounding = jnp.hypot(rounding, la.epsilon(y.dtype) / 4 * jnp.sum(diagonal[:, None] * x**2))
         others = jnp.hypot(outputs * logdet.stderr, rounding)
         is_solved = (shortfall <= others) | (la.norm(residual) <= 2 * _RTOL * la.norm(y))
         converged = logdet.converged & is_solved & jnp.isfinite(value)

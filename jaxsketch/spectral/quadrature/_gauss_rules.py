@@ -109,8 +109,12 @@ def exact_rounding(rule: Rule, integrand: Integrand, is_count: bool = False) -> 
 
 
 def snapping_error(rule: Rule, integrand: Integrand) -> Array:
-    """How far the sum moves if the nodes that were taken for 0 are what they seemed, as under a root."""
-    bare = terms(rule._replace(rounding=0 * rule.rounding), integrand)
+    """How far the sum moves if the nodes that were taken for 0 are what they seemed, as under a root.
+
+    Rounding scatters true zeros to both sides, so the negative nodes show which positive ones are only that.
+    """
+    scatter = -2 * jnp.min(jnp.where(rule.weights != 0, rule.nodes, 0), initial=0)
+    bare = terms(rule._replace(rounding=jnp.where(rule.nodes > scatter, 0, rule.rounding)), integrand)
     return jnp.abs(jnp.sum(jnp.nan_to_num(bare - terms(rule, integrand), posinf=0, neginf=0)))
 
 

@@ -92,9 +92,9 @@ def integrate(
     size = jnp.sum(jnp.abs(deflated)) + jnp.sum(jnp.abs(deepest_terms)) / width
     size += jnp.abs(jnp.asarray(offset, size.dtype))
     rounding = _ROUNDING * la.epsilon(size.dtype) * size
-    # Probes that see one cluster of eigenvalues round it alike, so their mean is no more exact than each.
     rounding += la.norm(rounding_terms(m.deflated, integrand))
-    rounding += la.norm(rounding_terms(deepest, integrand)) / width**0.5
+    # Probes that see one cluster of eigenvalues round it alike, so their mean is no more exact than each.
+    rounding = jnp.hypot(rounding, la.norm(rounding_terms(deepest, integrand)) / width**0.5)
     if not is_count:
         rounding += snapping_error(m.deflated, integrand) + snapping_error(deepest, integrand) / width
     if m.drift is not None:

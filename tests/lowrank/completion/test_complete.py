@@ -100,7 +100,9 @@ def test_unseen_rows_and_columns_fall_back_on_the_offsets():
     by_row, by_column = rng.normal(size=(120, 1)), rng.normal(size=30)
     A = (3 + by_row + by_column + 0.01 * rng.normal(size=SHAPE)).astype(np.float32)
     A[0] = A[:, 0] = np.nan
-    fit = complete(KEY, A)
+    # In a table such a column would stay empty. In a list it is a new item.
+    known = np.nonzero(~np.isnan(A))
+    fit = complete(KEY, observed(*known, A[known], SHAPE))
     assert_close(fit.to_dense()[0, 1:], np.mean(A[1:, 1:], axis=0), 2e-3)
     assert_close(fit.to_dense()[1:, 0], np.mean(A[1:, 1:], axis=1), 2e-3)
     assert fit.stderr(0, 1) == pytest.approx(by_row[1:].std(), rel=0.1)
