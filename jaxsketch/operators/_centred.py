@@ -59,18 +59,21 @@ def centred(op: Operator) -> tuple[Operator, Array, Array]:
 
     mean = sums(values) / n
     absent = (n - sums(is_entry.astype(jnp.int32))).astype(mean.real.dtype)
-    # Only a column without zeros can lie far from 0 beside its spread. It is centred where it is stored.
-    is_full = (absent == 0) & (sums((~is_entry).astype(jnp.int32)) == 0)
 
     def correction(mean: Array) -> Array:
         return (sums(is_entry * (values - mean[columns])) - absent * mean) / n
 
+    def in_place() -> tuple[Array, Array, Array]:
+        """Only a column without zeros can lie far from 0 for its spread. It is centred where it is."""
+        is_full, rest = (absent == 0) & (sums((~is_entry).astype(jnp.int32)) == 0), correction(mean)
+        return op.values - (is_full * mean)[op._places[1]], ~is_full * mean + rest, rest
+
     mean += correction(mean)
-    rest = correction(mean)
-    changes: Any = {"values": op.values - (is_full * mean)[op._places[1]], "structure": "general"}
+    stored, implicit, rest = la.when(jnp.any(absent == 0), in_place, (op.values, mean, 0 * mean))
     parts = jnp.where(is_entry, values - mean[columns] - rest[columns], 0), jnp.sqrt(absent) * mean
+    changes: Any = {"values": stored, "structure": "general"}
     length = la.norm(jnp.stack([la.norm(part) for part in parts]))
-    return _Centred(dataclasses.replace(op, **changes), ~is_full * mean + rest), mean + rest, length
+    return _Centred(dataclasses.replace(op, **changes), implicit), mean + rest, length
 
 
 def full_means(rows: Any) -> np.ndarray:

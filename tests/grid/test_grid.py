@@ -10,6 +10,7 @@ import pytest
 
 from jaxsketch._internal._checks import is_array, is_traced
 from jaxsketch._internal._public import _Caller
+from jaxsketch.lowrank import GapWarning
 from tests.grid.cases import CASES
 from tests.helpers import assert_close, assert_portable, compilations, keys
 
@@ -86,7 +87,8 @@ def test_what_is_not_finite_is_refused_or_shows(case, bad):
     A = np.array(case.A)
     # In every row, so that no sample of them can miss it.
     A[(slice(None), 0)[: A.ndim]] = bad
-    with contextlib.suppress(ValueError), np.errstate(invalid="ignore"):
+    # Warnings are errors here, and a column that stays empty gets one.
+    with contextlib.suppress(ValueError, GapWarning), np.errstate(invalid="ignore"):
         result = case.call(KEY, A)
         is_finite = np.isfinite(case.value(result)).all()
         assert is_finite != case.shows_nan or not getattr(result, "converged", True)

@@ -21,8 +21,6 @@ _BLOCK = 10
 _MOST_SWEEPS = 10
 # Sweeps end when one changes the factor by this share of what the first did.
 _ENOUGH = 0.1
-# At the end, a Newton step on each side may gain no more than so many rounds are allowed to.
-_NEWTON_ROUNDS = 5
 # Rounding in the pull of a Newton step looks like a gain of up to so many times the noise of the loss.
 _NOISE = 16
 
@@ -119,6 +117,7 @@ def descend(
         )
 
     def checked(s: _Round, run: Run, loss: Array, idle: Array) -> tuple[_Round, Run, Array, Array]:
+        """A Newton step on each side may gain no more than a block of rounds is allowed to."""
         factors, gain = run.factors, jnp.zeros((), dtype)
         for side in sides:
             x, own = _newton_step(*model.quadratic(factors[1 - side], side), factors[side])
@@ -129,7 +128,7 @@ def descend(
             loss,
             0 * idle,
         )
-        return la.select(gain > _NEWTON_ROUNDS * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
+        return la.select(gain > _BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
 
     one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (
