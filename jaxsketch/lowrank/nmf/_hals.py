@@ -55,11 +55,14 @@ def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
     pull = b - apply_gram(gram, x)
     is_free = (x > 0) | (pull > 0)
     step = is_free * units * apply_gram(inverses.reshape(gram.shape), is_free * units * pull)
-    new = jnp.maximum(
-        x + step * (la.column_dots(pull, step) / la.column_dots(step, apply_gram(gram, step))), 0
-    )
-    gains = la.column_dots(new - x, 2 * pull - apply_gram(gram, new - x))
-    return jnp.where(gains > 0, new, x), jnp.sum(jnp.where(gains > 0, gains, 0))
+    length = la.column_dots(pull, step) / la.column_dots(step, apply_gram(gram, step))
+    to_bound = jnp.min(jnp.where((step < 0) & (x > 0), -x / step, jnp.inf), axis=0)
+    best, most = x, jnp.zeros_like(length)
+    # The whole step may leave the orthant so far that its projection gains nothing.
+    for new in (jnp.maximum(x + t * step, 0) for t in (length, jnp.minimum(length, to_bound))):
+        gains = la.column_dots(new - x, 2 * pull - apply_gram(gram, new - x))
+        best, most = jnp.where(gains > most, new, best), jnp.where(gains > most, gains, most)
+    return best, jnp.sum(most)
 
 
 def equalised(factors: Factors) -> Factors:

@@ -57,7 +57,8 @@ def nonnegative(
             a function are never checked.
         start: A `Factorization` or a pair (left, right), as the only start.
         num_starts: All but the first are random. By default from 1 to 16, more for a smaller problem.
-        rtol: The accepted fall of the loss in a round, as a share of it. By default 3e-4, and for a small
+        rtol: The accepted fall of the loss in a round, as a share of it; a Newton step on each side may gain
+            ten times that. By default 3e-4, and for a small
             problem 1e-7 in float32 and 1e-10 in float64.
         max_iterations: The most rounds from a start.
         like: An example input, if A is a function.

@@ -223,6 +223,10 @@ def _schatten(key: Array, op: Operator, p: float, steps: int, division: Division
     square, power, cost = (_gram(op, scale), p / 2, 2) if op.structure == "general" else (op / scale, p, 1)
     f = as_scalar_function(lambda x: jnp.abs(x) ** power, op.dtype)
     estimate = estimate_trace_of(trace_key, f, square, division)
+    if op.structure == "general" and p < 2:
+        # In Aᴴ A, a singular value below √ε of the largest looks exactly like 0.
+        unseen = la.epsilon(op.dtype) ** (max(p, 1) / 2) / 4 * lax.stop_gradient(estimate.value)
+        estimate = dataclasses.replace(estimate, stderr=jnp.hypot(estimate.stderr, unseen))
     return _root(estimate, p, scale, steps + cost * estimate.num_matvecs)
 
 

@@ -33,7 +33,14 @@ def test_intervals_cover_at_any_scale(p):
         A = with_singular_values(values)
         estimates = repeated(lambda key: schatten_norm(key, A, 240, p), 15)  # noqa: B023
         assert (estimates.value.dtype, estimates.num_matvecs.max() <= 240) == (np.float32, True)
-        assert_calibrated(estimates, np.linalg.norm(values, p))
+        if p == 1 and not values[-1]:
+            # The interval also holds for a sixth value of 2e-4, which Aᴴ A cannot tell from 0.
+            low, high = estimates.interval()
+            assert estimates.converged.all()
+            assert np.all((low < 5) & (high > 5 + 2e-4) & (high - low < 3e-3))
+            assert_close(estimates.value, np.full(15, 5), 1e-5)
+        else:
+            assert_calibrated(estimates, np.linalg.norm(values, p))
     zero = schatten_norm(jax.random.key(0), 0 * A, 240, p)
     assert (zero.value, zero.converged) == (0, True)
     assert not schatten_norm(jax.random.key(0), np.nan * A, 240, p).converged
