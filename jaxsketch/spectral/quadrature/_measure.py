@@ -23,6 +23,9 @@ _NEGLIGIBLE = 0.5
 _DOMINANT = 2
 # An eigenvalue that cannot be ruled out must not move the value by more than ten intervals.
 _OVERLOOKED = 20
+# The lowest Ritz value has settled if the coarse rule's is at most this multiple. One that is still falling
+# as the square of the depth differs by a fifth.
+_SETTLED = 1.05
 
 
 class Measure(NamedTuple):
@@ -113,7 +116,11 @@ def integrate(
     stderr = jnp.where(is_unbounded, jnp.inf, jnp.hypot(others, bias))
     converged = jnp.isfinite(value) & jnp.isfinite(stderr) & is_judged
     if m.hidden is not None:
-        converged &= (m.hidden <= 1) | ~(_rise_to_pole(deepest, integrand) > _OVERLOOKED * stderr)
+        is_ruled_out = m.hidden <= 1
+        if m.deflated.nodes.size:
+            # The probes cannot see an eigenvector that lies mostly in the deflated space.
+            is_ruled_out &= jnp.min(m.coarse.nodes) <= _SETTLED * jnp.min(m.deflated.nodes)
+        converged &= is_ruled_out | ~(_rise_to_pole(deepest, integrand) > _OVERLOOKED * stderr)
 
     # Satterthwaite's degrees of freedom: the pilot's few probes may hold most of the variance.
     share = jnp.nan_to_num(
