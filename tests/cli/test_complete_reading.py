@@ -23,7 +23,7 @@ def sheet_of(tmp_path, header, line):
     lines = [
         line.format(i=i, j=j, x=i + j, value="" if k % 7 == 3 else i % 5) for k, (i, j) in enumerate(PAIRS)
     ]
-    (path := tmp_path / "a.csv").write_text("\n".join([header, *lines]))
+    (path := tmp_path / "a.csv").write_text("\n".join([header, *lines]), "utf-8")
     return read_sheet(str(path), OPTIONS)
 
 
@@ -114,3 +114,8 @@ def test_the_hidden_cells_stand_for_the_gaps(pattern):
     assert typical_error(errors.of_fit, False, errors.weights) == pytest.approx(
         np.sqrt(np.mean(actual**2)), rel=0.15
     )
+
+
+def test_a_no_break_space_makes_no_new_id(tmp_path):
+    entries = list_entries(sheet_of(tmp_path, "u\xa020,f161,3", "u {i},f{j},{x}"), OPTIONS, None)
+    assert len(entries.ids[0]) == 12

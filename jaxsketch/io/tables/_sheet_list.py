@@ -49,13 +49,13 @@ class Entries(NamedTuple):
 
 
 def _id(cell: str) -> str:
-    """A column that has been through floats has 7.0 or 7.0E+00 for 7."""
+    """A column that has been through floats has 7.0 or 7.0E+00 for 7. A no-break space is a space."""
     if (
         re.fullmatch(r"\d+[.,](0+|\d+[eE]\+\d+)", cell)
         and (number := whole_number(cell.replace(",", "."))) is not None
     ):
         return str(number)
-    return unicodedata.normalize("NFKC" if cell.isdecimal() else "NFC", cell)
+    return unicodedata.normalize("NFKC" if cell.isdecimal() else "NFC", cell.replace("\xa0", " "))
 
 
 def _usual_columns(sheet: Sheet) -> list[int]:
