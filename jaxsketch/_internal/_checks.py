@@ -62,8 +62,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Return `value` as a Python integer that fits 32 bits."""
+def check_count(name: str, value: Any, minimum: int = 1, *, bits: int = 31) -> int:
+    """Return `value` as a Python integer below 2^bits."""
     if is_traced(value):
         raise ValueError(f"{name} is traced, but it sets array shapes; mark it as static in jax.jit.")
     if is_array(value) and value.shape == ():
@@ -71,9 +71,9 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)
-        or not minimum <= int(value) < 2**31
+        or not minimum <= int(value) < 2**bits
     ):
-        raise ValueError(f"{name}={value!r} must be an integer of at least {minimum}, below 2**31.")
+        raise ValueError(f"{name}={value!r} must be an integer of at least {minimum}, below 2**{bits}.")
     return int(value)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._internal._checks import check_level
-from jaxsketch._internal._public import public
+from jaxsketch._internal._public import expect, form_of, public
 
 # Degrees of freedom at which Student's t is the normal distribution.
 MANY_SAMPLES = 2**31 - 2
@@ -43,6 +43,7 @@ class Estimate:
         Its coverage is approximate, as for any t interval. For a complex value, `low` and `high` are
         opposite corners of a square: they bound the real and the imaginary part.
         """
+        expect(form_of(self.value))
         return _interval(self, check_level(level))
 
 

@@ -1,6 +1,6 @@
 """Between a mesh's `Explicit` axes, on which types tell the sharding, and `Auto` ones, left to XLA."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -8,6 +8,8 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 _TYPED = Array, jax.ShapeDtypeStruct
+# The shape and the sharding of each leaf of a pytree.
+Form = tuple[tuple[tuple[int, ...], PartitionSpec], ...]
 
 
 def sharding_of(leaf: Any) -> NamedSharding | None:
@@ -52,6 +54,20 @@ def spec_like(shape: tuple[int, ...], arguments: Sequence[Any]) -> PartitionSpec
         if any(names):
             return PartitionSpec(*names)
     return PartitionSpec()
+
+
+def specs_by_form(leaves: Sequence[Any], forms: Iterable[Form]) -> list[PartitionSpec | None]:
+    """For each run of leaves that has one of these forms, with or without further axes in front."""
+    specs: list[PartitionSpec | None] = [None] * len(leaves)
+    shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+    for form in forms:
+        for start in range(len(leaves) - len(form) + 1):
+            run, extra = slice(start, start + len(form)), len(shapes[start]) - len(form[0][0])
+            front = shapes[start][: max(extra, 0)]
+            is_free = all(spec is None for spec in specs[run])
+            if is_free and shapes[run] == [(*front, *shape) for shape, _ in form]:
+                specs[run] = [PartitionSpec(*[None] * extra, *spec) for _, spec in form]
+    return specs
 
 
 def map_shards(function: Callable[[Array], Array], stack: Array, sharding: Any) -> Array:

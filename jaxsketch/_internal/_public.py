@@ -14,10 +14,19 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import AbstractMesh, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
 from jaxsketch._internal._faults import guarded
-from jaxsketch._internal._meshes import automatic, is_explicit, on_mesh, sharding_of, spec_like, to_auto
+from jaxsketch._internal._meshes import (
+    Form,
+    automatic,
+    is_explicit,
+    on_mesh,
+    sharding_of,
+    spec_like,
+    specs_by_form,
+    to_auto,
+)
 from jaxsketch._internal._programs import make_room
 
 P = ParamSpec("P")
@@ -38,6 +47,8 @@ class _Caller:
     mesh: AbstractMesh | None
     # By the identity of each array that was made automatic: that array, to keep it alive, and the original.
     converted: dict[int, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    # The shapes and the explicit sharding of the leaves of each kind of vector that the call works with.
+    forms: dict[Form, None] = dataclasses.field(default_factory=dict)
 
     def original(self, leaf: Any) -> Any:
         return self.converted.get(id(leaf), (leaf, leaf))[1]
@@ -51,11 +62,18 @@ class _Caller:
             self.converted[id(inside)] = inside, leaf
         return inside
 
-    def give_back(self, leaf: Any) -> Any:
-        if id(leaf) in self.converted or sharding_of(leaf) is None or self.mesh is None:
-            return self.original(leaf)
+    def give_back(self, result: T) -> T:
+        if (mesh := self.mesh) is None:
+            return result
         arguments = [original for _, original in self.converted.values()]
-        return on_mesh(self.mesh, leaf, spec_like(leaf.shape, arguments))
+
+        def placed(leaf: Any, spec: PartitionSpec | None) -> Any:
+            if id(leaf) in self.converted or sharding_of(leaf) is None:
+                return self.original(leaf)
+            return on_mesh(mesh, leaf, spec_like(leaf.shape, arguments) if spec is None else spec)
+
+        leaves, tree = jax.tree.flatten(result, _is_opaque)
+        return tree.unflatten(map(placed, leaves, specs_by_form(leaves, self.forms)))
 
 
 def _has_explicit(tree: Any) -> bool:
@@ -93,7 +111,7 @@ def _settings(caller: _Caller | None, ranks: str, dtypes: str, mesh: AbstractMes
 def public(function: Callable[P, T]) -> Callable[P, T]:
     """A decorator for a public function or method, and for a rule that JAX calls after that has returned.
 
-    On a mesh with explicit axes, a result is sharded as `spec_like` says.
+    On a mesh with explicit axes, a result is sharded as `expect` or else `spec_like` says.
     """
 
     @functools.wraps(function)
@@ -114,7 +132,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
             if refusal := re.search(rf"{RefusedOnHost.__name__}: (.*)", str(error)):
                 raise ValueError(refusal[1]) from None
             raise
-        return result if caller.mesh is None else jax.tree.map(caller.give_back, result, is_leaf=_is_opaque)
+        return caller.give_back(result)
 
     return call
 
@@ -136,6 +154,20 @@ def callers_sharding(leaf: Any) -> Any:
     caller = _caller.get()
     leaf = leaf if caller is None else caller.original(leaf)
     return sharding_of(leaf) if is_explicit(leaf) else None
+
+
+def form_of(tree: Any) -> Form:
+    """That of an argument. It is empty unless all leaves lie on explicit axes."""
+    leaves = jax.tree.leaves(tree)
+    shardings = list(map(callers_sharding, leaves))
+    pairs = zip(leaves, shardings, strict=True)
+    return () if None in shardings else tuple((leaf.shape, sharding.spec) for leaf, sharding in pairs)
+
+
+def expect(form: Form) -> None:
+    """Results with these leaves are to be sharded so. A shape alone would not tell two layers apart."""
+    if form and (caller := _caller.get()) is not None:
+        caller.forms[form] = None
 
 
 def as_caller(function: Callable[..., T], *examples: Any) -> Callable[..., T]:

@@ -25,7 +25,7 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in dataclasses.fields(kind) if field.name not in fixed]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in leaves], tuple(getattr(node, name) for name in fixed)
+        return [vars(node)[name] for name in leaves], tuple(getattr(node, name) for name in fixed)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, constants = flatten(node)

@@ -6,8 +6,8 @@ PLATFORMS = ("cpu", "gpu", "tpu")
 
 # One of those, in a plain call or where a test has forced it. Under jit only lowering tells.
 platform = jax.make_user_context(None)
-# The bytes that one block of work may take on a device.
-budget = jax.make_user_context(2**30)
+# The bytes that a call may take on a device, if the user has said.
+budget = jax.make_user_context(None)
 # Whether a product at a low precision may round the vectors, besides the matrix.
 rounds_vectors = jax.make_user_context(False)
 

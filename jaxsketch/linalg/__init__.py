@@ -9,6 +9,8 @@ from jaxsketch.linalg._cg import (
     cg_step,
     conjugate_gradients,
     implicit_solve,
+    restart_cg,
+    run_cg,
     start_cg,
 )
 from jaxsketch.linalg._chunks import by_columns, in_batches, in_chunks, largest_divisor, row, with_row
@@ -67,6 +69,7 @@ from jaxsketch.linalg._lanczos import (
     extend_krylov,
     extend_lanczos,
     lanczos_step,
+    lanczos_sum,
     ritz_pairs,
     start_krylov,
     start_lanczos,
@@ -83,9 +86,11 @@ from jaxsketch.linalg._platforms import (
     for_platform,
     host_platform,
     may_be_on_cpu,
+    memory_budget,
     search_batches,
     share_of_budget,
 )
+from jaxsketch.linalg._positions import positions
 from jaxsketch.linalg._products import inner, matmul
 from jaxsketch.linalg._random import (
     below,
@@ -108,4 +113,27 @@ from jaxsketch.linalg._seeds import (
     seed_of,
     words,
 )
-from jaxsketch.linalg._shards import free_axes, mesh_of, on_shards
+from jaxsketch.linalg._shards import free_axes, mesh_of, on_shards, sharded_like
+from jaxsketch.linalg._tree_array import (
+    Block,
+    Rows,
+    TreeArray,
+    columns_at,
+    count_rows,
+    each,
+    first_rows,
+    grouped,
+    hstack,
+    in_form,
+    is_tree_array,
+    joined,
+    on_columns,
+    pad_columns,
+    rows_of,
+    split_columns,
+    ungrouped,
+    where,
+    with_columns,
+    zeros,
+    zeros_like,
+)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch.linalg._tree_array import Block, grouped, pad_columns, ungrouped
+
 
 def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
     """The arrays as stacks of equal chunks of at most `size` rows, filled up with zeros."""
@@ -16,13 +18,13 @@ def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
     return tuple(a.reshape(count, -1, *a.shape[1:]) for a in padded)
 
 
-def by_columns(function: Callable[[Array], Array], block: Array, size: int) -> Array:
+def by_columns(function: Callable[[Block], Block], block: Block, size: int) -> Block:
     """`function(block)`, for one that treats columns alike, on at most `size` at once. Zeros fill them up."""
-    if block.shape[1] <= size:
+    if (width := block.shape[1]) <= size:
         return function(block)
-    step = jax.checkpoint(lambda rows: function(rows.T).T, prevent_cse=False)
-    results = lax.map(step, in_chunks(size, block.T)[0])
-    return results.reshape(-1, results.shape[2])[: block.shape[1]].T
+    count = -(-width // size)
+    groups = grouped(pad_columns(block, 0, -width % count), count)
+    return ungrouped(lax.map(jax.checkpoint(function, prevent_cse=False), groups))[:, :width]
 
 
 def in_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:

@@ -114,18 +114,18 @@ def nested_loops(
     )
 
 
-def with_derivative_of(surrogate: Array, value: Array) -> Array:
+def with_derivative_of(surrogate: T, value: T) -> T:
     """`value`, differentiated as if it were `surrogate`: the same quantity by a worse or dearer route."""
     return _second(*alike((surrogate, value)))
 
 
 @jax.custom_jvp
-def _second(surrogate: Array, value: Array) -> Array:
+def _second(surrogate: Any, value: Any) -> Any:
     return value
 
 
 @_second.defjvp
-def _surrogate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _surrogate_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     return _second(*primals), tangents[0]
 
 
@@ -174,21 +174,17 @@ def without_derivative(inputs: T, message: str) -> T:
     return identity(inputs)
 
 
-def with_transpose(forward: Callable[[Array], Array], transpose: Callable[[Array], Array], x: Array) -> Array:
+def with_transpose(forward: Callable[[Any], T], transpose: Callable[[T], Any], x: Any) -> T:
     """`forward(x)`, for a linear map that JAX cannot transpose, such as one that iterates."""
-    result = jax.eval_shape(forward, x)
+    shapes = x, jax.eval_shape(forward, x)
 
-    def padded(first: Array | None, second: Array | None) -> Array:
-        parts = ((first, x), (second, result))
-        return jnp.concatenate(
-            [jnp.zeros(s.size, x.dtype) if part is None else part.ravel() for part, s in parts]
-        )
+    def zeros(side: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[side])
 
     # A linear solve is the one such hook that also has a rule for vmap. It wants a square map.
-    solved, _ = linear_solve(
+    return linear_solve(
         lambda both: both,
-        padded(x, None),
-        lambda both: (padded(None, forward(both[: x.size].reshape(x.shape))), ()),
-        lambda both: (padded(transpose(both[x.size :].reshape(result.shape)), None), ()),
-    )
-    return solved[x.size :].reshape(result.shape)
+        (x, zeros(1)),
+        lambda both: ((zeros(0), forward(both[0])), ()),
+        lambda both: ((transpose(both[1]), zeros(1)), ()),
+    )[0][1]

@@ -14,7 +14,9 @@ from jaxsketch._internal import _target
 from jaxsketch.linalg._data_products import coarseness
 from jaxsketch.linalg._loops import fori_loop, while_loop
 from jaxsketch.linalg._platforms import by_platform
+from jaxsketch.linalg._positions import positions
 from jaxsketch.linalg._products import matmul
+from jaxsketch.linalg._tree_array import Block, TreeArray, each
 
 _SMALL = 128
 # Up to this size, a GPU factors a few matrices in about the time of one.
@@ -23,9 +25,9 @@ _MOST_BATCHED = 512
 TPU_JACOBI = 256, 2048
 
 
-def column_dots(a: Array, b: Array) -> Array:
+def column_dots(a: Block, b: Block) -> Array:
     """The diagonal of aᴴ b."""
-    return jnp.sum(a.conj() * b, axis=0)
+    return (a.conj() * b).sum(axis=0)
 
 
 class Forms(NamedTuple):
@@ -35,8 +37,8 @@ class Forms(NamedTuple):
     size: Array
 
 
-def forms_of(a: Array, b: Array) -> Forms:
-    return Forms(column_dots(a, b), jnp.sum(jnp.abs(a[:, 0] * b[:, 0])))
+def forms_of(a: Block, b: Block) -> Forms:
+    return Forms(column_dots(a, b), abs(a[:, 0] * b[:, 0]).sum())
 
 
 def adjoint(a: Array) -> Array:
@@ -48,7 +50,7 @@ def diagonal(a: Array) -> Array:
     return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
 
 
-def squared(a: Array) -> Array:
+def squared(a: Block) -> Block:
     """|a|², entry by entry."""
     return (a.conj() * a).real if a.dtype.kind == "c" else a * a
 
@@ -57,21 +59,22 @@ def epsilon(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def magnitude(a: Array, axis: int | None = None) -> Array:
+def magnitude(a: Block, axis: int | None = None) -> Array:
     """The largest |entry|, or 1 where all vanish: a divisor that makes squaring safe."""
-    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=axis is not None, initial=0)
+    largest = abs(lax.stop_gradient(a)).max(axis=axis, keepdims=axis is not None, initial=0)
     return jnp.where(largest == 0, 1, largest)
 
 
-def norm(a: Array, axis: int | None = None) -> Array:
+def norm(a: Block, axis: int | None = None) -> Block:
     """The Euclidean norm of all entries, or along an axis."""
-    scale = jnp.max(jnp.abs(lax.stop_gradient(a)), axis=axis, keepdims=True, initial=0)
-    return scale.squeeze(axis) * jnp.sqrt(jnp.sum(squared(_over(a, scale)), axis=axis))
+    scale = abs(lax.stop_gradient(a)).max(axis=axis, keepdims=True, initial=0)
+    length = each(jnp.sqrt, squared(_over(a, scale)).sum(axis=axis))
+    return (scale[..., 0] if isinstance(scale, TreeArray) else scale.squeeze(axis)) * length
 
 
-def _over(a: Array, scale: Array) -> Array:
+def _over(a: Block, scale: Block) -> Block:
     # A tiny floor would not do: XLA may multiply it by an earlier divisor, and get 0.
-    return a / jnp.where(scale == 0, 1, scale)
+    return a / each(lambda scale: jnp.where(scale == 0, 1, scale), scale)
 
 
 def norms(*vectors: Array) -> Array:
@@ -79,14 +82,23 @@ def norms(*vectors: Array) -> Array:
     return norm(jnp.stack(vectors), axis=1)
 
 
-def pivots(vectors: Array, of: Array) -> Array:
+def pivots(vectors: Block, of: Block) -> Array:
     """The entries where `of` is largest. Of near ties the first counts, so that rounding does not decide."""
-    sizes = jnp.abs(of)
-    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * jnp.max(sizes, axis=0)
-    return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
+    sizes = abs(of)
+    is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * sizes.max(axis=0, initial=0)
+    if not isinstance(vectors, TreeArray):
+        return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
+    found = jnp.full(vectors.shape[1], jnp.nan, vectors.dtype)
+    for leaf, marks in zip(vectors.leaves[::-1], is_top.leaves[::-1], strict=True):
+        # An argmax would need the leaf flat, and so gather it.
+        axes, last = tuple(range(1, leaf.ndim)), np.uint32(2**31)
+        places = jnp.where(marks, positions(leaf.shape[1:], 0)[1], last)
+        first = jnp.min(places, axes, keepdims=True, initial=last)
+        found = jnp.where(first.ravel() < last, jnp.sum(jnp.where(places == first, leaf, 0), axes), found)
+    return found[None]
 
 
-def fixing_signs(vectors: Array) -> Array:
+def fixing_signs(vectors: Block) -> Array:
     """For each column, the factor that makes its largest entry real and positive."""
     return jnp.sign(pivots(vectors, vectors)).conj()
 

@@ -10,13 +10,16 @@ The columns of the block are kept apart or joined:
 Nothing here has a derivative.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxsketch.linalg._chunks import row, with_row
 from jaxsketch.linalg._data_products import coarseness
@@ -26,8 +29,19 @@ from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._platforms import for_platform
 from jaxsketch.linalg._products import inner, matmul
 from jaxsketch.linalg._seeds import branch
+from jaxsketch.linalg._tree_array import (
+    Block,
+    TreeArray,
+    columns_at,
+    pad_columns,
+    rows_of,
+    where,
+    with_columns,
+    zeros,
+    zeros_like,
+)
 
-Multiply = Callable[[Array], Array]
+Multiply = Callable[[Block], Block]
 
 # A residual of this many rounding errors is noise.
 _BREAKDOWN = 4
@@ -35,21 +49,21 @@ _SMALLEST_EIGENPROBLEM, _LARGEST_QUICK = 12, 64
 
 
 def _recur(
-    product: Array, current: Array, previous: Array, beta: Array, squares: Array | int = 1
-) -> tuple[Array, Array]:
+    product: Block, current: Block, previous: Block, beta: Array, squares: Array | int = 1
+) -> tuple[Array, Block]:
     """αⱼ and the residual Qⱼ₊₁ βⱼ₊₁. A vector `beta` stands for a diagonal matrix."""
-    dot, times = (column_dots, jnp.multiply) if beta.ndim == 1 else (inner, matmul)
+    dot, times = (column_dots, operator.mul) if beta.ndim == 1 else (inner, matmul)
     residual = product - times(previous, adjoint(beta))
     alpha = dot(current, residual) / squares
     return alpha, residual - times(current, alpha)
 
 
 class LanczosState(NamedTuple):
-    previous: Array
-    current: Array
+    previous: Block
+    current: Block
     alphas: Array  # (capacity, columns)
     betas: Array  # (capacity + 1, columns); row j joins vector j to the one before, and is 0 past a breakdown
-    basis: Array  # (capacity, n, columns), or empty
+    basis: Block  # (capacity, n, columns), or empty
     depth: Array
     size: Array  # the largest ‖A q‖ of each column
     skew: Array  # about the largest ‖(A − Aᴴ) q‖ of each column
@@ -69,15 +83,15 @@ class LanczosState(NamedTuple):
         return self.skew > tolerance * self.size + 16 * noise
 
 
-def start_lanczos(block: Array, capacity: int, keep_basis: bool) -> LanczosState:
+def start_lanczos(block: Block, capacity: int, keep_basis: bool) -> LanczosState:
     """From the directions of the columns, with room for `capacity` steps."""
     lengths = norm(block, axis=0)
-    zeros = jnp.zeros((capacity + 1, len(lengths)), lengths.dtype)
-    basis = jnp.zeros((capacity if keep_basis else 0, *block.shape), block.dtype)
+    empty = jnp.zeros((capacity + 1, len(lengths)), lengths.dtype)
+    basis = zeros(rows_of(block), len(lengths), block.dtype, (capacity if keep_basis else 0,))
     first = block / jnp.where(lengths == 0, 1, lengths)
     squares = jnp.where(lengths == 0, 1, column_dots(first, first).real)
     return LanczosState(
-        jnp.zeros_like(block), first, zeros[1:], zeros, basis, jnp.int32(0), zeros[0], zeros[0], squares
+        zeros_like(block), first, empty[1:], empty, basis, jnp.int32(0), empty[0], empty[0], squares
     )
 
 
@@ -93,7 +107,7 @@ def lanczos_step(multiply: Multiply, project: Multiply, c: LanczosState) -> Lanc
     mismatch = jnp.sqrt(jnp.abs(column_dots(c.previous, product) - beta)) * jnp.sqrt(beta)
     return LanczosState(
         previous=c.current,
-        current=jnp.where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
+        current=where(is_broken, 0, residual / jnp.where(is_broken, 1, length)),
         alphas=with_row(c.alphas, c.depth, alpha.real),
         betas=with_row(c.betas, c.depth + 1, jnp.where(is_broken, 0, length)),
         basis=with_row(c.basis, c.depth, c.current) if len(c.basis) else c.basis,
@@ -108,6 +122,28 @@ def extend_lanczos(lanczos: LanczosState, multiply: Multiply, depth: Array) -> L
     """Go on to this depth, or until all columns break down."""
     step = partial(lanczos_step, multiply, lambda block: block)
     return while_loop(lambda c: c.is_short_of(depth), step, lanczos)
+
+
+def lanczos_sum(
+    multiply: Multiply, project: Multiply, c: LanczosState, start: Block, weights: Array
+) -> Block:
+    """Σⱼ weights[j] qⱼ for each column, or a stack of such sums if the weights have a middle axis.
+
+    Without a stored basis, the recurrence is run again from the block at its `start`.
+    """
+    if len(c.basis) and weights.ndim == 2:
+        return (c.basis * weights[:, None]).sum(axis=0)
+    if len(c.basis):
+        axes = "dc...,dfc->fc..." if isinstance(c.basis, TreeArray) else "dnc,dfc->fnc"
+        return jax.tree.map(lambda q: jnp.einsum(axes, q, weights, precision=lax.Precision.HIGHEST), c.basis)
+
+    def add(state: tuple[LanczosState, Block]) -> tuple[LanczosState, Block]:
+        again = lanczos_step(multiply, project, state[0])
+        return again, state[1] + row(weights, again.depth)[..., None, :] * again.current
+
+    again = start_lanczos(start, len(c.alphas), keep_basis=False)
+    first = weights[0][..., None, :] * again.current
+    return while_loop(lambda state: state[0].depth + 1 < c.depth, add, (again, first))[1]
 
 
 class Ritz(NamedTuple):
@@ -167,7 +203,7 @@ def check_depths(limit: Array | int, capacity: int) -> Array:
 class Krylov(NamedTuple):
     """A @ basis[:, :size] = basis @ matrix[:, :size]. The block after `size` is multiplied next."""
 
-    basis: Array  # (n, capacity + width), zero where not yet filled
+    basis: Block  # (n, capacity + width), zero where not yet filled
     matrix: Array  # (capacity + width, capacity)
     size: Array
 
@@ -176,10 +212,10 @@ class Krylov(NamedTuple):
         return self.matrix.shape[0] - self.matrix.shape[1]
 
 
-def start_krylov(key: Array, block: Array, capacity: int) -> Krylov:
+def start_krylov(key: Array, block: Block, capacity: int) -> Krylov:
     """The span of the block, with room for `capacity` products, which is at most n less its width."""
     width = block.shape[1]
-    basis = jnp.pad(orthonormalize(key, block).q, ((0, 0), (0, capacity)))
+    basis = pad_columns(orthonormalize(key, block).q, 0, capacity)
     return Krylov(basis, jnp.zeros((capacity + width, capacity), block.dtype), jnp.int32(0))
 
 
@@ -195,7 +231,7 @@ def extend_krylov(
     def step(space: Krylov) -> Krylov:
         basis, matrix, at = space
         before = jnp.maximum(at - width, 0)
-        previous, current = (lax.dynamic_slice_in_dim(basis, start, width, axis=1) for start in (before, at))
+        previous, current = (columns_at(basis, start, width) for start in (before, at))
         beta = lax.dynamic_slice(matrix, (at, before), (width, width))
         alpha, residual = _recur(multiply(current), current, previous, beta)
         new = orthonormalize(branch(key, at), residual, basis)
@@ -203,7 +239,7 @@ def extend_krylov(
         for top, entries in ((before, adjoint(beta)), (at, alpha), (at + width, new.r * new.scales)):
             column = lax.dynamic_update_slice(column, entries, (top, zero))
         return Krylov(
-            lax.dynamic_update_slice(basis, new.q, (zero, at + width)),
+            with_columns(basis, at + width, new.q),
             lax.dynamic_update_slice(matrix, column + new.overlap * new.scales, (zero, at)),
             at + width,
         )
@@ -227,7 +263,7 @@ class Restarted(NamedTuple):
 def thick_restart_lanczos(
     key: Array,
     multiply: Multiply,
-    block: Array,
+    block: Block,
     capacity: int,
     kept: int,
     ordered_eigh: Callable[[Array], tuple[Array, Array]],
@@ -244,12 +280,15 @@ def thick_restart_lanczos(
         size = jnp.maximum(state.size, jnp.max(jnp.abs(values)))
         values, vectors, room = values[:kept], vectors[:, :kept], (0, capacity - kept)
         coupling = matmul(matrix[capacity:], vectors)
-        basis = jnp.hstack([matmul(basis[:, :capacity], vectors), basis[:, capacity:]])
+        # One product with the whole basis gives the Ritz vectors and the next block, and copies no part of it.
+        rotation = block_diag(vectors, jnp.eye(state.space.width, dtype=vectors.dtype))
         matrix = jnp.vstack([jnp.diag(values), coupling])
-        space = Krylov(jnp.pad(basis, ((0, 0), room)), jnp.pad(matrix, (room, room)), jnp.int32(kept))
+        space = Krylov(
+            pad_columns(matmul(basis, rotation), *room), jnp.pad(matrix, (room, room)), jnp.int32(kept)
+        )
         spent = state.num_matvecs + capacity - state.space.size
         return Restarted(space, values, norm(coupling, axis=0), size, spent)
 
-    zeros = jnp.zeros(kept, block.real.dtype)
-    start = Restarted(start_krylov(branch(key, 0), block, capacity), zeros, zeros, zeros[0], jnp.int32(0))
+    empty = jnp.zeros(kept, block.real.dtype)
+    start = Restarted(start_krylov(branch(key, 0), block, capacity), empty, empty, empty[0], jnp.int32(0))
     return while_loop(lambda state: (state.num_matvecs == 0) | goes_on(state), cycle, start)

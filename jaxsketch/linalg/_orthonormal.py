@@ -15,8 +15,9 @@ from jaxsketch.linalg._dense import cholesky, diagonal, epsilon, invert_upper, s
 from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._platforms import by_platform
 from jaxsketch.linalg._products import inner, matmul
-from jaxsketch.linalg._seeds import fractions, seed_of
+from jaxsketch.linalg._seeds import derive, fractions, seed_of
 from jaxsketch.linalg._shards import mesh_of
+from jaxsketch.linalg._tree_array import Block, TreeArray, rows_of, zeros
 
 # A pass divides the condition number by about 1/√ε, so five suffice; the rest allow for retries.
 _MAX_PASSES = 12
@@ -26,14 +27,14 @@ _DITHER = 8
 class Orthonormalized(NamedTuple):
     """block ≈ (basis @ overlap + q @ r) * scales, with q orthonormal and orthogonal to the basis."""
 
-    q: Array
+    q: Block
     r: Array
     overlap: Array
     scales: Array
 
 
 class _State(NamedTuple):
-    q: Array
+    q: Block
     r: Array
     overlap: Array
     shift: Array
@@ -41,16 +42,16 @@ class _State(NamedTuple):
     done: Array
 
 
-def orthonormalize(key: Array, block: Array, basis: Array | None = None) -> Orthonormalized:
+def orthonormalize(key: Array, block: Block, basis: Block | None = None) -> Orthonormalized:
     """Extend an orthonormal `basis` by as many columns as `block` has. The result has no derivative.
 
     Each column first receives its own noise at the level of rounding error. A deficient block is thus
     completed by random directions, r is invertible, and the span of any subset of the columns stays
     independent of the others, which leave-one-out estimators need. Non-finite input gives NaN.
     """
-    basis = jnp.zeros((len(block), 0), block.dtype) if basis is None else lax.stop_gradient(basis)
+    basis = zeros(rows_of(block), 0, block.dtype) if basis is None else lax.stop_gradient(basis)
     block, scales = _dithered(key, lax.stop_gradient(block))
-    on_gpu = _by_cholesky if mesh_of(block) else _by_householder
+    on_gpu = _by_cholesky if mesh_of(block) or isinstance(block, TreeArray) else _by_householder
     q, r, overlap = by_platform(block, basis, gpu=on_gpu, default=_by_cholesky)
     return Orthonormalized(q, r, overlap, scales)
 
@@ -79,7 +80,7 @@ def _by_householder(block: Array, basis: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _by_cholesky(block: Array, basis: Array) -> tuple[Array, Array, Array]:
+def _by_cholesky(block: Block, basis: Block) -> tuple[Block, Array, Array]:
     k, dtype = block.shape[1], block.dtype
 
     def improve(state: _State) -> _State:
@@ -119,10 +120,13 @@ def _factor(gram: Array, removed: Array, shift: Array, passes: Array) -> tuple[A
     return factor, invert_upper(factor), jnp.where(is_factored, shift, 30 * shift), is_last | has_failed
 
 
-def _dithered(key: Array, block: Array) -> tuple[Array, Array]:
+def _dithered(key: Array, block: Block) -> tuple[Block, Array]:
     """The columns over their largest entries, with noise; and those entries."""
-    (n, k), scales = block.shape, jnp.max(jnp.abs(block), axis=0, initial=0)
+    scales, seed = abs(block).max(axis=0, initial=0), seed_of(key)
     divisors = jnp.where(scales == 0, 1, scales)
-    squares = jnp.sum(squared(block / lax.optimization_barrier(divisors)), axis=0)
-    noise = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(squares, 1) / n)
-    return block / divisors + (noise * (2 * fractions(seed_of(key), n, k) - 1)).astype(block.dtype), scales
+    squares = squared(block / lax.optimization_barrier(divisors)).sum(axis=0)
+    noise = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(squares, 1) / float(len(block)))
+    leaves, tree = jax.tree.flatten(block)
+    seeds = [derive(seed, number) for number in range(len(leaves))] if len(leaves) > 1 else [seed]
+    draws = tree.unflatten(2 * fractions(s, *leaf.shape) - 1 for s, leaf in zip(seeds, leaves, strict=True))
+    return block / divisors + (noise * draws).astype(block.dtype), scales

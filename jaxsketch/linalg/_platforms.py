@@ -6,7 +6,7 @@ slow to compile. Both want blocks as large as the memory budget allows.
 """
 
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -50,6 +50,17 @@ def host_platform() -> str:
     return _target.platform.value or _target.kind_of(devices.find())
 
 
+def memory_budget() -> int:
+    """In bytes. By default a quarter of the device's memory, which leaves room for a model and its optimiser."""
+    return _target.budget.value or _memory_of(devices.find()) // 4
+
+
+@cache
+def _memory_of(device: jax.Device) -> int:
+    """A CPU reports none."""
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 class Blocks(NamedTuple):
     """How a kernel divides its work. Under the default budget, a CPU takes the size measured for it."""
 
@@ -60,7 +71,8 @@ class Blocks(NamedTuple):
 
     def size(self, entries_each: int = 1, platform: str | None = None) -> int:
         """The items in a block, at least one. Without a platform, for a host driver."""
-        items = _target.budget.value // self.bytes_each // max(1, entries_each)
+        # Entries are counted in 32 bits.
+        items = min(memory_budget() // self.bytes_each, 2**31 - 1) // max(1, entries_each)
         if (platform or host_platform()) == "cpu":
             return max(1, min(items, self.on_cpu // max(1, entries_each), self.most_on_cpu))
         return max(1, min(items, self.most_elsewhere))
@@ -82,4 +94,4 @@ def search_batches(on_cpu: int, most_on_cpu: int = 2**31) -> Blocks:
 
 def share_of_budget(share: float, bytes_each: int) -> int:
     """Items that fill this share. It is alike on all platforms, for a size on which a result depends."""
-    return max(1, int(share * _target.budget.value) // max(1, bytes_each))
+    return max(1, int(share * memory_budget()) // max(1, bytes_each))

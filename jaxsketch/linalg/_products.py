@@ -5,7 +5,7 @@ takes up to ten seconds for each. So there a thin product is a sum, and one of m
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._platforms import by_platform
 from jaxsketch.linalg._shards import mesh_of
+from jaxsketch.linalg._tree_array import Block, TreeArray, in_form, on_columns
 
 # The multiplications in a large product, and the shortest side of a thin one.
 _LARGE, _THIN = 2**22, 16
@@ -23,21 +24,37 @@ _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 _inner = partial(lax.dot_general, dimension_numbers=(((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Block, b: Array) -> Block:
+    if isinstance(a, TreeArray):
+        return on_columns(lambda leaf, _: _by_width(b, leaf), a)
+
     def tiled(a: Array, b: Array) -> Array:
         return lax.map(lambda tile: _matmul(tile, b), _tiles(a)).reshape(-1, b.shape[1])[: len(a)]
 
     return _chosen(a, b, _matmul, lambda a, b: jnp.sum(a[:, :, None] * b, axis=1), tiled)
 
 
-def inner(a: Array, b: Array) -> Array:
+def _by_width(small: Array, leaf: Array) -> Array:
+    if len(leaf) == 1:
+        return jnp.expand_dims(small[0], range(1, leaf.ndim)) * leaf
+    return jnp.tensordot(small, leaf, (0, 0), precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Block, b: Block) -> Array:
     """aᴴ b, without materialising the transpose."""
+    if isinstance(a, TreeArray):
+        return reduce(jnp.add, map(_of_leaves, a.conj().leaves, in_form(b, a.shapes).leaves))
 
     def tiled(a: Array, b: Array) -> Array:
         zeros = jnp.zeros((a.shape[1], b.shape[1]), jnp.result_type(a, b))
         return scan(lambda total, pair: (total + _inner(*pair), None), zeros, (_tiles(a), _tiles(b)))[0]
 
     return _chosen(a.conj(), b, _inner, lambda a, b: jnp.sum(a[:, :, None] * b[:, None], axis=0), tiled)
+
+
+def _of_leaves(a: Array, b: Array) -> Array:
+    axes = tuple(range(1, a.ndim))
+    return jnp.tensordot(a, b, (axes, axes), precision=lax.Precision.HIGHEST)
 
 
 def _tiles(a: Array) -> Array:

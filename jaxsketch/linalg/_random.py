@@ -9,24 +9,60 @@ from jax import Array, lax
 
 from jaxsketch.linalg._dense import squared
 from jaxsketch.linalg._platforms import by_platform
+from jaxsketch.linalg._positions import positions
+from jaxsketch.linalg._tree_array import Block, Rows, Shapes, TreeArray, count_rows, each, first_rows
 
 _LARGE = 2**15
 
 
 @jax.jit(static_argnames=("kind", "n", "count", "dtype"))
-def draw_probes(key: Array, kind: str, n: int, count: int, dtype: Any) -> Array:
-    """An (n, count) block. Complex probes have independent real and imaginary parts."""
-    draw = _signs if kind == "rademacher" else _normals
+def draw_probes(key: Array, kind: str, n: Rows, count: int, dtype: Any) -> Block:
+    """An (n, count) block. Complex probes have independent real and imaginary parts.
+
+    The leaves of a pytree get the entries that a flat vector would have, but for normals in float64.
+    """
+
+    def draw(key: Array, dtype: Any) -> Block:
+        if isinstance(n, int):
+            return (_signs if kind == "rademacher" else _normals)(key, (n, count), dtype)
+        return _in_leaves(key, kind == "rademacher", n, count, dtype)
+
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        real, imag = (draw(part, (n, count), jnp.finfo(dtype).dtype) for part in jax.random.split(key))
+        real, imag = (draw(part, jnp.finfo(dtype).dtype) for part in jax.random.split(key))
         # Rotating ±1 ± i onto the axes keeps |entry| = 1 exact.
-        rotated = kind == "rademacher"
-        block = lax.complex(real + imag, real - imag) / 2 if rotated else lax.complex(real, imag) / 2**0.5
+        if kind == "rademacher":
+            block = each(lax.complex, real + imag, real - imag) / 2
+        else:
+            block = each(lax.complex, real, imag) / 2**0.5
     else:
-        block = draw(key, (n, count), dtype)
+        block = draw(key, dtype)
     if kind == "sphere":
-        block = block * lax.rsqrt(jnp.mean(squared(block), axis=0))
+        block = block * lax.rsqrt(squared(block).mean(axis=0))
     return block
+
+
+def _in_leaves(key: Array, is_signs: bool, shapes: Shapes, count: int, dtype: Any) -> TreeArray:
+    """Each entry is a function of its place, so each device draws its own shard."""
+    is_packed = is_signs and count_rows(shapes) * count < 2**31 and jax.random.key_impl(key) == "threefry2x32"
+    seed = jax.random.key_data(key) if is_packed else lax.optimization_barrier(_bits(key, 2))
+
+    def leaf(shape: tuple[int, ...], start: int) -> Array:
+        high, rows = positions(shape, start)
+        columns = lax.broadcasted_iota(jnp.uint32, (count, *shape), 0)
+        if is_packed:
+            return lax.optimization_barrier(_signs_at(seed, rows * count + columns, dtype))
+        # No block has 2²⁰ columns.
+        first, second = threefry(seed, rows + 0 * columns, columns + (high << 20))
+        if is_signs:
+            return lax.optimization_barrier(1 - 2 * (first & 1).astype(dtype))
+        return normals_from(first, second, dtype)
+
+    return TreeArray(tuple(map(leaf, shapes, first_rows(shapes))), shapes)
+
+
+def _signs_at(seed: Array, places: Array, dtype: Any) -> Array:
+    words = jnp.bitwise_xor(*threefry(seed, jnp.uint32(0), places >> 5))
+    return 1 - 2 * (words >> (places & 31) & 1).astype(dtype)
 
 
 def _bits(key: Array, count: int) -> Array:
@@ -46,9 +82,7 @@ def _signs(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     def in_place() -> Array:
         """The same signs. A TPU's compiler takes seconds to reshape a large block."""
         rows, columns = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-        places = rows * shape[1] + columns
-        words = jnp.bitwise_xor(*threefry(jax.random.key_data(key), jnp.uint32(0), places >> 5))
-        return 1 - 2 * (words >> (places & 31) & 1).astype(dtype)
+        return _signs_at(jax.random.key_data(key), rows * shape[1] + columns, dtype)
 
     is_large = _LARGE <= size < 2**32 and jax.random.key_impl(key) == "threefry2x32"
     return by_platform(tpu=in_place, default=unpacked) if is_large else unpacked()

@@ -8,15 +8,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxsketch.linalg._tree_array import TreeArray
 
 
 def mesh_of(array: Any) -> AbstractMesh | None:
     """The mesh that an array lies on, traced or not, if it has several devices and XLA places the work."""
+    array = array.leaves[0] if isinstance(array, TreeArray) else array
     mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
     if mesh is None or mesh.empty or mesh.size == 1 or not mesh.are_all_axes_auto:
         return None
     return mesh if free_axes(mesh) else None
+
+
+def sharded_like(array: Array, model: Any) -> Array:
+    """The same values, which XLA shards as it does `model`. Under jit, no type tells how that is."""
+    if isinstance(model, jax.ShapeDtypeStruct) and isinstance(model.sharding, NamedSharding):
+        is_automatic = model.sharding.mesh.are_all_axes_auto
+        return lax.with_sharding_constraint(array, model.sharding) if is_automatic else array
+    if mesh_of(model) is None:
+        return array
+    # Shardings spread through a choice that is never taken, if the compiler cannot see that it is not.
+    never = lax.optimization_barrier(jnp.bool_(False))
+    return jnp.where(never, lax.stop_gradient(model).astype(array.dtype), array)
 
 
 def free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:

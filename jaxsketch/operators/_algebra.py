@@ -33,8 +33,8 @@ class _Sum(_Binary):
         left, right = self.left._layouts, self.right._layouts
         return left[0] or right[0], left[1] or right[1]
 
-    def _apply(self, block: Array) -> Array:
-        return self.left._matmat(block) + self.right._matmat(block)
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.left._times(block) + self.right._times(block)
 
     def _adjoint(self) -> Operator:
         return _Sum(self.left.H, self.right.H)
@@ -46,8 +46,8 @@ class _Product(_Binary):
     def _layouts(self) -> tuple[Layout | None, Layout | None]:
         return self.left._layouts[0], self.right._layouts[1]
 
-    def _apply(self, block: Array) -> Array:
-        return self.left._matmat(self.right._matmat(block))
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.left._times(self.right._times(block))
 
     def _adjoint(self) -> Operator:
         return _Product(self.right.H, self.left.H)
@@ -78,10 +78,10 @@ class _Scaled(_Unary):
     def dtype(self) -> np.dtype:
         return np.result_type(self.factor.dtype, self.base.dtype)
 
-    def _apply(self, block: Array) -> Array:
-        return self.factor * self.base._matmat(block)
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.factor * self.base._times(block)
 
-    def _forms(self, block: Array) -> la.Forms:
+    def _forms(self, block: la.Block) -> la.Forms:
         if self.dtype != self.base.dtype:
             return super()._forms(block)
         values, size = self.base._forms(block)
@@ -89,6 +89,9 @@ class _Scaled(_Unary):
 
     def _adjoint(self) -> Operator:
         return _Scaled(self.factor.conj(), self.base.H)
+
+    def _fitted_to(self, other: Operator) -> Operator:
+        return dataclasses.replace(self, base=self.base._fitted_to(other))
 
 
 @pytree
@@ -100,11 +103,11 @@ class _Power(_Unary):
     def _work(self) -> float:
         return max(1, self.exponent) * self.base._work
 
-    def _apply(self, block: Array) -> Array:
+    def _apply(self, block: la.Block) -> la.Block:
         # A rolled loop copies the block on each turn, so short powers are written out.
         return la.fori_loop(0, self.exponent, lambda _, x: self.base._matmat(x), block, unroll=4)
 
-    def _forms(self, block: Array) -> la.Forms:
+    def _forms(self, block: la.Block) -> la.Forms:
         def whole() -> la.Forms:
             return la.forms_of(block, self._matmat(block))
 
@@ -127,11 +130,33 @@ class _Power(_Unary):
 
 
 @pytree
+class _WithAdjoint(_Unary):
+    """For an operator whose adjoint is known by another route than transposition."""
+
+    base: Operator
+    adjoint: Operator
+
+    @property
+    def _coarseness(self) -> float:
+        return self.base._coarseness
+
+    @property
+    def _work(self) -> float:
+        return self.base._work
+
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.base._times(block)
+
+    def _adjoint(self) -> Operator:
+        return _WithAdjoint(self.adjoint, self.base)
+
+
+@pytree
 class _Conjugate(_Unary):
     base: Operator
 
-    def _apply(self, block: Array) -> Array:
-        return self.base._matmat(block.conj()).conj()
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.base._times(block.conj()).conj()
 
     def _adjoint(self) -> Operator:
         return _Conjugate(self.base.H)

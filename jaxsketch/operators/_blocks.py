@@ -1,5 +1,6 @@
-"""How many vectors go through an operator at once, and a walk over its columns."""
+"""How many vectors go through an operator at once, how many may be kept, and a walk over its columns."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,31 +13,44 @@ from jaxsketch._internal._checks import check_count
 from jaxsketch.operators._core import Operator
 
 _BLOCK_COLUMNS = 128
-_MIN_STORED = 8
+# Fewer stored products are of no use.
+FEWEST_STORED = 8
 
 T = TypeVar("T")
 
 
-def block_width(op: Operator, most: int | None = None) -> int:
-    """A power of two: rows that fill whole cache lines make sparse products over twice as fast."""
-    fitting = la.share_of_budget(1 / 4, _vector_bytes(op))
-    return min(most or _BLOCK_COLUMNS, 1 << (fitting.bit_length() - 1))
+def room(op: Operator) -> float:
+    """How many vectors fit the memory budget of a device, beside the activations of a user's function.
+
+    A function that needs over three quarters of the budget leaves them a quarter all the same.
+    """
+    budget, (first, further) = la.memory_budget(), op._activations
+    left = max(budget - first - min((_BLOCK_COLUMNS - 1) * further, budget / 4), budget / 4)
+    shares = (1 if layout is None else layout.share for layout in op._layouts)
+    return left / (max(1, *map(operator.mul, shares, op.shape)) * op.dtype.itemsize)
 
 
-def storage_limit(op: Operator, max_stored_matvecs: Any) -> int:
-    """How many products a method may keep: the caller's number, or as many as fill the memory budget."""
-    if max_stored_matvecs is None:
-        return max(_MIN_STORED, la.share_of_budget(1, _vector_bytes(op)))
-    return check_count("max_stored_matvecs", max_stored_matvecs, _MIN_STORED)
+def block_width(op: Operator, most: int | None = None, copies: float = 8) -> int:
+    """For work that takes so many vectors' room for each column, with whatever is stored meanwhile.
+
+    It is a power of two: rows that fill whole cache lines make sparse products over twice as fast.
+    """
+    return min(most or _BLOCK_COLUMNS, 1 << (max(1, int(room(op) / copies)).bit_length() - 1))
+
+
+def storage_limit(op: Operator, max_stored_matvecs: Any, copies: float = 4, besides: float = 8) -> int:
+    """How many products a method may keep: the caller's number, or as many as the memory budget allows.
+
+    Each takes the room of so many `copies`, by XLA's analysis, and the method needs some vectors `besides`.
+    """
+    if max_stored_matvecs is not None:
+        return check_count("max_stored_matvecs", max_stored_matvecs, FEWEST_STORED)
+    return max(0, int((room(op) - besides) / copies))
 
 
 def fits_densely(op: Operator, budget: int, max_stored_matvecs: Any) -> bool:
     """Whether the budget and the memory allow a product for each column, and so an exact answer."""
-    return op.shape[1] <= min(budget, storage_limit(op, max_stored_matvecs))
-
-
-def _vector_bytes(op: Operator) -> int:
-    return max(1, *op.shape) * op.dtype.itemsize
+    return op.shape[1] <= min(budget, max(FEWEST_STORED, storage_limit(op, max_stored_matvecs)))
 
 
 def map_columns(op: Operator, summarise: Callable[[Array, Array], T]) -> T:

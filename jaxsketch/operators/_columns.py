@@ -1,4 +1,4 @@
-"""Right-hand sides: a vector, a block of columns or a pytree, as one block and back."""
+"""Right-hand sides: a vector, a block of columns, a pytree or a batch of them, as one block and back."""
 
 from typing import Any, NamedTuple
 
@@ -9,17 +9,21 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_data, as_float_array, as_numbers, is_array_like
 from jaxsketch.operators._core import Operator, _product
-from jaxsketch.operators._layout import Layout, flatten, restore
+from jaxsketch.operators._layout import Layout, restore
 
 
 class Columns(NamedTuple):
-    block: Array  # (n, k), in a dtype that holds A's too
+    native: la.Block  # (n, k), in the form of A's input, and in a dtype that holds A's too
     layout: Layout | None
     is_single: bool
 
-    def restore(self, block: Array) -> Any:
+    @property
+    def block(self) -> Array:
+        return la.joined(self.native)
+
+    def restore(self, block: la.Block) -> Any:
         """A block of the same shape, in the form that the caller used."""
-        return restore(self.layout, block[:, 0]) if self.is_single else block
+        return restore(self.layout, block[:, 0] if self.is_single else block)
 
 
 def as_columns(
@@ -39,16 +43,18 @@ def as_columns(
         (as_data if is_data else as_float_array)(name, part, jnp.finfo(op.dtype).dtype)
         for part in leaves or [value]
     ]
-    block = parts[0] if leaves is None else flatten(parts)
+    if layout is not None and leaves is not None:
+        native = layout.block(parts)
+        native = native.astype(jnp.result_type(native.dtype, op.dtype))
+        return Columns(native, layout.as_given(value), not layout.is_batch(parts))
+    block = parts[0]
     if block.ndim not in (1, 2) or len(block) != n:
         raise ValueError(
             f"{name} has shape {block.shape}; A of shape {shape or op.shape} needs ({n},) or ({n}, k)."
         )
     columns = block if block.ndim == 2 else block.reshape(n, 1)
     columns = columns.astype(jnp.result_type(block.dtype, op.dtype))
-    return Columns(
-        columns, None if layout is None or leaves is None else layout.as_given(value), block.ndim == 1
-    )
+    return Columns(la.in_form(columns, op._rows), None, block.ndim == 1)
 
 
 def example_input(A: Any, name: str, value: Any) -> Any:

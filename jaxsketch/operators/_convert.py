@@ -13,7 +13,7 @@ from jaxsketch._internal._checks import (
     is_sparse,
 )
 from jaxsketch._internal._public import as_caller, public
-from jaxsketch.operators._core import Operator, check_square, declare
+from jaxsketch.operators._core import Operator, check_square, declare, expect_vectors
 from jaxsketch.operators.functions._function import from_function
 from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.matrices._host import from_linear_operator
@@ -60,8 +60,12 @@ def as_operator(
 
 def operator_of(name: str, A: Any, like: Any = None) -> Operator:
     """For messages, the argument has this name."""
-    if isinstance(A, Operator):
-        return A
+    op = A if isinstance(A, Operator) else _wrapped(name, A, like)
+    expect_vectors(op)
+    return op
+
+
+def _wrapped(name: str, A: Any, like: Any) -> Operator:
     if is_array(A) or isinstance(A, list | tuple):
         return from_dense(A, name, is_users=True)
     if is_backed_sparse(A):

@@ -1,7 +1,6 @@
 """The operator type: what users and kernels may ask of any matrix."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from typing import Any
@@ -14,8 +13,8 @@ from jax import Array, lax
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_data, as_float_array, is_array_like
 from jaxsketch._internal._checks import check_choice, check_count, is_array
-from jaxsketch._internal._public import public
-from jaxsketch.operators._layout import Layout, flatten, restore
+from jaxsketch._internal._public import expect, public
+from jaxsketch.operators._layout import Layout, restore
 
 # Each implies those before it.
 STRUCTURES = ("general", "hermitian", "psd")
@@ -39,6 +38,7 @@ class Operator:
     """A matrix known through its products. Make one with `as_operator`; do not subclass it.
 
     `op @ X` takes a vector, a block of columns, or a pytree shaped like the operator's example input.
+    If each leaf has a further first axis, that is a batch of pytrees, and so is the product.
     `op @ op`, `op + op`, `op - op`, `c * op`, `op / c`, `op ** k`, `op.H` and `op.T` are operators again
     and compute nothing until they are applied. Operators are pytrees whose leaves are their arrays.
 
@@ -74,9 +74,20 @@ class Operator:
         return max((part._coarseness for part in self._parts), default=0.0)
 
     @property
-    def _rounding(self) -> float:
-        """As much of that as the user's setting of the precision causes. Default tolerances allow for it."""
-        return min(self._coarseness, la.coarseness(self.dtype))
+    def _rows(self) -> la.Rows:
+        """The form of its input."""
+        return self.shape[1] if (layout := self._layouts[1]) is None else layout.shapes
+
+    @property
+    def _activations(self) -> tuple[float, float]:
+        """The bytes on a device that a user's function needs for one vector, and for each further one."""
+        first, further = zip((0, 0), *(part._activations for part in self._parts), strict=True)
+        return max(first), max(further)
+
+    @property
+    def _free_columns(self) -> int:
+        """About how many vectors go through in the time of one."""
+        return min((part._free_columns for part in self._parts if part._work > part.shape[0]), default=1)
 
     @property
     def _work(self) -> float:
@@ -103,7 +114,7 @@ class Operator:
     def _if_transposable(self) -> "Operator":
         """Itself, if it is an adjoint that JAX can find."""
         try:
-            jax.eval_shape(type(self)._apply, self, jax.ShapeDtypeStruct((self.shape[1], 1), self.dtype))
+            jax.eval_shape(lambda op: op._apply(la.zeros(op._rows, 1, op.dtype)), self)
         except (ValueError, NotImplementedError) as error:
             raise NoAdjointError(
                 "JAX cannot transpose the function A, so it has no adjoint; give it a jax.custom_vjp, "
@@ -111,29 +122,40 @@ class Operator:
             ) from error
         return self
 
-    def _apply(self, block: Array) -> Array:
-        """The product with a two-dimensional block of the operator's own dtype."""
+    def _apply(self, block: la.Block) -> la.Block:
+        """The product with a two-dimensional block of the operator's own dtype, in the form of `_rows`."""
         raise NotImplementedError
 
     def _adjoint(self) -> "Operator":
         raise NotImplementedError
 
-    def _matmat(self, block: Array) -> Array:
-        """The product with a two-dimensional block of any floating dtype."""
+    def _times(self, block: la.Block) -> la.Block:
+        """The product with a block of any floating dtype and form, in whatever form it comes out."""
         dtype = jnp.result_type(self.dtype, block.dtype)
         if 0 in (*self.shape, block.shape[1]):
             return jnp.zeros((self.shape[0], block.shape[1]), dtype)
-        if jnp.iscomplexobj(block) and not jnp.issubdtype(self.dtype, jnp.complexfloating):
-            real, imag = jnp.split(self._matmat(jnp.hstack([block.real, block.imag])), 2, axis=1)
-            return lax.complex(real, imag)
-        return self._apply(block.astype(self.dtype)).astype(dtype)
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            both = self._times(la.hstack([block.real, block.imag]))
+            return la.each(lax.complex, *la.split_columns(both, [block.shape[1]]))
+        return self._apply(la.in_form(block, self._rows).astype(self.dtype)).astype(dtype)
+
+    def _matmat(self, block: la.Block) -> la.Block:
+        """Likewise, but an array gives an array, and a square operator keeps the form of the block."""
+        product = self._times(block)
+        if not la.is_tree_array(block):
+            return la.joined(product)
+        return la.in_form(product, block.shapes) if len(product) == len(block) else product
 
     def _matvec(self, vector: Array) -> Array:
         return self._matmat(vector[:, None])[:, 0]
 
-    def _forms(self, block: Array) -> la.Forms:
+    def _forms(self, block: la.Block) -> la.Forms:
         """xᴴ A x for each column x of a block of the operator's own dtype."""
         return la.forms_of(block, self._matmat(block))
+
+    def _fitted_to(self, other: "Operator") -> "Operator":
+        """As a term beside `other` in a sum."""
+        return self
 
     def _equals_adjoint(self) -> Array | None:
         """Whether the entries happen to be Hermitian, where that is cheap to see."""
@@ -165,8 +187,8 @@ class Operator:
         vector, layout = _as_operand("vector", vector, self.dtype), self._layouts[1]
         if vector.ndim not in (1, 2) or len(vector) != self.shape[1]:
             raise ValueError(f"vector has shape {vector.shape}; its first axis must be {self.shape[1]}.")
-        unflatten = functools.partial(restore, layout)
-        return unflatten(vector) if vector.ndim == 1 else jax.vmap(unflatten, 1)(vector)
+        expect_vectors(self)
+        return vector.T if layout is None else restore(layout, vector)
 
     @public
     def __matmul__(self, other: Any) -> Any:
@@ -179,11 +201,12 @@ class Operator:
         codomain, domain = self._layouts
         if domain is not None and (leaves := domain.leaves_of(other)) is not None:
             form = domain.as_given(other) if codomain == domain else codomain
+            expect_vectors(self)
             return _tree_product(self, [_as_operand("X", leaf, self.dtype) for leaf in leaves], form)
         if not is_array_like(other):
             raise ValueError(
                 f"Cannot apply an operator to this {type(other).__name__}; pass an array or a pytree shaped "
-                "like the example input, or wrap a matrix in as_operator."
+                "like the example input, or a batch of such along a first axis; or wrap a matrix in as_operator."
             )
         block = _as_operand("X", other, self.dtype)
         if block.ndim not in (1, 2) or block.shape[0] != self.shape[1]:
@@ -205,13 +228,14 @@ class Operator:
     def __add__(self, other: Any) -> "Operator":
         if isinstance(other, int) and other == 0:  # the start of Python's sum()
             return self
-        other = _as_summand(other)
-        if self.shape != other.shape:
+        right = _as_summand(other)._fitted_to(self)
+        left = self._fitted_to(right)
+        if left.shape != right.shape:
             raise ValueError(
-                f"Cannot add operators of shapes {self.shape} and {other.shape}: they must agree."
+                f"Cannot add operators of shapes {left.shape} and {right.shape}: they must agree."
             )
         return _KINDS["_Sum"](
-            self, other, structure=min(self.structure, other.structure, key=STRUCTURES.index)
+            left, right, structure=min(left.structure, right.structure, key=STRUCTURES.index)
         )
 
     __radd__ = __add__
@@ -258,6 +282,12 @@ class Operator:
 
 def _is_operator(node: Any) -> bool:
     return isinstance(node, Operator)
+
+
+def expect_vectors(op: Operator) -> None:
+    """On explicit axes, results like its input or its output are to be sharded as those are."""
+    for layout in filter(None, op._layouts):
+        expect(layout.form)
 
 
 def check_square(op: Operator, purpose: str) -> None:
@@ -307,4 +337,8 @@ def _product(op: Operator, block: Array) -> Array:
 
 @jax.jit(static_argnums=2)
 def _tree_product(op: Operator, leaves: list[Array], form: Layout | None) -> Any:
-    return restore(form, _product(op, flatten(leaves)))
+    domain: Any = op._layouts[1]
+    product = op._times(domain.block(leaves))
+    if not domain.is_batch(leaves):
+        return restore(form, product[:, 0])
+    return la.joined(product).T if form is None else restore(form, product)

@@ -1,11 +1,10 @@
 """The diagonal and other entries of a square operator, where they can be read without a product."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch.operators._algebra import _Conjugate, _Power, _Scaled, _Sum
 from jaxsketch.operators._core import Operator
@@ -16,7 +15,7 @@ from jaxsketch.operators.matrices._sparse import SparseOperator
 
 
 @compiled()
-def real_diagonal(op: Operator) -> Array | None:
+def real_diagonal(op: Operator) -> la.Block | None:
     """The real part of the diagonal, or None if only products would tell."""
     match op:
         case _Dense():
@@ -27,7 +26,7 @@ def real_diagonal(op: Operator) -> Array | None:
         case _Kernel():
             return jax.vmap(op._entry)(op.rows, op.columns).real
         case _Diagonal():
-            return jnp.broadcast_to(op.entries.real, op.size)
+            return la.zeros(op._rows, 1, jnp.finfo(op.dtype).dtype)[:, 0] + op.vector.real
         case _Sum():
             left, right = real_diagonal(op.left), real_diagonal(op.right)
             return None if left is None or right is None else left + right
@@ -35,7 +34,7 @@ def real_diagonal(op: Operator) -> Array | None:
             base = real_diagonal(op.base)
             return None if base is None else op.factor * base
         case _Power(exponent=0):
-            return jnp.ones(op.shape[0], jnp.finfo(op.dtype).dtype)
+            return la.zeros(op._rows, 1, jnp.finfo(op.dtype).dtype)[:, 0] + 1
         case _Conjugate() | _Power(exponent=1):
             return real_diagonal(op.base)
     return None
@@ -62,8 +61,8 @@ def entries(op: Operator, rows: Array, columns: Array) -> Array:
         case _Scaled():
             return op.factor * entries(op.base, rows, columns)
     assert isinstance(op, _Diagonal)
-    return jnp.where(rows[:, None] == columns, jnp.broadcast_to(op.entries, op.size)[columns], 0)
+    return jnp.where(rows[:, None] == columns, jnp.broadcast_to(la.joined(op.vector), op.size)[columns], 0)
 
 
 def kernel_diagonal(op: Operator) -> Array:
-    return cast(Array, real_diagonal(op))
+    return la.joined(real_diagonal(op))

@@ -1,4 +1,4 @@
-"""The correspondence between a pytree of arrays and one flat vector."""
+"""The correspondence between a pytree of arrays and a vector."""
 
 import collections
 import dataclasses
@@ -11,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_numbers
-from jaxsketch._internal._checks import is_half, working_dtype
+from jaxsketch._internal._checks import is_half, is_traced, working_dtype
+from jaxsketch._internal._meshes import Form
+from jaxsketch._internal._public import callers_sharding, form_of
 from jaxsketch.operators.functions._names import names_in
 from jaxsketch.operators.functions._parameters import Constants
 
@@ -27,6 +30,9 @@ class Layout:
     # If the example had constants too: its whole tree, and their places among its leaves.
     whole: Any = None
     skipped: tuple[int, ...] = ()
+    # As far as the example tells: the share of the entries that lie on one device, and their explicit axes.
+    share: float = dataclasses.field(default=1.0, compare=False)
+    form: Form = dataclasses.field(default=(), compare=False)
 
     @classmethod
     def of(cls, example: Any, constants: Constants | None = None) -> Self:
@@ -34,13 +40,19 @@ class Layout:
         leaves = [
             leaf if isinstance(leaf, jax.ShapeDtypeStruct) else as_numbers("like", leaf) for leaf in leaves
         ]
+        whole, skipped = (
+            (constants.tree, tuple(constants.values)) if constants and constants.values else (None, ())
+        )
         return cls(
             tree,
             tuple(tuple(leaf.shape) for leaf in leaves),
             tuple(
                 np.dtype(leaf.dtype) if is_half(leaf.dtype) else working_dtype(leaf.dtype) for leaf in leaves
             ),
-            *((constants.tree, tuple(constants.values)) if constants and constants.values else ()),
+            whole,
+            skipped,
+            max(1, sum(map(_on_one_device, leaves))) / max(1, sum(leaf.size for leaf in leaves)),
+            form_of(leaves),
         )
 
     @property
@@ -55,8 +67,25 @@ class Layout:
     def is_vector(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.tree) and len(self.shapes[0]) == 1
 
+    @property
+    def rows(self) -> la.Rows:
+        return self.size if self.is_vector else self.shapes
+
     def leaves_of(self, value: Any) -> list[Any] | None:
-        """Those of a pytree like the example, with or without its constants. None for anything else.
+        """Those of a pytree like the example, or of a batch of such along a first axis. Else None."""
+        if (leaves := self.matched(value)) is None:
+            return None
+        batch = np.shape(leaves[0])[: self.is_batch(leaves)]
+        # A bare array that may be a flat vector or a block is one.
+        is_flat = batch and leaves[0] is value and len(self.shapes[0]) < 2 and batch[0] == self.size
+        is_alike = [np.shape(leaf) for leaf in leaves] == [(*batch, *shape) for shape in self.shapes]
+        return leaves if is_alike and not is_flat else None
+
+    def is_batch(self, leaves: list[Any]) -> bool:
+        return np.ndim(leaves[0]) > len(self.shapes[0])
+
+    def matched(self, value: Any) -> list[Any] | None:
+        """The leaves, of any shapes, of a pytree like the example, with or without its constants.
 
         It may be of another type with the same names, as a Flax model's gradient is.
         """
@@ -71,7 +100,7 @@ class Layout:
             if not {*wanted} <= {*named} <= {*names_in(self.whole or self.tree)} or len(named) < len(leaves):
                 return None
             leaves = [named[name] for name in wanted]
-        return leaves if tuple(map(np.shape, leaves)) == self.shapes else None
+        return leaves
 
     def as_given(self, value: Any) -> Self:
         """The layout in which to answer a value that `leaves_of` accepts: its own, if it has no more."""
@@ -88,24 +117,31 @@ class Layout:
             return _by_name, (names_in(self.tree), self.shapes, self.dtypes)
         return type(self), (trees[0], self.shapes, self.dtypes, trees[1], self.skipped)
 
-    def unflatten(self, vector: Array) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        parts = jnp.split(vector, ends[:-1].tolist())
-        return self.tree.unflatten(p.reshape(shape) for p, shape in zip(parts, self.shapes, strict=True))
+    def examples(self, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes]
 
-    def unflatten_typed(self, vector: Array) -> Any:
-        """Unflatten, and give each leaf the dtype that it has in the example."""
-        dtypes = self.tree.unflatten(self.dtypes)
-        return jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), self.unflatten(vector), dtypes)
+    def example(self, dtype: Any) -> Any:
+        return self.tree.unflatten(self.examples(dtype))
+
+    def block(self, leaves: list[Array]) -> la.Block:
+        """The columns for what `leaves_of` gives."""
+        dtype, at = jnp.result_type(*leaves), () if self.is_batch(leaves) else None
+        block = la.TreeArray(tuple(leaf.astype(dtype)[at] for leaf in leaves), self.shapes)
+        return la.in_form(block, self.rows)
+
+
+def _on_one_device(leaf: Any) -> int:
+    """Under jit only explicit axes are known, so a leaf on automatic ones counts whole."""
+    sharding = callers_sharding(leaf) or (None if is_traced(leaf) else getattr(leaf, "sharding", None))
+    return math.prod(leaf.shape if sharding is None else sharding.shard_shape(leaf.shape))
 
 
 def _by_name(names: list[str], *leaves: Any) -> Layout:
     return Layout(jax.tree.structure(collections.OrderedDict.fromkeys(names, 0)), *leaves)
 
 
-def flatten(tree: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-def restore(layout: Layout | None, vector: Array) -> Any:
-    return vector if layout is None else layout.unflatten(vector)
+def restore(layout: Layout | None, vectors: la.Block) -> Any:
+    """A vector as a pytree, or columns as a batch of them. Without a layout, as an array."""
+    if layout is None:
+        return la.joined(vectors)
+    return layout.tree.unflatten(la.in_form(vectors, layout.shapes).leaves)

@@ -95,7 +95,7 @@ def _sum_over_rows(term: Callable[..., Array], matrix: Array, *others: Array) ->
 
 def adjoint_product(op: Operator, block: Array) -> Array:
     """Aᴴ block. For one column, XLA on a CPU sums an array's rows twice as fast as it multiplies them."""
-    if isinstance(op, _Dense) and not op.is_adjoint and block.shape[1] == 1 and not op._rounding:
+    if isinstance(op, _Dense) and not op.is_adjoint and block.shape[1] == 1 and not op._coarseness:
         return jnp.sum(op.matrix.conj() * block, axis=0)[:, None]
     return op.H._matmat(block)
 
@@ -142,16 +142,21 @@ def row_norms(op: Operator, *, is_scaled: bool = False) -> Array:
 
 
 @compiled("steps")
-def rough_norm(op: Operator, start: Array, steps: int) -> Array:
+def rough_norm(op: Operator, start: la.Block, steps: int) -> Array:
     """A lower bound on ‖A‖ from a unit column, by power iteration with A and Aᴴ; 1 if they give 0."""
 
-    def through(op: Operator, vector: Array) -> tuple[Array, Array]:
-        image = op._matmat(vector)
+    def through(op: Operator, vector: la.Block) -> tuple[la.Block, Array]:
+        image = op._times(vector)
         length = la.norm(image)
         length = jnp.where(length == 0, 1, length)
         return image / length, length
 
-    op, state = lax.stop_gradient(op), (start, jnp.ones((), start.real.dtype))
+    op, state = lax.stop_gradient(op), (start, jnp.ones((), jnp.finfo(start.dtype).dtype))
+
+    def there_and_back(_: Array, state: tuple[la.Block, Array]) -> tuple[la.Block, Array]:
+        vector, length = through(op.H, through(op, state[0])[0])
+        return la.in_form(vector, la.rows_of(start)), length
+
     if steps > 1:
-        state = la.fori_loop(0, steps // 2, lambda _, s: through(op.H, through(op, s[0])[0]), state)
+        state = la.fori_loop(0, steps // 2, there_and_back, state)
     return (through(op, state[0]) if steps % 2 else state)[1]

@@ -153,7 +153,8 @@ def fit(
         result = _fit(*inputs, *plan, True)
     result = uncentred(result, offsets)
     if not columns.is_single:
-        return result
+        is_batch = columns.layout is not None
+        return dataclasses.replace(result, x=op.unflatten(result.x)) if is_batch else result
     singles = {name: getattr(result, name)[0] for name in ("residual", "loss", "scale")}
     return dataclasses.replace(result, x=restore(op._layouts[1], result.x[:, 0]), **singles)
 

@@ -158,7 +158,8 @@ def lstsq(
         )
     solution = uncentred(solution, offsets)
     if not columns.is_single:
-        return solution
+        is_batch = columns.layout is not None
+        return dataclasses.replace(solution, x=op.unflatten(solution.x)) if is_batch else solution
     return dataclasses.replace(
         solution, x=restore(op._layouts[1], solution.x[:, 0]), residual=solution.residual[0]
     )
@@ -262,7 +263,7 @@ def _lstsq(
     lengths = la.norm(fixed_b, axis=0)
     spent = tall.shape[1] + 2 * (end.iterations + end.rounds + 1) * b.shape[1]
     residual = end.length / jnp.where(lengths == 0, 1, lengths)
-    converged = jnp.all(end.error <= max(_ACCEPTED, op._rounding / eps))
+    converged = jnp.all(end.error <= max(_ACCEPTED, op._coarseness / eps))
     return LeastSquares(x, converged, residual, end.iterations, spent, P.rank)
 
 

@@ -16,6 +16,7 @@ from jaxsketch._internal._checks import (
     check_dtype,
     check_key,
     is_array,
+    is_half,
     is_sparse,
     is_traced,
     working_dtype,
@@ -77,10 +78,23 @@ class Sketch(Operator):
         """rows @ Sᵀ."""
         return (self @ rows.T).T
 
-    def _matmat(self, block: Array) -> Array:
+    def _apply_leaves(self, block: la.TreeArray) -> Array:
+        """The product with real leaves that are sharded, or have over 2³¹ entries in all."""
+        return self._times(la.joined(block))
+
+    def _times(self, block: la.Block) -> Array:
+        if la.is_tree_array(block):
+            return _by_parts(self._times_tree, _promoted(self, block), self.shape[0])
         if la.mesh_of(block) is not None:
             return _rows_share(self, block, jnp.int32(0))
         return _by_parts(self._apply, _promoted(self, block), self.shape[0])
+
+    def _times_tree(self, block: la.TreeArray) -> Array:
+        if self.shape[1] >= 2**31 or any(map(la.mesh_of, block.leaves)):
+            return self._apply_leaves(block)
+        return self._apply_parts(
+            [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).T for leaf in block.leaves]
+        )
 
     def _adjoint(self) -> Operator:
         return _Adjoint(self)
@@ -93,7 +107,10 @@ class Sketch(Operator):
     @public
     def __matmul__(self, other: Any) -> Any:
         if _is_tree(other, self.shape[1]):
-            leaves = [as_float_array("A", leaf) for leaf in _parameters(other)]
+            leaves = [
+                leaf if is_half(getattr(leaf, "dtype", int)) else as_float_array("A", leaf)
+                for leaf in _parameters(other)
+            ]
             if (size := sum(leaf.size for leaf in leaves)) != self.shape[1]:
                 raise ValueError(
                     f"The pytree has {size} parameters, but the sketch is for n={self.shape[1]}."
@@ -137,10 +154,10 @@ class Sketch(Operator):
         return f"Sketch({type(self).__name__.strip('_')}, shape={self.shape})"
 
 
-def checked(key: Any, m: Any, n: Any, dtype: Any) -> tuple[Array, tuple[int, int], np.dtype]:
+def checked(key: Any, m: Any, n: Any, dtype: Any, bits: int = 31) -> tuple[Array, tuple[int, int], np.dtype]:
     dtype = check_dtype(dtype, "; a real sketch takes complex input too")
     n = sum(math.prod(np.shape(leaf)) for leaf in _parameters(n)) if _is_tree(n) else n
-    return check_key(key), (check_count("m", m), check_count("n", n)), dtype
+    return check_key(key), (check_count("m", m), check_count("n", n, bits=bits)), dtype
 
 
 def _is_tree(value: Any, rows: int | None = None) -> bool:
@@ -159,10 +176,10 @@ def _parameters(tree: Any) -> list[Any]:
 @jax.jit
 def _of_leaves(sketch: Sketch, leaves: list[Array]) -> Array:
     dtype = jnp.result_type(sketch.dtype, *leaves)
-    parts = [leaf.astype(dtype).reshape(-1, 1) for leaf in leaves]
-    if dtype.kind == "c" or any(map(la.mesh_of, parts)):
-        return sketch._matmat(jnp.concatenate(parts))[:, 0]
-    return sketch._apply_parts(parts)[:, 0]
+    block = la.TreeArray(
+        tuple(leaf.astype(dtype)[None] for leaf in leaves), tuple(leaf.shape for leaf in leaves)
+    )
+    return sketch._times(block)[:, 0]
 
 
 def sketched_columns(m: int, sketched: Any) -> Array:
@@ -185,15 +202,15 @@ def accumulate(add: Any, total: Array, chunks: tuple[Array, ...]) -> Array:
     return la.scan(step, total, chunks)[0]
 
 
-def _promoted(sketch: Sketch, values: Array) -> Array:
+def _promoted(sketch: Sketch, values: la.Block) -> la.Block:
     return values.astype(jnp.result_type(sketch.dtype, values.dtype))
 
 
-def _by_parts(apply: Any, block: Array, rows: int) -> Array:
+def _by_parts(apply: Any, block: la.Block, rows: int) -> Array:
     if not block.size:
         return jnp.zeros((rows, block.shape[1]), working_dtype(block.dtype))
-    if jnp.iscomplexobj(block):
-        return lax.complex(*jnp.split(apply(jnp.hstack([block.real, block.imag])), 2, axis=1))
+    if block.dtype.kind == "c":
+        return lax.complex(*jnp.split(apply(la.hstack([block.real, block.imag])), 2, axis=1))
     return apply(block)
 
 
@@ -237,8 +254,8 @@ class _Adjoint(Operator):
     def dtype(self) -> np.dtype:
         return self.sketch.dtype
 
-    def _matmat(self, block: Array) -> Array:
-        return _by_parts(self.sketch._apply_adjoint, _promoted(self.sketch, block), self.shape[0])
+    def _times(self, block: la.Block) -> Array:
+        return _by_parts(self.sketch._apply_adjoint, _promoted(self.sketch, la.joined(block)), self.shape[0])
 
     def _adjoint(self) -> Operator:
         return self.sketch

@@ -46,12 +46,33 @@ class Folded(HashedSketch):
         return la.threefry(self.seed, segments.astype(jnp.uint32), numbers.astype(jnp.uint32))[0]
 
     def _places(self, positions: Array) -> tuple[Array, Array]:
-        segments, places = jnp.divmod(positions[:, None], self._length)
+        return self._places_of(*jnp.divmod(positions, self._length))
+
+    def _places_in(self, shape: tuple[int, ...], start: int) -> tuple[Array, Array]:
+        return self._places_of(*la.positions(shape, start, self._length))
+
+    def _places_of(self, segments: Array, places: Array) -> tuple[Array, Array]:
+        segments, places = segments[..., None], places[..., None].astype(jnp.int32)
         rows = (places - self.shape[0] + self._turns(segments)) % self.shape[0]
         return rows, signs_of(self._words(segments, rows // 32) >> (rows % 32).astype(jnp.uint32))
 
     def _apply(self, block: Array) -> Array:
+        self._check_positions()
         return self._apply_parts([block])
+
+    def _apply_rows(self, block: Array, start: Array) -> Array:
+        self._check_positions()
+        return super()._apply_rows(block, start)
+
+    def _apply_adjoint(self, block: Array) -> Array:
+        self._check_positions()
+        return super()._apply_adjoint(block)
+
+    def _check_positions(self) -> None:
+        if self.shape[1] >= 2**31:
+            raise ValueError(
+                f"A sketch for n={self.shape[1]}, which is 2**31 or more, takes only S @ pytree."
+            )
 
     def _apply_parts(self, parts: list[Array]) -> Array:
         scattered = self._scatter(jnp.concatenate(parts), jnp.int32(0))
@@ -128,7 +149,8 @@ def fold_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sket
     It cuts the n coordinates into segments of nearly m, gives each coordinate a random sign, lays each
     segment round the m buckets from a random place, and adds them up. Two coordinates share a bucket with a
     chance of at most 1/m. So, as for `count_sketch`, inner products are unbiased, with a variance of at most
-    2 ‖x‖² ‖y‖² / m. It is fastest if m is a multiple of 256. The arguments are those of `gaussian`.
+    2 ‖x‖² ‖y‖² / m. It is fastest if m is a multiple of 256. The arguments are those of `gaussian`; for
+    products with pytrees, n may pass 2³¹.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
@@ -137,5 +159,7 @@ def fold_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sket
         >>> print((S @ gradient).shape, abs(jnp.linalg.norm(S @ gradient) - 100) < 5)
         (2048,) True
     """
-    key, sizes, dtype = checked(key, m, n, dtype)
+    key, sizes, dtype = checked(key, m, n, dtype, bits=44)
+    if sizes[1] >= 2**31 * max(1, sizes[0] // 2):
+        raise ValueError(f"m={m} is too small for n={sizes[1]}; give at least {2 * (sizes[1] >> 31) + 2}.")
     return Folded(sizes, dtype, draw_seeds(key), None, 1)

@@ -39,9 +39,13 @@ class HashedSketch(Sketch):
         """The rows of the nonzeros in these columns, and their signs as int8, along a last axis."""
         raise NotImplementedError
 
+    def _places_in(self, shape: tuple[int, ...], start: int) -> tuple[Array, Array]:
+        """Those for a leaf of this shape, whose first entry has this position."""
+        return self._places(la.positions(shape, start)[1].astype(jnp.int32))
+
     def _bits(self, positions: Array) -> tuple[Array, Array]:
         slots = jnp.arange(self.nonzeros, dtype=jnp.uint32)
-        return la.threefry(self.seed, positions.astype(jnp.uint32)[:, None], slots)
+        return la.threefry(self.seed, positions.astype(jnp.uint32)[..., None], slots)
 
     def _stored_or(self, direct: Callable[[Array], Array], block: Array, transpose: bool) -> Array:
         """Only a CPU has a kernel for the stored entries. Elsewhere, under jit, they are not even sorted."""
@@ -79,6 +83,18 @@ class HashedSketch(Sketch):
 
         zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
         return accumulate(add, zeros, (rows.T, signs.T)) * self._scale
+
+    def _apply_leaves(self, block: la.TreeArray) -> Array:
+        """Each device scatters its own shards, and only the sums are exchanged."""
+        total = jnp.zeros((block.shape[1], self.shape[0]), block.dtype)
+        for leaf, start in zip(block.leaves, la.first_rows(block.shapes), strict=True):
+            rows, signs = self._places_in(leaf.shape[1:], start)
+            for slot in range(self.nonzeros):
+                terms = signs[..., slot].astype(leaf.dtype) * leaf
+                total = total.at[:, rows[..., slot]].add(
+                    terms, mode="promise_in_bounds", wrap_negative_indices=False
+                )
+        return total.T * self._scale
 
     def _apply_entries(self, entries: Entries) -> Array:
         def add(total: Array, values: Array, positions: Array, columns: Array) -> Array:

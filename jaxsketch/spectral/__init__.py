@@ -1,6 +1,6 @@
 """What matrix-vector products can tell about a matrix."""
 
-from jaxsketch.spectral._solve import solve
+from jaxsketch.spectral._solve import preconditioner, solve
 from jaxsketch.spectral.eigen._approximation import Eigendecomposition, approximation_error, nystrom
 from jaxsketch.spectral.eigen._eigenpairs import Eigenpairs, eigenpairs
 from jaxsketch.spectral.eigen._largest_entry import LargestEntry, largest_entry
@@ -47,6 +47,7 @@ __all__ = [
     "logdet",
     "nystrom",
     "pca",
+    "preconditioner",
     "schatten_norm",
     "solve",
     "spectral_norm",

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import is_array_like
-from jaxsketch._internal._checks import check_count, is_traced, module_for
-from jaxsketch._internal._public import as_caller, public
+from jaxsketch._internal._checks import check_count, is_traced
+from jaxsketch._internal._public import as_caller, callers_sharding, public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch._internal._varying import varying
 from jaxsketch.operators._convert import operator_of
@@ -68,7 +68,15 @@ def average(
     if not callable(make):
         raise ValueError(f"make is of type {type(make).__name__}; pass a function of a batch.")
     kinds, stacks, loader = _read(batches, batch_size)
-    members = [_member(make, kind, batches) for kind in kinds]
+    members = [
+        _member(make, kind, batches, batch_size is None and not isinstance(batches, list)) for kind in kinds
+    ]
+    meshes = filter(None, map(la.mesh_of, members[0].arrays))
+    if loader is not None and any(mesh.size > jax.local_device_count() for mesh in meshes):
+        raise ValueError(
+            "A loader is read by one process alone, but the model lies on several; pass a list of batches, "
+            "each from jax.make_array_from_process_local_data."
+        )
     if len({(member.shape, member.dtype) for member in members}) > 1:
         found = ", ".join(f"{member.shape} of {member.dtype}" for member in members)
         raise ValueError(f"make gives matrices that differ between batches: {found}; they must agree.")
@@ -92,7 +100,7 @@ def _read(batches: Any, batch_size: Any) -> tuple[list[Kind], tuple[list[Array],
     if not callable(batches) and not hasattr(batches, "__iter__") and not hasattr(batches, "__getitem__"):
         raise ValueError(f"batches is of type {type(batches).__name__}; pass arrays, or a loader of batches.")
     size = sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
-    is_stacked = is_list and (size <= la.share_of_budget(_STACKED, 1) or any(map(is_traced, leaves)))
+    is_stacked = is_list and (size <= la.share_of_budget(_STACKED, 1) or any(map(_is_placed, leaves)))
     groups: dict[Kind, list[Any]] = {}
     for batch in batches_of(batches):
         kind, arrays = Kind.of(batch, x64)
@@ -107,9 +115,14 @@ def _read(batches: Any, batch_size: Any) -> tuple[list[Kind], tuple[list[Array],
     return list(groups), stacks, None
 
 
+def _is_placed(leaf: Any) -> bool:
+    """Whether it cannot pass through the host, or would lose its sharding there."""
+    return is_traced(leaf) or la.mesh_of(leaf) is not None
+
+
 def _stacked(parts: tuple[Any, ...]) -> Array:
     is_key = jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key)
-    return jnp.asarray((jnp if is_key else module_for(parts)).stack(parts))
+    return jnp.asarray((jnp if is_key or any(map(_is_placed, parts)) else np).stack(parts))
 
 
 def _cut(whole: Kind, leaves: list[Any], batch_size: Any) -> tuple[list[Kind], tuple[list[Array], ...], None]:
@@ -141,21 +154,29 @@ def _sizes(kinds: list[Kind]) -> list[int]:
     return list(differing.pop()) if differing else [1] * len(kinds)
 
 
-def _member(make: Callable[[Any], Any], kind: Kind, batches: Any) -> _Function:
+def _member(make: Callable[[Any], Any], kind: Kind, batches: Any, is_stack: bool) -> _Function:
     """`make(batch)`, but for the leaves of the batch, which are to follow its arrays."""
-    seen: list[Operator] = []
+    seen: list[tuple[Layout, Layout, Operator]] = []
+    count, examples = len(kind.types), _as_sharded(kind, batches, is_stack)
 
     def made(*leaves: Array) -> Operator:
-        seen.append(operator_of("make(batch)", as_caller(make)(kind.tree.unflatten(leaves))))
-        return seen[-1]
+        op = operator_of("make(batch)", as_caller(make, examples)(kind.tree.unflatten(leaves)))
+        codomain, domain = (
+            layout or Layout.of(jax.ShapeDtypeStruct((size,), op.dtype))
+            for layout, size in zip(op._layouts, op.shape, strict=True)
+        )
+        seen.append((codomain, domain, op))
+        return op
+
+    def product(*inputs: Array) -> tuple[Array, ...]:
+        found = made(*inputs[:count])._times(domain.block(list(inputs[count:])))
+        return la.in_form(found[:, 0], codomain.shapes).leaves
 
     try:
-        program, arrays = stage(
-            lambda *inputs: made(*inputs[:-1])._matvec(inputs[-1]),
-            *kind.types,
-            _input_of(jax.eval_shape(made, *kind.types)),
-            axes=varying(jax.tree.leaves(batches)),
-        )
+        jax.eval_shape(made, *kind.types)
+        codomain, domain, op = seen[0]
+        vector, axes = domain.examples(op.dtype), varying(jax.tree.leaves(batches))
+        program, arrays = stage(product, *kind.types, *vector, axes=axes, inputs=len(vector))
     except Exception as error:
         shapes = kind.tree.unflatten(str(leaf.shape) for leaf in kind.types)
         error.add_note(
@@ -163,19 +184,28 @@ def _member(make: Callable[[Any], Any], kind: Kind, batches: Any) -> _Function:
             "holds arrays whose first axis counts them, or counts examples if there is a batch_size."
         )
         raise
-    op = seen[-1]
-    codomain, domain = (
-        layout or Layout.of(jax.ShapeDtypeStruct((size,), op.dtype))
-        for layout, size in zip(op._layouts, op.shape, strict=True)
-    )
+    # A sum's layout is that of one term, which may be narrower.
+    if domain.dtype != op.dtype:
+        domain = dataclasses.replace(domain, dtypes=(op.dtype,) * len(domain.dtypes))
     member = _Function(
         arrays, program, codomain, domain, block_size=op._block_size, coarseness=op._coarseness
     )
     return dataclasses.replace(member, structure=op.structure)
 
 
-def _input_of(op: Operator) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(op.shape[1:], op.dtype)
+def _as_sharded(kind: Kind, batches: Any, is_stack: bool) -> list[jax.ShapeDtypeStruct]:
+    """A batch on the explicit axes of the first that was given, if it has any and they divide it."""
+    examples = []
+    for leaf, given in zip(kind.types, jax.tree.leaves(batches), strict=False):
+        if (sharding := callers_sharding(given)) is None:
+            return []
+        sharding = sharding.update(spec=jax.P(*tuple(sharding.spec)[is_stack:]))
+        try:
+            sharding.shard_shape(leaf.shape)
+        except ValueError:
+            return []
+        examples.append(leaf.update(sharding=sharding))
+    return examples if len(examples) == len(kind.types) else []
 
 
 def _weigher(dtype: np.dtype, rule: Callable[[Any], Any], kind: Kind) -> tuple[Program, tuple[Array, ...]]:
@@ -216,33 +246,37 @@ class _Average(Operator):
             return np.inf
         return sum(member._work * len(s[0]) for member, s in zip(self.members, self.stacks, strict=True))
 
-    def _term(self, index: int, batch: list[Array], block: Array) -> list[Array]:
+    def _term(self, index: int, batch: list[Array], block: la.Block) -> list[la.Block]:
         """The weighted product of one batch, and its weight."""
         member, weight = self.members[index], self.weights[index](self.weight_arrays[index], *batch)
         product = dataclasses.replace(member, arrays=(*member.arrays, *batch))._apply(block)
         # The mean over a batch with nothing in it is NaN.
-        return [weight * jnp.where(weight == 0, 0, product), weight]
+        return [weight * la.where(weight == 0, 0, product), weight]
 
-    def _apply(self, block: Array) -> Array:
+    def _apply(self, block: la.Block) -> la.Block:
         if self.loader is None:
             parts = zip(*(self._stack_sum(index, block) for index in range(len(self.stacks))), strict=True)
             total, weight = (functools.reduce(operator.add, part) for part in parts)
             return total / weight
-        leaves, tree = jax.tree.flatten(self)
+        leaves, tree = jax.tree.flatten((self, block))
 
         def term(index: int, batch: list[Array], arguments: list[Array]) -> list[Array]:
-            return jax.tree.unflatten(tree, arguments[1:])._term(index, batch, arguments[0])
+            op, block = jax.tree.unflatten(tree, arguments)
+            return jax.tree.leaves(op._term(index, batch, block))
 
-        total, weight = self.loader.summed(term, [block, *leaves])
+        total, weight = jax.tree.structure(self._no_sums(block)).unflatten(self.loader.summed(term, leaves))
         return total / weight
 
-    def _stack_sum(self, index: int, block: Array) -> list[Array]:
+    def _no_sums(self, block: la.Block) -> list[la.Block]:
+        rows = self.members[0]._sides[0].rows
+        return [la.zeros(rows, block.shape[1], self.dtype), jnp.zeros((), jnp.finfo(self.dtype).dtype)]
+
+    def _stack_sum(self, index: int, block: la.Block) -> list[la.Block]:
         # Reverse mode goes through each batch again, instead of storing the activations of all.
         term = jax.checkpoint(functools.partial(self._term, index), prevent_cse=False)
-        start = [jnp.zeros((self.shape[0], block.shape[1]), self.dtype), jnp.zeros((), block.real.dtype)]
         return la.scan(
             lambda sums, batch: (jax.tree.map(jnp.add, sums, term(batch, block)), None),
-            start,
+            self._no_sums(block),
             self.stacks[index],
         )[0]
 

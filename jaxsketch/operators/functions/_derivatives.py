@@ -10,10 +10,10 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array, as_numbers
 from jaxsketch._internal._checks import is_half
 from jaxsketch._internal._public import as_caller, public
-from jaxsketch._internal._varying import alike, reached, vary
+from jaxsketch._internal._varying import reached, vary
 from jaxsketch.operators._convert import as_operator
 from jaxsketch.operators._core import Operator, declare
-from jaxsketch.operators.functions._function import from_split_function
+from jaxsketch.operators.functions._modes import derivative
 from jaxsketch.operators.functions._parameters import Constants, split
 
 
@@ -23,7 +23,8 @@ def jacobian(
 ) -> Operator:
     """The Jacobian J of `f(x, *args)` with respect to x.
 
-    A product is one forward-mode pass; a product with the adjoint is one reverse-mode pass.
+    A product is one forward-mode pass; a product with the adjoint is one reverse-mode pass. If `f` allows
+    reverse mode only, it is treated as in `hessian`.
 
     Args:
         f: A JAX function with real output: an array or a pytree.
@@ -41,7 +42,7 @@ def jacobian(
         [2. 6.]
     """
     point, constants, model = _at(f, x, args, wrt)
-    return as_operator(_derivative(model, point, constants), block_size=block_size)
+    return as_operator(derivative(model, point, constants), block_size=block_size)
 
 
 @public
@@ -49,6 +50,10 @@ def hessian(
     f: Callable[..., Any], x: Any, *args: Any, wrt: Any = None, block_size: int | None = None
 ) -> Operator:
     """The Hessian of the scalar `f(x, *args)` with respect to x, by forward-over-reverse differentiation.
+
+    If `f` allows reverse mode only, as with a `jax.custom_vjp` or `odeint`, it is reverse over reverse. If a
+    backward pass has no derivative at all, as with a fused kernel, products are central differences, with a
+    `PrecisionWarning`; in half precision that is refused.
 
     Args:
         f: A JAX function with a real scalar output.
@@ -83,7 +88,7 @@ def hessian(
         return jax.grad(objective)(vary(x, reached(x, lambda: objective(x))))
 
     return as_operator(
-        _derivative(gradient, point, constants, is_square=True), structure="hermitian", block_size=block_size
+        derivative(gradient, point, constants, is_square=True), structure="hermitian", block_size=block_size
     )
 
 
@@ -124,21 +129,6 @@ def gauss_newton(
     with la.users_precision():
         output = model(point)
     return declare(J.H @ hessian(loss, output, block_size=block_size) @ J, "hermitian")
-
-
-def _derivative(
-    function: Callable[[Any], Any], x: Any, constants: Constants, is_square: bool = False
-) -> Operator:
-    def product(direction: Any) -> Any:
-        direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), constants.without(direction), x)
-        output, tangent = jax.jvp(function, *alike(((x,), (direction,))))
-        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
-            raise ValueError(
-                "f must return real floats; stack the real and imaginary parts of complex output."
-            )
-        return constants.joined(tangent) if is_square else tangent
-
-    return from_split_function(product, x, constants, may_echo=is_square)
 
 
 def _at(

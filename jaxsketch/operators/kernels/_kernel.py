@@ -134,6 +134,11 @@ class _Kernel(Operator):
             return self.program(self.arrays, column, row).conj()
         return self.program(self.arrays, row, column)
 
+    @property
+    def _free_columns(self) -> int:
+        """Each product computes all entries anew."""
+        return 64
+
     def _apply(self, block: Array) -> Array:
         if block.shape[1] == 1:
             # XLA would fuse the entries into a sum, which a CPU does not vectorise as well.

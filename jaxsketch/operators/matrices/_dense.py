@@ -47,6 +47,11 @@ class _Dense(Operator):
     def _coarseness(self) -> float:
         return la.coarseness(self.dtype) if self.is_users else 0.0
 
+    @property
+    def _free_columns(self) -> int:
+        """A product with few vectors waits for memory."""
+        return 16
+
     def _apply(self, block: Array) -> Array:
         if not self.is_adjoint:
             return (la.data_matmul if self.is_users else la.matmul)(self.matrix, block)

@@ -1,19 +1,20 @@
 """Diagonal matrices, and the identity."""
 
+import dataclasses
 import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array, is_array_like
 from jaxsketch._internal._checks import check_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch.operators._core import Operator
-from jaxsketch.operators._layout import Layout, flatten
+from jaxsketch.operators._layout import Layout, restore
 from jaxsketch.operators.functions._parameters import split
 
 
@@ -41,24 +42,51 @@ def identity(like: Any) -> Operator:
 
 
 @public
-def diagonal(entries: Any) -> Operator:
-    """The matrix with these entries on its diagonal: a vector, or a pytree shaped like the parameters.
+def diagonal(entries: Any, *, like: Any = None) -> Operator:
+    """The matrix with these entries on its diagonal. To estimate the diagonal of a matrix, use `js.diagonal`.
 
-    To estimate the diagonal of a matrix, use `js.diagonal`.
+    Args:
+        entries: A vector, or a pytree shaped like the parameters. A leaf may be one scalar for all its
+            entries, such as a layer's prior precision, if there is a `like`, or in a sum with an operator.
+        like: As in `identity`.
 
     Example:
         >>> import jax.numpy as jnp, jaxsketch as js
-        >>> D = js.operators.diagonal({"w": jnp.array([1.0, 2.0])})
-        >>> print((D @ {"w": jnp.array([3.0, 3.0])})["w"])
-        [3. 6.]
+        >>> v = {"b": jnp.ones(1), "w": jnp.ones(2)}
+        >>> print((js.operators.diagonal({"b": jnp.array([5.0]), "w": jnp.array([1.0, 2.0])}) @ v)["w"])
+        [1. 2.]
+        >>> print((js.operators.diagonal({"b": 5.0, "w": 3.0}, like=v) @ v)["w"])
+        [3. 3.]
     """
+    if like is not None:
+        return diagonal_for("entries", entries, identity(like))
     is_numbers = isinstance(entries, list | tuple) and all(isinstance(e, numbers.Number) for e in entries)
     if is_numbers or (is_array_like(entries) and not isinstance(entries, list | tuple)):
         entries = as_float_array("entries", entries)
     entries, layout = _layout_of("entries", entries)
-    values = flatten([as_float_array("entries", leaf) for leaf in jax.tree.leaves(entries)])
-    structure = "general" if jnp.iscomplexobj(values) else "hermitian"
-    return _Diagonal(values, layout.size, None if layout.is_vector else layout, structure=structure)
+    return _of_leaves("entries", jax.tree.leaves(entries), layout.size, None if layout.is_vector else layout)
+
+
+def diagonal_for(name: str, entries: Any, op: Operator) -> "_Diagonal":
+    """On the input of `op`, from a scalar or an array for each of its leaves, or else from all n entries."""
+    n, layout = op.shape[1], op._layouts[1]
+    if layout is not None and (leaves := layout.matched(entries)) is not None:
+        pairs = zip(leaves, layout.shapes, strict=True)
+        if all(np.shape(leaf) in ((), shape) for leaf, shape in pairs):
+            return _of_leaves(name, leaves, n, layout)
+    values = jnp.concatenate([as_float_array(name, leaf).ravel() for leaf in jax.tree.leaves(entries)])
+    if values.size != n:
+        raise ValueError(f"{name} has {values.size} entries; A of shape {op.shape} needs {n}.")
+    return _of_leaves(
+        name, [values] if layout is None else la.in_form(values, layout.shapes).leaves, n, layout
+    )
+
+
+def _of_leaves(name: str, leaves: Any, size: int, layout: Layout | None) -> "_Diagonal":
+    leaves = [as_float_array(name, leaf) for leaf in leaves]
+    dtype = jnp.result_type(*leaves)
+    entries = leaves[0] if layout is None else tuple(leaf.astype(dtype) for leaf in leaves)
+    return _Diagonal(entries, size, layout, structure="general" if dtype.kind == "c" else "hermitian")
 
 
 def _layout_of(name: str, example: Any) -> tuple[Any, Layout]:
@@ -70,7 +98,7 @@ def _layout_of(name: str, example: Any) -> tuple[Any, Layout]:
 
 @pytree
 class _Diagonal(Operator):
-    entries: Array  # or just one, for all
+    entries: Any  # a vector, or just one for all; or a tuple, with an array or a scalar for each leaf
     size: int = static()
     layout: Layout | None = static()
 
@@ -80,7 +108,7 @@ class _Diagonal(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.entries.dtype
+        return jax.tree.leaves(self.entries)[0].dtype
 
     @property
     def _layouts(self) -> tuple[Layout | None, Layout | None]:
@@ -90,8 +118,25 @@ class _Diagonal(Operator):
     def _work(self) -> float:
         return self.size
 
-    def _apply(self, block: Array) -> Array:
-        return self.entries[:, None] * block
+    @property
+    def vector(self) -> la.Block:
+        """The diagonal. It has one entry if that stands for all."""
+        if not isinstance(self.entries, tuple):
+            return self.entries
+        shapes: Any = self._rows
+        return la.TreeArray(tuple(map(jnp.broadcast_to, self.entries, shapes)), shapes, has_columns=False)
+
+    def _times(self, block: la.Block) -> la.Block:
+        return self.vector[:, None] * block
 
     def _adjoint(self) -> Operator:
-        return _Diagonal(self.entries.conj(), self.size, self.layout)
+        return _Diagonal(jax.tree.map(jnp.conj, self.entries), self.size, self.layout)
+
+    def _fitted_to(self, other: Operator) -> Operator:
+        """Scalars stand for whole leaves of the other."""
+        layout = other._layouts[1]
+        if layout is None or self.layout is None or self.size >= layout.size or any(self.layout.shapes):
+            return self
+        if (leaves := layout.matched(restore(self.layout, self.vector))) is None:
+            return self
+        return dataclasses.replace(self, entries=tuple(leaves), size=layout.size, layout=layout)

@@ -13,15 +13,18 @@ class Cost(NamedTuple):
     memory: int  # the most bytes held at once
     work: float  # arithmetic operations
     has_convolution: bool = False
+    whole: int = 0  # the memory with all that the vectors share
 
 
 UNKNOWN = Cost(0, math.inf)
 
 
-def cost_of(jaxpr: Any) -> Cost:
-    """Of all that depends on the last argument. The rest is shared by the vectors of a block."""
+def cost_of(jaxpr: Any, inputs: int) -> Cost:
+    """Of all that depends on the last arguments. The rest is shared by the vectors of a block."""
     try:
-        return _follow(jaxpr, jaxpr.invars[-1:])
+        return _follow(jaxpr, jaxpr.invars[-inputs:])._replace(
+            whole=_follow(jaxpr, [*jaxpr.constvars, *jaxpr.invars]).memory
+        )
     except (AttributeError, KeyError, TypeError, ValueError):
         return UNKNOWN
 

@@ -20,23 +20,24 @@ from jaxsketch._internal._varying import Axes, retyped, vary, varying
 from jaxsketch.operators.tracing._content import Same, content
 from jaxsketch.operators.tracing._convolution import with_fast_convolutions
 from jaxsketch.operators.tracing._cost import cost_of
+from jaxsketch.operators.tracing._rewrite import has_step
 
 Rewrite = Callable[[Any], Any]
 
 
 class Program:
-    """Hashable code with one array as its result; call it with its arrays and its arguments.
+    """Hashable code with an array or a tuple of them as its result; call it with its arrays and its arguments.
 
     Attributes:
-        result: The type of the result.
-        cost: That of each further value of its last argument.
+        result: The type of the first result.
+        cost: That of its last `inputs` arguments.
     """
 
-    def __init__(self, traced: Any, rewrites: Sequence[Rewrite]) -> None:
+    def __init__(self, traced: Any, rewrites: Sequence[Rewrite], inputs: int, is_tuple: bool) -> None:
         jaxpr = getattr(traced, "jaxpr", traced)
         self._types = [*map(jax.typeof, traced.consts), *traced.in_avals]
-        self.result, self.cost = traced.out_avals[0], cost_of(jaxpr)
-        self._axes = varying(self._types, self.result)
+        self.result, self.cost, self._is_tuple = traced.out_avals[0], cost_of(jaxpr, inputs), is_tuple
+        self._result_axes, self._axes = varying(traced.out_avals), varying(self._types, traced.out_avals)
         self._jaxpr, self._num_constants = jaxpr, len(traced.consts)
         self._content: Hashable = Same(jaxpr)
         # These steps only save time. A release of JAX whose programs have other fields goes without them.
@@ -49,7 +50,12 @@ class Program:
             self._content, self._jaxpr, self._num_constants = content(bare), bare, 0
         self._hash = hash(self._content)
 
-    def __call__(self, arrays: Sequence[Array], *arguments: Array) -> Array:
+    @property
+    def can_run(self) -> bool:
+        """Forward mode through a `jax.custom_vjp` can be traced, and fails only later."""
+        return not has_step(self._jaxpr, "custom_lin")
+
+    def __call__(self, arrays: Sequence[Array], *arguments: Array) -> Any:
         # What a derivative stores must not have the types of another mesh, so it is computed again.
         run = (
             self._run
@@ -58,16 +64,18 @@ class Program:
         )
         return run(arrays, *arguments)
 
-    def _run(self, arrays: Sequence[Array], *arguments: Array) -> Array:
+    def _run(self, arrays: Sequence[Array], *arguments: Array) -> Any:
         further = varying(arrays, arguments) - self._axes
         inputs = [_as_traced(*pair, further) for pair in zip((*arrays, *arguments), self._types, strict=True)]
         split = self._num_constants
-        (result,) = jax.core.eval_jaxpr(self._jaxpr, inputs[:split], *inputs[split:])
-        return retyped(result, self.varying(arrays, *arguments), _other_mesh(jax.typeof(result)))
+        results = jax.core.eval_jaxpr(self._jaxpr, inputs[:split], *inputs[split:])
+        axes = self.varying(arrays, *arguments)
+        results = [retyped(result, axes, _other_mesh(jax.typeof(result))) for result in results]
+        return tuple(results) if self._is_tuple else results[0]
 
     def varying(self, arrays: Sequence[Array], *arguments: Array) -> Axes:
         """The mesh axes over which the result of this call varies, within `jax.shard_map`."""
-        return varying(self.result) | (varying(arrays, arguments) - self._axes)
+        return self._result_axes | (varying(arrays, arguments) - self._axes)
 
     def __hash__(self) -> int:
         return self._hash
@@ -97,10 +105,11 @@ def _other_mesh(kind: Any) -> AbstractMesh | None:
 
 
 def stage(
-    function: Callable[..., Array],
+    function: Callable[..., Any],
     *examples: jax.ShapeDtypeStruct,
     axes: Axes = frozenset(),
     rewrites: Sequence[Rewrite] = (),
+    inputs: int = 1,
 ) -> tuple[Program, tuple[Array, ...]]:
     """Trace `function` afresh, with matrix products at the user's precision, or else at the highest.
 
@@ -111,9 +120,9 @@ def stage(
         manual = jax.sharding.ManualAxisType(varying=axes)
         examples = tuple(example.update(sharding=place, manual_axis_type=manual) for example in examples)
     with la.users_precision():
-        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+        traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
     mesh, arrays = callers_mesh(), taken_in(tuple(map(jnp.asarray, traced.consts)))
     # The closure may be the first sign of a mesh, and JAX transposes only what it has traced within that.
     if (reached := axes | varying(traced.out_avals)) != axes or callers_mesh() != mesh:
-        return stage(function, *examples, axes=reached, rewrites=rewrites)
-    return Program(traced, rewrites), arrays
+        return stage(function, *examples, axes=reached, rewrites=rewrites, inputs=inputs)
+    return Program(traced, rewrites, inputs, isinstance(shapes, tuple)), arrays

@@ -40,6 +40,12 @@ def within(eqn: Any) -> list[Any]:
     return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]
 
 
+def has_step(jaxpr: Any, name: str) -> bool:
+    return any(
+        e.primitive.name == name or any(has_step(part, name) for part in within(e)) for e in jaxpr.eqns
+    )
+
+
 def bind(eqn: Any, *operands: Any) -> Any:
     with eqn.ctx.manager:
         return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))

@@ -81,9 +81,9 @@ def _decompose(key: Array, op: Operator, rank: int, width: int, iterations: int)
 
         block = la.draw_probes(keys[0], "gaussian", op.shape[0], width, op.dtype)
         probes, products = la.scan(step, (block, block), keys[2:])[0]
-        factor = la.orthonormalize(keys[1], la.nystrom(probes, products).factor)
+        factor = la.orthonormalize(keys[1], la.nystrom(probes, products, op._coarseness).factor)
         core = la.inner(probes, products)
-        eps = max(la.epsilon(op.dtype), op._rounding)
+        eps = max(la.epsilon(op.dtype), op._coarseness)
         is_hermitian = la.norm(core - la.adjoint(core)) <= eps**0.5 * la.norm(products)
         u, s, _ = la.dense_svd(jnp.where(is_hermitian, factor.r * factor.scales, jnp.nan))
         vectors = la.matmul(factor.q, u[:, :rank])

@@ -66,7 +66,7 @@ def _exact(op: Operator, rank: int, rtol: Array) -> tuple[Converged, Array, Arra
 
 
 def _attainable(op: Operator, rtol: Array) -> Array:
-    return jnp.maximum(rtol, max(_FINEST * la.epsilon(op.dtype), op._rounding))
+    return jnp.maximum(rtol, max(_FINEST * la.epsilon(op.dtype), op._coarseness))
 
 
 def _judged(op: Operator, triplets: Triplets, residuals: Array, rtol: Array) -> Converged:
@@ -179,7 +179,7 @@ def block_krylov_restart(
         (u, s, v), residuals = _decoupled(op, u, v)
         # A product rounds in proportion to the columns that it uses, or to the rows.
         used = jnp.minimum(*(la.norm(each * x, axis=0) for each, x in zip(lengths, (v, u), strict=True)))
-        rounding = max(_ROUNDING * eps, op._rounding) * (used + cancelled_norm(op, (u, s, v)))
+        rounding = max(_ROUNDING * eps, op._coarseness) * (used + cancelled_norm(op, (u, s, v)))
         is_rounding = residuals <= _ROUNDING * rounding
         is_exact = (residuals <= jnp.maximum(_LOCKED * rtol, _FINEST * eps) * s) | is_locked
         # Noise adds to a value in squares. A value below it is 0, as far as the entries can tell.

@@ -3,14 +3,14 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real, is_traced
 from jaxsketch._internal._compile import compiled
-from jaxsketch._internal._public import public
+from jaxsketch._internal._public import expect, public
+from jaxsketch._internal._pytree import pytree, static
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.operators import Operator
 from jaxsketch.operators._blocks import fits_densely, storage_limit
@@ -20,21 +20,34 @@ from jaxsketch.operators._layout import Layout, restore
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
 _BASIS = 96
 _BASIS_PER_PAIR = 10
+# Under any memory budget. With fewer, Lanczos is little better than steepest descent.
+_TIGHTEST = 6
 # Eigenvalues within this many rounding errors of each other are one multiple eigenvalue.
 _SAME = 64
 # A Rayleigh quotient is 0 within so many rounding errors of its terms.
 _ZERO = 4
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+class _Joined:
+    """A field that is kept in leaves, and joined when it is read."""
+
+    def __get__(self, pairs: Any, owner: Any = None) -> Array:
+        if pairs is None:
+            raise AttributeError  # or a dataclass would take this for a default
+        return la.joined(vars(pairs)["vectors"])
+
+    def __set__(self, pairs: Any, vectors: la.Block) -> None:
+        vars(pairs)["vectors"] = vectors
+
+
+@pytree
 class Eigenpairs:
     """Eigenvalues from an end of the spectrum inwards, with their vectors. It is a pytree.
 
     Attributes:
         values: The eigenvalues λ.
-        vectors: Orthonormal columns v, each with its largest entry real and positive. They are flat; `vector`
-            gives one in the shape of A's input.
+        vectors: Orthonormal columns v, each with its largest entry real and positive. They are flat, so
+            reading them gathers a sharded model's; `vector` gives one in the form of A's input.
         residuals: ‖A v − λ v‖ for each pair, computed afresh. A has an eigenvalue at most this far from λ.
         converged: Whether all residuals are at most rtol·‖A‖, and each value is within rtol·|λ| by its
             residual, or by that squared over the gap to the values not asked for. A value that is 0 to within
@@ -43,18 +56,27 @@ class Eigenpairs:
     """
 
     values: Array
-    vectors: Array
+    vectors: Array = _Joined()  # type: ignore[assignment]
     residuals: Array
     converged: Array
     num_matvecs: Array
-    _layout: Layout | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
+    _layout: Layout | None = static(default=None)
+
+    @property
+    def _block(self) -> la.Block:
+        return vars(self)["vectors"]
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={value!r}" for name, value in vars(self).items() if name != "_layout")
+        return f"Eigenpairs({', '.join(fields)})"
 
     @public
     def vector(self, index: int | Array = 0) -> Any:
         """An eigenvector in the form of A's input, such as a model's parameters."""
         if not is_traced(index) and not -len(self.values) <= index < len(self.values):
             raise ValueError(f"index={index} is not one of the {len(self.values)} pairs; raise count.")
-        return restore(self._layout, self.vectors[:, index])
+        expect(self._layout.form if self._layout else ())
+        return restore(self._layout, self._block[:, index])
 
 
 class Search(NamedTuple):
@@ -118,11 +140,14 @@ def eigenpairs(
     search = plan_search(
         op, check_count("num_matvecs", num_matvecs), count, which, block_size, max_stored_matvecs
     )
-    return _eigenpairs(key, op, check_rtol(rtol, op), search)
+    pairs = _eigenpairs(key, op, check_rtol(rtol, op), search)
+    return dataclasses.replace(pairs, vectors=pairs._block, _layout=op._layouts[1])
 
 
 def check_rtol(rtol: Any, op: Operator) -> Any:
-    return max(la.epsilon(op.dtype) ** (2 / 3), op._rounding) if rtol is None else check_real("rtol", rtol, 0)
+    return (
+        max(la.epsilon(op.dtype) ** (2 / 3), op._coarseness) if rtol is None else check_real("rtol", rtol, 0)
+    )
 
 
 def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, max_stored: Any) -> Search:
@@ -141,7 +166,10 @@ def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, m
         raise ValueError(
             f"count={count} is too large a part of {n} eigenvalues; give num_matvecs={n} or more."
         )
-    wanted = min(max(_BASIS, _BASIS_PER_PAIR * max(count, width)), storage_limit(op, max_stored))
+    wanted = min(
+        max(_BASIS, _BASIS_PER_PAIR * max(count, width)),
+        max(_TIGHTEST, storage_limit(op, max_stored, 2, 6 * width)),
+    )
     capacity = min(max(wanted, least), budget - count, n - width) // width * width
     return Search(count, which, budget, width, capacity)
 
@@ -166,7 +194,8 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
         vectors = (vectors * la.fixing_signs(vectors))[:, :count]
-        products, beyond, slack = la.matmul(matrix, vectors), values[count:], eps * size
+        vectors, products = (la.in_form(x, op._rows) for x in (vectors, la.matmul(matrix, vectors)))
+        beyond, slack = values[count:], eps * size
     else:
         probe_key, key = la.branches(key, 2)
         kept = max(-(-count // width), capacity // width // 2) * width
@@ -186,7 +215,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
             is_rough = (errors > rtol * jnp.abs(values) / 2) & (residuals > eps * state.size / 4)
             return jnp.any(is_rough | (residuals > rtol * state.size / 2)) & has_room
 
-        block = la.draw_probes(probe_key, "gaussian", op.shape[0], width, op.dtype)
+        block = la.draw_probes(probe_key, "gaussian", op._rows, width, op.dtype)
         end = la.thick_restart_lanczos(key, op._matmat, block, capacity, kept, ordered, goes_on)
         vectors, size, spent = end.space.basis[:, :count], end.size, end.num_matvecs + count
         beyond, slack = next_to(end)
@@ -204,15 +233,17 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
     if which != "magnitude":
         is_asked = ~jnp.all(is_met) & ((capacity is None) | (spent < budget))
 
-        def row_lengths() -> Array:
+        def used_entries() -> Array:
+            """The lengths of A's rows, weighted by each vector."""
             if capacity is None:
-                return la.norm(matrix, axis=1)
-            return jnp.abs(
-                op._matmat(la.draw_probes(la.branch(probe_key, 0), "rademacher", len(vectors), 1, op.dtype))
-            )[:, 0]
+                lengths = la.norm(matrix, axis=1)[:, None]
+            else:
+                lengths = abs(
+                    op._matmat(la.draw_probes(la.branch(probe_key, 0), "rademacher", op._rows, 1, op.dtype))
+                )
+            return (lengths * la.squared(vectors)).sum(axis=0)
 
-        lengths = la.when(is_asked, row_lengths, jnp.zeros(len(vectors), values.dtype))
-        is_met |= jnp.abs(values) <= _ZERO * eps * jnp.sum(lengths[:, None] * la.squared(vectors), axis=0)
+        is_met |= jnp.abs(values) <= _ZERO * eps * la.when(is_asked, used_entries, jnp.zeros_like(values))
         spent += is_asked & (capacity is not None)
     return Eigenpairs(values, vectors, residuals, jnp.all(is_met & (residuals <= rtol * size)), spent), size
 
@@ -220,7 +251,7 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
 @compiled("search")
 def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenpairs:
     pairs, size = la.freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
-    values, vectors, fixed_op = pairs.values, pairs.vectors, lax.stop_gradient(op)
+    values, vectors, fixed_op = pairs.values, pairs._block, lax.stop_gradient(op)
     products = op._matmat(vectors)
     core = la.inner(vectors, products)
 
@@ -231,20 +262,20 @@ def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenp
     inside = la.matmul(vectors, core * jnp.where(is_apart, 1 / gaps, 0))
     sign = 1 if search.which == "largest" else -1
 
-    def project(block: Array) -> Array:
+    def project(block: la.Block) -> la.Block:
         return block - la.matmul(vectors, la.inner(vectors, block))
 
-    def multiply(block: Array) -> Array:
+    def multiply(block: la.Block) -> la.Block:
         return sign * project(values * block - fixed_op._matmat(block))
 
-    def solve(b: Array) -> tuple[Array, None]:
+    def solve(b: la.Block) -> tuple[la.Block, None]:
         aim = la.epsilon(op.dtype) ** (2 / 3)
         return la.conjugate_gradients(multiply, project(b), project, aim, 10 * search.budget).x, None
 
     moved = vectors + inside + sign * la.implicit_solve(multiply, project(products), solve)[0]
     # The largest entry stays real.
-    phases = la.pivots(moved, vectors).imag / la.pivots(vectors, vectors).real
-    moved = moved - 1j * phases * vectors if jnp.iscomplexobj(vectors) else moved
+    if vectors.dtype.kind == "c":
+        moved -= 1j * (la.pivots(moved, vectors).imag / la.pivots(vectors, vectors).real) * vectors
     values = la.with_derivative_of(jnp.diagonal(core).real, values)
     vectors = la.with_derivative_of(moved, vectors)
-    return dataclasses.replace(pairs, values=values, vectors=vectors, _layout=op._layouts[1])
+    return dataclasses.replace(pairs, values=values, vectors=vectors)

@@ -19,6 +19,7 @@ from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._blocks import fits_densely, map_columns
 from jaxsketch.operators._core import has_adjoint
+from jaxsketch.operators._layout import Layout
 from jaxsketch.operators._rows import rough_norm
 from jaxsketch.spectral.eigen._eigenpairs import Search, check_rtol, find_pairs, plan_search
 from jaxsketch.spectral.quadrature._gauss_rules import at_nodes, exact_rounding, exact_rule
@@ -49,11 +50,15 @@ class _Gram(Operator):
     def dtype(self) -> np.dtype:
         return self.base.dtype
 
-    def _apply(self, block: Array) -> Array:
-        return self.base.H._matmat(self.base._matmat(block) / self.scale) / self.scale
+    @property
+    def _layouts(self) -> tuple[Layout | None, Layout | None]:
+        return self.base._layouts[1], self.base._layouts[1]
 
-    def _forms(self, block: Array) -> la.Forms:
-        half = self.base._matmat(block) / self.scale
+    def _apply(self, block: la.Block) -> la.Block:
+        return self.base.H._times(self.base._times(block) / self.scale) / self.scale
+
+    def _forms(self, block: la.Block) -> la.Forms:
+        half = self.base._times(block) / self.scale
         return la.forms_of(half, half)
 
 
@@ -105,10 +110,10 @@ def _frobenius(key: Array, op: Operator, budget: int, deflates: bool) -> Estimat
     return _root(estimate, 2, scale, 1 + cost * estimate.num_matvecs)
 
 
-def _length(columns: Array) -> Array:
+def _length(columns: la.Block) -> Array:
     """The norm of each column, with derivative 0 at 0."""
     scale = la.magnitude(columns, axis=0)
-    total = jnp.sum(la.squared(columns / scale), axis=0)
+    total = la.squared(columns / scale).sum(axis=0)
     return scale[0] * jnp.where(total == 0, 0, jnp.sqrt(jnp.where(total == 0, 1, total)))
 
 
@@ -156,7 +161,7 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
             return (
                 jnp.abs(pairs.values[0]),
                 pairs.residuals[0],
-                pairs.vectors,
+                pairs._block,
                 pairs.converged,
                 pairs.num_matvecs,
             )
@@ -165,11 +170,11 @@ def _spectral(key: Array, op: Operator, rtol: Array, search: Search) -> Estimate
         pairs, _size = find_pairs(search, search_key, _gram(op, scale), 2 * rtol)
         root = jnp.sqrt(jnp.maximum(pairs.values[0], 0))
         distance = jnp.sqrt(root**2 + pairs.residuals[0]) - root
-        return scale * root, scale * distance, pairs.vectors, pairs.converged, 1 + 2 * pairs.num_matvecs
+        return scale * root, scale * distance, pairs._block, pairs.converged, 1 + 2 * pairs.num_matvecs
 
     value, distance, vector, converged, spent = la.freeze(find, (key, op, rtol))
-    stderr = jnp.hypot(distance / 2, max(4 * la.epsilon(op.dtype), op._rounding / 4) * value)
-    value = la.with_derivative_of(_length(op._matmat(vector))[0], value)
+    stderr = jnp.hypot(distance / 2, max(4 * la.epsilon(op.dtype), op._coarseness / 4) * value)
+    value = la.with_derivative_of(_length(op._times(vector))[0], value)
     return Estimate(value, stderr, spent, converged, jnp.int32(MANY_SAMPLES))
 
 
@@ -250,7 +255,7 @@ def _exact_schatten(op: Operator, p: float) -> Estimate:
 
 
 def _scale(key: Array, op: Operator, steps: int) -> Array:
-    return rough_norm(op, la.draw_probes(key, "sphere", op.shape[1], 1, op.dtype) / op.shape[1] ** 0.5, steps)
+    return rough_norm(op, la.draw_probes(key, "sphere", op._rows, 1, op.dtype) / op.shape[1] ** 0.5, steps)
 
 
 def _root(estimate: Estimate, p: float, scale: Array, num_matvecs: Array) -> Estimate:

@@ -95,7 +95,7 @@ def gp_log_likelihood(
     """
     key = check_key(key)
     op = square_operator("A covariance", K, example_input(K, "y", y) if like is None else like, "K")
-    block, noise = observations(y, op).block, check_noise(noise, op.shape[0])
+    block, noise = observations(y, op).native, check_noise(noise, op.shape[0])
 
     def reserve(budget: int) -> int:
         return block.shape[1] * max(_FEWEST_SOLVE_STEPS, budget // _SOLVE_SHARE // max(1, block.shape[1]))
@@ -122,7 +122,7 @@ def gp_log_likelihood(
 def _likelihood(
     key: Array,
     op: Operator,
-    y: Array,
+    y: la.Block,
     noise: Array,
     given: Given | None,
     division: Division | None,
@@ -134,7 +134,7 @@ def _likelihood(
     constant = n * math.log(2 * math.pi)
     if division is None:
         dense = dense_factor(op, noise)
-        whitened = solve_triangular(dense.factor, y / dense.scales[:, None], trans="T")
+        whitened = solve_triangular(dense.factor, la.joined(y) / dense.scales[:, None], trans="T")
         quadratic = jnp.sum(whitened**2)
         # An error E in C moves the quadratic term by xᵀ E x, for x = C⁻¹ y.
         x = solve_triangular(*jax.lax.stop_gradient((dense.factor, whitened)))
@@ -155,19 +155,19 @@ def _likelihood(
         multiply = partial(shifted_product, op, noise)
         rtol = min(_RTOL, la.epsilon(y.dtype) ** 0.5)
         x, iterations, is_definite = la.conjugate_gradients(multiply, y, S.solve, rtol, steps - 1)
-        x = jnp.where(is_definite, x, jnp.nan)
+        x = la.where(is_definite, x, jnp.nan)
         spent, rest = S.num_matvecs + (iterations + 1) * outputs, division._replace(rank=0)
         logdet, (left, right) = sample_logdet(
             second_key, op, noise, S, rest, spent, diagonal is not None, limit if is_differentiated else None
         )
         # yᵀ C⁻¹ y is the maximum of 2 yᵀx − xᵀ C x. That is missed by rᵀ C⁻¹ r, and C ⪰ diag(noise).
         residual = y - multiply(x)
-        value = jnp.sum(x * (y + residual)) + outputs * (logdet.value + constant)
+        value = (x * (y + residual)).sum() + outputs * (logdet.value + constant)
         shortfall = la.norm(residual / jnp.sqrt(noise)[..., None]) ** 2
-        rounding = 4 * la.epsilon(y.dtype) * (jnp.sum(jnp.abs(x * y)) + outputs * constant)
+        rounding = 4 * la.epsilon(y.dtype) * (abs(x * y).sum() + outputs * constant)
         if diagonal is not None:
             # Rounding K's entries by E moves the quadratic term by xᵀ E x.
-            rounding = jnp.hypot(rounding, la.epsilon(y.dtype) / 4 * jnp.sum(diagonal[:, None] * x**2))
+            rounding = jnp.hypot(rounding, la.epsilon(y.dtype) / 4 * (diagonal[:, None] * x**2).sum())
         others = jnp.hypot(outputs * logdet.stderr, rounding)
         is_solved = (shortfall <= others) | (la.norm(residual) <= 2 * _RTOL * la.norm(y))
         converged = logdet.converged & is_solved & jnp.isfinite(value)
@@ -186,24 +186,24 @@ def _solved_further(
     multiply: la.Multiply,
     precondition: la.Multiply,
     noise: Array,
-    y: Array,
-    x: Array,
-    residual: Array,
+    y: la.Block,
+    x: la.Block,
+    residual: la.Block,
     limit: int,
-) -> tuple[Array, Array]:
+) -> tuple[la.Block, Array]:
     """x = C⁻¹ y for a derivative, and its miss. Its error counts in the norm of C, which the noise bounds."""
 
-    def miss_of(x: Array, residual: Array) -> Array:
-        size = jnp.sqrt(jnp.abs(jnp.sum(x * y)) + y.size)
+    def miss_of(x: la.Block, residual: la.Block) -> Array:
+        size = jnp.sqrt(jnp.abs((x * y).sum()) + y.size)
         bound = la.norm(residual / jnp.sqrt(noise)[..., None]) / (RTOL * size)
         # A mere jitter bounds nothing.
         return (
             jnp.fmin(bound, la.norm(residual) / (2 * _RTOL * la.norm(y))) if y.size else jnp.zeros_like(size)
         )
 
-    def further() -> tuple[Array, Array]:
+    def further() -> tuple[la.Block, Array]:
         step, _, is_definite = la.conjugate_gradients(multiply, residual, precondition, 0.25 / miss, limit)
-        new = jnp.where(is_definite, x + step, jnp.nan)
+        new = la.where(is_definite, x + step, jnp.nan)
         return new, miss_of(new, y - multiply(new))
 
     miss = miss_of(x, residual)

@@ -13,9 +13,9 @@ from jaxsketch.operators._columns import Columns, as_columns
 
 def observations(y: Any, op: Operator) -> Columns:
     columns = as_columns("y", y, op, is_data=True)
-    if jnp.iscomplexobj(columns.block):
+    if columns.native.dtype.kind == "c":
         raise ValueError("K or y is complex; model the real and imaginary parts as real outputs.")
-    return columns._replace(block=columns.block.astype(op.dtype))
+    return columns._replace(native=columns.native.astype(op.dtype))
 
 
 def check_noise(noise: Any, n: int) -> Any:

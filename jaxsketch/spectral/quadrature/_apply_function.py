@@ -30,6 +30,22 @@ _SLOWEST = 8
 _Function = Callable[[Array], Array]
 
 
+class Depth(NamedTuple):
+    capacity: int
+    width: int  # the columns at once
+    has_basis: bool
+
+
+def plan_depth(op: Operator, steps: int, replayed: int, columns: int, max_stored_matvecs: Any) -> Depth:
+    """Up to so many steps. If the memory budget has no room for their basis, as many as can be `replayed`."""
+    stored, most = storage_limit(op, max_stored_matvecs, copies=3), min(DEEPEST, max(1, 4 * op.shape[0]))
+    # Rounding delays Lanczos, so n steps need not be enough.
+    if max_stored_matvecs is None and stored < min(replayed, most):
+        return Depth(min(replayed, most), block_width(op, columns, copies=12), False)
+    capacity = min(steps, most, max(1, stored))
+    return Depth(capacity, max(1, min(block_width(op, columns), stored // max(1, capacity))), True)
+
+
 @public
 def apply_function(
     f: Callable[[Array], Any],
@@ -45,7 +61,8 @@ def apply_function(
 
     After d steps the error is at most twice that of the best polynomial of degree d − 1 for f on the
     interval that holds the spectrum. The columns share the budget equally, and each block product. They stop
-    at the tolerance, at a depth of 1,024, or when one column's basis fills the storage.
+    at the tolerance, at a depth of 1,024, or at `max_stored_matvecs`. If the memory budget has no room for a
+    basis, a second run forms the result, which takes half of the products.
 
     The error is judged by the change from a smaller depth. The value is NaN if the products show that A is
     not Hermitian, or has an eigenvalue outside the domain of f.
@@ -56,7 +73,7 @@ def apply_function(
     Args:
         f: A JAX function of one real number, with real or complex values.
         A: A Hermitian matrix: anything that `as_operator` takes.
-        B: A vector, an (n, k) block of columns, or a pytree shaped like A's input.
+        B: A vector, an (n, k) block of columns, a pytree shaped like A's input, or a batch of such.
         num_matvecs: The number of products for all columns together, never exceeded.
         rtol: The accepted error of a column, as a share of its norm. By default √ε: 3e-4 in float32, 1e-8
             in float64.
@@ -78,39 +95,37 @@ def apply_function(
     """
     op = square_operator("f(A)", A, example_input(A, "B", B) if like is None else like)
     given = as_columns("B", B, op)
-    block, restore = given.block, given.restore
+    block, restore = given.native, given.restore
     columns = max(1, block.shape[1])
     budget = check_count("num_matvecs", num_matvecs)
     if budget < columns:
         raise ValueError(f"num_matvecs={budget} is shared by the {columns} columns of B; give some for each.")
-    rtol = max(la.epsilon(op.dtype) ** 0.5, 2 * op._rounding) if rtol is None else check_real("rtol", rtol, 0)
-    max_stored = storage_limit(op, max_stored_matvecs)
-    # Rounding delays Lanczos, so n steps need not be enough.
-    capacity = min(budget // columns, DEEPEST, max_stored, max(1, 4 * op.shape[0]))
-    width = min(columns, block_width(op), max_stored // capacity)
+    rtol = (
+        max(la.epsilon(op.dtype) ** 0.5, 2 * op._coarseness) if rtol is None else check_real("rtol", rtol, 0)
+    )
+    depth = plan_depth(op, budget // columns, budget // columns // 2, min(columns, 128), max_stored_matvecs)
     function = as_scalar_function(f, block.dtype, allow_complex=True)
-    estimate = _apply(function, op, block, rtol, capacity, width)
+    estimate = _apply(function, op, block, rtol, depth)
     return dataclasses.replace(estimate, value=restore(estimate.value), stderr=restore(estimate.stderr))
 
 
-@compiled("capacity", "width")
-def _apply(f: ScalarFunction, op: Operator, B: Array, rtol: Array, capacity: int, width: int) -> Estimate:
+@compiled("depth")
+def _apply(f: ScalarFunction, op: Operator, B: la.Block, rtol: Array, depth: Depth) -> Estimate:
     n, columns = B.shape
     if B.size == 0:
         value = B.astype(jnp.result_type(B.dtype, f.program.result.dtype))
         return Estimate(value, B.real, jnp.int32(0), jnp.bool_(True), jnp.int32(MANY_SAMPLES))
     # Equal groups, so that no product is spent on padding.
-    width = la.largest_divisor(columns, width)
-    groups = B.reshape(n, -1, width).swapaxes(0, 1)
-    apply = functools.partial(_apply_to_group, f, op, rtol, capacity)
+    width = la.largest_divisor(columns, depth.width)
+    groups = la.grouped(B, columns // width)
+    apply = functools.partial(_apply_to_group, f, op, rtol, depth)
     values, errors, depths = lax.map(apply if width == columns else jax.checkpoint(apply), groups)
-    value, errors = values.swapaxes(0, 1).reshape(n, columns), errors.ravel()
+    value, errors = la.ungrouped(values), errors.ravel()
     lengths = la.norm(lax.stop_gradient(value), axis=0)
-    stderr = jnp.broadcast_to(jnp.where(jnp.isfinite(lengths), errors / n**0.5, jnp.nan), value.shape)
+    stderr = la.zeros_like(value.real) + jnp.where(jnp.isfinite(lengths), errors / n**0.5, jnp.nan)
     converged = jnp.all(jnp.isfinite(lengths) & (errors <= lax.stop_gradient(rtol) * lengths))
-    return Estimate(
-        value, stderr, width * jnp.sum(depths, dtype=jnp.int32), converged, jnp.int32(MANY_SAMPLES)
-    )
+    spent = width * jnp.sum(depths if depth.has_basis else 2 * depths - 1, dtype=jnp.int32)
+    return Estimate(value, stderr, spent, converged, jnp.int32(MANY_SAMPLES))
 
 
 class _Run(NamedTuple):
@@ -121,8 +136,9 @@ class _Run(NamedTuple):
     error: Array
 
 
-def _run(multiply: la.Multiply, g: _Function, block: Array, rtol: Array | float, capacity: int) -> _Run:
+def _run(multiply: la.Multiply, g: _Function, block: la.Block, rtol: Array | float, depth: Depth) -> _Run:
     """Lanczos from each column b until g(A) b has settled. g may add a last axis for several functions."""
+    capacity = depth.capacity
     depths = la.check_depths(capacity, capacity)
 
     def coefficients(ritz: la.Ritz) -> Array:
@@ -150,60 +166,60 @@ def _run(multiply: la.Multiply, g: _Function, block: Array, rtol: Array | float,
     def goes_on(run: _Run) -> Array:
         return jnp.any(run.error > rtol * size(run.coefficients)) & (run.lanczos.depth < capacity)
 
-    lanczos = la.start_lanczos(block, capacity, keep_basis=True)
+    lanczos = la.start_lanczos(block, capacity, depth.has_basis)
     ritz = jax.tree.map(jnp.zeros_like, jax.eval_shape(la.ritz_pairs, lanczos))
     zero = jnp.zeros_like(jax.eval_shape(coefficients, ritz))
     return la.while_loop(goes_on, deepen, _Run(lanczos, ritz, zero, lanczos.size, lanczos.size + jnp.inf))
 
 
-def _combine(run: _Run, coefficients: Array, block: Array) -> Array:
+def _combine(multiply: la.Multiply, run: _Run, coefficients: Array, block: la.Block) -> la.Block:
     """The vectors with these coefficients (columns, capacity, functions), as (functions, n, columns)."""
-    combined = jnp.einsum("dnc,cdf->fnc", run.lanczos.basis, coefficients, precision=lax.Precision.HIGHEST)
-    return jnp.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
+    combined = la.lanczos_sum(multiply, lambda x: x, run.lanczos, block, coefficients.transpose(1, 2, 0))
+    return la.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
 
 
 def function_times(
-    multiply: la.Multiply, f: _Function, rtol: float, capacity: int, width: int, B: Array
-) -> tuple[Array, Array]:
-    """f(A) B without a derivative, so many columns at a time; and its error over the tolerance."""
+    multiply: la.Multiply, f: _Function, rtol: float, depth: Depth, B: la.Block
+) -> tuple[la.Block, Array]:
+    """f(A) B without a derivative; and its error over the tolerance."""
 
-    def group(block: Array) -> tuple[Array, Array]:
-        run = _run(multiply, _on_nodes(f), block, rtol, capacity)
-        return _combine(run, run.coefficients, block)[0], run.error * la.norm(block, axis=0)
+    def group(block: la.Block) -> tuple[la.Block, Array]:
+        run = _run(multiply, _on_nodes(f), block, rtol, depth)
+        return _combine(multiply, run, run.coefficients, block)[0], run.error * la.norm(block, axis=0)
 
-    groups = B.reshape(len(B), -1, la.largest_divisor(B.shape[1], width)).swapaxes(0, 1)
-    values, errors = lax.map(group, groups)
+    values, errors = lax.map(group, la.grouped(B, B.shape[1] // la.largest_divisor(B.shape[1], depth.width)))
     miss = la.norm(errors) / (rtol * la.norm(values))
-    return values.swapaxes(0, 1).reshape(B.shape), jnp.where(jnp.all(errors == 0), 0, miss)
+    return la.ungrouped(values), jnp.where(jnp.all(errors == 0), 0, miss)
 
 
 def _apply_to_group(
-    f: ScalarFunction, op: Operator, rtol: Array, capacity: int, B: Array
-) -> tuple[Array, ...]:
-    def decompose(inputs: Any, is_differentiated: bool) -> tuple[Array, ...]:
+    f: ScalarFunction, op: Operator, rtol: Array, plan: Depth, B: la.Block
+) -> tuple[Any, ...]:
+    def decompose(inputs: Any, is_differentiated: bool) -> tuple[Any, ...]:
         f, op, rtol, B = inputs
-        run = _run(op._matmat, _on_nodes(f), B, rtol, capacity)
+        run = _run(op._matmat, _on_nodes(f), B, rtol, plan)
         lanczos, ritz = run.lanczos, run.ritz
-        value = _combine(run, run.coefficients, B)[0]
+        value = _combine(op._matmat, run, run.coefficients, B)[0]
         if op.structure == "general":
-            value = jnp.where(lanczos.is_skew(), jnp.nan, value)
+            value = la.where(lanczos.is_skew(), jnp.nan, value)
         # b is the sum of these multiples of its Ritz vectors.
-        parts = (
-            _combine(run, ritz.vectors * ritz.vectors[:, :1], B) if is_differentiated else 0 * lanczos.basis
-        )
+        if is_differentiated:
+            parts = _combine(op._matmat, run, ritz.vectors * ritz.vectors[:, :1], B)
+        else:
+            parts = la.zeros(la.rows_of(B), B.shape[1], B.dtype, (plan.capacity,))
         rounding = 8 * la.epsilon(op.dtype) * la.norm(value, axis=0)
-        if op._rounding:
+        if op._coarseness:
             # Rounding A moves its eigenvalues, each by up to about this share of the largest.
-            moved = ritz.values + op._rounding / 8 * jnp.max(jnp.abs(ritz.values), axis=1, keepdims=True)
+            moved = ritz.values + op._coarseness / 8 * jnp.max(jnp.abs(ritz.values), axis=1, keepdims=True)
             changes = (_on_nodes(f)(moved) - _on_nodes(f)(ritz.values)) * ritz.vectors[:, 0]
-            rounding += la.norm(changes, axis=1) * la.norm(B, axis=0) + op._rounding / 8 * la.norm(
-                value, axis=0
-            )
+            rounding += la.norm(changes, axis=1) * la.norm(B, axis=0)
+            rounding += op._coarseness / 8 * la.norm(value, axis=0)
         error = jnp.hypot(run.error * la.norm(B, axis=0), rounding)
         return value, error, lanczos.depth, ritz.values, parts
 
     value, error, depth, nodes, parts = la.freeze(decompose, (f, op, rtol, B))
     fixed_f, fixed_op, rtol = lax.stop_gradient((f, op, rtol))
+    multiply = fixed_op._matmat
 
     # d f(A) b = f(A) db + Σⱼ f[A, θⱼ] dA yⱼ, for the parts yⱼ of b and divided differences f[·, θⱼ].
     def functions(x: Array) -> Array:
@@ -211,25 +227,25 @@ def _apply_to_group(
             [_on_nodes(fixed_f)(x)[..., None], _divided_differences(fixed_f, x, nodes)], axis=-1
         )
 
-    def forward(vectors: Array) -> Array:
-        def add(j: Array, total: Array) -> Array:
-            run = _run(fixed_op._matmat, lambda x: functions(x)[..., j], vectors[j], rtol, capacity)
-            return total + _combine(run, run.coefficients, vectors[j])[0]
+    def forward(vectors: la.Block) -> la.Block:
+        def add(j: Array, total: la.Block) -> la.Block:
+            run = _run(multiply, lambda x: functions(x)[..., j], vectors[j], rtol, plan)
+            return total + _combine(multiply, run, run.coefficients, vectors[j])[0]
 
-        return la.fori_loop(jnp.int32(0), depth + 1, add, jnp.zeros_like(value))
+        return la.fori_loop(jnp.int32(0), depth + 1, add, la.zeros_like(value))
 
-    def transpose(cotangent: Array) -> Array:
-        run = _run(fixed_op._matmat, functions, cotangent.conj(), rtol, capacity)
-        return _combine(run, run.coefficients.conj(), cotangent).conj()
+    def transpose(cotangent: la.Block) -> la.Block:
+        run = _run(multiply, functions, cotangent.conj(), rtol, plan)
+        return _combine(multiply, run, run.coefficients.conj(), cotangent.conj()).conj()
 
-    products = (
-        op._matmat(parts.swapaxes(0, 1).reshape(len(B), -1)).reshape(len(B), capacity, -1).swapaxes(0, 1)
+    products = la.grouped(op._matmat(la.ungrouped(parts)), plan.capacity)
+    vectors = jax.tree.map(lambda *pair: jnp.concatenate(pair), B[None], products).astype(value.dtype)
+    surrogate = (_on_nodes(f)(nodes).T[:, None] * parts).sum(axis=0)
+    return (
+        la.with_derivative_of(surrogate + la.with_transpose(forward, transpose, vectors), value),
+        error,
+        depth,
     )
-    vectors = jnp.concatenate([B[None], products]).astype(value.dtype)
-    surrogate = jnp.sum(_on_nodes(f)(nodes).T[:, None] * parts, axis=0) + la.with_transpose(
-        forward, transpose, vectors
-    )
-    return la.with_derivative_of(surrogate, value), error, depth
 
 
 def _on_nodes(f: _Function) -> _Function:

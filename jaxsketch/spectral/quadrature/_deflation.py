@@ -30,22 +30,22 @@ _LONGEST_TAIL = 24
 class Deflation(NamedTuple):
     """All zero if nothing is deflated."""
 
-    head: Array
+    head: la.Block
     dimension: Array
     trace: Array  # of A on the head
     rule: Rule  # for tr f(T) − tr f(tail)
     coarse_rule: Rule  # the same from half of the tail
     noise: Array  # the rounding error of a product with H
     is_skew: Array
-    left: Array  # the derivative of the rule's sum is Σ leftᴴ dA right
-    right: Array
+    left: la.Block  # the derivative of the rule's sum is Σ leftᴴ dA right
+    right: la.Block
     num_matvecs: Array
 
-    def project(self, block: Array) -> Array:
+    def project(self, block: la.Block) -> la.Block:
         if not self.head.size:
             return block
 
-        def once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def once(state: tuple[la.Block, Array, Array]) -> tuple[la.Block, Array, Array]:
             along = la.inner(self.head, state[0])
             rest = state[0] - la.matmul(self.head, along)
             # After cancellation a part of the head is left, and the large eigenvalues would multiply it.
@@ -59,18 +59,18 @@ class Deflation(NamedTuple):
 
 
 def no_deflation(
-    n: int, dtype: Any, head: int = 0, nodes: tuple[int, int] = (0, 0), size: int = 0
+    rows: la.Rows, dtype: Any, head: int = 0, nodes: tuple[int, int] = (0, 0), size: int = 0
 ) -> Deflation:
-    zero, directions = jnp.zeros((), jnp.finfo(dtype).dtype), jnp.zeros((n, size), dtype)
+    zero, directions = jnp.zeros((), jnp.finfo(dtype).dtype), la.zeros(rows, size, dtype)
     fine, coarse = (empty_rule((count,), dtype) for count in nodes)
-    none, basis = jnp.int32(0), jnp.zeros((n, head), dtype)
+    none, basis = jnp.int32(0), la.zeros(rows, head, dtype)
     return Deflation(basis, none, zero, fine, coarse, zero, jnp.bool_(False), directions, directions, none)
 
 
 def deflate(
     key: Array,
     multiply: la.Multiply,
-    n: int,
+    rows: la.Rows,
     dtype: Any,
     products: int,
     slope: Integrand | None,
@@ -82,9 +82,10 @@ def deflate(
     """
     # A narrow block goes deepest; an eigenvalue of higher multiplicity is found again after a breakdown.
     width = 2 if products < 64 else 4 if products < 512 else 8
+    n = la.count_rows(rows)
     steps = min(products, n - width) // width
     if steps * width < FEWEST_PRODUCTS:
-        return no_deflation(n, dtype)
+        return no_deflation(rows, dtype)
     tail = 2 * min(_LONGEST_TAIL // 2, max(1, steps // 10))
     size, head, halfway = steps * width, (steps - tail) * width, (steps - tail // 2) * width
     probe_key, start_key, step_key = la.branches(key, 3)
@@ -94,7 +95,7 @@ def deflate(
         first = jnp.eye(2 * width, width, dtype=dtype), space.matrix[: 2 * width, :width]
         return is_worthwhile is None or (space.size != width) | is_worthwhile(*first)
 
-    space = la.start_krylov(start_key, la.draw_probes(probe_key, "gaussian", n, width, dtype), size)
+    space = la.start_krylov(start_key, la.draw_probes(probe_key, "gaussian", rows, width, dtype), size)
     space = la.extend_krylov(step_key, space, multiply, is_wanted)
     matrix, basis = space.matrix[:size], space.basis[:, :size]
 
@@ -110,14 +111,14 @@ def deflate(
             coarse_rule=_coupled_rule(matrix[:halfway, :halfway], head, noise, None)[0],
             noise=noise,
             is_skew=~la.is_hermitian(matrix),
-            left=jnp.zeros(basis.shape, dtype) if slope is None else la.matmul(basis, weights),
+            left=la.zeros_like(basis) if slope is None else la.matmul(basis, weights),
             right=basis,
             num_matvecs=space.size,
         )
 
     if is_worthwhile is None:
         return summarise()
-    nothing = no_deflation(n, dtype, head, (2 * size - head, 2 * halfway - head), size)
+    nothing = no_deflation(rows, dtype, head, (2 * size - head, 2 * halfway - head), size)
     return la.when(space.size == size, summarise, nothing._replace(num_matvecs=space.size))
 
 

@@ -15,13 +15,13 @@ from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
 from jaxsketch.operators._convert import square_operator
-from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral._preconditioner import (
     Given,
     Preconditioner,
     check_diagonal,
     check_preconditioner,
     has_low_rank,
+    known_diagonal,
     precondition,
     preconditioned_product,
 )
@@ -123,7 +123,7 @@ def _logdet(
     key: Array,
     op: Operator,
     shift: Array,
-    own: tuple[Array | None, Given | None],
+    own: tuple[Operator | None, Given | None],
     division: Division | None,
     has_shift: bool,
     limit: int,
@@ -136,7 +136,7 @@ def _logdet(
     def sample(fixed: Any, point: Point, is_differentiated: bool) -> tuple[Estimate, Found]:
         (key, (given, preconditioner)), (op, shift, nothing) = fixed, point
         first_key, second_key = la.branches(key, 2)
-        diagonal = real_diagonal(op) if given is None else jnp.asarray(given)
+        diagonal = known_diagonal(op, given)
         has_factor = preconditioner is not None and preconditioner.factor is not None
         ranks = (division.rank, 0) if has_shift and not has_factor else (0, division.rank)
         S = precondition(first_key, op, shift, diagonal, ranks[0], division.is_optional, preconditioner)
@@ -147,7 +147,7 @@ def _logdet(
         )
         return estimate, Found(*sides, nothing, S)
 
-    return differentiated(sample, (key, own), Point(op, shift, jnp.zeros((op.shape[0], 0), op.dtype)))
+    return differentiated(sample, (key, own), Point(op, shift, la.zeros(op._rows, 0, op.dtype)))
 
 
 def sample_logdet(
@@ -164,19 +164,19 @@ def sample_logdet(
 
     The `limit` is that of a derivative's solves, or None if no derivative is taken.
     """
-    n = op.shape[0]
+    n = float(op.shape[0])
     is_diagonal_exact &= S.given is None or S.given.factor is None
     deflation_key, probe_key = la.branches(key, 2)
     multiply = partial(preconditioned_product, op, shift, S)
     slope = None if limit is None else _inverse
     is_worthwhile = partial(has_low_rank, n, division.rank // 2) if division.is_optional else None
-    deflation = deflate(deflation_key, multiply, n, op.dtype, division.rank, slope, is_worthwhile)
+    deflation = deflate(deflation_key, multiply, op._rows, op.dtype, division.rank, slope, is_worthwhile)
     trace = jnp.where(is_diagonal_exact & ~S.has_basis, n, jnp.nan).astype(shift.dtype)
 
     def sampled(has_basis: Array) -> tuple[Measure, Directions]:
         multiply = partial(preconditioned_product, op, shift, S._replace(has_basis=has_basis))
         is_declared = op.structure != "general"
-        problem = Problem(multiply, deflation, _log, slope, trace, S.noise, is_declared, True, op._rounding)
+        problem = Problem(multiply, deflation, _log, slope, trace, S.noise, is_declared, True, op._coarseness)
         return sample_spectrum(probe_key, problem, division.plan, division.budget - spent)
 
     measure, (left, right) = la.unswitched(S.has_basis, sampled) if S.basis.size else sampled(S.has_basis)
@@ -199,8 +199,8 @@ def sample_logdet(
     along = la.inner(S.basis, right) * is_probe
     weight = jnp.nan_to_num(jnp.sum(la.inner(S.basis, left).conj() * along).real / jnp.sum(la.squared(along)))
     left = left - la.matmul(S.basis, weight * along)
-    left = jnp.hstack([weight * jnp.sum(la.squared(right) * is_probe) / n * S.basis, deflation.left, left])
-    right = jnp.hstack([S.basis, deflation.right, right])
+    left = la.hstack([weight * (la.squared(right) * is_probe).sum() / n * S.basis, deflation.left, left])
+    right = la.hstack([S.basis, deflation.right, right])
     return estimate, Directions(S.apply(left), S.apply(right))
 
 

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
@@ -33,13 +32,13 @@ _TWO_ONLY = "This result has first and second derivatives only; take differences
 class Point(NamedTuple):
     op: Operator
     shift: Array
-    y: Array  # without columns, for a determinant alone
+    y: la.Block  # without columns, for a determinant alone
 
 
 class Found(NamedTuple):
-    left: Array
-    right: Array
-    x: Array
+    left: la.Block
+    right: la.Block
+    x: la.Block
     S: Preconditioner
 
 
@@ -69,7 +68,7 @@ def differentiated(
     return alone(lax.stop_gradient(fixed), point)
 
 
-def _along(function: Callable[[Point], Array], point: Point, tangent: Point) -> Array:
+def _along(function: Callable[[Point], la.Block], point: Point, tangent: Point) -> la.Block:
     """Leaves that do not move are left out, which saves their work and any 0 · ∞."""
     (leaves, tree), changes = jax.tree.flatten(point), jax.tree.leaves(tangent)
     moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
@@ -83,28 +82,26 @@ def _along(function: Callable[[Point], Array], point: Point, tangent: Point) -> 
 def _change(estimate: Estimate, found: Found, point: Point, tangent: Point) -> Estimate:
     # x comes last: reverse mode adds up the outer products in order, and its large entries would swallow
     # those of the top eigenvectors.
-    left, right = jnp.hstack([found.left, -found.x]), jnp.hstack([found.right, found.x])
+    left, right = la.hstack([found.left, -found.x]), la.hstack([found.right, found.x])
 
     def form(point: Point) -> Array:
-        on_diagonal = jnp.sum(point.shift * jnp.sum(left.conj() * right, axis=1).real)
-        return summed_forms(point.op, left, right) + on_diagonal + 2 * jnp.sum(found.x * point.y).real
+        on_diagonal = (point.shift * (left.conj() * right).sum(axis=1).real).sum()
+        return summed_forms(point.op, left, right) + on_diagonal + 2 * (found.x * point.y).sum().real
 
     change = vary(_along(form, point, tangent), varying(estimate.value))
     return dataclasses.replace(zero_from_primal(estimate, symbolic_zeros=True), value=change)
 
 
 def _drift(found: Found, point: Point, tangent: Point) -> Found:
-    columns = jnp.hstack([found.left / 2, found.right / 2, found.x])
+    columns = la.hstack([found.left / 2, found.right / 2, found.x])
     ends = [found.left.shape[1], 2 * found.left.shape[1]]
 
     solve = partial(solved, point.op, point.shift, found.S, _RTOL)
 
-    def pushed(point: Point) -> Array:
+    def pushed(point: Point) -> la.Block:
         product = partial(shifted_product, point.op, point.shift)
-        return jnp.pad(point.y, ((0, 0), (ends[1], 0))) - la.by_columns(
-            product, columns, block_width(point.op)
-        )
+        return la.pad_columns(point.y, ends[1], 0) - la.by_columns(product, columns, block_width(point.op))
 
     changes = la.by_columns(solve, _along(pushed, point, tangent), block_width(point.op))
-    left, right, x = jnp.split(vary(changes, varying(found)), ends, axis=1)
+    left, right, x = la.split_columns(vary(changes, varying(found)), ends)
     return Found(left, right, x, zero_from_primal(found.S, symbolic_zeros=True))

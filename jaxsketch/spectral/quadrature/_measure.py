@@ -123,10 +123,11 @@ def integrate(
         converged &= is_ruled_out | ~(_rise_to_pole(deepest, integrand) > _OVERLOOKED * stderr)
 
     # Satterthwaite's degrees of freedom: the pilot's few probes may hold most of the variance.
+    spare = max(1, width - 1)
     share = jnp.nan_to_num(
-        (la.norm(lax.stop_gradient(gaps - jnp.mean(gaps))) / stderr) ** 2 / (width * (width - 1))
+        (la.norm(lax.stop_gradient(gaps - jnp.mean(gaps))) / stderr) ** 2 / (width * spare)
     )
-    freedom = 1 / (jnp.minimum(share, 1) ** 2 / (width - 1) + jnp.maximum(1 - share, 0) ** 2 / (count - 1))
+    freedom = 1 / (jnp.minimum(share, 1) ** 2 / spare + jnp.maximum(1 - share, 0) ** 2 / (count - 1))
     return Estimate(
         value,
         jnp.where(jnp.isfinite(value), stderr, jnp.nan),

@@ -68,7 +68,8 @@ def judged(
     sums, later, has_failed = pilot.sums, level, jnp.bool_(False)
     hidden = jnp.max(la.weight_at_zero(lanczos, ritz)) * (n / OVERLOOKED)
     is_done = lanczos.has_ended | (level == len(depths) - 1)
-    if goal.integrand is not None:
+    # One probe shows no scatter to judge a depth by.
+    if goal.integrand is not None and width > 1:
         values = terms(rule, goal.integrand)
         sums, scatter = la.with_row(sums, level, jnp.sum(values, axis=1)), _scatter(rule, values, goal.trace)
 

@@ -54,7 +54,7 @@ def refined(
     rough: Directions,
     miss: Array,
     deflation: Deflation,
-    apply_slope: Callable[[Array], tuple[Array, Array]],
+    apply_slope: Callable[[la.Block], tuple[la.Block, Array]],
     is_positive: bool,
 ) -> tuple[Directions, Array, Array]:
     """The directions, which of their columns are probes, and their miss.
@@ -66,17 +66,17 @@ def refined(
     count = min(_PROBES, columns // 2)
 
     def anew() -> tuple[Directions, Array, Array]:
-        probes = la.draw_probes(key, "rademacher", n, count, rough.right.dtype) / n**0.5
+        probes = la.draw_probes(key, "rademacher", la.rows_of(rough.right), count, rough.right.dtype) / n**0.5
         images, miss = apply_slope(probes)
         images -= la.matmul(deflation.left, la.inner(deflation.right, probes))
         found = _leave_one_out(probes, images) if is_positive else Directions(images * (n / count), probes)
-        left, right = (jnp.pad(side, ((0, 0), (0, columns - side.shape[1]))) for side in found)
+        left, right = (la.pad_columns(side, 0, columns - side.shape[1]) for side in found)
         return Directions(left, right), jnp.arange(columns) < count, miss
 
     return la.when(miss > 1, anew, (rough, jnp.ones(columns, bool), miss))
 
 
-def _leave_one_out(probes: Array, images: Array) -> Directions:
+def _leave_one_out(probes: la.Block, images: la.Block) -> Directions:
     """Each probe samples only what a Nyström approximation from the others leaves.
 
     A few small eigenvalues may hold most of an inverse. See Epperly, Tropp and Webber, "XTrace: making the
@@ -90,13 +90,13 @@ def _leave_one_out(probes: Array, images: Array) -> Directions:
     rest = inverse / jnp.diagonal(inverse)
     shared = la.matmul(images, inverse - la.matmul(rest, inverse) / count)
     return Directions(
-        size * jnp.hstack([la.matmul(images, rest) * (n / count), shared]), jnp.hstack([probes, images])
+        size * la.hstack([la.matmul(images, rest) * (n / count), shared]), la.hstack([probes, images])
     )
 
 
 def solve_probes(
-    multiply: la.Multiply, precondition: la.Multiply, limit: int, probes: Array
-) -> tuple[Array, Array]:
+    multiply: la.Multiply, precondition: la.Multiply, limit: int, probes: la.Block
+) -> tuple[la.Block, Array]:
     """Until the residual is well below a probe's usual part along one eigenvector: none is overlooked."""
     accepted = (OVERLOOKED / len(probes)) ** 0.5
     x, _, is_definite = la.conjugate_gradients(multiply, probes, precondition, accepted / 2, limit)
@@ -104,7 +104,7 @@ def solve_probes(
     return x, jnp.max(residuals) / accepted
 
 
-def judged(estimate: Estimate, left: Array, miss: Array, limit: int) -> tuple[Estimate, Array]:
+def judged(estimate: Estimate, left: la.Block, miss: Array, limit: int) -> tuple[Estimate, la.Block]:
     """A limit of 0 asks for the rough directions, however rough."""
     estimate = dataclasses.replace(estimate, converged=estimate.converged & (miss <= 1))
-    return estimate, jnp.where(miss <= _GROSS, left, jnp.nan) if limit else left
+    return estimate, la.where(miss <= _GROSS, left, jnp.nan) if limit else left

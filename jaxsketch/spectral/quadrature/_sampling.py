@@ -44,8 +44,8 @@ class Problem(NamedTuple):
 class Directions(NamedTuple):
     """The derivative along dM is the real part of Σ leftᴴ dM right, summed over columns."""
 
-    left: Array
-    right: Array
+    left: la.Block
+    right: la.Block
 
 
 class _Run(NamedTuple):
@@ -58,21 +58,22 @@ class _Run(NamedTuple):
 
 def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> tuple[Measure, Directions]:
     """Spend up to `budget` products, less those of the deflation, on the part of M that it leaves."""
-    deflation, slope, (width, capacity, _, kept_blocks) = problem.deflation, problem.slope, plan
-    n, dtype = len(deflation.head), deflation.head.dtype
-    mass = (n - deflation.dimension).astype(deflation.trace.dtype)
+    deflation, slope, (width, capacity, _, kept_blocks, has_basis) = problem.deflation, problem.slope, plan
+    rows, dtype = la.rows_of(deflation.head), deflation.head.dtype
+    mass = float(len(deflation.head)) - deflation.dimension.astype(deflation.trace.dtype)
     noise, trace = deflation.noise + problem.noise, problem.trace - deflation.trace
     steps = (budget - deflation.num_matvecs) // width
 
     def start(block: Array, keep_basis: bool) -> la.LanczosState:
-        probes = la.draw_probes(la.branch(key, block), "rademacher", n, width, dtype)
+        probes = la.draw_probes(la.branch(key, block), "rademacher", rows, width, dtype)
         return la.start_lanczos(deflation.project(probes), capacity, keep_basis)
 
-    def apply_slope(lanczos: la.LanczosState, slope: Integrand) -> Array:
+    def apply_slope(lanczos: la.LanczosState, slope: Integrand, first: la.Block) -> la.Block:
         """f′(M) ω for each probe ω of unit length."""
         ritz = la.ritz_pairs(lanczos)
         weights = slope(gauss_rule(lanczos, ritz, mass, noise)) * ritz.vectors[:, 0]
-        return jnp.sum(lanczos.basis * jnp.sum(ritz.vectors * weights[:, None], axis=-1).T[:, None], axis=0)
+        weights = jnp.sum(ritz.vectors * weights[:, None], axis=-1).T
+        return la.lanczos_sum(problem.multiply, deflation.project, lanczos, first, weights)
 
     def kept(pilot: Pilot) -> Array:
         return jnp.minimum(pilot.later_blocks + 1, kept_blocks).astype(mass.dtype)
@@ -81,16 +82,17 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         """As for the value, the pilot corrects all the blocks from their depth to its own."""
         is_pilot, is_kept = run.block == 0, is_over & (run.block < kept_blocks)
         depths = jnp.stack([jnp.minimum(run.pilot.later_depth, lanczos.depth), lanczos.depth])
+        first = lanczos.basis[0] if has_basis else start(run.block, False).current
 
-        def add(i: Array, total: Array) -> Array:
-            found = apply_slope(lanczos._replace(depth=la.row(depths, i)), slope)
-            return jnp.where(i == 0, found, total + kept(run.pilot) * (found - total))
+        def add(i: Array, total: la.Block) -> la.Block:
+            found = apply_slope(lanczos._replace(depth=la.row(depths, i)), slope, first)
+            return la.where(i == 0, found, total + kept(run.pilot) * (found - total))
 
         count = jnp.where(is_kept, 1 + is_pilot, 0).astype(jnp.int32)
-        new = la.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(lanczos.current)), lanczos.basis[0]
+        new = la.fori_loop(jnp.int32(0), count, add, la.zeros_like(first)), first
         place = jnp.where(is_kept, run.block, kept_blocks)
-        return Directions(
-            *(old.at[place].set(x, mode="drop") for old, x in zip(run.directions, new, strict=True))
+        return jax.tree.map(
+            lambda old, x: old.at[place].set(x, mode="drop"), run.directions, Directions(*new)
         )
 
     def is_short(run: _Run, lanczos: la.LanczosState) -> Array:
@@ -121,12 +123,12 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
 
     depths = la.check_depths(jnp.minimum(steps, capacity), capacity)
     goal, zero = Goal(depths, steps, problem.integrand, trace, problem.is_positive), jnp.int32(0)
-    zeros = jnp.zeros((0 if slope is None else kept_blocks, n, width), dtype)
+    zeros = la.zeros(rows, width, dtype, (0 if slope is None else kept_blocks,))
     later = empty_rule((plan.steps + capacity, width), dtype)
     run = _Run(zero, start_pilot(goal, width, capacity), later, Directions(zeros, zeros), zero)
     deepen = la.Inner(is_short, lambda _, s: la.lanczos_step(problem.multiply, deflation.project, s), _STRIDE)
     (_, pilot, later, (left, right), spent), _ = la.nested_loops(
-        goes_on, deepen, turn, (run, start(zero, slope is not None))
+        goes_on, deepen, turn, (run, start(zero, has_basis and slope is not None))
     )
 
     measure = Measure(
@@ -154,23 +156,25 @@ def sample_spectrum(key: Array, problem: Problem, plan: Plan, budget: Array) -> 
         measure = measure._replace(drift=problem.rounding * size)
     if slope is None:
         # `la.freeze` wants the same shapes with and without a derivative.
-        left = right = jnp.zeros((kept_blocks, n, width), dtype)
-    left, right = (jnp.moveaxis(x, 0, 1).reshape(n, len(x) * width) for x in (left, right))
+        left = right = la.zeros(rows, width, dtype, (kept_blocks,))
+    left, right = map(la.ungrouped, (left, right))
     return measure, Directions(left * (mass / (width * kept(pilot))), right)
 
 
-def summed_forms(op: Operator, left: Array, right: Array) -> Array:
+def summed_forms(op: Operator, left: la.Block, right: la.Block) -> Array:
     """The real part of Σ leftᴴ A right over the columns, for its derivative. Where `left` is 0 it is free."""
-    n, count = left.shape
+    count = left.shape[1]
     blocks = max(1, -(-count // block_width(op, _KERNEL_COLUMNS if is_kernel(op) else None)))
 
-    def split(columns: Array) -> Array:
-        return jnp.pad(columns, ((0, 0), (0, -count % blocks))).reshape(n, blocks, -1).swapaxes(0, 1)
+    def split(columns: la.Block) -> la.Block:
+        return la.grouped(la.pad_columns(columns, 0, -count % blocks), blocks)
 
-    def form(pair: tuple[Array, Array]) -> Array:
-        zero = jnp.zeros((), left.real.dtype)
+    def form(pair: tuple[la.Block, la.Block]) -> Array:
+        zero = jnp.zeros((), jnp.finfo(left.dtype).dtype)
         return la.when(
-            jnp.any(pair[0] != 0), lambda: jnp.sum(pair[0].conj() * op._matmat(pair[1])).real, zero
+            la.each(jnp.not_equal, pair[0], 0).any(),
+            lambda: (pair[0].conj() * op._matmat(pair[1])).sum().real,
+            zero,
         )
 
     return jnp.sum(lax.map(jax.checkpoint(form, prevent_cse=False), (split(left), split(right))))

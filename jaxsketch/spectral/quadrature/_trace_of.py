@@ -14,12 +14,11 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate, exact_estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._entries import real_diagonal
 from jaxsketch.spectral._preconditioner import Given, check_preconditioner
-from jaxsketch.spectral._solve import iteration_limit
-from jaxsketch.spectral.quadrature._apply_function import DEEPEST, function_times
+from jaxsketch.spectral._solve import solved
+from jaxsketch.spectral.quadrature._apply_function import DEEPEST, Depth, function_times, plan_depth
 from jaxsketch.spectral.quadrature._deflation import Deflation, deflate
 from jaxsketch.spectral.quadrature._gauss_rules import Integrand, at_nodes, exact_rounding, exact_rule
 from jaxsketch.spectral.quadrature._measure import Measure, integrate
@@ -73,8 +72,8 @@ def trace_of(
             through preconditioned solves. The value does not use it.
         rank: How many of them go to deflation; 0 for none, which suits a flat spectrum.
         depth: The most Lanczos steps for a probe. By default about twice the root of the probes' budget.
-        max_iterations: The most Lanczos steps for a derivative; by default 1,024, if a basis of so many fits
-            the storage. With 0 there are none, and a derivative that is too rough shows only in `converged`.
+        max_iterations: The most Lanczos steps for a derivative; by default 1,024, and at most
+            `max_stored_matvecs`. With 0 there are none, and a derivative that is too rough shows only in `converged`.
         max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 
@@ -94,10 +93,8 @@ def trace_of(
     """
     key, op = check_key(key), square_operator("tr f(A)", A, like)
     division = divide(op, num_matvecs, rank, depth, max_stored_matvecs, may_skip=False)
-    stored, given = storage_limit(op, max_stored_matvecs), check_preconditioner(preconditioner, op)
-    # Rounding delays Lanczos, so n steps need not be enough.
-    limit = min(check_limit(max_iterations, DEEPEST), stored, 4 * op.shape[0])
-    effort = limit, min(_GROUP, stored // max(limit, 1))
+    given, limit = check_preconditioner(preconditioner, op), check_limit(max_iterations, DEEPEST)
+    effort = plan_depth(op, limit, limit, _GROUP, max_stored_matvecs)
     return estimate_trace_of(key, as_scalar_function(f, op.dtype), op, division, given, effort)
 
 
@@ -108,7 +105,7 @@ def estimate_trace_of(
     op: Operator,
     division: Division | None,
     given: Given | None = None,
-    effort: tuple[int, int] | None = None,
+    effort: Depth | None = None,
 ) -> Estimate:
     """`effort` has the most steps and columns for a derivative. Without it the derivative is not judged."""
     if division is None:
@@ -123,35 +120,28 @@ def estimate_trace_of(
         if slope is not None and effort is not None:
             assert measure.hidden is not None
             miss = jnp.maximum(quadrature_miss(measure, slope), jnp.where(has_pole, measure.hidden**0.5, 0))
-            if effort[0]:
-                apply_slope = partial(_slope_times, f, op, given, *effort)
+            if effort.capacity:
+                apply_slope = partial(_slope_times, f, op, given, effort)
                 found, _, miss = refined(la.branch(key, 2), found, miss, deflation, apply_slope, False)
         return (
             measure,
-            Directions(jnp.hstack([deflation.left, found.left]), jnp.hstack([deflation.right, found.right])),
+            Directions(la.hstack([deflation.left, found.left]), la.hstack([deflation.right, found.right])),
             miss,
         )
 
     measure, (left, right), miss = la.freeze(sample, (key, f, op, lax.stop_gradient(given)))
-    estimate, left = judged(integrate(measure, at_nodes(f)), left, miss, effort[0] if effort else 0)
+    estimate, left = judged(integrate(measure, at_nodes(f)), left, miss, effort.capacity if effort else 0)
     value = la.with_derivative_of(estimate.value + summed_forms(op, left, right), estimate.value)
     return dataclasses.replace(estimate, value=value)
 
 
 def _slope_times(
-    f: ScalarFunction, op: Operator, given: Given | None, limit: int, width: int, probes: Array
-) -> tuple[Array, Array]:
+    f: ScalarFunction, op: Operator, given: Given | None, depth: Depth, probes: la.Block
+) -> tuple[la.Block, Array]:
     if given is None:
-        return function_times(op._matmat, f.finite_derivative, RTOL, limit, width, probes)
-
-    def solve(b: Array) -> Array:
-        most = iteration_limit(op)
-        x, iterations, is_definite = la.conjugate_gradients(
-            op._matmat, b, given.solve, la.epsilon(op.dtype) ** 0.75, most
-        )
-        return jnp.where(is_definite & (iterations < most), x, jnp.nan)
-
-    return function_times(solve, lambda x: f.finite_derivative(1 / x), RTOL, limit, width, probes)
+        return function_times(op._matmat, f.finite_derivative, RTOL, depth, probes)
+    solve = partial(solved, op, jnp.zeros((), jnp.finfo(op.dtype).dtype), given, la.epsilon(op.dtype) ** 0.75)
+    return function_times(solve, lambda x: f.finite_derivative(1 / x), RTOL, depth, probes)
 
 
 def deflate_and_sample(
@@ -164,12 +154,12 @@ def deflate_and_sample(
 ) -> tuple[Measure, Deflation, Directions]:
     """If f `has_pole` at 0, one overlooked eigenvalue there may outweigh all others."""
     deflation_key, probe_key = la.branches(key, 2)
-    deflation = deflate(deflation_key, op._matmat, op.shape[0], op.dtype, division.rank, slope)
+    deflation = deflate(deflation_key, op._matmat, op._rows, op.dtype, division.rank, slope)
     diagonal = real_diagonal(op)
-    trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else jnp.sum(diagonal))
+    trace = jnp.full_like(deflation.trace, jnp.nan if diagonal is None else diagonal.sum())
     is_declared = op.structure != "general"
     problem = Problem(
-        op._matmat, deflation, integrand, slope, trace, 0.0, is_declared, has_pole, op._rounding
+        op._matmat, deflation, integrand, slope, trace, 0.0, is_declared, has_pole, op._coarseness
     )
     measure, directions = sample_spectrum(probe_key, problem, division.plan, jnp.int32(division.budget))
     return measure, deflation, directions

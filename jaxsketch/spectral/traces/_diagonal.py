@@ -11,7 +11,7 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import storage_limit
+from jaxsketch.operators._blocks import FEWEST_STORED, storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._core import has_adjoint
 from jaxsketch.operators._layout import restore
@@ -21,7 +21,7 @@ from jaxsketch.spectral.traces._spending import Method, exact_sums, spend
 from jaxsketch.spectral.traces._xdiag import Groups, entrywise_samples, xdiag, xdiag_if_worthwhile
 
 _METHODS = ("auto", "hutchinson", "xdiag")
-_XDIAG_MINIMUM = 4
+_XDIAG_MINIMUM, _XDIAG_COPIES = 4, 6
 
 
 class Options(NamedTuple):
@@ -50,7 +50,7 @@ def diagonal(
     - "xdiag": each probe tests a low-rank approximation made from all the others. Half of the products are
       with the adjoint. It is far better when the singular values decay.
     - "auto": spends half of the budget on probes, and the rest on whichever method they favour. If A has no
-      adjoint, Hutchinson's.
+      adjoint, or the memory budget has no room for a basis, Hutchinson's.
 
     The named methods are unbiased, and so are their derivatives; "auto" chooses by the data, and carries no
     such guarantee. A budget of n or more, for an n × n matrix, gives the exact diagonal.
@@ -93,7 +93,9 @@ def checked_options(
             f"num_matvecs={budget} is too few for method='xdiag'; give at least {_XDIAG_MINIMUM}, "
             "or use method='hutchinson'."
         )
-    return Options(budget, method, probes, storage_limit(op, max_stored_matvecs), groups)
+    max_stored = storage_limit(op, max_stored_matvecs, _XDIAG_COPIES)
+    method = "hutchinson" if method == "auto" and max_stored < FEWEST_STORED else method
+    return Options(budget, method, probes, max(max_stored, _XDIAG_MINIMUM), groups)
 
 
 @compiled("options")
@@ -108,12 +110,12 @@ def diagonal_tally(key: Array, op: Operator, options: Options) -> Tally:
     n, (budget, method, kind, max_stored, groups) = op.shape[0], options
     if budget >= n:
         entries = exact_diagonal(op)
-        return exact_sums(op, entries, groups.sums, n) if groups.sizes else exact_tally(op, entries, n)
+        return exact_sums(op, entries, groups.sums, n) if groups.shapes else exact_tally(op, entries, n)
     adjoint = _adjoint_for(op, method) if budget >= _XDIAG_MINIMUM else None
     if adjoint is None:
         stage = Stage(
             None,
-            empty_tally(op, (len(set(groups.numbers)) or n,)),
+            empty_tally(op, len(set(groups.numbers)) or op._rows),
             Sampler(entrywise_samples, kind, (groups,)),
             0,
         )

@@ -16,22 +16,22 @@ def plain_tally(op: Operator, forms: la.Forms) -> Tally:
     return tally_of(op, forms.values, len(forms.values), forms.size)
 
 
-def plain_samples(op: Operator, probes: Array) -> Tally:
+def plain_samples(op: Operator, probes: la.Block) -> Tally:
     return plain_tally(op, op._forms(probes))
 
 
 def hutchinson(key: Array, op: Operator, budget: int, stored: None, kind: str | None) -> Stage:
     """Nothing is stored, so all products are left to the sampler."""
-    return Stage(None, empty_tally(op, ()), Sampler(plain_samples, kind or "rademacher"), 0)
+    return Stage(None, empty_tally(op), Sampler(plain_samples, kind or "rademacher"), 0)
 
 
-def deflated_sampler(kind: str, basis: Array, captured: Array, so_far: Tally) -> Sampler:
+def deflated_sampler(kind: str, basis: la.Block, captured: Array, so_far: Tally) -> Sampler:
     """Samples of tr A, given `captured` = tr(Qᴴ A Q) for the orthonormal `basis` Q."""
     return Sampler(_deflated_samples, kind, (basis, captured, lax.stop_gradient(so_far.mean - captured)))
 
 
-def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array, rest: Array) -> Tally:
-    dimension = basis.shape[0] - basis.shape[1]
+def _deflated_samples(op: Operator, probes: la.Block, basis: la.Block, captured: Array, rest: Array) -> Tally:
+    dimension = float(basis.shape[0] - basis.shape[1])
     probes = probes - la.matmul(basis, la.inner(basis, probes))
     # A projected probe's length is random. Charging its excess at the mean remaining eigenvalue takes that
     # noise out, and adds no bias because the charge is fixed beforehand.
@@ -41,7 +41,12 @@ def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array
 
 
 def corrected_tally(
-    op: Operator, left: Array, right: Array, probes: Array, products: Array, is_used: Array | None = None
+    op: Operator,
+    left: la.Block,
+    right: la.Block,
+    probes: la.Block,
+    products: la.Block,
+    is_used: Array | None = None,
 ) -> Tally:
     """tr(L Rᴴ) + ωᴴ (A − L Rᴴ) ω for each probe ω, where `left` L is a product with A and R is frozen."""
     captured = la.column_dots(right, left)
@@ -50,5 +55,5 @@ def corrected_tally(
     return tally_of(op, samples, probes.shape[1], jnp.sum(jnp.abs(captured)), is_used=is_used)
 
 
-def corrected_samples(op: Operator, probes: Array, left: Array, right: Array) -> Tally:
+def corrected_samples(op: Operator, probes: la.Block, left: la.Block, right: la.Block) -> Tally:
     return corrected_tally(op, left, right, probes, op._matmat(probes))

@@ -13,16 +13,16 @@ from jaxsketch.spectral.traces._running_mean import Stage, probe, tally_of, used
 
 
 class _Stored(NamedTuple):
-    basis: Array
-    basis_products: Array
-    probes: Array
-    probe_products: Array
+    basis: la.Block
+    basis_products: la.Block
+    probes: la.Block
+    probe_products: la.Block
 
 
 def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
     """A third of the budget finds a basis Q, a third gives tr(Qᴴ A Q), and the rest samples the remainder."""
     kind, has_room = kind or "rademacher", stored is not None
-    stored = stored or _Stored(*[jnp.zeros((op.shape[0], 0), op.dtype)] * 4)
+    stored = stored or _Stored(*[la.zeros(op._rows, 0, op.dtype)] * 4)
     # A stored tracker goes on with these very probes.
     sketch_key, basis_key, probe_key = jax.random.split(key, 3)
     rank = budget // 3
@@ -30,9 +30,9 @@ def hutchpp(key: Array, op: Operator, budget: int, stored: _Stored | None, kind:
     sketch = op._matmat(probe(sketch_key, op, kind, rank))
     basis = la.orthonormalize(basis_key, sketch, stored.basis).q
     probes = probe(probe_key, op, kind, budget - 2 * rank)
-    basis_products, probe_products = jnp.split(op._matmat(jnp.hstack([basis, probes])), [rank], axis=1)
+    basis_products, probe_products = la.split_columns(op._matmat(la.hstack([basis, probes])), [rank])
     new = basis, basis_products, probes, probe_products
-    stored = _Stored(*map(jnp.hstack, zip(stored, new, strict=True)))
+    stored = _Stored(*map(la.hstack, zip(stored, new, strict=True)))
 
     # Probes are projected after the product, so that they still serve when the basis has grown.
     along = la.inner(stored.basis, stored.probes)

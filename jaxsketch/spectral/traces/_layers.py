@@ -1,7 +1,6 @@
 """The traces of the diagonal blocks of an operator on pytrees."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -72,7 +71,7 @@ def layer_traces(
         labels = [_label(place, by) for place in places(numbered)]
         tree = jax.tree.structure(dict.fromkeys(labels, 0))
     order = {label: number for number, label in enumerate(sorted(set(labels)))}
-    groups = Groups(tuple(map(math.prod, layout.shapes)), tuple(order[label] for label in labels))
+    groups = Groups(layout.shapes, tuple(order[label] for label in labels))
     return _layers(
         key, op, checked_options(op, num_matvecs, method, probes, max_stored_matvecs, groups), tree
     )

@@ -94,7 +94,7 @@ class Remainder(NamedTuple):
     backward: Array  # Qᴴ Aᴴ p
     outside: Array  # pᴴ A p
     outside_length: Array  # pᴴ p
-    dimension: Array | int | None  # that of the space of p, if probes are rescaled
+    dimension: Array | float | None  # that of the space of p, if probes are rescaled
 
     def forms(self) -> LeftOut:
         """(p + Q v)ᴴ A (p + Q v)."""
@@ -133,17 +133,19 @@ def shared_error(samples: Array, paired: Array, is_used: Array | None = None) ->
     return bounded_shared_error(covariance, samples, is_used)
 
 
-def bounded_shared_error(covariance: Array, samples: Array, is_used: Array | None = None) -> Array:
+def bounded_shared_error(covariance: la.Block, samples: la.Block, is_used: Array | None = None) -> la.Block:
     """Its root, but at most the standard deviation of the samples.
 
     When the rank is just k − 1, leaving two out loses a direction that leaving one out does not. The dᵢⱼ are
     then huge, and the mean of their products is noise.
     """
-    return jnp.sqrt(jnp.fmin(jnp.maximum(covariance, 0), variance(samples, is_used)))
+    return la.each(
+        lambda c, most: jnp.sqrt(jnp.fmin(jnp.maximum(c, 0), most)), covariance, variance(samples, is_used)
+    )
 
 
-def variance(samples: Array, is_used: Array | None = None) -> Array:
+def variance(samples: la.Block, is_used: Array | None = None) -> la.Block:
     """Along the last axis, at unit scale."""
     count = count_of(samples, is_used)
-    mean = jnp.sum(only(is_used, samples), axis=-1, keepdims=True) / count
-    return jnp.sum(la.squared(only(is_used, samples - mean)), axis=-1) / (count - 1)
+    mean = only(is_used, samples).sum(axis=-1, keepdims=True) / count
+    return la.squared(only(is_used, samples - mean)).sum(axis=-1) / (count - 1)

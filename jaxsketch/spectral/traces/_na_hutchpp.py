@@ -21,8 +21,8 @@ DEFAULT_SPLIT = (0.25, 0.5, 0.25)
 
 
 class _Stored(NamedTuple):
-    probes: tuple[Array, ...]  # S, R and G
-    products: tuple[Array, ...]
+    probes: tuple[la.Block, ...]  # S, R and G
+    products: tuple[la.Block, ...]
 
 
 def check_split(split: Any) -> Split:
@@ -45,13 +45,13 @@ def na_hutchpp(
 ) -> Stage:
     """The trace of A R (Sᴴ A R)⁺ (A S)ᴴ, plus Hutchinson's estimate of the rest from the probes G."""
     kind, has_room = kind or "rademacher", stored is not None
-    nothing = (jnp.zeros((op.shape[0], 0), op.dtype),) * 3
+    nothing = (la.zeros(op._rows, 0, op.dtype),) * 3
     stored = stored or _Stored(nothing, nothing)
     sizes = [int(share * budget + 1e-6) for share in split[:2]]
 
-    def extend(parts: tuple[Array, ...], block: Array) -> tuple[Array, ...]:
-        new_parts = jnp.split(block, [sizes[0], sum(sizes)], axis=1)
-        return tuple(map(jnp.hstack, zip(parts, new_parts, strict=True)))
+    def extend(parts: tuple[la.Block, ...], block: la.Block) -> tuple[la.Block, ...]:
+        new_parts = la.split_columns(block, [sizes[0], sum(sizes)])
+        return tuple(map(la.hstack, zip(parts, new_parts, strict=True)))
 
     block = probe(key, op, kind, budget)
     stored = _Stored(extend(stored.probes, block), extend(stored.products, op._matmat(block)))

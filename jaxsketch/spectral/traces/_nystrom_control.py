@@ -24,7 +24,12 @@ _LARGEST_WEIGHT = 3
 
 
 def nystrom_control(
-    remainder: Remainder, basis: Array, products: Array, unit: Array, samples: Array, strength: Array | float
+    remainder: Remainder,
+    basis: la.Block,
+    products: la.Block,
+    unit: Array,
+    samples: Array,
+    strength: Array | float,
 ) -> LeftOut:
     """What to subtract from XTrace's `samples`: 0 unless A looks positive semidefinite. No derivative.
 

@@ -63,7 +63,9 @@ class Tolerance:
 
     def is_worth_sampling(self, n: int, cap: int, tally: Tally) -> Array:
         remaining = tally.num_samples * (self.shortfall(tally, tally.stderr) ** 2 - 1)
-        is_exact_cheaper = (tally.num_matvecs <= cap - n) & (tally.num_samples > 1) & (remaining > n)
+        is_exact_cheaper = (
+            (tally.num_matvecs <= max(cap - n, -1)) & (tally.num_samples > 1) & (remaining > float(n))
+        )
         return self.needs_samples(tally) & ~is_exact_cheaper
 
 
@@ -134,7 +136,7 @@ class _Progress(NamedTuple):
 
 def _progress(tally: Tally, tolerance: Tolerance, most_before_exact: int) -> _Progress:
     is_short = jnp.isfinite(tally.mean) & ~tolerance.is_met(tally)
-    needs_exact = is_short & (tally.num_matvecs <= most_before_exact)
+    needs_exact = is_short & (tally.num_matvecs <= max(most_before_exact, -1))
     return _Progress(tally, tolerance.judged(tally), tolerance.needs_samples(tally), needs_exact)
 
 
@@ -161,11 +163,13 @@ def _fill(
         return stage, _progress(stage.tally, tolerance, cap - op.shape[0])
 
     def resized(stored: Any, by: int) -> Any:
-        def pad(array: Array, added: Any) -> Array:
+        def pad(array: la.Block, added: Any) -> la.Block:
+            if la.is_tree_array(array):
+                return la.pad_columns(array, by * added.shape[1], 0)
             edges = [(0 if size == op.shape[0] else by * size, 0, 0) for size in added.shape]
             return lax.pad(array, jnp.zeros((), array.dtype), edges)
 
-        return jax.tree.map(pad, stored, one.stored)
+        return jax.tree.map(pad, stored, one.stored, is_leaf=la.is_tree_array)
 
     def step(state: tuple[Stage, Array], done: Array) -> tuple[tuple[Stage, Array], None]:
         def grown() -> tuple[Stage, Array]:

@@ -12,7 +12,7 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._estimate import Estimate
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import storage_limit
+from jaxsketch.operators._blocks import FEWEST_STORED, storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._core import declare
 from jaxsketch.spectral.traces._hutchinson import hutchinson, plain_samples
@@ -30,6 +30,8 @@ from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
 
 _MINIMUM = {"hutchinson": 1, "hutch++": 3, "xtrace": 4, "xnystrace": 2}
+# The vectors that a stored product takes, with all that is made of it.
+_COPIES = {"xnystrace": 6}
 # Whether deflation is worthwhile cannot be judged from fewer products, nor need it be from more than n/4,
 # where the basis takes a good part of any matrix.
 _JUDGE_FROM = 16
@@ -77,7 +79,8 @@ def trace(
     - "auto": XTrace. With a fixed budget it spends the second half on more probes instead, if the first half
       shows that deflation cannot pay; and if A looks positive semidefinite, a Nyström approximation
       from the same products serves as a control variate. It is Hutchinson's method for up to 16 products of
-      a small, cheap function, such as a flow's Jacobian, where deflating would take longer than they do.
+      a small, cheap function, such as a flow's Jacobian, where deflating would take longer than they do;
+      and where the memory budget has no room for a basis.
 
     The named methods are unbiased for a fixed budget, and so are their derivatives, in both modes: the
     random basis is held constant. "auto" and tolerances choose by the data, and carry no such guarantee.
@@ -131,7 +134,8 @@ def trace(
         raise ValueError("num_matvecs=None; give a number of products, or a tolerance with rtol= or atol=.")
     budget = DEFAULT_CAP if num_matvecs is None else check_count("num_matvecs", num_matvecs)
 
-    if method == "auto" and (budget < _MINIMUM["xtrace"] or _is_cheap(op, budget)):
+    stored = storage_limit(op, max_stored_matvecs, _COPIES.get(method, 4))
+    if method == "auto" and (budget < _MINIMUM["xtrace"] or stored < FEWEST_STORED or _is_cheap(op, budget)):
         method = "hutchinson"
     minimum = smallest_budget(split) if method == "na-hutch++" else _MINIMUM.get(method, _MINIMUM["xtrace"])
     if budget < min(minimum, op.shape[0]):
@@ -139,7 +143,7 @@ def trace(
             f"num_matvecs={budget} is too few for method={method!r}; give at least {minimum}, "
             "or use method='hutchinson'."
         )
-    max_stored = max(minimum, storage_limit(op, max_stored_matvecs))
+    max_stored = max(minimum, stored)
     options, level = _Options(method, budget, minimum, probes, split, max_stored), check_level(level)
     if method == "xnystrace":
         op = declare(op, "psd")

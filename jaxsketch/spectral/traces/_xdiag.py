@@ -22,27 +22,28 @@ from jaxsketch.spectral.traces._xtrace import Sketch, draw_sketch
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Groups:
-    """Runs of entries, each with the number of the group to which it is added. Without any, none are."""
+    """Leaves, each with the number of the group to which it is added. Without any, none are."""
 
-    sizes: tuple[int, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
     numbers: tuple[int, ...] = ()
 
-    def sums(self, rows: Array) -> Array:
-        if not self.sizes:
+    def sums(self, rows: la.Block) -> la.Block:
+        if not self.shapes:
             return rows
-        runs = [jnp.sum(run, axis=0) for run in jnp.split(rows, list(itertools.accumulate(self.sizes))[:-1])]
+        pairs = zip(la.in_form(rows, self.shapes).leaves, self.shapes, strict=True)
+        runs = [jnp.sum(leaf, tuple(range(-len(shape), 0))) for leaf, shape in pairs]
         members = itertools.groupby(
             sorted(range(len(runs)), key=self.numbers.__getitem__), self.numbers.__getitem__
         )
         return jnp.stack([functools.reduce(jnp.add, (runs[i] for i in group)) for _, group in members])
 
 
-def entrywise_samples(op: Operator, probes: Array, groups: Groups) -> Tally:
+def entrywise_samples(op: Operator, probes: la.Block, groups: Groups) -> Tally:
     return _entrywise_tally(op, probes, op._matmat(probes), groups)
 
 
-def _entrywise_tally(op: Operator, probes: Array, products: Array, groups: Groups) -> Tally:
-    samples, size = groups.sums(probes.conj() * products), groups.sums(jnp.abs(products[:, 0]))
+def _entrywise_tally(op: Operator, probes: la.Block, products: la.Block, groups: Groups) -> Tally:
+    samples, size = groups.sums(probes.conj() * products), groups.sums(abs(products[:, 0]))
     return tally_of(op, samples, probes.shape[1], size)
 
 
@@ -55,10 +56,12 @@ def xdiag(key: Array, op: Operator, adjoint: Operator, budget: int, kind: str, g
     )
 
 
-def _deflated_samples(op: Operator, probes: Array, basis: Array, captured: Array, groups: Groups) -> Tally:
+def _deflated_samples(
+    op: Operator, probes: la.Block, basis: la.Block, captured: la.Block, groups: Groups
+) -> Tally:
     products = op._matmat(probes)
     remainders = groups.sums(probes.conj() * (products - la.matmul(basis, la.inner(basis, products))))
-    return tally_of(op, captured[:, None] + remainders, probes.shape[1], jnp.abs(captured))
+    return tally_of(op, captured[:, None] + remainders, probes.shape[1], abs(captured))
 
 
 def xdiag_if_worthwhile(
@@ -82,24 +85,24 @@ def _doubled(key: Array, op: Operator, plain: Tally, kind: str, count: int, grou
     return plain.merge(entrywise_samples(op, probe(key, op, kind, count), groups))
 
 
-def _remainders(sketch: Sketch, directions: Array) -> tuple[Array, Array]:
+def _remainders(sketch: Sketch, directions: Array) -> tuple[la.Block, Array]:
     """Each product, projected off the basis of the others; and the coordinates of the products."""
     along = la.inner(sketch.basis, sketch.products)
     explained = along - directions * la.column_dots(directions, along)
     return sketch.products - la.matmul(sketch.basis, explained), along
 
 
-def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Groups) -> tuple[Tally, Array]:
+def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Groups) -> tuple[Tally, la.Block]:
     """The XDiag samples, and the diagonal of Q Qᴴ A."""
     probes, products, basis, r, _ = sketch
     k, adjoint_products = len(r), adjoint._matmat(basis)
     directions = removed_directions(r)
     remainders, along = _remainders(sketch, directions)
-    captured = groups.sums(jnp.sum(basis * adjoint_products.conj(), axis=1))
+    captured = groups.sums((basis * adjoint_products.conj()).sum(axis=1))
     lost = la.matmul(basis, directions) * la.matmul(adjoint_products, directions).conj()
     corrections = groups.sums(probes.conj() * remainders - lost)
 
-    def change(shift: int) -> Array:
+    def change(shift: int) -> la.Block:
         """What sample i gains when probe i + shift is left out too; see `_leave_out`."""
         other = jnp.roll(directions, -shift, axis=1)
         other = other - directions * la.column_dots(directions, other)
@@ -111,9 +114,8 @@ def _leave_one_out(op: Operator, sketch: Sketch, adjoint: Operator, groups: Grou
 
     # All pairs would take n k² numbers, so each probe is paired with its neighbour only.
     scale = la.magnitude(products)
-    pairs = (change(1) / scale) * jnp.roll(change(-1) / scale, -1, axis=1).conj()
-    shared = scale * bounded_shared_error(
-        jnp.mean(pairs.real, axis=1), lax.stop_gradient(corrections) / scale
-    )
+    back = la.on_columns(lambda array, axis: jnp.roll(array, -1, axis), change(-1) / scale)
+    pairs = (change(1) / scale) * back.conj()
+    shared = scale * bounded_shared_error(pairs.real.mean(axis=1), lax.stop_gradient(corrections) / scale)
     size = groups.sums(la.norm(lax.stop_gradient(products), axis=1)) / k**0.5
     return tally_of(op, captured[:, None] + corrections, 2 * k, size, shared), captured

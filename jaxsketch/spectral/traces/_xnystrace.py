@@ -21,8 +21,8 @@ _DERIVATIVE_SHIFT = 64
 
 
 class _Stored(NamedTuple):
-    probes: Array  # of unit length
-    products: Array
+    probes: la.Block  # of unit length
+    products: la.Block
 
 
 def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kind: str | None) -> Stage:
@@ -32,21 +32,21 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     on the sphere orthogonal to the rest. A small multiple of I is added to A and its trace taken off again.
     Sign probes can be linearly dependent, so for them that multiple is added to Ωᴴ A Ω alone.
     """
-    n = op.shape[0]
+    n = float(op.shape[0])
     is_orthonormal, has_room = kind != "rademacher", stored is not None
-    stored = stored or _Stored(*[jnp.zeros((n, 0), op.dtype)] * 2)
+    stored = stored or _Stored(*[la.zeros(op._rows, 0, op.dtype)] * 2)
     probe_key, basis_key = jax.random.split(key)
     new = probe(probe_key, op, "gaussian" if is_orthonormal else "rademacher", budget)
     new = la.orthonormalize(basis_key, new, stored.probes).q if is_orthonormal else new / n**0.5
-    stored = _Stored(jnp.hstack([stored.probes, new]), jnp.hstack([stored.products, op._matmat(new)]))
+    stored = _Stored(la.hstack([stored.probes, new]), la.hstack([stored.products, op._matmat(new)]))
 
     scale = la.magnitude(stored.products)
     probes, products = stored.probes, stored.products / scale
     core, is_used = la.inner(probes, products), used_columns(probes, has_room)
     count = count_of(core, is_used)
-    shift = _smallest_shift(*lax.stop_gradient((core, la.norm(products))))
+    shift = _smallest_shift(*lax.stop_gradient((core, la.norm(products))), op._coarseness)
 
-    def factor(shift: Array) -> tuple[Array, Array, Array]:
+    def factor(shift: Array) -> tuple[Array, Array, la.Block]:
         """r with rᴴ r = Ωᴴ A Ω + shift·I, which is frozen; its inverse; and F."""
         r = la.cholesky(lax.stop_gradient(core), shift)
         inverse = la.invert_upper(r)
@@ -87,14 +87,14 @@ def xnystrace(key: Array, op: Operator, budget: int, stored: _Stored | None, kin
     return Stage(stored, tally, sampler, len(core))
 
 
-def _smallest_shift(core: Array, size: Array) -> Array:
+def _smallest_shift(core: Array, size: Array, rounding: float) -> Array:
     """Just enough to outweigh rounding in products of this size, and make the core positive definite.
 
     NaN if the core is further from positive semidefinite than rounding can explain.
     """
     eps = la.epsilon(core.dtype)
     size = jnp.maximum(size, 1)  # the products are scaled to a largest entry of 1, unless all are 0
-    most = max(eps, la.coarseness(core.dtype)) ** 0.5
+    most = max(eps, rounding) ** 0.5
     root, half = la.definite_root(core, eps * size / 2, 4, most / eps)
     return jnp.where(
         jnp.isfinite(root[-1, -1]) & (la.norm(core - la.adjoint(core)) < most * size), 2 * half, jnp.nan

@@ -24,16 +24,16 @@ _WORTHWHILE_SHARE = 0.25
 class Sketch(NamedTuple):
     """Probes Ω and products Y = A Ω, where Y = (basis @ r) * scales to rounding error."""
 
-    probes: Array
-    products: Array
-    basis: Array
+    probes: la.Block
+    products: la.Block
+    basis: la.Block
     r: Array
     scales: Array
 
 
 class _Stored(NamedTuple):
     sketch: Sketch
-    basis_products: Array
+    basis_products: la.Block
 
 
 class _Samples(NamedTuple):
@@ -51,7 +51,7 @@ def draw_sketch(key: Array, op: Operator, count: int, kind: str, old: Sketch | N
     if old is None:
         return Sketch(probes, products, new.q, new.r, new.scales)
     r = jnp.block([[old.r, new.overlap], [jnp.zeros_like(new.overlap.T), new.r]])
-    probes, products, basis = map(jnp.hstack, zip(old[:3], (probes, products, new.q), strict=True))
+    probes, products, basis = map(la.hstack, zip(old[:3], (probes, products, new.q), strict=True))
     return Sketch(probes, products, basis, r, jnp.hstack([old.scales, new.scales]))
 
 
@@ -61,7 +61,7 @@ def xtrace(
     """Half of the budget goes to probes, and half to the basis of their products."""
     sketch = draw_sketch(key, op, budget // 2, kind or "sphere", stored.sketch if stored else None)
     products = op._matmat(sketch.basis[:, len(stored.sketch.r) if stored else 0 :])
-    products = jnp.hstack([stored.basis_products, products]) if stored else products
+    products = la.hstack([stored.basis_products, products]) if stored else products
     forms, normalize, strength = _forms_and_lengths(sketch), kind != "rademacher", 1.0 if refine else None
     is_used = forms[1] > 0 if stored else None
     directions = removed_directions(sketch.r if is_used is None else sketch.r + jnp.diag(~is_used))
@@ -93,7 +93,10 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
         found, _ = _leave_one_out(sketch, forms, directions, products, kind != "rademacher", strength)
         return found._replace(values=jnp.tile(found.values, 2))
 
-    first, second = forms[0] if kind else forms[0] / (forms[1] / len(block)), la.forms_of(block, products)
+    first, second = (
+        forms[0] if kind else forms[0] / (forms[1] / float(len(block))),
+        la.forms_of(block, products),
+    )
     plain = _Samples(jnp.hstack([first, second.values]), second.size, jnp.zeros_like(second.size))
     values, size, shared = la.when(deflate, deflated, plain)
     return tally_of(op, values, len(values), size, shared, ~deflate | (jnp.arange(len(values)) >= len(first)))
@@ -101,7 +104,7 @@ def xtrace_if_worthwhile(key: Array, op: Operator, budget: int, kind: str | None
 
 def _forms_and_lengths(sketch: Sketch) -> tuple[Array, Array]:
     """ωᴴ A ω and ωᴴ ω for each probe."""
-    sums = la.column_dots(sketch.probes, sketch.products), jnp.sum(la.squared(sketch.probes), axis=0)
+    sums = la.column_dots(sketch.probes, sketch.products), la.squared(sketch.probes).sum(axis=0)
     return lax.optimization_barrier(sums)  # or XLA stores the terms, to add them up in two ways
 
 
@@ -111,21 +114,21 @@ def _deflated_share(sketch: Sketch, forms: Array, lengths: Array, directions: Ar
     eigenvalue = jnp.sum(forms) / unit / jnp.sum(lengths)
     along = r * (scales / unit) - eigenvalue * la.inner(basis, probes)
     kept = la.diagonal(la.inner(along, along)).real - la.squared(la.diagonal(la.inner(directions, along)))
-    return jnp.sum(kept) / jnp.sum(la.squared(products / unit - eigenvalue * probes))
+    return jnp.sum(kept) / la.squared(products / unit - eigenvalue * probes).sum()
 
 
 def _leave_one_out(
     sketch: Sketch,
     forms_and_lengths: tuple[Array, Array],
     directions: Array,
-    basis_products: Array,
+    basis_products: la.Block,
     normalize: bool,
     strength: Array | float | None,
     is_used: Array | None = None,
 ) -> tuple[_Samples, Array]:
     """The XTrace samples, less this share of the Nyström control variate; and tr(Qᴴ A Q)."""
     (probes, products, basis, r, scales), (values, lengths) = sketch, forms_and_lengths
-    n, k, unit = len(probes), count_of(lengths, is_used), la.magnitude(scales)
+    n, k, unit = float(len(probes)), count_of(lengths, is_used), la.magnitude(scales)
     core, probed = la.inner(basis, basis_products) / unit, la.inner(basis_products, probes) / unit
     along = la.inner(basis, probes)
     first = la.with_derivative_of(la.inner(basis, products), r * scales) / unit

@@ -67,18 +67,17 @@ def _check_damping(damping: Any) -> Any:
     return damping
 
 
-def _entries(op: Operator, keys: list[Array], count: int) -> list[Array]:
+def _entries(op: Operator, keys: list[Array], count: int) -> list[la.Block]:
     """ω̄ ∘ A ω for each key's sign probes ω. A row's mean estimates the diagonal entry."""
-    probes = jnp.hstack([probe(key, op, "rademacher", count) for key in keys])
-    return jnp.split(as_result(op, probes.conj() * op._matmat(probes)), len(keys), axis=1)
+    probes = la.hstack([probe(key, op, "rademacher", count) for key in keys])
+    entries = as_result(op, probes.conj() * op._matmat(probes))
+    return la.split_columns(entries, range(count, probes.shape[1], count))
 
 
-def _mean(entries: Array, size: Array) -> Term:
-    rounding = 4 * la.epsilon(entries.dtype) * jnp.sum(jnp.abs(lax.stop_gradient(size[:, 0])))
+def _mean(entries: la.Block, size: la.Block) -> Term:
+    rounding = 4 * la.epsilon(entries.dtype) * abs(lax.stop_gradient(size[:, 0])).sum()
     count = entries.shape[1]
-    return Term(
-        jnp.sum(entries) / count, jnp.hypot(la.norm(row_noise(entries)), rounding), jnp.int32(count - 1)
-    )
+    return Term(entries.sum() / count, jnp.hypot(la.norm(row_noise(entries)), rounding), jnp.int32(count - 1))
 
 
 def _start(key: Array, op: Operator, count: int) -> tuple[Estimate, Any]:
@@ -90,25 +89,25 @@ def _start(key: Array, op: Operator, count: int) -> tuple[Estimate, Any]:
 def _step(key: Array, op: Operator, state: TrackerState, damping: Any, count: int) -> tuple[Estimate, Any]:
     shared_key, before = state.memory
     check_same_size(op, len(before))
-    entries, ahead = _entries(op, [shared_key, key], count)
+    entries, ahead = (la.in_form(part, la.rows_of(before)) for part in _entries(op, [shared_key, key], count))
     past = Term.of(state.estimate)
     kept = _least_variance(entries, before, past.error) if damping is None else 1 - damping
     kept = jnp.broadcast_to(kept, count).astype(past.error.dtype)
     # Only the mean weight enters the error: the rest multiplies noise that averages to 0.
     mean = jnp.mean(kept)
-    change = _mean(entries - jnp.where(mean == 0, 0, mean * before), entries)
-    correction = jnp.mean(jnp.where(kept == mean, 0, (mean - kept) * jnp.sum(before, axis=0)))
+    change = _mean(entries - la.where(mean == 0, 0, mean * before), entries)
+    correction = jnp.mean(jnp.where(kept == mean, 0, (mean - kept) * before.sum(axis=0)))
     change = change._replace(value=change.value + correction)
     return past.times(mean).plus(change).estimate(2 * count), (key, ahead)
 
 
-def _least_variance(entries: Array, before: Array, past_error: Array) -> Array:
+def _least_variance(entries: la.Block, before: la.Block, past_error: Array) -> Array:
     """1 − γ for each probe, judged by the others. Judged by itself, it would add a bias at every step."""
     count = entries.shape[1]
     new, old = row_noise(entries), row_noise(before)
     scale = jnp.maximum(la.magnitude(old), past_error)
 
-    def covariance(a: Array, b: Array) -> Array:
+    def covariance(a: la.Block, b: la.Block) -> Array:
         parts = la.column_dots(a / scale, b / scale).real
         if count == 2:
             return jnp.sum(parts)

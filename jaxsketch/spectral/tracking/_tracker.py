@@ -115,7 +115,7 @@ class Term(NamedTuple):
         return Estimate(self.value, stderr, jnp.int32(num_matvecs), is_finite, self.freedom)
 
 
-def row_noise(entries: Array) -> Array:
+def row_noise(entries: la.Block) -> la.Block:
     """From ω̄ ∘ A ω for sign probes ω, an array whose norm estimates the error of Hutchinson's mean.
 
     That error is √(2/count) times the norm of A off its diagonal, or less if A is not Hermitian. Every row
@@ -123,7 +123,7 @@ def row_noise(entries: Array) -> Array:
     """
     count = entries.shape[1]
     entries = lax.stop_gradient(entries)
-    return (entries - jnp.mean(entries, axis=1, keepdims=True)) * (2 / (count * (count - 1))) ** 0.5
+    return (entries - entries.mean(axis=1, keepdims=True)) * (2 / (count * (count - 1))) ** 0.5
 
 
 def hutchpp_term(key: Array, op: Operator, budget: int) -> Term:
