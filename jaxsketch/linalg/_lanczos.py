@@ -24,7 +24,7 @@ from jax.scipy.linalg import block_diag
 from jaxsketch.linalg._chunks import row, with_row
 from jaxsketch.linalg._data_products import coarseness
 from jaxsketch.linalg._dense import adjoint, bare_eigh, column_dots, epsilon, norm
-from jaxsketch.linalg._loops import switch, while_loop
+from jaxsketch.linalg._loops import fori_loop, switch, while_loop
 from jaxsketch.linalg._orthonormal import orthonormalize
 from jaxsketch.linalg._platforms import for_platform
 from jaxsketch.linalg._products import inner, matmul
@@ -137,13 +137,16 @@ def lanczos_sum(
         axes = "dc...,dfc->fc..." if isinstance(c.basis, TreeArray) else "dnc,dfc->fnc"
         return jax.tree.map(lambda q: jnp.einsum(axes, q, weights, precision=lax.Precision.HIGHEST), c.basis)
 
-    def add(state: tuple[LanczosState, Block]) -> tuple[LanczosState, Block]:
-        again = lanczos_step(multiply, project, state[0])
-        return again, state[1] + row(weights, again.depth)[..., None, :] * again.current
+    # New αs and βs would round differently, and once a Ritz value has converged give other vectors.
+    def add(j: Array, state: tuple[Block, Block, Block]) -> tuple[Block, Block, Block]:
+        (previous, current, total), beta = state, row(c.betas, j + 1)
+        residual = project(multiply(current) - row(c.betas, j) * previous - row(c.alphas, j) * current)
+        following = where(beta == 0, 0, residual / jnp.where(beta == 0, 1, beta))
+        return current, following, total + row(weights, j + 1)[..., None, :] * following
 
-    again = start_lanczos(start, len(c.alphas), keep_basis=False)
-    first = weights[0][..., None, :] * again.current
-    return while_loop(lambda state: state[0].depth + 1 < c.depth, add, (again, first))[1]
+    first = start_lanczos(start, 0, keep_basis=False).current
+    state = zeros_like(first), first, weights[0][..., None, :] * first
+    return fori_loop(jnp.int32(0), c.depth - 1, add, state)[2]
 
 
 class Ritz(NamedTuple):

@@ -13,11 +13,12 @@ def positions(shape: tuple[int, ...], start: int, base: int = 2**31) -> tuple[Ar
     """divmod(start + the row-major place, base) for each entry, as uint32. The base is at most 2³¹."""
     # A reshaped range would not be divided among devices.
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    if (end := start + math.prod(shape)) < 2**32:
+    if start + math.prod(shape) <= base:
         terms = (lax.broadcasted_iota(jnp.uint32, shape, a) * np.uint32(s) for a, s in enumerate(strides))
         whole = sum(terms, jnp.full(shape, start, jnp.uint32))
-        return (jnp.zeros_like(whole), whole) if end <= base else jnp.divmod(whole, np.uint32(base))
+        return jnp.zeros_like(whole), whole
 
+    # Each axis is divided apart. XLA would store a quotient of the leaf's size.
     quotient, remainder = (jnp.uint32(part) for part in divmod(start, base))
     for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
         # The multiples of a stride come from a table for each 16-bit digit of the index.

@@ -27,11 +27,13 @@ def sharded_like(array: Array, model: Any) -> Array:
     if isinstance(model, jax.ShapeDtypeStruct) and isinstance(model.sharding, NamedSharding):
         is_automatic = model.sharding.mesh.are_all_axes_auto
         return lax.with_sharding_constraint(array, model.sharding) if is_automatic else array
-    if mesh_of(model) is None:
-        return array
-    # Shardings spread through a choice that is never taken, if the compiler cannot see that it is not.
+    return array if mesh_of(model) is None else tied(array, model)
+
+
+def tied(array: Array, other: Array) -> Array:
+    """The same values, which to the compiler depend on `other`: it cannot see that a choice is never taken."""
     never = lax.optimization_barrier(jnp.bool_(False))
-    return jnp.where(never, lax.stop_gradient(model).astype(array.dtype), array)
+    return jnp.where(never, lax.stop_gradient(other).astype(array.dtype), array)
 
 
 def free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:

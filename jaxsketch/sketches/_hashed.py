@@ -88,7 +88,9 @@ class HashedSketch(Sketch):
         """Each device scatters its own shards, and only the sums are exchanged."""
         total = jnp.zeros((block.shape[1], self.shape[0]), block.dtype)
         for leaf, start in zip(block.leaves, la.first_rows(block.shapes), strict=True):
-            rows, signs = self._places_in(leaf.shape[1:], start)
+            # Or XLA may hash all leaves before it scatters the first, and hold all their rows at once.
+            in_turn = dataclasses.replace(self, seed=la.tied(self.seed, jnp.isnan(total[0, 0])))
+            rows, signs = in_turn._places_in(leaf.shape[1:], start)
             for slot in range(self.nonzeros):
                 terms = signs[..., slot].astype(leaf.dtype) * leaf
                 total = total.at[:, rows[..., slot]].add(

@@ -56,17 +56,15 @@ class MSketch(HashedSketch):
     def _places(self, positions: Array) -> tuple[Array, Array]:
         levels, buckets = self.nonzeros - 1, self._buckets
         first, second = self._bits(positions)
-        rows = jnp.arange(levels, dtype=jnp.int32) * buckets + la.below(first, second, buckets)[:, :levels]
+        rows = jnp.arange(levels, dtype=jnp.int32) * buckets + la.below(first, second, buckets)[..., :levels]
         # One draw makes the samples nested.
         bounds = np.array([(2**32 - 1) // self.branching**level for level in range(levels)], np.uint32)
-        signs = jnp.where(first[:, levels:] <= bounds, signs_of(second[:, :levels]), 0)
+        signs = jnp.where(first[..., levels:] <= bounds, signs_of(second[..., :levels]), 0)
         # The last level takes one coordinate from each run of `stride`, so that none collide.
-        run, place = jnp.divmod(positions[:, None], self._stride)
+        run, place = jnp.divmod(positions[..., None], self._stride)
         words = la.threefry(self.seed, run.astype(jnp.uint32), jnp.uint32(self.nonzeros))
         chosen = la.below(words[0], words[1], self._stride)
-        return jnp.hstack([rows, levels * buckets + run]), jnp.hstack(
-            [signs, (place == chosen).astype(jnp.int8)]
-        )
+        return jnp.append(rows, levels * buckets + run, -1), jnp.append(signs, (place == chosen).astype(jnp.int8), -1)
 
 
 @public

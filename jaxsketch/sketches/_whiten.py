@@ -31,12 +31,12 @@ class _Rotations(HashedSketch):
 
     def _shifts(self, runs: Array) -> Array:
         bands = self.nonzeros + jnp.arange(self.nonzeros, dtype=jnp.uint32)
-        bits = la.threefry(self.seed, runs.astype(jnp.uint32)[:, None], bands)[0]
+        bits = la.threefry(self.seed, runs.astype(jnp.uint32)[..., None], bands)[0]
         return (bits % (self.shape[0] // self.nonzeros)).astype(jnp.int32)
 
     def _places(self, positions: Array) -> tuple[Array, Array]:
         length = self.shape[0] // self.nonzeros
-        rows = (positions[:, None] % length + self._shifts(positions // length)) % length
+        rows = (positions[..., None] % length + self._shifts(positions // length)) % length
         return length * jnp.arange(self.nonzeros, dtype=jnp.int32) + rows, signs_of(self._bits(positions)[0])
 
     def _apply(self, block: Array) -> Array:
