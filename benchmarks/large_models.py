@@ -56,7 +56,10 @@ def decoder_loss(params: Any, tokens: Array, head_size: int = 128) -> Array:
     def layer(x: Array, w: Any) -> tuple[Array, None]:
         h = normed(x, w["norm1"])
         q, k, v = ((h @ w[name]).reshape(*x.shape[:2], -1, head_size) for name in ("query", "key", "value"))
-        x += jax.nn.dot_product_attention(rotated(q), rotated(k), v, is_causal=True).reshape(x.shape) @ w["out"]
+        x += (
+            jax.nn.dot_product_attention(rotated(q), rotated(k), v, is_causal=True).reshape(x.shape)
+            @ w["out"]
+        )
         h = normed(x, w["norm2"])
         return x + (jax.nn.silu(h @ w["gate"]) * (h @ w["up"])) @ w["down"], None
 

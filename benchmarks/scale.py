@@ -72,7 +72,9 @@ CALLS: dict[str, tuple[Callable[..., Any], float]] = {
 
 def largest_exchange(module: str) -> int:
     """The most entries in an array that devices exchange, in a compiled program's text."""
-    results = re.findall(r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\(", module)
+    results = re.findall(
+        r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\(", module
+    )
     shapes = (shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result))
     return max((math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes), default=0)
 
@@ -94,7 +96,11 @@ def main() -> int:
     jax.config.update("jax_num_cpu_devices", DEVICES)
     cases = [(width, kind) for width in WIDTHS for kind in ("Auto", "Explicit")]
     print(f"jax {jax.__version__}; working memory in shards of the parameters")
-    print("| Call |", " | ".join(f"{9 * w * w / 1e9:.1f} billion, {kind}" for w, kind in cases), "| Most exchanged |")
+    print(
+        "| Call |",
+        " | ".join(f"{9 * w * w / 1e9:.1f} billion, {kind}" for w, kind in cases),
+        "| Most exchanged |",
+    )
     for name in names:
         call, most = CALLS[name]
         shards, exchanged = zip(*(measure(call, *case) for case in cases), strict=True)

@@ -26,6 +26,15 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = FLAGS.get(jax.__version_info__[:2], LIGHT)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
+# Flax 0.12.12 imports a private table of pytree types, which JAX 0.12.2 has dropped.
+if not hasattr(jax._src.tree_util, "_registry"):
+
+    class PytreeTypes:
+        def __contains__(self, kind):
+            return jax.tree_util.is_tree_node(kind)
+
+    jax._src.tree_util._registry = PytreeTypes()
+
 # For the tests of several devices. The first stays the default.
 jax.config.update("jax_num_cpu_devices", 8)
 

@@ -13,6 +13,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def _stored(node: Any, name: str) -> Any:
+    """As it is kept, which a descriptor may hide. An older pickle may lack it, and has the default."""
+    return vars(node)[name] if name in vars(node) else getattr(node, name)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """A frozen dataclass whose fields are leaves, but for the `static` ones.
@@ -25,7 +30,7 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in dataclasses.fields(kind) if field.name not in fixed]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [vars(node)[name] for name in leaves], tuple(getattr(node, name) for name in fixed)
+        return [_stored(node, name) for name in leaves], tuple(getattr(node, name) for name in fixed)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, constants = flatten(node)

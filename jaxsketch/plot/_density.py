@@ -14,6 +14,9 @@ from jaxsketch.spectral import SpectralDensity
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A peak of so many times the mean density leaves the rest within a few pixels of the axis.
+_PEAKED = 20
+
 
 @public
 def density(
@@ -23,7 +26,7 @@ def density(
     ax: "Axes | None" = None,
     bandwidth: float | None = None,
     level: float = 0.95,
-    log: bool = False,
+    log: bool | None = None,
     **style: Any,
 ) -> "Axes":
     """The density of the eigenvalues, with its pointwise confidence interval as a band.
@@ -35,7 +38,8 @@ def density(
         ax: Where to draw.
         bandwidth: As for `SpectralDensity.pdf`.
         level: Of the band.
-        log: Whether the density's axis is logarithmic, which shows single outlying eigenvalues.
+        log: Whether the density's axis is logarithmic, which shows single outlying eigenvalues. By default it
+            is, if the peak is so high that they would not be seen otherwise.
         **style: For the line, such as `label` and `color`.
     """
     if not isinstance(spectrum, SpectralDensity) or np.ndim(spectrum.resolution):
@@ -45,7 +49,9 @@ def density(
     low, high = map(float, spectrum.bounds)
     if not np.isfinite(high - low):
         raise ValueError("spectrum is NaN; its matrix was not Hermitian, or not finite.")
-    if points is None:
+    if points is None and bandwidth is None:
+        points = np.linspace(*map(float, spectrum._support), 2048)
+    elif points is None:
         points = np.linspace(low - 3 * width, high + 3 * width, 512 if high - low < 250 * width else 4096)
     points = np.sort(np.ravel(points))
     estimate = spectrum.pdf(points, bandwidth)
@@ -55,6 +61,8 @@ def density(
     (line,) = ax.plot(points, values, **style)
     ax.fill_between(points, lows.clip(0), highs, color=line.get_color(), alpha=BAND_ALPHA, linewidth=0)
     ax.set(xlabel="eigenvalue", ylabel="density")
+    if log is None:
+        log = bandwidth is None and values.max(initial=0) * (high - low) > _PEAKED
     if log:
         # A single eigenvalue peaks at 0.4 / (size · width).
         ax.set_yscale("log")

@@ -64,7 +64,9 @@ class MSketch(HashedSketch):
         run, place = jnp.divmod(positions[..., None], self._stride)
         words = la.threefry(self.seed, run.astype(jnp.uint32), jnp.uint32(self.nonzeros))
         chosen = la.below(words[0], words[1], self._stride)
-        return jnp.append(rows, levels * buckets + run, -1), jnp.append(signs, (place == chosen).astype(jnp.int8), -1)
+        return jnp.append(rows, levels * buckets + run, -1), jnp.append(
+            signs, (place == chosen).astype(jnp.int8), -1
+        )
 
 
 @public

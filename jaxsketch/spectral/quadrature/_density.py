@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_float_array
@@ -47,7 +47,8 @@ class SpectralDensity:
     Attributes:
         size: The number of eigenvalues.
         bounds: The least and the greatest eigenvalue seen. The true ones lie outside them, up to rounding.
-        resolution: About the width of the finest feature that the depth of the quadrature can show.
+        resolution: About the width of the finest feature that the depth of the quadrature can show throughout.
+            It shows finer ones at the ends, and where Lanczos has converged.
     """
 
     _source: Measure | Rule
@@ -59,12 +60,14 @@ class SpectralDensity:
     def pdf(self, points: Any, bandwidth: float | Array | None = None) -> Estimate:
         """The density at these points, smoothed by a Gaussian, as an `Estimate` of their shape.
 
-        It integrates to about 1. `bandwidth` is the Gaussian's standard deviation, by default the resolution.
+        It integrates to about 1. By default the bandwidth follows the quadrature: it is at most the
+        resolution, and down to a thousandth of the spectrum's width for outliers and other sharp peaks. The
+        Gaussians are then reflected just outside the `bounds`, so that no mass lies beyond.
+
+        With a `bandwidth`, it is the plain convolution with a Gaussian of that standard deviation.
         """
-        if bandwidth is None:
-            bandwidth = self.resolution
-        elif not is_traced(check_real("bandwidth", bandwidth, 0)) and bandwidth == 0:
-            raise ValueError("bandwidth=0 must be above 0; the default is the resolution.")
+        if bandwidth is not None and not is_traced(check_real("bandwidth", bandwidth, 0)) and bandwidth == 0:
+            raise ValueError("bandwidth=0 must be above 0, or None to have it follow the quadrature.")
         return _pdf(self, _as_real("points", points), bandwidth)
 
     @public
@@ -80,6 +83,33 @@ class SpectralDensity:
     def trace(self, f: Callable[[Array], Any]) -> Estimate:
         """tr f(A), as in `trace_of`, for any number of functions from the same products."""
         return _trace(self, as_scalar_function(f, self.resolution.dtype))
+
+    @property
+    def _finest(self) -> Array:
+        return jnp.where((least := _least_width(*self.bounds)) > 0, least, self.resolution)
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        """That of the default `pdf`. It leaves room for the whole peak of an outlier."""
+        return self.bounds[0] - 3 * self._finest, self.bounds[1] + 3 * self._finest
+
+    def _bandwidths(self, at: Array) -> Array:
+        if isinstance(self._source, Rule):
+            # Outliers must not widen the bandwidth of exact eigenvalues.
+            spread = 2 * jnp.ptp(jnp.percentile(self._source.nodes, jnp.array([5, 95], at.dtype)))
+            return jnp.clip(spread / (8 * self.size) ** 0.5, self._finest, self.resolution)
+
+        def spacing(rule: Rule) -> Array:
+            """The width for which a probe's nodes stand there, but at least that for its mean eigenvalue."""
+            nodes, unit = lax.cummax(rule.nodes), self._finest
+            widths = jnp.where(nodes == rule.nodes, rule.high - rule.low, 0)
+            near = jnp.interp(at / unit, nodes / unit, widths) - jnp.abs(
+                at - jnp.clip(at, nodes[0], nodes[-1])
+            )
+            return jnp.maximum(2 / math.pi * near, jnp.average(widths, weights=rule.weights))
+
+        spacings = jax.vmap(spacing)(la.row(self._source.pilot, self._source.level))
+        return jnp.clip(jnp.mean(spacings, axis=0), self._finest, self.resolution)
 
     def _integrate(self, integrand: Integrand, is_count: bool = False) -> Estimate:
         if isinstance(self._source, Measure):
@@ -169,10 +199,14 @@ def _density(key: Array, op: Operator, division: Division | None) -> SpectralDen
         bulk, is_valid = source.pilot.nodes[source.level].ravel(), source.is_valid
         nodes, depth = jnp.concatenate([source.deflated.nodes, bulk]), source.depth.astype(bulk.dtype)
     low, high = (jnp.where(is_valid, end(nodes), jnp.nan) for end in (jnp.min, jnp.max))
-    # Gauss nodes lie at most π/2 times their mean distance apart, and this much smoothing joins them. A point
-    # spectrum needs some width too.
-    spacing = jnp.maximum(jnp.ptp(bulk) / depth, jnp.maximum(high - low, jnp.abs(high) / 10) / 1000)
+    # Gauss nodes lie at most π/2 times their mean distance apart, and this much smoothing joins them.
+    spacing = jnp.maximum(jnp.ptp(bulk) / depth, _least_width(low, high))
     return SpectralDensity(source, (low, high), jnp.where(spacing == 0, 1, spacing), n)
+
+
+def _least_width(low: Array, high: Array) -> Array:
+    """A point spectrum needs some width too."""
+    return jnp.maximum(high - low, jnp.abs(high) / 10) / 1000
 
 
 def _as_real(name: str, values: Any) -> Array:
@@ -183,10 +217,16 @@ def _as_real(name: str, values: Any) -> Array:
 
 
 @compiled()
-def _pdf(spectrum: SpectralDensity, points: Array, bandwidth: Array) -> Estimate:
+def _pdf(spectrum: SpectralDensity, points: Array, bandwidth: Array | None) -> Estimate:
+    def gaussian(distance: Array, width: Array) -> Array:
+        return jnp.exp(-((distance / width) ** 2) / 2) / (width * math.tau**0.5) / float(spectrum.size)
+
     def bump(rule: Rule, point: Array) -> Array:
-        width = jnp.asarray(bandwidth, point.dtype)
-        return jnp.exp(-(((rule.nodes - point) / width) ** 2) / 2) / (width * math.tau**0.5 * spectrum.size)
+        if bandwidth is not None:
+            return gaussian(rule.nodes - point, jnp.asarray(bandwidth, point.dtype))
+        (low, high), widths = spectrum._support, spectrum._bandwidths(rule.nodes)
+        images = sum(gaussian(rule.nodes - x, widths) for x in (point, 2 * low - point, 2 * high - point))
+        return jnp.where((point < low) | (point > high), 0, images)
 
     return spectrum._integrate_each(bump, math.inf, points)
 
@@ -203,7 +243,7 @@ def _count(spectrum: SpectralDensity, low: Array, high: Array) -> Estimate:
             is_point, (low <= rule.nodes) & (rule.nodes <= high), covered / jnp.where(is_point, 1, width)
         )
 
-    return spectrum._integrate_each(share, spectrum.size, low, high)
+    return spectrum._integrate_each(share, float(spectrum.size), low, high)
 
 
 @compiled()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxsketch._internal._checks import check_count
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import block_width, fits_densely, room, storage_limit
+from jaxsketch.operators._blocks import block_width, fits_densely, storage_limit
 from jaxsketch.spectral._preconditioner import affordable_rank
 from jaxsketch.spectral.quadrature._measure import JUDGE_FROM
 
@@ -14,8 +14,8 @@ FEWEST_PRODUCTS = 2 * JUDGE_FROM
 # The dense work grows with the square of a basis, and with the cube of the depth.
 _LARGEST_RANK = 1024
 _DEEPEST = 512
-# The vectors' room for each column of Lanczos, which leaves as much to a stored basis.
-_LANCZOS_COPIES = 16
+# The vectors' room for each column of Lanczos, and for each probe that a derivative keeps, with all else.
+_LANCZOS_COPIES, _DIRECTION_COPIES = 16, 12
 
 
 class Plan(NamedTuple):
@@ -26,13 +26,13 @@ class Plan(NamedTuple):
     has_basis: bool  # whether a derivative stores the basis of a block, or else runs its Lanczos again
 
 
-def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: int, wanted: int) -> Plan:
+def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: Any, wanted: int) -> Plan:
     """For a budget in this range. By default there is room for a depth of about twice its root."""
-    fitting = block_width(op, copies=_LANCZOS_COPIES)
+    fitting, basis = block_width(op, copies=_LANCZOS_COPIES), storage_limit(op, max_stored)
     if depth is None:
         width = min(fitting, max(4, wanted, 2 ** round(math.log2(most) / 2 - 1)), least // JUDGE_FROM)
         # A derivative stores the basis of one block.
-        while width > 4 and width * min(_DEEPEST, most // width) > max_stored:
+        while width > 4 and width * min(_DEEPEST, most // width) > basis:
             width //= 2
     else:
         width = min(fitting, least // depth)
@@ -40,8 +40,9 @@ def _plan(op: Operator, least: int, most: int, depth: int | None, max_stored: in
     steps = most // width
     # An error bar needs two probes, and a single column has no others to tell when it is deep enough.
     deepest = _DEEPEST if width > 1 else min(_DEEPEST, least // max(2, math.isqrt(least) // 4))
-    capacity, kept = min(depth or deepest, steps), max(2 // width, min(steps // 2, max_stored // width), 1)
-    return Plan(width, capacity, steps, kept, width * capacity <= max(max_stored, room(op) / 4))
+    capacity = min(depth or deepest, steps)
+    kept = min(steps // 2, storage_limit(op, max_stored, _DIRECTION_COPIES) // width)
+    return Plan(width, capacity, steps, max(1, 2 // width, kept), width * capacity <= basis)
 
 
 class Division(NamedTuple):
@@ -77,7 +78,7 @@ def divide(
             f" with {name}={value}" for name, value in (("rank", rank), ("depth", depth)) if value
         )
         raise ValueError(f"num_matvecs={budget} is too few{given}; give at least {needed + (rank or 0)}.")
-    max_stored, is_optional = storage_limit(op, max_stored_matvecs), may_skip and rank is None
+    is_optional = may_skip and rank is None
     if rank is None:
         rank = min(budget // 2, budget - needed, affordable_rank(op, max_stored_matvecs), _LARGEST_RANK)
     rank = min(rank, op.shape[0] // 2)
@@ -86,7 +87,7 @@ def divide(
         budget - rank - reserve(budget),
         budget if is_optional else budget - rank,
         depth,
-        max_stored,
+        max_stored_matvecs,
         (budget - rank) // (usual_depth or budget),
     )
     return Division(budget, rank, is_optional, plan)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxsketch as js
+from jaxsketch import linalg as la
 from jaxsketch.operators._entries import real_diagonal
 from tests.helpers import assert_close, with_spectrum
 
@@ -32,7 +33,7 @@ def test_damping_keeps_the_structure_the_pytree_and_the_diagonal():
     assert damped.structure == "psd"
     assert_close((damped @ TREE)["b"], ((A.to_dense() + np.eye(4) / 2) @ np.arange(1, 5))[:2])
     expected = np.diagonal(A.to_dense()) + 0.5 + np.arange(1, 5)
-    assert_close(real_diagonal(damped + js.operators.diagonal(TREE)), expected)
+    assert_close(la.joined(real_diagonal(damped + js.operators.diagonal(TREE))), expected)
 
 
 @pytest.mark.parametrize(("like", "message"), [(0.5, "like=0.5"), ("n", "holds no numbers")])

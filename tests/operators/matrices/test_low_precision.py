@@ -83,9 +83,10 @@ def test_solvers_converge_to_the_level_of_the_rounding_and_no_further(rounding):
     b = random_matrix(200, 1)[:, 0]
     solution = js.spectral.solve(KEY, A, b)
     assert solution.converged
-    assert_close(solution.residual, np.linalg.norm(EXACT @ solution.x - b) / np.linalg.norm(b), 0.02)
+    residual = np.linalg.norm(EXACT @ np.asarray(solution.x) - b) / np.linalg.norm(b)
+    assert solution.residual == pytest.approx(residual, rel=0.02, abs=2.0**-23)
     strict = js.spectral.solve(KEY, A, b, rtol=1e-5)
-    assert strict.converged == (np.linalg.norm(EXACT @ strict.x - b) <= 1e-5 * np.linalg.norm(b))
+    assert strict.converged == (np.linalg.norm(EXACT @ np.asarray(strict.x) - b) <= 1e-5 * np.linalg.norm(b))
     pairs, values = js.spectral.eigenpairs(KEY, A, 60, 2), np.linalg.eigvalsh(EXACT)[::-1]
     assert pairs.converged
     assert (abs(pairs.values - values[:2]) <= pairs.residuals + 1e-6).all()
