@@ -1,8 +1,10 @@
 """The curvature of a pretrained transformer, sentence-transformers/all-MiniLM-L6-v2, from Hugging Face."""
 
 import itertools
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -37,22 +39,22 @@ def load() -> tuple[dict[str, Array], tuple[Array, Array]]:
     """The published weights, and eight questions followed by their answers, as tokens with a mask."""
     from huggingface_hub import hf_hub_download
     from safetensors.numpy import load_file
-    from tokenizers import Tokenizer
 
     weights = load_file(hf_hub_download(MODEL, "model.safetensors"))
     params = {
         name: jnp.asarray(w) for name, w in weights.items() if "pooler" not in name and w.dtype.kind == "f"
     }
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    tokenizer.enable_padding(length=TOKENS)
+    vocabulary = Path(hf_hub_download(MODEL, "vocab.txt")).read_text("utf-8").split("\n")
     topics = list(itertools.product(("ferry", "night train"), ("leaves", "arrives"), ("Monday", "Sunday")))
     questions = [f"Can you tell me when the {a} usually {b} if I travel on a {c}?" for a, b, c in topics]
     answers = [
         f"On {c}s the {a} {b} at a quarter past {i + 2}, in summer and in winter."
         for i, (a, b, c) in enumerate(topics)
     ]
-    encoded = tokenizer.encode_batch(questions + answers)
-    return params, (jnp.array([e.ids for e in encoded]), jnp.array([e.attention_mask for e in encoded], bool))
+    # Each of these words is one token.
+    words = [["[CLS]", *re.findall(r"\w+|\S", text.lower()), "[SEP]"] for text in questions + answers]
+    tokens = jnp.array([[*map(vocabulary.index, row), *[0] * (TOKENS - len(row))] for row in words])
+    return params, (tokens, tokens > 0)
 
 
 def embed(params: dict[str, Array], tokens: Array, mask: Array) -> Array:

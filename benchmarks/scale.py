@@ -1,4 +1,4 @@
-"""Compile curvature calls for eight simulated devices, and print the working memory of one. Nothing is run."""
+"""Compile curvature calls for eight simulated devices, and print the memory of one. Nothing is run."""
 
 import argparse
 import math

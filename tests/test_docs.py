@@ -19,13 +19,19 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "pycon")])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "pycon") and page != "curvature.md"])
 @pytest.mark.thorough(but=["README.md"])
 def test_python_examples(page):
+    run_examples(page)
+
+
+def run_examples(page):
+    """The names that they define."""
     examples = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, page, page, 0)
-    failed, attempted = doctest.DocTestRunner().run(examples)
+    failed, attempted = doctest.DocTestRunner().run(examples, clear_globs=False)
     assert attempted > 0
     assert failed == 0
+    return examples.globs
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])

@@ -73,7 +73,7 @@ class _Caller:
             return on_mesh(mesh, leaf, spec_like(leaf.shape, arguments) if spec is None else spec)
 
         leaves, tree = jax.tree.flatten(result, _is_opaque)
-        return tree.unflatten(map(placed, leaves, specs_by_form(leaves, self.forms)))
+        return jax.tree.unflatten(tree, map(placed, leaves, specs_by_form(leaves, self.forms)))
 
 
 def _has_explicit(tree: Any) -> bool:

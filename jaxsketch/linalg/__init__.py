@@ -63,7 +63,6 @@ from jaxsketch.linalg._lanczos import (
     Krylov,
     LanczosState,
     Multiply,
-    Restarted,
     Ritz,
     check_depths,
     extend_krylov,
@@ -73,7 +72,6 @@ from jaxsketch.linalg._lanczos import (
     ritz_pairs,
     start_krylov,
     start_lanczos,
-    thick_restart_lanczos,
     weight_at_zero,
 )
 from jaxsketch.linalg._loops import cond, fori_loop, scan, switch, while_loop
@@ -102,12 +100,14 @@ from jaxsketch.linalg._random import (
     uniform_below,
     uniform_from,
 )
+from jaxsketch.linalg._restarts import Restarted, thick_restart_lanczos, two_pass_lanczos
 from jaxsketch.linalg._seeds import (
     branch,
     branches,
     derive,
     fractions,
     integers,
+    noise_like,
     permutation,
     random_place,
     seed_of,

@@ -88,14 +88,16 @@ def pivots(vectors: Block, of: Block) -> Array:
     is_top = sizes >= (1 - epsilon(of.dtype) ** 0.5) * sizes.max(axis=0, initial=0)
     if not isinstance(vectors, TreeArray):
         return jnp.take_along_axis(vectors, jnp.argmax(is_top, axis=0, keepdims=True), axis=0)
-    found = jnp.full(vectors.shape[1], jnp.nan, vectors.dtype)
-    for leaf, marks in zip(vectors.leaves[::-1], is_top.leaves[::-1], strict=True):
+    last = np.uint32(2**31)
+
+    def first_top(leaf: Array, marks: Array) -> tuple[Array, Array]:
         # An argmax would need the leaf flat, and so gather it.
-        axes, last = tuple(range(1, leaf.ndim)), np.uint32(2**31)
-        places = jnp.where(marks, positions(leaf.shape[1:], 0)[1], last)
+        axes, places = tuple(range(1, leaf.ndim)), jnp.where(marks, positions(leaf.shape[1:], 0)[1], last)
         first = jnp.min(places, axes, keepdims=True, initial=last)
-        found = jnp.where(first.ravel() < last, jnp.sum(jnp.where(places == first, leaf, 0), axes), found)
-    return found[None]
+        return first.ravel() < last, jnp.sum(jnp.where(places == first, leaf, 0), axes)
+
+    has_top, entries = map(jnp.stack, zip(*map(first_top, vectors.leaves, is_top.leaves), strict=True))
+    return jnp.take_along_axis(entries, jnp.argmax(has_top, axis=0, keepdims=True), axis=0)
 
 
 def fixing_signs(vectors: Block) -> Array:

@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from jaxsketch.linalg._chunks import row, with_row
 from jaxsketch.linalg._data_products import coarseness
@@ -125,11 +124,11 @@ def extend_lanczos(lanczos: LanczosState, multiply: Multiply, depth: Array) -> L
 
 
 def lanczos_sum(
-    multiply: Multiply, project: Multiply, c: LanczosState, start: Block, weights: Array
+    multiply: Multiply, project: Multiply, c: LanczosState, first: Block, weights: Array
 ) -> Block:
     """Σⱼ weights[j] qⱼ for each column, or a stack of such sums if the weights have a middle axis.
 
-    Without a stored basis, the recurrence is run again from the block at its `start`.
+    Without a stored basis, the recurrence is run again from its `first` vectors.
     """
     if len(c.basis) and weights.ndim == 2:
         return (c.basis * weights[:, None]).sum(axis=0)
@@ -144,7 +143,6 @@ def lanczos_sum(
         following = where(beta == 0, 0, residual / jnp.where(beta == 0, 1, beta))
         return current, following, total + row(weights, j + 1)[..., None, :] * following
 
-    first = start_lanczos(start, 0, keep_basis=False).current
     state = zeros_like(first), first, weights[0][..., None, :] * first
     return fori_loop(jnp.int32(0), c.depth - 1, add, state)[2]
 
@@ -216,9 +214,10 @@ class Krylov(NamedTuple):
 
 
 def start_krylov(key: Array, block: Block, capacity: int) -> Krylov:
-    """The span of the block, with room for `capacity` products, which is at most n less its width."""
+    """The span of a random block, with room for `capacity` products, which is at most n less its width."""
     width = block.shape[1]
-    basis = pad_columns(orthonormalize(key, block).q, 0, capacity)
+    first = orthonormalize(key, block).q if width > 1 else block * lax.rsqrt(column_dots(block, block).real)
+    basis = pad_columns(first, 0, capacity)
     return Krylov(basis, jnp.zeros((capacity + width, capacity), block.dtype), jnp.int32(0))
 
 
@@ -251,47 +250,3 @@ def extend_krylov(
         return (space.size + width <= space.matrix.shape[1]) & is_wanted(space)
 
     return while_loop(goes_on, step, space)
-
-
-class Restarted(NamedTuple):
-    """After a restart the space begins with the Ritz vectors that were kept, in the order of `values`."""
-
-    space: Krylov
-    values: Array
-    residuals: Array  # ‖A v − λ v‖, from the recurrence
-    size: Array  # the largest |λ| so far
-    num_matvecs: Array
-
-
-def thick_restart_lanczos(
-    key: Array,
-    multiply: Multiply,
-    block: Block,
-    capacity: int,
-    kept: int,
-    ordered_eigh: Callable[[Array], tuple[Array, Array]],
-    goes_on: Callable[[Restarted], Array],
-) -> Restarted:
-    """Fill a Krylov space from the block, shrink it to the first `kept` Ritz vectors, and fill it again.
-
-    See Wu and Simon, "Thick-restart Lanczos method for large symmetric eigenvalue problems".
-    """
-
-    def cycle(state: Restarted) -> Restarted:
-        basis, matrix, _ = extend_krylov(branch(key, state.num_matvecs + 1), state.space, multiply)
-        values, vectors = ordered_eigh(matrix[:capacity])
-        size = jnp.maximum(state.size, jnp.max(jnp.abs(values)))
-        values, vectors, room = values[:kept], vectors[:, :kept], (0, capacity - kept)
-        coupling = matmul(matrix[capacity:], vectors)
-        # One product with the whole basis gives the Ritz vectors and the next block, and copies no part of it.
-        rotation = block_diag(vectors, jnp.eye(state.space.width, dtype=vectors.dtype))
-        matrix = jnp.vstack([jnp.diag(values), coupling])
-        space = Krylov(
-            pad_columns(matmul(basis, rotation), *room), jnp.pad(matrix, (room, room)), jnp.int32(kept)
-        )
-        spent = state.num_matvecs + capacity - state.space.size
-        return Restarted(space, values, norm(coupling, axis=0), size, spent)
-
-    empty = jnp.zeros(kept, block.real.dtype)
-    start = Restarted(start_krylov(branch(key, 0), block, capacity), empty, empty, empty[0], jnp.int32(0))
-    return while_loop(lambda state: (state.num_matvecs == 0) | goes_on(state), cycle, start)

@@ -15,7 +15,7 @@ from jaxsketch.linalg._dense import cholesky, diagonal, epsilon, invert_upper, s
 from jaxsketch.linalg._loops import while_loop
 from jaxsketch.linalg._platforms import by_platform
 from jaxsketch.linalg._products import inner, matmul
-from jaxsketch.linalg._seeds import derive, fractions, seed_of
+from jaxsketch.linalg._seeds import noise_like, seed_of
 from jaxsketch.linalg._shards import mesh_of
 from jaxsketch.linalg._tree_array import Block, TreeArray, rows_of, zeros
 
@@ -126,7 +126,4 @@ def _dithered(key: Array, block: Block) -> tuple[Block, Array]:
     divisors = jnp.where(scales == 0, 1, scales)
     squares = squared(block / lax.optimization_barrier(divisors)).sum(axis=0)
     noise = _DITHER * epsilon(block.dtype) * jnp.sqrt(jnp.maximum(squares, 1) / float(len(block)))
-    leaves, tree = jax.tree.flatten(block)
-    seeds = [derive(seed, number) for number in range(len(leaves))] if len(leaves) > 1 else [seed]
-    draws = tree.unflatten(2 * fractions(s, *leaf.shape) - 1 for s, leaf in zip(seeds, leaves, strict=True))
-    return block / divisors + (noise * draws).astype(block.dtype), scales
+    return block / divisors + (noise * noise_like(seed, block)).astype(block.dtype), scales

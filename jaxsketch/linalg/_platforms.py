@@ -51,7 +51,7 @@ def host_platform() -> str:
 
 
 def memory_budget() -> int:
-    """In bytes. By default a quarter of the device's memory, which leaves room for a model and its optimiser."""
+    """In bytes. By default a quarter of the device's, which leaves room for a model and its optimiser."""
     return _target.budget.value or _memory_of(devices.find()) // 4
 
 

@@ -5,7 +5,7 @@ takes up to ten seconds for each. So there a thin product is a sum, and one of m
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsketch.linalg._loops import scan
 from jaxsketch.linalg._platforms import by_platform
 from jaxsketch.linalg._shards import mesh_of
-from jaxsketch.linalg._tree_array import Block, TreeArray, in_form, on_columns
+from jaxsketch.linalg._tree_array import Block, TreeArray, in_form, on_columns, over_leaves
 
 # The multiplications in a large product, and the shortest side of a thin one.
 _LARGE, _THIN = 2**22, 16
@@ -43,7 +43,7 @@ def _by_width(small: Array, leaf: Array) -> Array:
 def inner(a: Block, b: Block) -> Array:
     """aᴴ b, without materialising the transpose."""
     if isinstance(a, TreeArray):
-        return reduce(jnp.add, map(_of_leaves, a.conj().leaves, in_form(b, a.shapes).leaves))
+        return over_leaves(jnp.sum, map(_of_leaves, a.conj().leaves, in_form(b, a.shapes).leaves))
 
     def tiled(a: Array, b: Array) -> Array:
         zeros = jnp.zeros((a.shape[1], b.shape[1]), jnp.result_type(a, b))

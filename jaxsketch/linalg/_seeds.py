@@ -52,6 +52,16 @@ def fractions(seed: Array, *shape: int) -> Array:
     return (words(seed, *shape) >> 8).astype(jnp.float32) * 2.0**-24
 
 
+def noise_like(seed: Array, tree: Any) -> Any:
+    """In [−1, 1), for each entry of each leaf."""
+    leaves, structure = jax.tree.flatten(tree)
+    # Neighbouring seeds start far apart in the sequence, and need no kernel of their own.
+    seeds = (seed + jnp.uint32(number) for number in range(len(leaves)))
+    return jax.tree.unflatten(
+        structure, [2 * fractions(s, *leaf.shape) - 1 for s, leaf in zip(seeds, leaves, strict=True)]
+    )
+
+
 def integers(seed: Array, bound: int, *shape: int) -> Array:
     return lax.rem(words(seed, *shape), jnp.uint32(bound)).astype(jnp.int32)
 

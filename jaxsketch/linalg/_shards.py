@@ -31,7 +31,7 @@ def sharded_like(array: Array, model: Any) -> Array:
 
 
 def tied(array: Array, other: Array) -> Array:
-    """The same values, which to the compiler depend on `other`: it cannot see that a choice is never taken."""
+    """The same values, which to the compiler depend on `other`: it cannot see that this is never taken."""
     never = lax.optimization_barrier(jnp.bool_(False))
     return jnp.where(never, lax.stop_gradient(other).astype(array.dtype), array)
 

@@ -79,6 +79,9 @@ class TreeArray:
     def imag(self) -> Self:
         return each(jnp.imag, self)
 
+    def __repr__(self) -> str:
+        return f"TreeArray({self.leaves!r})"
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -97,26 +100,26 @@ class TreeArray:
         return TreeArray(leaves, self.shapes, at is None or isinstance(at, slice))
 
     def sum(self, axis: int | None = None, **options: Any) -> Block:
-        return self._reduced(jnp.sum, jnp.add, axis, **options)
+        return self._reduced(jnp.sum, axis, **options)
 
     def max(self, axis: int | None = None, **options: Any) -> Block:
-        return self._reduced(jnp.max, jnp.maximum, axis, **options)
+        return self._reduced(jnp.max, axis, **options)
 
     def mean(self, axis: int | None = None, **options: Any) -> Block:
         return self.sum(axis, **options) / float(self.size if axis is None else self.shape[axis])
 
     def all(self) -> Array:
-        return self._reduced(jnp.all, jnp.logical_and, None)
+        return self._reduced(jnp.all, None)
 
     def any(self) -> Array:
-        return self._reduced(jnp.any, jnp.logical_or, None)
+        return self._reduced(jnp.any, None)
 
-    def _reduced(self, reduce: Any, join: Any, axis: Any, keepdims: bool = False, **options: Any) -> Block:
+    def _reduced(self, reduce: Any, axis: Any, keepdims: bool = False, **options: Any) -> Block:
         front, long = len(self._front), self._long_axis
         if axis is None or (axis := axis % self.ndim) == long:
             first = 0 if axis is None else front
             parts = (reduce(leaf, tuple(range(first, leaf.ndim)), **options) for leaf in self.leaves)
-            total = functools.reduce(join, parts)
+            total = over_leaves(reduce, parts)
             return jnp.expand_dims(total, long) if keepdims and axis is not None else total
         leaves = (reduce(leaf, min(axis, long), keepdims=keepdims, **options) for leaf in self.leaves)
         return TreeArray(tuple(leaves), self.shapes, self.has_columns and (keepdims or axis < long))
@@ -137,6 +140,11 @@ class TreeArray:
         front = other.squeeze(long) if long >= 0 else other
         by_rank = {rank: front[..., *[None] * rank] for rank in sorted(set(map(len, self.shapes)))}
         return [by_rank[len(shape)] for shape in self.shapes]
+
+
+def over_leaves(reduce: Callable[..., Array], parts: Iterable[Array]) -> Array:
+    """One reduction. XLA would copy a chain of additions into the kernel of each leaf that uses the total."""
+    return reduce(lax.optimization_barrier(jnp.stack(list(parts))), axis=0)
 
 
 def each(function: Callable[..., Any], *operands: Any) -> Block:

@@ -206,7 +206,7 @@ class Operator:
         if not is_array_like(other):
             raise ValueError(
                 f"Cannot apply an operator to this {type(other).__name__}; pass an array or a pytree shaped "
-                "like the example input, or a batch of such along a first axis; or wrap a matrix in as_operator."
+                "like the example input, or a batch of such; or wrap a matrix in as_operator."
             )
         block = _as_operand("X", other, self.dtype)
         if block.ndim not in (1, 2) or block.shape[0] != self.shape[1]:

@@ -50,7 +50,7 @@ def density(
     if not np.isfinite(high - low):
         raise ValueError("spectrum is NaN; its matrix was not Hermitian, or not finite.")
     if points is None and bandwidth is None:
-        points = np.linspace(*map(float, spectrum._support), 2048)
+        points = np.linspace(float(spectrum._support[0]), float(spectrum._support[1]), 2048)
     elif points is None:
         points = np.linspace(low - 3 * width, high + 3 * width, 512 if high - low < 250 * width else 4096)
     points = np.sort(np.ravel(points))

@@ -157,7 +157,7 @@ def known_diagonal(op: Operator, given: Operator | None) -> la.Block | None:
 
 
 def affordable_rank(op: Operator, max_stored_matvecs: Any = None, columns: int = 1) -> int:
-    """The largest that the memory budget allows beside a solve for so many columns, or 0 if that is too few."""
+    """The largest that the memory budget allows beside a solve for so many columns, or 0 if that is few."""
     rank = storage_limit(op, max_stored_matvecs, _COPIES, SOLVE_COPIES * columns)
     return rank if rank >= FEWEST_STORED else 0
 

@@ -106,6 +106,18 @@ add(
     degree=2,
 )
 add(
+    "empirical_fisher",
+    lambda key, A: js.operators.empirical_fisher(linear(A), ones(A, 1)) @ ones(A, 1),
+    TALL,
+    degree=2,
+)
+add(
+    "fisher",
+    lambda key, A: js.operators.fisher(key, linear(A), 0 * ones(A, 1)) @ ones(A, 1),
+    TALL,
+    degree=2,
+)
+add(
     "average Operator.unflatten",
     lambda key, A: (op := js.operators.average(gram, A, batch_size=24)).unflatten(op @ ones(A, 1)),
     TALL,
@@ -144,6 +156,13 @@ add(
 )
 add("apply_function", lambda key, A: spectral.apply_function(jnp.sqrt, A, ramp(A), 20), PSD, "value", 0.5)
 add("solve", lambda key, A: spectral.solve(key, A, ramp(A)), PSD, "x", -1)
+add(
+    "preconditioner",
+    lambda key, A: spectral.solve(key, A, ramp(A), preconditioner=spectral.preconditioner(key, A, rank=8)),
+    PSD,
+    "x",
+    -1,
+)
 add("eigenpairs", lambda key, A: spectral.eigenpairs(key, A, 40), PSD, "values")
 add(
     "Eigenpairs.vector",

@@ -71,7 +71,8 @@ def assert_agree(found, expected):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=2e-4 * np.abs(theirs).max(), equal_nan=False)
 
 
-def main(number, port, output, *names):
+def join(number, port):
+    """Become one of two processes on loopback, and give the devices of both."""
     from jaxlib import _jax
 
     # JAX has no option for the address on which the processes exchange data, and would take the host's own.
@@ -82,7 +83,11 @@ def main(number, port, output, *names):
     jax.distributed.initialize(
         address, 2, int(number), coordinator_bind_address=address, initialization_timeout=120
     )
-    mesh, results = Mesh(jax.devices(), ("rows",)), {}
+    return np.array(jax.devices())
+
+
+def main(number, port, output, *names):
+    mesh, results = Mesh(join(number, port), ("rows",)), {}
     whole = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
     for name in names:
         call, *arrays = CALLS[name]

@@ -14,6 +14,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxsketch as js
+from tests.grid import models
 from tests.grid.sharded import CALLS, SKETCHES, TALL, assert_agree, sketched, spread
 from tests.helpers import keys
 
@@ -131,26 +132,103 @@ def test_bad_values_in_shards_are_refused_as_on_one_device(key, is_closed_over):
             (jax.jit(call) if is_closed_over else call)()
 
 
-# Large groups start first. On its own, this long test would come last and leave a worker idle.
-@pytest.mark.xdist_group("trace")
-def test_two_processes_agree_with_one_device(key, tmp_path):
-    names = ["trace", "logdet", "gaussian", "sparse_sign", "svd", "lstsq", "lp", "estimate_deck"]
+def run_two_processes(module, folder, *arguments):
+    """The arrays that each saves."""
     with socket.create_server(("127.0.0.1", 0)) as unused:
         port = unused.getsockname()[1]
-    command = [sys.executable, "-m", "tests.grid.sharded"]
+    paths = [folder / f"{number}.npz" for number in range(2)]
     workers = [
         subprocess.Popen(
-            [*command, str(number), str(port), tmp_path / f"{number}.npz", *names],
+            [sys.executable, "-m", module, str(number), str(port), path, *arguments],
             cwd=Path(__file__).parents[2],
         )
-        for number in range(2)
+        for number, path in enumerate(paths)
     ]
     try:
         assert [worker.wait(900) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()
+    for path in paths:
+        with np.load(path) as found:
+            yield list(found.values())
+
+
+# Large groups start first. On their own, these long tests would come last and leave a worker idle.
+@pytest.mark.xdist_group("trace")
+def test_two_processes_agree_with_one_device(key, tmp_path):
+    names = ["trace", "logdet", "gaussian", "sparse_sign", "svd", "lstsq", "lp", "estimate_deck"]
     expected = [CALLS[name][0](key, *CALLS[name][1:]) for name in names]
-    for number in range(2):
-        with np.load(tmp_path / f"{number}.npz") as found:
-            assert_agree(list(found.values()), expected)
+    for found in run_two_processes("tests.grid.sharded", tmp_path, *names):
+        assert_agree(found, expected)
+
+
+@pytest.mark.xdist_group("logdet")
+def test_two_processes_with_their_own_shards_and_batches_agree_with_one_device(key, tmp_path):
+    expected = models.over_batches(key, models.PARAMS, models.BATCHES)
+    for found in run_two_processes("tests.grid.models", tmp_path):
+        assert_agree(found, expected)
+
+
+def on_model(name):
+    return lambda key, params, x: models.CALLS[name](
+        key, js.operators.hessian(models.loss, params, x), params
+    )
+
+
+def model_mesh(kind):
+    return jax.make_mesh((8,), ("x",), (getattr(jax.sharding.AxisType, kind),), devices=CPUS.tolist())
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in models.CALLS]
+)
+def test_a_models_vectors_keep_its_sharding_and_no_leaf_is_gathered(key, name, kind):
+    mesh, x = model_mesh(kind), models.BATCHES[0, :2]
+    inputs = key, models.sharded(mesh), jax.device_put(x, jax.NamedSharding(mesh, jax.P()))
+    compiled = jax.jit(on_model(name)).lower(*inputs).compile()
+    found = compiled(*inputs)
+    assert_agree(found, on_model(name)(key, models.PARAMS, x))
+    assert not re.search(r"\[(\d+,)*(64,64|4096|8256)[,\]]", compiled.as_text())
+    if isinstance(found, dict) and name != "layer_traces":
+        assert [found[leaf].addressable_shards[0].data.shape[-2:] for leaf in ("first", "second")] == [
+            (64, 8),
+            (8, 64),
+        ]
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_a_plain_call_over_sharded_batches_keeps_the_sharding(key, kind):
+    params = models.sharded(mesh := model_mesh(kind))
+    with jax.set_mesh(mesh):
+        batches = jax.device_put(models.BATCHES, jax.P(None, "x"))
+        found = js.operators.average(lambda x: js.operators.hessian(models.loss, params, x), batches) @ params
+    whole = js.operators.hessian(models.loss, models.PARAMS, np.vstack(models.BATCHES))
+    assert_agree(found, whole @ models.PARAMS)
+    assert all(
+        leaf.sharding.is_equivalent_to(params[name].sharding, leaf.ndim) for name, leaf in found.items()
+    )
+
+
+BEYOND = {name: call for name, call in models.CALLS.items() if name != "sparse_sign"} | {
+    "rtol": lambda key, H, v: js.trace(key, H, rtol=0.1),
+    "xnystrace": lambda key, H, v: js.trace(key, H, 8, "xnystrace"),
+    "logdet": lambda key, H, v: jax.grad(lambda c: js.logdet(key, H, 40, c).value)(1.0),
+    "pdf": lambda key, H, v: [(d := js.spectral.density(key, H, 40)).pdf(0.0), d.count(0.0)],
+    "spectral_norm": lambda key, H, v: js.spectral.spectral_norm(key, H, 40),
+}
+
+
+@pytest.mark.parametrize("name", BEYOND)
+@pytest.mark.parametrize("memory", [2**30, 2**44], ids=["tight", "ample"])
+def test_a_model_may_have_over_2_to_the_32_parameters(key, name, memory):
+    def call(params, x):
+        return BEYOND[name](key, js.operators.hessian(models.loss, params, x), params)
+
+    params = {
+        name: jax.ShapeDtypeStruct((2**16,) * leaf.ndim, "bfloat16") for name, leaf in models.PARAMS.items()
+    }
+    with js.devices.memory_budget(memory):
+        module = jax.jit(call).lower(params, jax.ShapeDtypeStruct((2, 2**16), "bfloat16")).as_text()
+    assert str(2**33 + 2**16) + "x" not in module

@@ -68,3 +68,14 @@ def test_a_batch_of_gradients_is_not_copied(key):
     }
     S = sketches.fold_sketch(key, 4096, 10**6)
     assert working_bytes(jax.vmap(lambda tree: S @ tree), tree) < 64 * 4e6 / 8
+
+
+def test_a_fold_sketch_of_over_2_to_the_32_entries_follows_the_same_hash(key):
+    S, start = sketches.fold_sketch(key, 256, 2**33), 2**32 + 12345
+    rows, signs = S._places_in((2, 300), start)
+    expected = S._places_of(*map(jnp.uint32, np.divmod(start + np.arange(600), S._length)))
+    assert (rows.ravel().tolist(), signs.ravel().tolist()) == tuple(
+        part.ravel().tolist() for part in expected
+    )
+    with pytest.raises(ValueError, match="takes only S @ pytree"):
+        S.apply_rows(np.ones(3), 0)

@@ -30,9 +30,10 @@ def test_nystrom_saves_most_iterations_and_counts_its_products(key, x64):
     A, b = with_spectrum(0.8 ** np.arange(N), np.complex128), B[:, 0]
     recorder = Recorder(A)
     fast, slow = solve(key, recorder, b, 1e-6, rtol=1e-8), solve(key, A, b, 1e-6, rtol=1e-8, rank=0)
-    assert fast.converged
-    assert 20 * fast.num_iterations < slow.num_iterations
-    assert recorder.count == fast.num_matvecs
+    at_once = solve(key, A, b, 1e-6, rtol=1e-8, rank=N // 2)
+    assert (fast.converged, at_once.converged) == (True, True)
+    assert 20 * at_once.num_iterations < slow.num_iterations
+    assert recorder.count == fast.num_matvecs <= 2 * at_once.num_matvecs
     assert_close(fast.residual, np.linalg.norm(A @ fast.x + 1e-6 * fast.x - b) / np.linalg.norm(b), 0.1)
 
 
@@ -96,3 +97,38 @@ def test_the_memory_of_a_gradient_does_not_hold_the_iterations(key):
 def test_mistakes_are_named(key, options, message):
     with pytest.raises(ValueError, match=message):
         solve(key, np.eye(3), **{"b": np.ones(3), **options})
+
+
+@pytest.mark.thorough
+def test_the_default_builds_no_preconditioner_where_few_iterations_do(key):
+    A = with_spectrum(0.5 ** np.arange(N))
+    default, plain = (solve(key, lambda v: A @ v, B[:, 0].real, 0.01, rank=rank) for rank in (None, 0))
+    assert default.converged
+    assert default.num_matvecs == plain.num_matvecs < 30
+
+
+@pytest.mark.thorough
+def test_a_start_saves_iterations_and_changes_neither_the_solution_nor_its_derivative(key):
+    A, b = with_spectrum(np.logspace(0, -2, N)), random_matrix(N, 1)[:, 0]
+    exact, cold = np.linalg.solve(A, b), solve(key, A, b, rank=0)
+    starts = exact + 1e-3 * b, 1e12 * b, 0 * b, np.nan * b
+    near, *others = (solve(key, A, b, start=start, rank=0) for start in starts)
+    assert near.num_iterations < cold.num_iterations / 2
+    for solution in (near, *others):
+        assert solution.converged
+        assert solution.num_iterations <= cold.num_iterations + 3
+        assert_close(solution.x, exact, 1e-3)
+    slope = jax.grad(lambda b: solve(key, A, b, start=exact, rank=0).x.sum())(b)
+    assert_close(slope, np.linalg.solve(A, np.ones(N)), 1e-3)
+    with pytest.raises(ValueError, match="start has 2 vectors"):
+        solve(key, A, b, start=np.ones((N, 2)))
+
+
+@pytest.mark.thorough
+def test_a_preconditioner_serves_later_matrices_and_passes_through_jit(key):
+    A, b = with_spectrum(0.8 ** np.arange(N)), random_matrix(N, 1)[:, 0]
+    P = js.spectral.preconditioner(key, A, 1e-3, rank=60)
+    assert np.linalg.cond(np.asarray(P.to_dense()) @ (A + 1e-3 * np.eye(N))) < 28
+    later = jax.jit(lambda P: solve(key, 1.1 * A, b, 2e-3, preconditioner=P))(P)
+    assert 3 * later.num_matvecs < solve(key, 1.1 * A, b, 2e-3, rank=0).num_matvecs
+    assert_close(later.x, np.linalg.solve(1.1 * A + 2e-3 * np.eye(N), b), 1e-3)

@@ -264,7 +264,9 @@ class _Average(Operator):
             op, block = jax.tree.unflatten(tree, arguments)
             return jax.tree.leaves(op._term(index, batch, block))
 
-        total, weight = jax.tree.structure(self._no_sums(block)).unflatten(self.loader.summed(term, leaves))
+        total, weight = jax.tree.unflatten(
+            jax.tree.structure(self._no_sums(block)), self.loader.summed(term, leaves)
+        )
         return total / weight
 
     def _no_sums(self, block: la.Block) -> list[la.Block]:

@@ -23,7 +23,7 @@ from jaxsketch.operators.tracing._program import Program, stage
 _ACTIVATIONS = la.Blocks(2**27, bytes_each=4)
 
 
-def from_function(function: Callable[[Any], Any], like: Any) -> Operator:
+def from_function(function: Callable[[Any], Any], like: Any) -> "_Function":
     return from_split_function(function, *split(like), may_echo=True)
 
 
@@ -162,5 +162,5 @@ def _mapped(product: Callable[..., tuple[Array, ...]], codomain: Layout, block: 
     if block.shape[1] == 1:
         results = [jnp.expand_dims(leaf, axes[1]) for leaf in product(*(x.squeeze(axes[0]) for x in leaves))]
     else:
-        results = jax.vmap(product, *axes)(*leaves)
+        results = list(jax.vmap(product, *axes)(*leaves))
     return results[0] if codomain.is_vector else la.TreeArray(tuple(results), codomain.shapes)

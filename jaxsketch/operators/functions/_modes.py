@@ -1,4 +1,4 @@
-"""The derivative of a function as an operator, by the best mode of differentiation that the function allows."""
+"""The derivative of a function as an operator, by the best mode of differentiation that it allows."""
 
 import dataclasses
 from collections.abc import Callable

@@ -26,7 +26,7 @@ Rewrite = Callable[[Any], Any]
 
 
 class Program:
-    """Hashable code with an array or a tuple of them as its result; call it with its arrays and its arguments.
+    """Hashable code that gives an array or a tuple of them; call it with its arrays and its arguments.
 
     Attributes:
         result: The type of the first result.

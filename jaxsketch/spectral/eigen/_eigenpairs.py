@@ -1,6 +1,7 @@
 """Eigenpairs at an end of the spectrum, by block Lanczos with thick restarts."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,31 +14,17 @@ from jaxsketch._internal._public import expect, public
 from jaxsketch._internal._pytree import pytree, static
 from jaxsketch._internal._renamed import renamed
 from jaxsketch.operators import Operator
-from jaxsketch.operators._blocks import fits_densely, storage_limit
+from jaxsketch.operators._blocks import FEWEST_STORED, fits_densely, storage_limit
 from jaxsketch.operators._convert import square_operator
 from jaxsketch.operators._layout import Layout, restore
 
 # The basis between restarts: a larger one saves few products, and each costs more to orthogonalise.
 _BASIS = 96
 _BASIS_PER_PAIR = 10
-# Under any memory budget. With fewer, Lanczos is little better than steepest descent.
-_TIGHTEST = 6
 # Eigenvalues within this many rounding errors of each other are one multiple eigenvalue.
 _SAME = 64
 # A Rayleigh quotient is 0 within so many rounding errors of its terms.
 _ZERO = 4
-
-
-class _Joined:
-    """A field that is kept in leaves, and joined when it is read."""
-
-    def __get__(self, pairs: Any, owner: Any = None) -> Array:
-        if pairs is None:
-            raise AttributeError  # or a dataclass would take this for a default
-        return la.joined(vars(pairs)["vectors"])
-
-    def __set__(self, pairs: Any, vectors: la.Block) -> None:
-        vars(pairs)["vectors"] = vectors
 
 
 @pytree
@@ -56,7 +43,7 @@ class Eigenpairs:
     """
 
     values: Array
-    vectors: Array = _Joined()  # type: ignore[assignment]
+    vectors: Array
     residuals: Array
     converged: Array
     num_matvecs: Array
@@ -79,12 +66,18 @@ class Eigenpairs:
         return restore(self._layout, self._block[:, index])
 
 
+# The field is kept in leaves, and joined only when it is read.
+Eigenpairs.vectors = property(  # type: ignore[assignment, misc]
+    lambda pairs: la.joined(pairs._block), lambda pairs, vectors: vars(pairs).update(vectors=vectors)
+)
+
+
 class Search(NamedTuple):
     pairs: int
     which: str  # "largest", "smallest" or "magnitude"
     budget: int
     width: int
-    capacity: int | None  # None for a dense computation
+    capacity: int | None  # None for a dense computation, and 0 for no stored basis
 
 
 @public
@@ -105,7 +98,8 @@ def eigenpairs(
 
     Block Lanczos restarts until the residuals meet the tolerance or the budget is spent. The values lie
     inside the true ones: the k-th largest found is at most the k-th largest of A. A budget of n or more, for
-    an n × n matrix, gives the exact pairs.
+    an n × n matrix, gives the exact pairs. If the memory budget has no room for a basis, one pair is found
+    without: a second run forms its vector, which doubles the products.
 
     Values and vectors have first derivatives, from A v = λ v; those of the vectors cost a solve. Within a
     multiple eigenvalue the vectors are held still.
@@ -166,10 +160,10 @@ def plan_search(op: Operator, budget: int, count: Any, which: str, width: Any, m
         raise ValueError(
             f"count={count} is too large a part of {n} eigenvalues; give num_matvecs={n} or more."
         )
-    wanted = min(
-        max(_BASIS, _BASIS_PER_PAIR * max(count, width)),
-        max(_TIGHTEST, storage_limit(op, max_stored, 2, 6 * width)),
-    )
+    stored = storage_limit(op, max_stored, copies=2, besides=6 * width)
+    if stored < FEWEST_STORED and count == width == 1:
+        return Search(count, which, budget, width, 0)
+    wanted = min(max(_BASIS, _BASIS_PER_PAIR * max(count, width)), max(FEWEST_STORED, stored))
     capacity = min(max(wanted, least), budget - count, n - width) // width * width
     return Search(count, which, budget, width, capacity)
 
@@ -178,9 +172,12 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
     """The pairs, without a derivative, and an estimate of ‖A‖."""
     (count, which, budget, width, capacity), eps = search, la.epsilon(op.dtype)
 
+    def rank(values: Array) -> Array:
+        return {"largest": -values, "smallest": values, "magnitude": -jnp.abs(values)}[which]
+
     def ordered(matrix: Array) -> tuple[Array, Array]:
         values, vectors = la.eigh(matrix)
-        order = jnp.argsort({"largest": -values, "smallest": values, "magnitude": -jnp.abs(values)}[which])
+        order = jnp.argsort(rank(values))
         return values[order], vectors[:, order]
 
     def value_errors(values: Array, residuals: Array, beyond: Array, slack: Array | float) -> Array:
@@ -188,17 +185,25 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
         gaps = jnp.min(jnp.abs(values[:, None] - beyond) - slack, axis=1, initial=jnp.inf)
         return jnp.where(gaps > residuals, residuals * (residuals / gaps), residuals)
 
+    def is_met(values: Array, residuals: Array) -> Array:
+        # The rounding in a residual is spread over n directions, of which one moves the value.
+        rounding = jnp.minimum(residuals, eps * size) / op.shape[0] ** 0.5
+        errors = value_errors(values, residuals, beyond, slack) + rounding
+        return errors <= jnp.maximum(rtol, _ZERO * eps) * jnp.abs(values)
+
     if capacity is None:
         with la.full_precision():
             matrix = op.to_dense()
         values, vectors = ordered(matrix)
         size, spent = jnp.max(jnp.abs(values)), jnp.int32(len(matrix))
         vectors = (vectors * la.fixing_signs(vectors))[:, :count]
-        vectors, products = (la.in_form(x, op._rows) for x in (vectors, la.matmul(matrix, vectors)))
         beyond, slack = values[count:], eps * size
+        values, residuals = _rayleigh(vectors, la.matmul(matrix, vectors))
+        weighted = _weighted(la.norm(matrix, axis=1)[:, None], vectors)
+        vectors = la.in_form(vectors, op._rows)
     else:
         probe_key, key = la.branches(key, 2)
-        kept = max(-(-count // width), capacity // width // 2) * width
+        kept = max(-(-count // width), capacity // width // 2) * width if capacity else 2
 
         def next_to(state: la.Restarted) -> tuple[Array, Array]:
             """With no Ritz value kept beyond the last, no gap is known."""
@@ -208,50 +213,73 @@ def find_pairs(search: Search, key: Array, op: Operator, rtol: Array) -> tuple[E
                 else (state.values, state.size)
             )
 
-        def goes_on(state: la.Restarted) -> Array:
-            has_room = state.num_matvecs + capacity - kept + count <= budget
+        def is_short(state: la.Restarted) -> Array:
             values, residuals = state.values[:count], state.residuals[:count]
             errors = value_errors(values, residuals, *next_to(state))
             is_rough = (errors > rtol * jnp.abs(values) / 2) & (residuals > eps * state.size / 4)
-            return jnp.any(is_rough | (residuals > rtol * state.size / 2)) & has_room
+            return jnp.any(is_rough | (residuals > rtol * state.size / 2))
 
-        block = la.draw_probes(probe_key, "gaussian", op._rows, width, op.dtype)
-        end = la.thick_restart_lanczos(key, op._matmat, block, capacity, kept, ordered, goes_on)
-        vectors, size, spent = end.space.basis[:, :count], end.size, end.num_matvecs + count
-        beyond, slack = next_to(end)
-        vectors = vectors * la.fixing_signs(vectors) / la.norm(vectors, axis=0)
-        with la.full_precision():
-            products = op._matmat(vectors)
+        def goes_on(state: la.Restarted) -> Array:
+            return is_short(state) & (state.num_matvecs + capacity - kept + count <= budget)
+
+        block = la.noise_like(la.seed_of(probe_key), la.zeros(op._rows, width, op.dtype)).astype(op.dtype)
+        if capacity:
+            end = la.thick_restart_lanczos(key, op._matmat, block, capacity, kept, ordered, goes_on)
+        else:
+            end = la.two_pass_lanczos(op._matmat, block, budget - 1, rank, is_short)
+        vectors, size, (beyond, slack) = end.space.basis[:, :count], end.size, next_to(end)
+        vectors = vectors * (la.fixing_signs(vectors) * lax.rsqrt(la.squared(vectors).sum(axis=0)))
+
+        # The pairs are multiplied afresh. If one fails, so are probes, for the lengths of A's rows. In one
+        # loop, a large model is compiled once for both.
+        def is_asked(state: tuple[Array, ...]) -> Array:
+            turn, values, residuals, _ = state
+            may_be_zero = (which != "magnitude") & ~jnp.all(is_met(values, residuals))
+            return (turn == 0) | ((turn == 1) & may_be_zero & (end.num_matvecs + 2 * count <= budget))
+
+        def multiplied(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            turn, values, residuals, weighted = state
+            # Nothing may be drawn before the loop, and then be kept.
+            seed = la.seed_of(la.branch(probe_key, turn))
+            block = la.where(turn == 0, vectors, la.each(jnp.sign, la.noise_like(seed, vectors)))
+            with la.full_precision():
+                products = op._matmat(block)
+            found = (
+                (*_rayleigh(vectors, products), weighted),
+                (values, residuals, _weighted(products, vectors)),
+            )
+            return turn + 1, *la.select(turn == 0, *found)
+
+        start = jnp.int32(0), *[jnp.zeros(count, size.dtype)] * 3
+        turns, values, residuals, weighted = la.while_loop(is_asked, multiplied, start)
+        spent = end.num_matvecs + count * turns
+    is_zero = (which != "magnitude") & (jnp.abs(values) <= _ZERO * eps * weighted)
+    converged = jnp.all((is_met(values, residuals) | is_zero) & (residuals <= rtol * size))
+    return Eigenpairs(values, vectors, residuals, converged, spent), size
+
+
+def _rayleigh(vectors: la.Block, products: la.Block) -> tuple[Array, Array]:
+    """The quotients and their residuals."""
     values = la.column_dots(vectors, products).real
-    residuals = la.norm(products - values * vectors, axis=0)
-    # The rounding in a residual is spread over n directions, of which one moves the value.
-    errors = (
-        value_errors(values, residuals, beyond, slack)
-        + jnp.minimum(residuals, eps * size) / len(vectors) ** 0.5
-    )
-    is_met = errors <= jnp.maximum(rtol, _ZERO * eps) * jnp.abs(values)
-    if which != "magnitude":
-        is_asked = ~jnp.all(is_met) & ((capacity is None) | (spent < budget))
+    return values, la.norm(products - values * vectors, axis=0)
 
-        def used_entries() -> Array:
-            """The lengths of A's rows, weighted by each vector."""
-            if capacity is None:
-                lengths = la.norm(matrix, axis=1)[:, None]
-            else:
-                lengths = abs(
-                    op._matmat(la.draw_probes(la.branch(probe_key, 0), "rademacher", op._rows, 1, op.dtype))
-                )
-            return (lengths * la.squared(vectors)).sum(axis=0)
 
-        is_met |= jnp.abs(values) <= _ZERO * eps * la.when(is_asked, used_entries, jnp.zeros_like(values))
-        spent += is_asked & (capacity is not None)
-    return Eigenpairs(values, vectors, residuals, jnp.all(is_met & (residuals <= rtol * size)), spent), size
+def _weighted(row_lengths: la.Block, vectors: la.Block) -> Array:
+    """The size of the entries that each vector uses."""
+    return (abs(row_lengths) * la.squared(vectors)).sum(axis=0)
 
 
 @compiled("search")
 def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenpairs:
     pairs, size = la.freeze(lambda inputs, _: find_pairs(search, *inputs), (key, op, rtol))
-    values, vectors, fixed_op = pairs.values, pairs._block, lax.stop_gradient(op)
+    found = pairs.values, pairs._block
+    values, vectors = la.with_derivatives(partial(_perturbed, search), (op, found, size), found)
+    return dataclasses.replace(pairs, values=values, vectors=vectors)
+
+
+def _perturbed(search: Search, inputs: tuple[Operator, Any, Array]) -> tuple[Array, la.Block]:
+    """The pairs that were found, to first order in A."""
+    op, (fixed_op, (values, vectors), size) = inputs[0], lax.stop_gradient(inputs)
     products = op._matmat(vectors)
     core = la.inner(vectors, products)
 
@@ -276,6 +304,4 @@ def _eigenpairs(key: Array, op: Operator, rtol: Array, search: Search) -> Eigenp
     # The largest entry stays real.
     if vectors.dtype.kind == "c":
         moved -= 1j * (la.pivots(moved, vectors).imag / la.pivots(vectors, vectors).real) * vectors
-    values = la.with_derivative_of(jnp.diagonal(core).real, values)
-    vectors = la.with_derivative_of(moved, vectors)
-    return dataclasses.replace(pairs, values=values, vectors=vectors)
+    return jnp.diagonal(core).real, moved

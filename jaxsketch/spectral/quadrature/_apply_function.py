@@ -174,7 +174,8 @@ def _run(multiply: la.Multiply, g: _Function, block: la.Block, rtol: Array | flo
 
 def _combine(multiply: la.Multiply, run: _Run, coefficients: Array, block: la.Block) -> la.Block:
     """The vectors with these coefficients (columns, capacity, functions), as (functions, n, columns)."""
-    combined = la.lanczos_sum(multiply, lambda x: x, run.lanczos, block, coefficients.transpose(1, 2, 0))
+    first = la.start_lanczos(block, 0, keep_basis=False).current
+    combined = la.lanczos_sum(multiply, lambda x: x, run.lanczos, first, coefficients.transpose(1, 2, 0))
     return la.where(la.norm(block, axis=0) == 0, 0, combined * la.norm(block, axis=0))
 
 

@@ -47,8 +47,8 @@ class SpectralDensity:
     Attributes:
         size: The number of eigenvalues.
         bounds: The least and the greatest eigenvalue seen. The true ones lie outside them, up to rounding.
-        resolution: About the width of the finest feature that the depth of the quadrature can show throughout.
-            It shows finer ones at the ends, and where Lanczos has converged.
+        resolution: About the width of the finest feature that the depth of the quadrature can show
+            throughout. It shows finer ones at the ends, and where Lanczos has converged.
     """
 
     _source: Measure | Rule

@@ -73,7 +73,8 @@ def trace_of(
         rank: How many of them go to deflation; 0 for none, which suits a flat spectrum.
         depth: The most Lanczos steps for a probe. By default about twice the root of the probes' budget.
         max_iterations: The most Lanczos steps for a derivative; by default 1,024, and at most
-            `max_stored_matvecs`. With 0 there are none, and a derivative that is too rough shows only in `converged`.
+            `max_stored_matvecs`. With 0 there are none, and a derivative that is too rough shows only in
+            `converged`.
         max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
         like: An example input, if A is a function.
 

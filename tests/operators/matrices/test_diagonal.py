@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -40,3 +41,17 @@ def test_damping_keeps_the_structure_the_pytree_and_the_diagonal():
 def test_mistakes_are_named(like, message):
     with pytest.raises(ValueError, match=message):
         js.operators.identity(like)
+
+
+def test_a_scalar_stands_for_a_whole_leaf():
+    params, scalars = {"b": np.ones(2), "w": np.ones((2, 2))}, {"b": 3.0, "w": 5}
+    H, expected = js.operators.identity(params), np.diag([3.0, 3, 5, 5, 5, 5])
+    for like in (params, H):
+        assert_close(js.operators.diagonal(scalars | {"b": np.full(2, 3)}, like=like).to_dense(), expected)
+    D = js.operators.diagonal({"b": 3.0, "w": 5.0})
+    assert_close((H + D).to_dense(), np.eye(6) + expected)
+    assert_close((2 * D - H).to_dense(), 2 * expected - np.eye(6))
+    slopes = jax.grad(lambda s: jnp.trace(js.operators.diagonal(s, like=H).to_dense()))({"b": 1.0, "w": 1.0})
+    assert slopes == {"b": 2, "w": 4}
+    with pytest.raises(ValueError, match="needs 6"):
+        js.operators.diagonal({"b": 1.0, "other": 2.0}, like=H)

@@ -46,12 +46,37 @@ def test_isolated_eigenvalues_are_counted_exactly_and_bound_the_spectrum(key):
 @pytest.mark.thorough
 def test_pdf_is_the_smoothed_spectrum(key, name):
     spectrum, points = density(key, SPECTRA[name]), np.linspace(-6, 7, 1301)
-    estimate = spectrum.pdf(points)
     width = float(spectrum.resolution)
+    estimate = spectrum.pdf(points, width)
     truth = stats.norm.pdf(points[:, None], SPECTRA[name], width).mean(axis=1)
     assert_close(estimate.value, truth, 0.1)
     assert np.all(np.abs(estimate.value - truth) <= 6 * estimate.stderr + 0.01 * truth.max())
     assert_close(np.trapezoid(spectrum.pdf(points, 0.2).value, points), 1, 0.01)
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**10], ids=["deflated", "no basis"])
+@pytest.mark.thorough
+def test_a_hessians_outliers_are_resolved_and_no_mass_lies_outside(key, memory):
+    rng, outliers = np.random.default_rng(0), np.array([9.0, 20, 21, 30])
+    eigenvalues = np.r_[outliers, rng.exponential(0.3, 40), 1e-3 * rng.normal(size=N - 44)]
+    with js.devices.memory_budget(memory):
+        spectrum = js.spectral.density(key, with_spectrum(eigenvalues), 100)
+    ax = js.plot.density(spectrum)
+    x, y = ax.lines[0].get_data()
+    assert ax.get_yscale() == "log"
+    assert_close([x[0], x[-1]], [0, 30], 0.005)
+    assert_close(np.trapezoid(y, x), 1, 0.01)
+    assert not spectrum.pdf([-0.3, 30.3]).value.any()
+    peaks, valleys = np.interp(outliers, x, y), np.interp([5, 15, 20.5, 25], x, y)
+    assert peaks.min() > max(100 * valleys.max(), ax.get_ylim()[0])
+
+
+@pytest.mark.thorough
+def test_a_band_keeps_its_height_up_to_its_edges(key):
+    spectrum = density(key, np.linspace(1, 3, N))
+    assert_close(spectrum.pdf(np.linspace(1.01, 2.99, 1301)).value, np.full(1301, 0.5), 0.3)
+    assert not spectrum.pdf(np.linspace(3.01, 4, 1301)).value.any()
+    assert js.plot.density(spectrum).get_yscale() == "linear"
 
 
 def test_any_trace_from_the_same_products(key):
