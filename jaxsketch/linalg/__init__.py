@@ -113,7 +113,8 @@ from jaxsketch.linalg._seeds import (
     seed_of,
     words,
 )
-from jaxsketch.linalg._shards import free_axes, mesh_of, on_shards, sharded_like, tied
+from jaxsketch.linalg._shards import free_axes, mesh_of, on_shards
+from jaxsketch.linalg._ties import sharded_like, tied
 from jaxsketch.linalg._tree_array import (
     Block,
     Rows,

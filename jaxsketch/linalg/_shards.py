@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxsketch.linalg._tree_array import TreeArray
 
@@ -20,20 +20,6 @@ def mesh_of(array: Any) -> AbstractMesh | None:
     if mesh is None or mesh.empty or mesh.size == 1 or not mesh.are_all_axes_auto:
         return None
     return mesh if free_axes(mesh) else None
-
-
-def sharded_like(array: Array, model: Any) -> Array:
-    """The same values, which XLA shards as it does `model`. Under jit, no type tells how that is."""
-    if isinstance(model, jax.ShapeDtypeStruct) and isinstance(model.sharding, NamedSharding):
-        is_automatic = model.sharding.mesh.are_all_axes_auto
-        return lax.with_sharding_constraint(array, model.sharding) if is_automatic else array
-    return array if mesh_of(model) is None else tied(array, model)
-
-
-def tied(array: Array, other: Array) -> Array:
-    """The same values, which to the compiler depend on `other`: it cannot see that this is never taken."""
-    never = lax.optimization_barrier(jnp.bool_(False))
-    return jnp.where(never, lax.stop_gradient(other).astype(array.dtype), array)
 
 
 def free_axes(mesh: AbstractMesh) -> tuple[Any, ...]:

@@ -21,19 +21,20 @@ BATCHES = _rng.normal(size=(3, 8, 64)).astype(np.float32)
 
 
 def loss(params, x):
-    is_explicit = bool(jax.typeof(x).sharding.mesh.explicit_axes)
-    for name in ("first", "second"):
-        spec = jax.typeof(x).sharding.spec if is_explicit else None
-        x = jnp.tanh(jnp.matmul(x, params[name], out_sharding=spec) + params["bias"])
+    kind = jax.typeof(x).sharding
+    spec = kind.spec if kind.mesh.explicit_axes else None
+    # The weights stay in their shards, unless the batch is sharded too.
+    x = jnp.tanh(jnp.matmul(x, params["first"], out_sharding=spec if any(kind.spec) else None))
+    x = jnp.tanh(jnp.matmul(x, params["second"], out_sharding=spec) + params["bias"])
     return jnp.mean(jnp.sum(x**2, axis=1))
 
 
 CALLS = {
-    "trace": lambda key, H, v: js.trace(key, H, 16, "xtrace").value,
-    "layer_traces": lambda key, H, v: js.spectral.layer_traces(key, H, 8, "hutchinson").value,
-    "diagonal": lambda key, H, v: js.diagonal(key, H, 8).interval()[0],
+    "trace": lambda key, H, v: js.trace(key, H, 12, "xtrace").value,
+    "layer_traces": lambda key, H, v: js.spectral.layer_traces(key, H, 6, "hutchinson").value,
+    "diagonal": lambda key, H, v: js.diagonal(key, H, 6).interval()[0],
     "density": lambda key, H, v: js.spectral.density(key, H, 40).bounds,
-    "solve": lambda key, H, v: js.spectral.solve(key, H + js.operators.identity(H.shape[0]), v, 30.0).x,
+    "solve": lambda key, H, v: js.spectral.solve(key, H + js.operators.identity(H.shape[0]), v, 300.0).x,
     "eigenpairs": lambda key, H, v: js.spectral.eigenpairs(key, H, 60, max_stored_matvecs=20).vector(),
     "batch": lambda key, H, v: H @ jax.tree.map(lambda leaf: jnp.stack([leaf, 2 * leaf]), v),
     "fold_sketch": lambda key, H, v: js.sketches.fold_sketch(key, 64, v) @ v,

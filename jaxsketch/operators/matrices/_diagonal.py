@@ -34,7 +34,7 @@ def identity(like: Any) -> Operator:
     if isinstance(like, Operator):
         size, dtype, layout = like.shape[1], like.dtype, like._layouts[1]
     elif isinstance(like, numbers.Number):
-        size, dtype, layout = check_count("like", like, 0), np.dtype(np.float32), None
+        size, dtype, layout = check_count("like", like, 0, bits=44), np.dtype(np.float32), None
     else:
         found = _layout_of("like", like)[1]
         size, dtype, layout = found.size, found.dtype, None if found.is_vector else found
