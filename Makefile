@@ -12,7 +12,7 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile $(ON_DEVICE)
 OLDEST_JAX := $(shell sed -n 's/^dependencies = ."jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 PINS := $(if $(OLDEST),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
-.PHONY: install demo test test-all grid examples notebooks reference package lint bench calibrate tpu-compile cuda-compile versions
+.PHONY: install demo test test-all grid examples notebooks reference package lint bench calibrate scale tpu-compile cuda-compile versions
 
 install: $(VENV)/.installed
 
@@ -51,12 +51,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 # These need no device. ONLY names some of the calls, and QUICK=1 leaves out the runs that find real rounds.
+# DECODER=1 compiles the curvature of a transformer of 7 billion parameters instead.
 # The plugin gets an environment of its own, since JAX looks for its device wherever it is installed; and no
 # network, if the system can arrange that.
 tpu-compile cuda-compile: %-compile:
 	$(MAKE) VENV=$(VENV)-$* $(VENV)-$*/.installed-$*
 	$(shell unshare -rn true 2>/dev/null && echo unshare -rn) \
-		$(VENV)-$*/bin/python -m benchmarks.compilers --platform $* $(if $(QUICK),--quick) $(if $(ONLY),--only $(ONLY))
+		$(VENV)-$*/bin/python -m benchmarks.$(if $(DECODER),decoder,compilers) --platform $* \
+		$(if $(QUICK),--quick) $(if $(ONLY),--only $(ONLY))
 
 versions: install
 	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'jax', jax.__version__)"
@@ -78,6 +80,10 @@ endif
 # Coverage, and wrong results that say they have converged, on seeded hard problems. ONLY names some of the calls.
 calibrate: install $(EXTRA)
 	$(BIN)/python -m benchmarks.calibration $(if $(ONLY),--only $(ONLY))
+
+# The working memory of curvature calls on billions of parameters, compiled for eight simulated devices.
+scale: install
+	$(BIN)/python -m benchmarks.scale $(if $(ONLY),--only $(ONLY))
 
 $(VENV)/.installed-matfree: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet matfree==0.6.3 threadpoolctl

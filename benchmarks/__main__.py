@@ -82,6 +82,7 @@ GROUPS = {
     "convolutions": pipelines.convolutions,
     "classifier": pipelines.classifier,
     "minilm": minilm.curvature,
+    "newton": pipelines.newton,
     "divergence": pipelines.divergence,
     "gradients": pipelines.gradients,
     "device": device.calls,

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -176,3 +177,29 @@ def gradients(arguments: argparse.Namespace) -> Iterator[Result]:
             yield dataclasses.replace(
                 result, target="at most 3x the time" * has_target, met=result.met if has_target else None
             )
+
+
+def newton(arguments: argparse.Namespace) -> Iterator[Result]:
+    """Twenty Gauss-Newton steps on a 32-64-64-1 network: the default `solve` against `rank=0`."""
+    rng = np.random.default_rng(arguments.seed)
+    start, x = _weights(rng, (32, 64), (64, 64), (64,)), jnp.asarray(rng.normal(size=(512, 32)), jnp.float32)
+
+    def residuals(w: list[Array]) -> Array:
+        return (jnp.tanh(jnp.tanh(x @ w[0]) @ w[1]) @ w[2] - jnp.sin(x[:, 0] * x[:, 1])) / len(x) ** 0.5
+
+    def loss(w: list[Array]) -> Array:
+        return jnp.sum(residuals(w) ** 2) / 2
+
+    @jax.jit(static_argnums=1)
+    def train(damping: float, rank: int | None) -> Array:
+        def step(w: list[Array], key: Array) -> tuple[list[Array], None]:
+            G = js.operators.gauss_newton(residuals, w)
+            return optax.tree.sub(w, js.spectral.solve(key, G, jax.grad(loss)(w), damping, rank=rank).x), None
+
+        return loss(jax.lax.scan(step, start, jax.random.split(jax.random.key(arguments.seed), 20))[0])
+
+    for damping in (1.0, 1e-2):
+        calls = [functools.partial(train, damping, rank) for rank in (None, 0)]
+        result = race(f"damping {damping}", calls[0], {"rank=0": calls[1]}, 5, 0.9)
+        ours, plain = (float(call()) for call in calls)
+        yield dataclasses.replace(result, measured=f"{result.measured}; loss {ours:.3g} against {plain:.3g}")

@@ -79,12 +79,13 @@ def use(device: str | jax.Device | None, *others: str | jax.Device) -> Iterator[
 
 @contextlib.contextmanager
 def memory_budget(max_bytes: int) -> Iterator[None]:
-    """Size blocks of work for this much memory on each device, within a `with` block and in this thread.
+    """Give each call this much memory on each device, within a `with` block and in this thread.
 
-    The default is 1 GiB. A GPU or TPU takes blocks that fill it, and a CPU smaller ones that suit its cache.
-    It also sets the default of `max_stored_matvecs`. It bounds each block, not a whole call: inputs, results
-    and stored products come on top. The numbers of a sketch do not depend on it; an estimate may draw other
-    probes. Each new budget compiles anew, your own functions within the block included.
+    The default is a quarter of the device's memory, or 1 GiB where JAX reports none, as on a CPU. It bounds
+    all that a trace, diagonal, quadrature, solve or search for eigenpairs allocates: under a tight budget
+    these change to methods that store no vectors, and need only a few. Other calls size their blocks of work
+    by it. The numbers of a sketch do not depend on it; an estimate may draw other probes. Each new budget
+    compiles anew, your own functions within the block included.
 
     Args:
         max_bytes: At least 1.

@@ -43,7 +43,7 @@ def as_operator(
         structure: "general", "hermitian" or "psd" (positive semidefinite). This is a promise and is not
             checked. It makes traces and diagonals real, and lets A stand in for its adjoint.
         block_size: The most vectors that go through a JAX function at once. By default, as many as have
-            128 MiB of activations on a CPU, or fill `devices.memory_budget` on an accelerator.
+            128 MiB of activations on a CPU, and at most a quarter of `devices.memory_budget`.
 
     Returns:
         The operator.

@@ -15,7 +15,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import as_numbers
 from jaxsketch._internal._checks import is_half, is_traced, working_dtype
 from jaxsketch._internal._meshes import Form
-from jaxsketch._internal._public import callers_sharding, form_of
+from jaxsketch._internal._public import callers_mesh, callers_sharding, form_of
 from jaxsketch.operators.functions._names import names_in
 from jaxsketch.operators.functions._parameters import Constants
 
@@ -121,7 +121,12 @@ class Layout:
         return [jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes]
 
     def example(self, dtype: Any) -> Any:
-        return self.tree.unflatten(self.examples(dtype))
+        """On the caller's explicit axes, if it lay on any."""
+        leaves, mesh = self.examples(dtype), callers_mesh()
+        if self.form and mesh is not None:
+            pairs = zip(leaves, self.form, strict=True)
+            leaves = [leaf.update(sharding=jax.NamedSharding(mesh, spec)) for leaf, (_, spec) in pairs]
+        return self.tree.unflatten(leaves)
 
     def block(self, leaves: list[Array]) -> la.Block:
         """The columns for what `leaves_of` gives."""

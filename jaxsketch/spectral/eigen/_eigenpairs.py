@@ -114,7 +114,7 @@ def eigenpairs(
             ε^(2/3): 2e-5 in float32, 4e-11 in float64.
         block_size: Vectors in a block; `count` by default. Fewer converge sooner, but may miss copies of an
             eigenvalue whose multiplicity is above that number.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if A is a function.
 
     Returns:

@@ -75,7 +75,7 @@ def gp_log_likelihood(
         preconditioner: Your own for C, as in `logdet`. It serves the solve for y too.
         rank: How many products go to the Nyström preconditioner, whether or not the spectrum decays.
         max_iterations: For the solves of a first derivative, as in `logdet`.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if K is a function; y by default.
 
     Returns:

@@ -77,7 +77,7 @@ def apply_function(
         num_matvecs: The number of products for all columns together, never exceeded.
         rtol: The accepted error of a column, as a share of its norm. By default √ε: 3e-4 in float32, 1e-8
             in float64.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if A is a function; B by default.
 
     Returns:

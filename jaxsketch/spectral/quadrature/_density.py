@@ -162,7 +162,7 @@ def density(
         num_matvecs: The number of products, never exceeded: at least 8.
         rank: How many of them find the ends of the spectrum; half by default. With 0 the bulk is sharper.
         depth: The Lanczos steps for a probe. More gives a finer resolution, and fewer probes.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if A is a function.
 
     Returns:

@@ -91,7 +91,7 @@ def logdet(
         depth: The most Lanczos steps for a probe. By default about twice the root of the budget.
         max_iterations: For the solves of a first derivative. By default 10 n, and at most 10,000. With 0
             there are none, and a derivative that is too rough shows only in `converged`.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if A is a function.
 
     Returns:

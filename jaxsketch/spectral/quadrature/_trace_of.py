@@ -75,7 +75,7 @@ def trace_of(
         max_iterations: The most Lanczos steps for a derivative; by default 1,024, and at most
             `max_stored_matvecs`. With 0 there are none, and a derivative that is too rough shows only in
             `converged`.
-        max_stored_matvecs: How many products may be kept. By default, as many as fill the memory budget.
+        max_stored_matvecs: How many products may be kept. By default, as the memory budget allows.
         like: An example input, if A is a function.
 
     Returns:

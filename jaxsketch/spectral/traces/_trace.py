@@ -101,7 +101,7 @@ def trace(
         split: For "na-hutch++", the shares (c1, c2, c3) of the budget that go to the two sketches S and R
             and to the probes G. The default is (1/4, 1/2, 1/4).
         max_stored_matvecs: How many products may be kept for deflation; the rest of the budget probes the
-            remainder in blocks. By default, as many as fill the memory budget.
+            remainder in blocks. By default, as the memory budget allows.
         like: An example input, if A is a function.
 
     Returns:
