@@ -10,13 +10,13 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.operators import Operator
+from jaxsketch.operators._algebra import _Unary
 from jaxsketch.operators._centred import cancelled_norm, normal_times
 from jaxsketch.spectral.eigen._ranges import block_iteration, exact_triplets, triplets_within
 from jaxsketch.spectral.eigen._triplets import Triplets, differentiated, with_fixed_signs
@@ -108,7 +108,7 @@ def _by_lanczos(
 
 
 @pytree
-class _Deflated(Operator):
+class _Deflated(_Unary):
     """(I − U Uᴴ) A (I − V Vᴴ), for columns that are orthonormal or 0."""
 
     base: Operator
@@ -116,12 +116,8 @@ class _Deflated(Operator):
     right: Array
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
+    def _layouts(self) -> tuple[None, None]:
+        return None, None
 
     def _apply(self, block: Array) -> Array:
         return _outside(self.left, self.base._matmat(_outside(self.right, block)))
@@ -191,7 +187,9 @@ def block_krylov_restart(
         return _Search(Converged((u, s, v), residuals, is_met), locked, is_stuck, block, state.restarts + 1)
 
     def goes_on(state: _Search) -> Array:
-        return ~state.is_stuck & (state.restarts < restarts) & jnp.isfinite(jnp.sum(state.start))
+        # Locking a small matrix restarts nothing, and ends when it gains nothing.
+        has_room = _is_small(op, rank) | (state.restarts < restarts)
+        return ~state.is_stuck & has_room & jnp.isfinite(jnp.sum(state.start))
 
     start = la.draw_probes(key, "gaussian", op.shape[1], width, op.dtype)
     start = jnp.hstack([jnp.where(is_crowded | ~jnp.isfinite(v), start[:, :rank], v), start[:, rank:]])

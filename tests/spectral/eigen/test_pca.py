@@ -197,3 +197,11 @@ def test_a_sparse_column_far_from_zero_does_not_cancel(key, form):
     np.testing.assert_allclose(found.explained_variance, variances_of(A), 2e-3)
     np.testing.assert_allclose(found.explained_variance_ratio, variances_of(A) / A.var(0, ddof=1).sum(), 2e-3)
     np.testing.assert_allclose(np.var(found.transform(given), 0, ddof=1), variances_of(A), 2e-3)
+
+
+@pytest.mark.thorough
+def test_a_small_deficient_table_needs_no_restart(key):
+    X = random_matrix(12, 2) @ random_matrix(2, 5, seed=1)
+    fit = js.spectral.pca(key, X, 4, max_restarts=0)
+    assert fit.converged
+    assert_close(fit.explained_variance, np.linalg.eigvalsh(np.cov(X.T))[:0:-1])
