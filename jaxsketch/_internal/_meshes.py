@@ -7,6 +7,8 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from jaxsketch._internal._compile import is_plain
+
 _TYPED = Array, jax.ShapeDtypeStruct
 # The shape and the sharding of each leaf of a pytree.
 Form = tuple[tuple[tuple[int, ...], PartitionSpec], ...]
@@ -33,6 +35,10 @@ def to_auto(array: Any) -> Any:
     """The same shards, which do not move."""
     if not isinstance(array, Array) or not is_explicit(array):
         return array
+    if is_plain(array) and isinstance(sharding := array.sharding, NamedSharding):
+        # Resharding would copy a whole model.
+        mesh = sharding.mesh.update(axis_types=automatic(sharding.mesh.abstract_mesh).axis_types)
+        return jax.device_put(array, sharding.update(mesh=mesh), may_alias=True)
     return on_mesh(automatic(jax.typeof(array).sharding.mesh), array)
 
 

@@ -24,7 +24,8 @@ from jaxsketch.operators.kernels._roots import with_safe_roots
 from jaxsketch.operators.kernels._unroll import unroll_short_sums
 from jaxsketch.operators.tracing._program import Program, stage
 
-_BLOCKS = la.Blocks(2**21)
+# A block leaves most of the budget to the stored vectors.
+_BLOCKS = la.Blocks(2**21, bytes_each=64)
 # So many fill a TPU's matrix unit. Four times as many take four times as long to compile.
 _TPU_ROWS = 128
 
