@@ -20,8 +20,9 @@ _PATIENCE = 30
 _NOISE = 4
 # A quantile this near to 0 or 1 starts on the central path. Nearer the median, that saves no step.
 _EXTREME = 0.25
-# The share of such a start's dual infeasibility that may be left.
-_INFEASIBLE = 0.01
+# The dual infeasibility that may be left of such a start, as a share of the dual's size.
+_INFEASIBLE = 1e-4
+_REFINEMENTS = 3
 
 
 class _Point(NamedTuple):
@@ -37,8 +38,7 @@ class _Point(NamedTuple):
 class _State(NamedTuple):
     point: _Point
     curvatures: Array
-    error: Array  # the duality gap, as a multiple of what is accepted
-    infeasibility: Array  # likewise
+    error: Array  # the duality gap or the infeasibility, as a multiple of what is accepted
     best: Array
     stalled: Array
     iterations: Array
@@ -59,6 +59,21 @@ def solve_quantile(
     def gap(p: _Point) -> Array:
         return mean(p.above * p.rest + p.below * p.share)
 
+    def duals(p: _Point) -> Array:
+        # Of the two forms, the one in which nothing cancels.
+        return jnp.where(p.share > 0.5, q - p.rest, p.share - (1 - q))
+
+    def infeasibility(p: _Point) -> Array:
+        """As a multiple of what is accepted. Only a start on the central path has any."""
+
+        def measured() -> Array:
+            a = weights * duals(p)
+            return la.norm(problem.back(a)) / (
+                _INFEASIBLE * la.magnitude(jnp.sum(jnp.abs(a) * problem.row_norms))
+            )
+
+        return jnp.zeros_like(q) if quantile is None else la.when(is_extreme, measured, jnp.zeros_like(q))
+
     def advance(s: _State) -> _State:
         p = s.point
         r = problem.b - problem.times(p.z)
@@ -68,10 +83,24 @@ def solve_quantile(
         slopes = 1 / (p.above / p.rest + p.below / p.share)
         inverse = invert(problem, weights * slopes)
 
+        def refined(pulls: Array) -> Array:
+            """Near an edge of the polytope, the curvature along it is lost in the Gram matrix."""
+
+            def multiply(dz: Array) -> Array:
+                return problem.back(weights * slopes * problem.times(dz[:, 0]))[:, None]
+
+            def iterated() -> Array:
+                found = la.conjugate_gradients(
+                    multiply, pulls[:, None], lambda x: inverse(x[:, 0])[:, None], 0, _REFINEMENTS
+                )
+                return found.x[:, 0]
+
+            return inverse(pulls) if quantile is None else la.when(is_extreme, iterated, inverse(pulls))
+
         def direction(top: Array | float, bottom: Array | float) -> tuple[_Point, Array, Array]:
             """Newton's step to above·rest = top and below·share = bottom, with its longest lengths."""
             pull = r - top / p.rest + bottom / p.share
-            dz = inverse(problem.back(weights * (p.share - (1 - q) + slopes * pull)))
+            dz = refined(problem.back(weights * (duals(p) + slopes * pull)))
             change = slopes * (pull - problem.times(dz))
             above = (top + p.above * change) / p.rest - p.above
             below = (bottom - p.below * change) / p.share - p.below
@@ -90,15 +119,15 @@ def solve_quantile(
         top = aim - second_order * guess.above * guess.rest
         bottom = aim - second_order * guess.below * guess.share
         step, primal, dual = direction(top, bottom)
-        new, infeasibility = stepped(step, primal, dual), s.infeasibility * (1 - dual)
+        new = stepped(step, primal, dual)
 
         # Rows far from the fit add a constant to the loss, and so must not loosen the tolerance.
         accepted = rtol * jnp.minimum(q, 1 - q) * (new.above + new.below) + noise / _NOISE
-        error = jnp.maximum(gap(new) / la.rough_median(accepted, weights), infeasibility)
+        error = jnp.maximum(gap(new) / la.rough_median(accepted, weights), infeasibility(new))
         is_sound = jnp.isfinite(error) & jnp.all(jnp.isfinite(new.z))
         stalled = jnp.where(is_sound, jnp.where(error < 0.9 * s.best, 0, s.stalled + 1), _PATIENCE)
         kept = la.select(is_sound, (new, weights * slopes, error), (p, s.curvatures, s.error))
-        return _State(*kept, infeasibility, jnp.fmin(error, s.best), stalled, s.iterations + 1)
+        return _State(*kept, jnp.fmin(error, s.best), stalled, s.iterations + 1)
 
     r = problem.b - problem.times(z)
     margin, ones = mean(jnp.abs(r) + problem.noise(z)) / 2, jnp.ones_like(r)
@@ -108,10 +137,10 @@ def solve_quantile(
         z, weight, spent, _ = follow_path(problem, z, q, limit // 2 * (jnp.minimum(q, 1 - q) < _EXTREME))
         on_path = _Point(z, *central(problem.b - problem.times(z), weight))
         point = la.select((spent > 0) & (weight > 0), on_path, point)
-    infeasibility = jnp.where(spent > 0, 1 / _INFEASIBLE, 0).astype(r.dtype)
+    is_extreme = spent > 0
     end = la.while_loop(
         lambda s: (s.error > 1) & (s.stalled < _PATIENCE) & (s.iterations < limit),
         advance,
-        _State(point, weights, infinity, infeasibility, infinity, jnp.int32(0), spent),
+        _State(point, weights, infinity, infinity, jnp.int32(0), spent),
     )
     return Solved(end.point.z, jnp.ones((), r.dtype), end.curvatures, end.iterations, end.error <= 1)

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 
+import jaxsketch as js
 from jaxsketch import linalg as la
-from tests.helpers import assert_close, random_matrix
+from tests.helpers import assert_close, random_matrix, with_spectrum
 
 SHAPES = (3, 2), (), (0, 4), (2, 1, 5)
 N = 17
@@ -66,3 +68,16 @@ def test_positions_are_exact_beyond_32_bits(shape, start, base):
     expected = np.divmod(start + np.arange(math.prod(shape), dtype=np.int64).reshape(shape), base)
     for found, part in zip(jax.jit(lambda: la.positions(shape, start, base))(), expected, strict=True):
         np.testing.assert_array_equal(found, part)
+
+
+@pytest.mark.thorough
+@settings(max_examples=6)
+@given(st.lists(st.lists(st.integers(0, 4), max_size=3).map(tuple), min_size=1, max_size=4))
+def test_an_operator_on_any_leaves_gives_what_its_matrix_does(shapes):
+    like, key = [np.zeros(shape, np.float32) for shape in [(3, 3), *shapes]], jax.random.key(0)
+    flat, unflatten = ravel_pytree(like)
+    A = with_spectrum(np.linspace(1, 3, len(flat)))
+    op = js.as_operator(lambda v: unflatten(A @ ravel_pytree(v)[0]), like, "psd")
+    assert_close(*(ravel_pytree(js.diagonal(key, B, 3).value)[0] for B in (op, A)))
+    solution = js.spectral.solve(key, op, unflatten(flat + 1), rank=0)
+    assert_close(ravel_pytree(solution.x)[0], np.linalg.solve(A, flat + 1), 1e-4)

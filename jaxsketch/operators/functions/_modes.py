@@ -19,7 +19,7 @@ from jaxsketch.operators.functions._parameters import Constants
 # What JAX raises for a step that lacks a rule. A mistake in the function is raised again by a plain call.
 _NO_RULE = TypeError, ValueError, NotImplementedError, AssertionError
 # The error of a difference of gradients, in units of ε^(2/3), as seen on small transformers.
-_ERROR = 16
+_ERROR = 40
 
 
 def derivative(

@@ -48,7 +48,7 @@ gradient = jax.jit(jax.grad(likelihood, has_aux=True), static_argnums=4)
 )
 @pytest.mark.thorough
 def test_value_and_gradient_agree_with_cholesky(parameters):
-    gradients, estimates = repeated(lambda key: gradient(jnp.array(parameters), key, X, Y, 240), 20)
+    gradients, estimates = repeated(lambda key: gradient(jnp.array(parameters), key, X, Y, 240), 80)
     assert estimates.num_matvecs.max() <= 240
     assert_calibrated(estimates, exact(parameters))
     for samples, truth in zip(gradients.T, exact_gradient(np.array(parameters)), strict=True):
