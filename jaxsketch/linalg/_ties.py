@@ -33,7 +33,7 @@ def _lowered(array: Array, model: Array) -> Array:
     return tied(array, lax.dynamic_update_slice(jnp.zeros_like(array), first, [jnp.int32(0)] * array.ndim))
 
 
-def _batch(arrays: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int]:
+def _batch(arrays: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int | None]:
     """The model has the last axes of the array."""
     array, model = arrays
     if axes[1] is None:

@@ -114,7 +114,7 @@ class Operator:
     def _if_transposable(self) -> "Operator":
         """Itself, if it is an adjoint that JAX can find."""
         try:
-            jax.eval_shape(lambda op: op._apply(la.zeros(op._rows, 1, op.dtype)), self)
+            _try_product(self)
         except (ValueError, NotImplementedError) as error:
             raise NoAdjointError(
                 "JAX cannot transpose the function A, so it has no adjoint; give it a jax.custom_vjp, "
@@ -328,6 +328,11 @@ def _check_scalar(value: Any) -> None:
         raise ValueError(
             f"An operator is scaled by a scalar, not by this {type(value).__name__}; @ multiplies."
         )
+
+
+@public
+def _try_product(op: Operator) -> None:
+    jax.eval_shape(lambda op: op._apply(la.zeros(op._rows, 1, op.dtype)), op)
 
 
 @jax.jit

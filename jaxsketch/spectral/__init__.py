@@ -1,6 +1,7 @@
 """What matrix-vector products can tell about a matrix."""
 
-from jaxsketch.spectral._solve import preconditioner, solve
+from jaxsketch.spectral._near_inverse import preconditioner
+from jaxsketch.spectral._solve import solve
 from jaxsketch.spectral.eigen._approximation import Eigendecomposition, approximation_error, nystrom
 from jaxsketch.spectral.eigen._eigenpairs import Eigenpairs, eigenpairs
 from jaxsketch.spectral.eigen._largest_entry import LargestEntry, largest_entry
