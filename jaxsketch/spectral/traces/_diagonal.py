@@ -21,7 +21,7 @@ from jaxsketch.spectral.traces._spending import Method, exact_sums, spend
 from jaxsketch.spectral.traces._xdiag import Groups, entrywise_samples, xdiag, xdiag_if_worthwhile
 
 _METHODS = ("auto", "hutchinson", "xdiag")
-_XDIAG_MINIMUM, _XDIAG_COPIES = 4, 5
+_XDIAG_MINIMUM, _XDIAG_COPIES = 4, 6
 
 
 class Options(NamedTuple):

@@ -30,7 +30,7 @@ from jaxsketch.spectral.traces._xnystrace import xnystrace
 from jaxsketch.spectral.traces._xtrace import xtrace, xtrace_if_worthwhile
 
 _MINIMUM = {"hutchinson": 1, "hutch++": 3, "xtrace": 4, "xnystrace": 2}
-# The vectors that a stored product takes, with all that is made of it.
+# The vectors that a stored product takes, with all that is made of it. Flat XTrace takes fewest.
 _COPIES = {"hutch++": 3, "na-hutch++": 4, "xnystrace": 4}
 # Whether deflation is worthwhile cannot be judged from fewer products, nor need it be from more than n/4,
 # where the basis takes a good part of any matrix.
@@ -134,7 +134,7 @@ def trace(
         raise ValueError("num_matvecs=None; give a number of products, or a tolerance with rtol= or atol=.")
     budget = DEFAULT_CAP if num_matvecs is None else check_count("num_matvecs", num_matvecs)
 
-    stored = storage_limit(op, max_stored_matvecs, _COPIES.get(method, 2.5))
+    stored = storage_limit(op, max_stored_matvecs, _COPIES.get(method, 3 if op._layouts[1] else 2.5))
     if method == "auto" and (budget < _MINIMUM["xtrace"] or stored < FEWEST_STORED or _is_cheap(op, budget)):
         method = "hutchinson"
     minimum = smallest_budget(split) if method == "na-hutch++" else _MINIMUM.get(method, _MINIMUM["xtrace"])
