@@ -16,8 +16,8 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._public import public
 from jaxsketch._internal._varying import alike
 
-# The (entries × columns) intermediate of the gathers. It leaves most of the budget to the stored vectors.
-_CHUNKS = la.Blocks(2**24, bytes_each=64)
+# The (entries × columns) intermediate of the gathers.
+_CHUNKS = la.Blocks(2**24, bytes_each=16)
 
 
 class Pattern(NamedTuple):

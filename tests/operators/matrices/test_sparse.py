@@ -96,7 +96,7 @@ def test_derivatives_and_batches_of_the_values(dtype):
 def test_accelerator_path_in_several_chunks():
     A, X = sp.random_array((30, 20), density=0.1, format="csr", dtype=np.float32, rng=0), random_matrix(20, 3)
     op = js.as_operator(A)
-    with _target.platform("gpu"), js.devices.memory_budget(21 * 64):
+    with _target.platform("gpu"), js.devices.memory_budget(21 * 16):
         assert_close(op.H @ (op @ X), A.T @ (A @ X))
         assert "cpu_csr" not in jax.jit(lambda op: op @ X).lower(op).as_text()
 
