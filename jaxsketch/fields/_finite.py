@@ -221,7 +221,7 @@ def look_up(table: np.ndarray, index: Any) -> Array:
 @functools.cache
 def _reciprocals(p: int, m: int) -> np.ndarray:
     powers, logarithms = power_tables(p, m)
-    return np.append(0, powers[p**m - 1 - logarithms[1:]]).astype(np.int32)
+    return np.append([0], powers[p**m - 1 - logarithms[1:]]).astype(np.int32)
 
 
 @jax.jit

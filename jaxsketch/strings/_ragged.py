@@ -81,7 +81,7 @@ class RaggedReads:
 
     def known(self) -> np.ndarray:
         """How many symbols of each read are known."""
-        ends = np.append(self.starts, len(self.symbols) - 1)
+        ends = np.append(self.starts, [len(self.symbols) - 1])
         return self.lengths - np.diff(np.searchsorted(np.flatnonzero(self.symbols < 0), ends))
 
     def digests(self) -> np.ndarray:

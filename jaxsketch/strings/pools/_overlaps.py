@@ -16,7 +16,7 @@ def by_ends(reaches: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
     """Reads that all stop agreeing with the rest at one place, from the (reads, 2) spans that agree."""
     fewest = max(2, math.ceil(_LEAST_SHARE * counts.sum()))
     for ends in (-reaches[:, 0], reaches[:, 1]):
-        ordered, sums = np.sort(ends), np.append(0, np.cumsum(counts[np.argsort(ends)]))
+        ordered, sums = np.sort(ends), np.append([0], np.cumsum(counts[np.argsort(ends)]))
         modes = ordered[sums[np.searchsorted(ordered, ordered + 2, "right")] - sums[:-1] >= fewest]
         if len(modes) and modes[-1] - modes[0] >= _OTHER_END:
             return ends < modes[-1] - _OTHER_END // 2

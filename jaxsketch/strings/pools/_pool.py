@@ -129,7 +129,7 @@ class Splitter:
                 following = {k: [group._replace(is_twin=False)] for k, group in enumerate(groups)} | following
             self.is_settled &= turn < _MOST_ROUNDS - 1
             is_done = ~np.isin(np.arange(len(groups)), list(following))
-            numbers = np.append(np.where(is_done, len(self.confidence) + np.cumsum(is_done) - 1, -1), -1)
+            numbers = np.append(np.where(is_done, len(self.confidence) + np.cumsum(is_done) - 1, -1), [-1])
             self.labels[reads], self.is_reversed[reads] = numbers[found.owners], found.placed.is_reversed
             self.strands.append(found.strands.taken(np.flatnonzero(is_done)))
             chances = [1.0 if group.chance is None else group.chance for group in groups]

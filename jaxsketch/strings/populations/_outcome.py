@@ -64,7 +64,7 @@ def of_mixture(
     related = np.logaddexp.reduce(table[:-1] + np.log(weights)[:, None])
     share, unrelated = best_weights(np.array([related, table[-1]]), np.array([0.99, 0.01]), mixture.counts)
     mixture = dataclasses.replace(
-        mixture, strings=strings, table=table, weights=np.append(share * weights, unrelated)
+        mixture, strings=strings, table=table, weights=np.append(share * weights, [unrelated])
     )
     posterior, likelihoods = shares(table, mixture.weights)
     strands, confidence = _judged(mixture) if known is None else (known[0].taken(order), known[1][order])

@@ -40,7 +40,7 @@ def new_strings(mixture: Mixture, count: int, rng: np.random.Generator) -> list[
     explained = present[batch]
     for _ in range(count):
         read = scorer.ragged.read(mixture.reads[rng.choice(batch, p=need(explained, unrelated[batch]))])
-        stretched = np.append(read, UNKNOWN)[np.arange(length) * len(read) // length]
+        stretched = np.append(read, [UNKNOWN])[np.arange(length) * len(read) // length]
         strings.append(_SEED_WEIGHT * (stretched[:, None] == np.arange(size)) + (1 - _SEED_WEIGHT) / size)
         own = scorer.likelihoods(events, [mixture.job(strings[-1], mixture.reads[batch])])[0]
         explained = np.logaddexp(explained, own)

@@ -34,7 +34,7 @@ def nearest(
     is_rare = counts[inverse] <= np.minimum(sizes[of_strands[owners]] // 2, _MOST_STRANDS)
     rare, rows = np.unique(kmers[is_rare], return_inverse=True)
     table = csr_array((np.ones(len(rows), np.float32), (rows, owners[is_rare])), (len(rare) + 1, len(known)))
-    rarities, rare, may_be_rare = table.sum(0), np.append(rare, 2**32), np.zeros(2**_BITS, bool)
+    rarities, rare, may_be_rare = table.sum(0), np.append(rare, [2**32]), np.zeros(2**_BITS, bool)
     may_be_rare[rare[:-1] >> 32 - _BITS] = True
     # Without a hit, the nearest strands are those with the fewest rare k-mers.
     order, firsts = np.lexsort((rarities, of_strands)), np.cumsum(sizes) - sizes

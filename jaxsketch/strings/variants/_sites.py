@@ -133,7 +133,7 @@ class Rates:
         where, kind = np.repeat(places, len(usual)), np.tile(np.arange(len(usual)), len(places))
         is_site = (ways := text.ways(where, kind)) > 0
         where, kind, ways = where[is_site], kind[is_site], ways[is_site]
-        self._keys = np.append(where * len(usual) + kind, len(text.symbols) * len(usual))
+        self._keys = np.append(where * len(usual) + kind, [len(text.symbols) * len(usual)])
         depth = depths[text.owners(where)]
         count = np.bincount(self._numbers(*counts[:2]), counts[2], len(self._keys))[:-1]
         expected = depth * usual[kind] * ways
