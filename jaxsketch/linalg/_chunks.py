@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg._tree_array import Block, grouped, pad_columns, ungrouped
+from jaxsketch.linalg._tree_array import Block, grouped, ungrouped
 
 
 def in_chunks(size: int, *arrays: Array) -> tuple[Array, ...]:
@@ -22,8 +22,7 @@ def by_columns(function: Callable[[Block], Block], block: Block, size: int) -> B
     """`function(block)`, for one that treats columns alike, on at most `size` at once. Zeros fill them up."""
     if (width := block.shape[1]) <= size:
         return function(block)
-    count = -(-width // size)
-    groups = grouped(pad_columns(block, 0, -width % count), count)
+    groups = grouped(block, -(-width // size))
     return ungrouped(lax.map(jax.checkpoint(function, prevent_cse=False), groups))[:, :width]
 
 

@@ -10,12 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxsketch.linalg._tree_array import TreeArray
-
 
 def mesh_of(array: Any) -> AbstractMesh | None:
     """The mesh that an array lies on, traced or not, if it has several devices and XLA places the work."""
-    array = array.leaves[0] if isinstance(array, TreeArray) else array
     mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
     if mesh is None or mesh.empty or mesh.size == 1 or not mesh.are_all_axes_auto:
         return None

@@ -239,7 +239,9 @@ def with_columns(block: Block, start: Array | int, new: Block) -> Block:
 
 
 def grouped(block: Block, count: int) -> Block:
-    """From (n, count · k) to a stack of shape (count, n, k)."""
+    """As a stack of shape (count, n, k). Columns of zeros fill it up."""
+    if spare := -block.shape[1] % max(count, 1):
+        block = pad_columns(block, 0, spare)
     n, width = len(block), block.shape[1] // max(count, 1)
     if isinstance(block, TreeArray):
         return block._with(leaf.reshape(count, width, *leaf.shape[1:]) for leaf in block.leaves)

@@ -25,6 +25,12 @@ class Columns(NamedTuple):
         """A block of the same shape, in the form that the caller used."""
         return restore(self.layout, block[:, 0] if self.is_single else block)
 
+    def unknowns(self, op: Operator, x: Array) -> Any:
+        """The solutions for these outputs of `op`: one input of it, a batch of such, or a block."""
+        if self.is_single:
+            return restore(op._layouts[1], x[:, 0])
+        return x if self.layout is None else op.unflatten(x)
+
 
 def as_columns(
     name: str, value: Any, op: Operator, shape: tuple[int, int] | None = None, *, is_data: bool = False

@@ -26,6 +26,11 @@ def central(r: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
     return above, below, weight / below, weight / above
 
 
+def dual_of(q: Array, share: Array, rest: Array) -> Array:
+    """Of its two forms, the one in which nothing cancels far from the kink."""
+    return jnp.where(share > 0.5, q - rest, share - (1 - q))
+
+
 class Path(NamedTuple):
     z: Array
     weight: Array  # of the barrier
@@ -40,9 +45,7 @@ def follow_path(problem: Problem, z: Array, q: Array, limit: Array) -> Path:
     floor = la.rough_median(noise, weights) * jnp.minimum(q, 1 - q)
 
     def slopes(r: Array, weight: Array) -> Array:
-        # Of the two forms, the one in which nothing cancels far from the kink.
-        _, _, share, rest = central(r, weight)
-        return weights * jnp.where(r > 0, q - rest, share - (1 - q))
+        return weights * dual_of(q, *central(r, weight)[2:])
 
     def advance(path: Path) -> Path:
         r, weight = problem.b - problem.times(path.z), path.weight

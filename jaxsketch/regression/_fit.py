@@ -19,7 +19,6 @@ from jaxsketch._internal._solution import Solution
 from jaxsketch.losses import Loss, as_loss, exponent, huber, is_piecewise_linear
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
-from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import check_adjoint, in_dtype, scale_rows, times
 from jaxsketch.regression._band import has_band, solve_by_band
 from jaxsketch.regression._centre import centred, uncentred
@@ -152,11 +151,8 @@ def fit(
     if is_tried_without and not jax.device_get(result.converged):
         result = _fit(*inputs, *plan, True)
     result = uncentred(result, offsets)
-    if not columns.is_single:
-        is_batch = columns.layout is not None
-        return dataclasses.replace(result, x=op.unflatten(result.x)) if is_batch else result
-    singles = {name: getattr(result, name)[0] for name in ("residual", "loss", "scale")}
-    return dataclasses.replace(result, x=restore(op._layouts[1], result.x[:, 0]), **singles)
+    singles = {name: getattr(result, name)[0] for name in ("residual", "loss", "scale") if columns.is_single}
+    return dataclasses.replace(result, x=columns.unknowns(op, result.x), **singles)
 
 
 def _check_weights(weights: Any, n: int) -> Array | None:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
-from jaxsketch.regression._barrier import central, follow_path
+from jaxsketch.regression._barrier import central, dual_of, follow_path
 from jaxsketch.regression._problem import Problem, Solved, invert
 
 # A step goes at most this share of the way to the boundary.
@@ -59,15 +59,11 @@ def solve_quantile(
     def gap(p: _Point) -> Array:
         return mean(p.above * p.rest + p.below * p.share)
 
-    def duals(p: _Point) -> Array:
-        # Of the two forms, the one in which nothing cancels.
-        return jnp.where(p.share > 0.5, q - p.rest, p.share - (1 - q))
-
     def infeasibility(p: _Point) -> Array:
         """As a multiple of what is accepted. Only a start on the central path has any."""
 
         def measured() -> Array:
-            a = weights * duals(p)
+            a = weights * dual_of(q, p.share, p.rest)
             return la.norm(problem.back(a)) / (
                 _INFEASIBLE * la.magnitude(jnp.sum(jnp.abs(a) * problem.row_norms))
             )
@@ -100,7 +96,7 @@ def solve_quantile(
         def direction(top: Array | float, bottom: Array | float) -> tuple[_Point, Array, Array]:
             """Newton's step to above·rest = top and below·share = bottom, with its longest lengths."""
             pull = r - top / p.rest + bottom / p.share
-            dz = refined(problem.back(weights * (duals(p) + slopes * pull)))
+            dz = refined(problem.back(weights * (dual_of(q, p.share, p.rest) + slopes * pull)))
             change = slopes * (pull - problem.times(dz))
             above = (top + p.above * change) / p.rest - p.above
             below = (bottom - p.below * change) / p.share - p.below

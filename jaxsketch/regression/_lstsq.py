@@ -15,7 +15,6 @@ from jaxsketch._internal._public import public
 from jaxsketch._internal._solution import Solution
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
-from jaxsketch.operators._layout import restore
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
 from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.streams._stream import Stream, is_block_source, is_streamed
@@ -157,12 +156,8 @@ def lstsq(
             key, op, columns.block, sketch, *options, rows, is_long=n * d * columns.block.shape[1] > _LONG
         )
     solution = uncentred(solution, offsets)
-    if not columns.is_single:
-        is_batch = columns.layout is not None
-        return dataclasses.replace(solution, x=op.unflatten(solution.x)) if is_batch else solution
-    return dataclasses.replace(
-        solution, x=restore(op._layouts[1], solution.x[:, 0]), residual=solution.residual[0]
-    )
+    residual = solution.residual[0] if columns.is_single else solution.residual
+    return dataclasses.replace(solution, x=columns.unknowns(op, solution.x), residual=residual)
 
 
 @jax.jit

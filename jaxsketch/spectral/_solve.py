@@ -160,9 +160,7 @@ def _solve(
     if count <= plan.width:
         return together(b, start)
     groups = -(-count // plan.width)
-    stacks = [
-        None if x is None else la.grouped(la.pad_columns(x, 0, -count % groups), groups) for x in (b, start)
-    ]
+    stacks = [None if x is None else la.grouped(x, groups) for x in (b, start)]
     found = lax.map(lambda pair: together(*pair), stacks)
     spent = jnp.sum(found.num_matvecs - S.num_matvecs, dtype=jnp.int32) + S.num_matvecs
     x, residual = la.ungrouped(found.x)[:, :count], found.residual.ravel()[:count]

@@ -166,9 +166,6 @@ def summed_forms(op: Operator, left: la.Block, right: la.Block) -> Array:
     count = left.shape[1]
     blocks = max(1, -(-count // block_width(op, _KERNEL_COLUMNS if is_kernel(op) else None)))
 
-    def split(columns: la.Block) -> la.Block:
-        return la.grouped(la.pad_columns(columns, 0, -count % blocks), blocks)
-
     def form(pair: tuple[la.Block, la.Block]) -> Array:
         zero = jnp.zeros((), jnp.finfo(left.dtype).dtype)
         return la.when(
@@ -177,4 +174,8 @@ def summed_forms(op: Operator, left: la.Block, right: la.Block) -> Array:
             zero,
         )
 
-    return jnp.sum(lax.map(jax.checkpoint(form, prevent_cse=False), (split(left), split(right))))
+    return jnp.sum(
+        lax.map(
+            jax.checkpoint(form, prevent_cse=False), (la.grouped(left, blocks), la.grouped(right, blocks))
+        )
+    )

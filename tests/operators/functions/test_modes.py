@@ -8,7 +8,7 @@ from jax.experimental.ode import odeint
 from jax.flatten_util import ravel_pytree
 
 import jaxsketch as js
-from tests.helpers import assert_close, random_matrix
+from tests.helpers import assert_close, dense_function, random_matrix
 
 X = random_matrix(5, 3)
 PARAMS = {"b": jnp.asarray(X[0] / 3), "w": jnp.asarray(random_matrix(3, 3, seed=1) / 2)}
@@ -136,3 +136,22 @@ def test_batches_of_pytrees_go_in_and_come_out(key):
     assert solution.residual.shape == (4,)
     with pytest.raises(ValueError, match="or a batch"):
         J @ {"b": batch["b"], "w": batch["w"][:3]}
+
+
+@pytest.mark.thorough
+def test_other_calls_take_batches_and_a_scalar_for_each_leaf(key):
+    J, block = js.operators.jacobian(layer(jnp.tanh), PARAMS), random_matrix(12, 2)
+    dense, batch, G = np.asarray(J.to_dense(), float), J.unflatten(block), J.H @ J
+    shifted = dense.T @ dense + np.eye(12)
+    for found, expected in [
+        (
+            js.spectral.apply_function(jnp.cos, G, batch, 60).value,
+            dense_function(np.cos, dense.T @ dense) @ block,
+        ),
+        (js.lstsq(key, J, J @ batch, ridge=1.0).x, np.linalg.solve(shifted, dense.T @ dense @ block)),
+        (
+            js.spectral.solve(key, G, batch, 1.0, rank=0, diagonal={"b": 3, "w": 1}).x,
+            np.linalg.solve(shifted, block),
+        ),
+    ]:
+        jax.tree.map(lambda *pair: assert_close(*pair, 1e-3), found, J.unflatten(expected))
