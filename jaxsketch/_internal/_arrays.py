@@ -20,6 +20,10 @@ def is_array_like(value: Any) -> bool:
     return isinstance(value, list | tuple) or hasattr(value, "__array__") or is_array(value)
 
 
+def is_missing(cell: Any) -> bool:
+    return type(cell).__name__ in MISSING or cell != cell
+
+
 def as_numbers(name: str, values: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of numbers with all their digits.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._internal._checks import is_instance
+from jaxsketch._internal._checks import is_instance, is_traced
 
 Labels = tuple[Any, ...] | None
 
@@ -64,6 +64,26 @@ def order_of(name: str, given: Labels, fitted: Labels, whose: str = "the fit") -
         cause = " and ".join(causes) or "repeats a name in another order"
         raise ValueError(f"{name}'s columns differ from those of {whose}: it {cause}; pass the same ones.")
     return [places[label] for label in wanted]
+
+
+def positions_of(name: str, columns: Any, labels: Labels) -> Any:
+    """Of columns that are given by name, in their shape. An integer is a position, whatever the names are."""
+    if is_traced(columns) or any(map(is_traced, columns if isinstance(columns, list | tuple) else ())):
+        return columns
+    if np.asarray(columns).dtype.kind not in "USTO":
+        return np.asarray(columns)
+    cells = np.asarray(columns, object)
+
+    def position(cell: Any) -> int:
+        if isinstance(cell, int | np.integer):
+            return int(cell)
+        if (labels or ()).count(cell) != 1:
+            known = f"the columns are {list(labels[:8])}" if labels else "the columns have no names"
+            raise ValueError(f"{name} holds {cell!r}, which names no single column; {known}.")
+        return (labels or ()).index(cell)
+
+    places = {cell: position(cell) for cell in dict.fromkeys(cells.ravel().tolist())}
+    return np.array([places[cell] for cell in cells.ravel().tolist()], int).reshape(cells.shape)
 
 
 def matched(name: str, table: Any, wanted: Labels, whose: str = "the fit") -> Any:

@@ -2,5 +2,6 @@
 
 from jaxsketch.regression._fit import Fit, fit
 from jaxsketch.regression._lstsq import LeastSquares, lstsq
+from jaxsketch.regression._result import Regression
 
-__all__ = ["Fit", "LeastSquares", "fit", "lstsq"]
+__all__ = ["Fit", "LeastSquares", "Regression", "fit", "lstsq"]

@@ -46,7 +46,11 @@ def solve_by_band(
 ) -> Solved:
     """As `solve_quantile`, which is the `fallback`."""
     size = _band_size(*problem.basis.shape)
-    if dense_matrix(problem.basis) is None or not has_band(problem.basis.shape):
+    if (
+        dense_matrix(problem.basis) is None
+        or not has_band(problem.basis.shape)
+        or problem.penalty is not None
+    ):
         return solve_quantile(problem, z, quantile, rtol, limit)
     q = jnp.asarray(0.5 if quantile is None else quantile, z.dtype)
 

@@ -50,12 +50,18 @@ def follow_path(problem: Problem, z: Array, q: Array, limit: Array) -> Path:
     def advance(path: Path) -> Path:
         r, weight = problem.b - problem.times(path.z), path.weight
         _, _, share, rest = central(r, weight)
-        inverse = invert(problem, weights * (share * rest) ** 2 / (share**2 + rest**2))
-        pulls = slopes(r, weight)
-        dz = weight * inverse(problem.back(pulls))
+        inverse = invert(
+            problem.stiffened(jnp.sqrt(weight)), weights * (share * rest) ** 2 / (share**2 + rest**2)
+        )
+        dz = weight * inverse(problem.pull(slopes(r, weight), path.z))
         move = problem.times(dz)
-        first = jnp.sum(move * pulls)
-        length = search_length(lambda t: jnp.sum(move * slopes(r - t * move, weight)) / first, first)[0]
+
+        def descent(t: Array | float) -> Array:
+            resistance = jnp.sum(problem.stretch(dz) * problem.stretch(path.z + t * dz))
+            return jnp.sum(move * slopes(r - t * move, weight)) - resistance
+
+        first = descent(0.0)
+        length = search_length(lambda t: descent(t) / first, first)[0]
         in_kink = jnp.sum(weights * share * rest)
         is_centred = ~(length * first > _CENTRED * weight * jnp.maximum(in_kink, usual * len(z)))
         is_last = (in_kink < _IN_KINK * usual * len(z)) | (weight < floor)

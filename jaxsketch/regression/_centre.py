@@ -15,6 +15,7 @@ from jaxsketch._internal._checks import is_sharded, is_traced, module_for, worki
 from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._precision import CENTRE, LOST, is_narrowed, offset_columns, shifted, warn
 from jaxsketch._internal._solution import Solution
+from jaxsketch.regression._ridge import check_ridge
 
 S = TypeVar("S", bound=Solution)
 
@@ -33,6 +34,10 @@ class Offsets(NamedTuple):
     ratio: float  # the largest of an offset to the spread around it
     what: str
 
+    @property
+    def uncentring(self) -> np.ndarray:
+        return np.eye(len(self.constant)) - np.outer(self.constant, self.of_columns)
+
 
 class _Labelled(np.ndarray):
     """The numbers of a table, with the names of its columns for messages."""
@@ -40,9 +45,10 @@ class _Labelled(np.ndarray):
     columns: Any = None
 
 
-def centred(A: Any, b: Any, weights: Any = None) -> tuple[Any, Any, Offsets | None]:
+def centred(A: Any, b: Any, weights: Any = None, ridge: Any = None) -> tuple[Any, Any, Offsets | None]:
     """A and b without the offsets that would spoil them, if they have any and that changes no fit."""
-    if not is_array_like(A) or np.ma.is_masked(A) or np.ma.is_masked(b):
+    is_all_held = ridge is not None and (is_traced(ridge) or np.all(ridge))
+    if is_all_held or not is_array_like(A) or np.ma.is_masked(A) or np.ma.is_masked(b):
         return A, b, None
     labels, A = labels_of(A), as_numbers("A", A)
     right: Any = as_numbers("b", b) if is_array_like(b) else None
@@ -50,7 +56,9 @@ def centred(A: Any, b: Any, weights: Any = None) -> tuple[Any, Any, Offsets | No
     if A.ndim == 2 and len(A) >= A.shape[1] > 0 and not (is_traced(A) or is_sharded(A)):
         is_known = isinstance(right, np.ndarray) and right.shape[:1] == A.shape[:1] and right.ndim <= 2
         columns = right.reshape(len(A), right.size // len(A)) if is_known else np.zeros((len(A), 0))
-        found = _centred(A, columns, _used_rows(weights, len(A)), labels)
+        check_ridge(ridge, A.shape[1])
+        is_free = np.full(A.shape[1], True) if ridge is None else ridge == 0
+        found = _centred(A, columns, _used_rows(weights, len(A)), labels, is_free)
     if found is not None:
         A, b = found[0], found[1].reshape(np.shape(right)) if found[2].of_b.any() else b
     if labels is not None:
@@ -59,7 +67,9 @@ def centred(A: Any, b: Any, weights: Any = None) -> tuple[Any, Any, Offsets | No
     return A, b, found and found[2]
 
 
-def _centred(A: Any, b: np.ndarray, rows: Any, labels: Any) -> tuple[Any, np.ndarray, Offsets] | None:
+def _centred(
+    A: Any, b: np.ndarray, rows: Any, labels: Any, is_free: np.ndarray
+) -> tuple[Any, np.ndarray, Offsets] | None:
     lost, lost_in_b = _lost(A, rows), _lost(b, rows)
     if not (lost.size or lost_in_b.size) or np.iscomplexobj(A) or np.iscomplexobj(b):
         return None
@@ -67,7 +77,7 @@ def _centred(A: Any, b: np.ndarray, rows: Any, labels: Any) -> tuple[Any, np.nda
     used, used_b = moved[rows], moved_b[rows][:, lost_in_b]
     spreads = np.hstack([used[:, lost], used_b]).std(0)
     ratio = np.max(np.abs(np.hstack([of_columns[lost], of_b[lost_in_b]])) / spreads)
-    if not np.isfinite(ratio + used.sum()) or (spanned := _constant(used, lost, ratio)) is None:
+    if not np.isfinite(ratio + used.sum()) or (spanned := _constant(used, lost, ratio, is_free)) is None:
         return None
     constant, null = spanned
     null = np.linalg.qr(null - np.outer(constant, of_columns @ null))[0]
@@ -101,14 +111,16 @@ def _moved(table: np.ndarray, columns: np.ndarray, rows: Any) -> tuple[np.ndarra
     return moved, offsets
 
 
-def _constant(A: np.ndarray, moved: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The w with A w = 1 that leaves out the moved columns, and A's null space.
+def _constant(
+    A: np.ndarray, moved: np.ndarray, ratio: float, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The w with A w = 1 that leaves out the moved columns, and A's null space; both free of the ridge.
 
     The offsets magnify an error in A w by this ratio.
     """
     gram = A.T @ A
     scales = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    gram, is_kept = gram / scales / scales[:, None], ~np.isin(np.arange(len(gram)), moved)
+    gram, is_kept = gram / scales / scales[:, None], is_free & ~np.isin(np.arange(len(gram)), moved)
     inverse = (
         np.linalg.pinv(gram * is_kept * is_kept[:, None], _NULL, hermitian=True) * is_kept * is_kept[:, None]
     )
@@ -117,7 +129,7 @@ def _constant(A: np.ndarray, moved: np.ndarray, ratio: float) -> tuple[np.ndarra
         w += inverse @ ((1 - A @ w) @ A / scales) / scales
     if not np.abs(1 - A @ w).max() <= max(LOST / 16 / ratio, 4 * np.finfo(float).eps):
         return None
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = np.linalg.eigh(gram + np.diag(~is_free))
     return w, vectors[:, values <= _NULL * values[-1]] / scales[:, None]
 
 

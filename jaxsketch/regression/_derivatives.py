@@ -10,6 +10,7 @@ from jaxsketch.losses import Loss, exponent, is_piecewise_linear
 from jaxsketch.operators import Operator
 from jaxsketch.regression._newton import least_width, smoothed_slope
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale
+from jaxsketch.regression._ridge import pinball_factor, stiffness
 
 
 @compiled()
@@ -19,6 +20,7 @@ def differentiated(
     problem: Problem,
     loss: Loss,
     scale: Array | None,
+    ridge: Array | None,
     solved: Solved,
     inverse: Inverse,
 ) -> tuple[Array, Array]:
@@ -39,8 +41,17 @@ def differentiated(
                 * problem.weights
                 * smoothed_slope(loss, r / (scale if has_scale else fixed), width / fixed)
             )
-        step = la.matmul(P, inverse(la.inner(P, op.H._matvec(pulls))))
-        return la.with_derivative_of(step, x)
+        if ridge is None:
+            return la.with_derivative_of(la.matmul(P, inverse(la.inner(P, op.H._matvec(pulls)))), x)
+        if solved.duals is None:
+            push = stiffness(loss, scale, fixed) ** 2 * (fixed / scale if has_scale else 1) * ridge * x
+        else:
+            # Off a vertex, the slopes of the other rows move x too.
+            q = loss(jnp.ones_like(fixed)) if exponent(loss) is None else 0
+            slopes = solved.duals + q - lax.stop_gradient(q)
+            pulls += problem.weights / la.magnitude(problem.weights) * slopes
+            push = pinball_factor(loss, scale) * 2 * ridge * x / la.magnitude(problem.weights)
+        return la.with_derivative_of(la.matmul(P, inverse(la.inner(P, op.H._matvec(pulls) - push))), x)
 
     def estimated(scale: Array) -> Array:
         return estimate_scale(problem, jnp.hypot(residual(stepped(scale)), width))

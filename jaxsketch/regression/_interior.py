@@ -1,13 +1,14 @@
-"""ℓ1 and quantile regression as a linear program, by Mehrotra's predictor and corrector.
+"""ℓ1 and quantile regression as a linear or quadratic program, by Mehrotra's predictor and corrector.
 
 The dual is max bᵀa with Bᵀa = 0, for a between the two slopes of the weighted loss. See Portnoy and Koenker,
 "The Gaussian hare and the Laplacian tortoise".
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
@@ -48,10 +49,11 @@ class _State(NamedTuple):
 def solve_quantile(
     problem: Problem, z: Array, quantile: Array | None, rtol: Array | float, limit: Array
 ) -> Solved:
-    """Minimise Σ w · max(q r, (q − 1) r), from the start z. Without a quantile, q is 1/2."""
+    """Minimise Σ w · max(q r, (q − 1) r) + ‖R z‖² / 2, from the start z. Without a quantile, q is 1/2."""
     q = jnp.asarray(0.5 if quantile is None else quantile, z.dtype)
     weights = problem.weights / la.magnitude(problem.weights)
-    total = jnp.sum(weights)
+    total, has_penalty = jnp.sum(weights), problem.penalty is not None
+    problem = problem._replace(weights=weights).stiffened(lax.rsqrt(la.magnitude(problem.weights)))
 
     def mean(values: Array) -> Array:
         return jnp.sum(weights * values) / total
@@ -59,16 +61,21 @@ def solve_quantile(
     def gap(p: _Point) -> Array:
         return mean(p.above * p.rest + p.below * p.share)
 
+    def if_off_vertex(compute: Callable[[], Array], otherwise: Array) -> Array:
+        if has_penalty:
+            return compute()
+        return otherwise if quantile is None else la.when(is_extreme, compute, otherwise)
+
     def infeasibility(p: _Point) -> Array:
-        """As a multiple of what is accepted. Only a start on the central path has any."""
+        """As a multiple of what is accepted. Only a penalty or a start on the central path brings any."""
 
         def measured() -> Array:
             a = weights * dual_of(q, p.share, p.rest)
-            return la.norm(problem.back(a)) / (
+            return la.norm(problem.pull(a, p.z)) / (
                 _INFEASIBLE * la.magnitude(jnp.sum(jnp.abs(a) * problem.row_norms))
             )
 
-        return jnp.zeros_like(q) if quantile is None else la.when(is_extreme, measured, jnp.zeros_like(q))
+        return if_off_vertex(measured, jnp.zeros_like(q))
 
     def advance(s: _State) -> _State:
         p = s.point
@@ -83,7 +90,7 @@ def solve_quantile(
             """Near an edge of the polytope, the curvature along it is lost in the Gram matrix."""
 
             def multiply(dz: Array) -> Array:
-                return problem.back(weights * slopes * problem.times(dz[:, 0]))[:, None]
+                return problem.pull(weights * slopes * problem.times(dz[:, 0]), -dz[:, 0])[:, None]
 
             def iterated() -> Array:
                 found = la.conjugate_gradients(
@@ -91,18 +98,21 @@ def solve_quantile(
                 )
                 return found.x[:, 0]
 
-            return inverse(pulls) if quantile is None else la.when(is_extreme, iterated, inverse(pulls))
+            return if_off_vertex(iterated, inverse(pulls))
 
         def direction(top: Array | float, bottom: Array | float) -> tuple[_Point, Array, Array]:
             """Newton's step to above·rest = top and below·share = bottom, with its longest lengths."""
             pull = r - top / p.rest + bottom / p.share
-            dz = refined(problem.back(weights * (dual_of(q, p.share, p.rest) + slopes * pull)))
+            dz = refined(problem.pull(weights * (dual_of(q, p.share, p.rest) + slopes * pull), p.z))
             change = slopes * (pull - problem.times(dz))
             above = (top + p.above * change) / p.rest - p.above
             below = (bottom - p.below * change) / p.share - p.below
             primal = jnp.max(jnp.where(weights > 0, jnp.maximum(-above / p.above, -below / p.below), 0))
             dual = jnp.max(jnp.where(weights > 0, jnp.maximum(-change / p.share, change / p.rest), 0))
             primal, dual = _REACH / jnp.maximum(jnp.stack([primal, dual]), _REACH)
+            if has_penalty:
+                # It ties the dual to z, so that both must go equally far.
+                primal = dual = jnp.minimum(primal, dual)
             return _Point(dz, above, below, change, -change), primal, dual
 
         def stepped(d: _Point, primal: Array, dual: Array) -> _Point:
@@ -139,4 +149,13 @@ def solve_quantile(
         advance,
         _State(point, weights, infinity, infinity, jnp.int32(0), spent),
     )
-    return Solved(end.point.z, jnp.ones((), r.dtype), end.curvatures, end.iterations, end.error <= 1)
+    p = end.point
+    solved = Solved(p.z, jnp.ones((), r.dtype), end.curvatures, end.iterations, end.error <= 1)
+    if problem.penalty is None:
+        return solved
+    # The rows at the kink need be only so stiff as to dwarf the rest. More would drown the penalty.
+    usual = mean(p.above + p.below + problem.noise(p.z) / la.epsilon(r.dtype) ** 0.5)
+    soft = total / len(z) / usual + la.norm(problem.penalty) ** 2 / mean(problem.row_norms**2)
+    is_at_kink = p.share * p.rest * usual > p.above + p.below
+    curvatures = is_at_kink * jnp.minimum(end.curvatures, soft / la.epsilon(r.dtype) ** 0.5)
+    return solved._replace(curvatures=curvatures, duals=dual_of(q, p.share, p.rest))

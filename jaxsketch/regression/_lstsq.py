@@ -9,16 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
-from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real, is_traced
+from jaxsketch._internal._checks import check_choice, check_count, check_key, check_real
 from jaxsketch._internal._compile import compiled
+from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._public import public
-from jaxsketch._internal._solution import Solution
+from jaxsketch.losses import lp
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._columns import as_columns, relative_residual
 from jaxsketch.operators._rows import adjoint_product, check_adjoint, in_dtype, normal_product
 from jaxsketch.operators.matrices._dense import from_dense
 from jaxsketch.operators.streams._stream import Stream, is_block_source, is_streamed
 from jaxsketch.regression._centre import centred, uncentred
+from jaxsketch.regression._covariance import Sample
+from jaxsketch.regression._result import Regression, errors_of, kind_of
+from jaxsketch.regression._ridge import as_ridge, check_ridge
 from jaxsketch.regression._streamed import MOST_COLUMNS, solve_streamed
 from jaxsketch.sketches import Sketch, sparse_sign
 from jaxsketch.sketches._core import sketch_of
@@ -38,8 +42,8 @@ _ACCEPTED = 64
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class LeastSquares(Solution):
-    """A `Solution` with the numerical `rank` of A; with a ridge, of A stacked on √ridge·I."""
+class LeastSquares(Regression):
+    """A `Regression` with the numerical `rank` of A; with a ridge, of A stacked on √ridge·I."""
 
     rank: Array
 
@@ -49,17 +53,19 @@ def lstsq(
     key: Array,
     A: Any,
     b: Any = None,
-    ridge: float | Array = 0.0,
+    ridge: Any = 0.0,
     *,
     method: str = "sketch-and-precondition",
     sketch: int | Sketch | None = None,
     sketch_rows: int | None = None,
     rcond: float | None = None,
     max_iterations: int = 300,
+    covariance: str | None = None,
+    clusters: Any = None,
     progress: bool = False,
     like: Any = None,
 ) -> LeastSquares:
-    """Minimise ‖A x − b‖² + ridge ‖x‖². If many x do, the shortest is returned.
+    """Minimise ‖A x − b‖² + Σⱼ ridgeⱼ xⱼ². If many x do, the shortest is returned.
 
     "sketch-and-precondition" factors a sketch of A, and refines by conjugate gradients until x is as accurate
     as a direct solver's. `converged` says that an estimate of the backward error, from the true residual, is
@@ -70,13 +76,14 @@ def lstsq(
     1 + d/(m − d) times the least, and x may be far off. `converged` then speaks of the sketched problem.
 
     Columns of A or b that JAX's precision would spoil, such as time stamps in NumPy's float64, are centred on
-    the host if there is no ridge and A's columns span a constant. x is for the data as given; where float32
+    the host if A's columns without a ridge span a constant. x is for the data as given; where float32
     could not predict from that, it is a NumPy array of float64. Otherwise there is a `PrecisionWarning`.
 
     A large and tall memory map, or an iterable of blocks of rows, is read once on the host and solved
-    directly, in O(d²) memory and O(n d²) time, for up to 8,192 columns. Only `ridge` and `rcond` apply to
-    that. Sparse blocks go through the normal equations of the centred columns, in float64, and `converged`
-    says that those leave x half of its digits.
+    directly, in O(d²) memory and O(n d²) time, for up to 8,192 columns. Only `ridge`, `rcond` and
+    `covariance` apply to that, and the sandwich estimate takes a second pass. Sparse blocks go through the
+    normal equations of the centred columns, in float64, and `converged` says that those leave x half of its
+    digits.
 
     Derivatives in A, b and the ridge, of any order, come from the normal equations. If A lacks full rank,
     they hold its null space still.
@@ -86,18 +93,22 @@ def lstsq(
         A: Tall or wide, of any rank: anything that `as_operator` takes, with an adjoint; or blocks of rows.
         b: A vector, a block of right-hand sides, or a pytree shaped like A's output. Beside blocks, it may be
             blocks too, or be left out if they are pairs (rows of A, rows of b).
-        ridge: A number, 0 or more.
+        ridge: A number, 0 or more; one for each column, such as 0 for an intercept; or a dict by column name,
+            which leaves the others free.
         method: "sketch-and-precondition" or "sketch-and-solve".
         sketch: A `Sketch` of the longer side of A, to use instead of a new one. A number is `sketch_rows`.
         sketch_rows: By default from 4 d to 64 d, or 20 d for "sketch-and-solve".
         rcond: Singular values below this share of the largest count as 0, once the columns (of a wide A, the
             rows) have unit length. By default 16 ε.
         max_iterations: For conjugate gradients, in all.
+        covariance: "sandwich" or "classical", to compute the standard errors at once and keep them in the
+            result. By default the sandwich estimate is computed when it is first used.
+        clusters: A label for each row, for clustered standard errors. Rows that share one may be dependent.
         progress: Show a bar for the pass over a memory map or over blocks.
         like: An example input, if A is a function.
 
     Returns:
-        A `Solution` that also has the `rank`.
+        A `Regression` that also has the `rank`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
@@ -110,24 +121,29 @@ def lstsq(
         Epperly, Meier and Nakatsukasa, "Fast randomized least-squares solvers can be just as accurate and
         stable as classical direct solvers".
     """
-    key, has_ridge = check_key(key), is_traced(ridge) or check_real("ridge", ridge, 0) > 0
+    key, labels, kind = check_key(key), labels_of(A), kind_of(covariance, clusters)
     check_choice("method", method, METHODS)
     if is_streamed(A, like, progress, b, ridge) and (
         is_block_source(A) or (A.shape[1] <= min(A.shape[0], MOST_COLUMNS) and sketch is None)
     ):
         rcond = None if rcond is None else check_real("rcond", rcond, 0)
-        return LeastSquares(*solve_streamed(Stream(A, progress, b, True), float(ridge), rcond))
+        if clusters is not None:
+            raise ValueError("clusters needs A in memory; pass numpy.asarray(A), or join the blocks.")
+        stream = Stream(A, progress, b, True)
+        fields, errors = solve_streamed(stream, as_ridge(ridge, stream.labels), rcond, kind == "classical")
+        return LeastSquares(*fields)._asked(errors, kind, stream.labels)
     if b is None:
         raise ValueError("b is missing; pass a vector, or a block of right-hand sides.")
-    A, b, offsets = (A, b, None) if has_ridge else centred(A, b)
+    A, b, offsets = centred(A, b, None, ridge := as_ridge(ridge, labels))
     op = as_operator(A, like)
     check_adjoint(op, "Least squares")
     if 0 in op.shape:
         raise ValueError(f"A has shape {op.shape}; pass at least one row and one column.")
     columns = as_columns("b", b, op.H, shape=op.shape, is_data=True)
-    op, is_wide = in_dtype(op, columns.block.dtype), op.shape[0] < op.shape[1]
+    check_ridge(ridge, op.shape[1])
+    op, is_wide = in_dtype(op, columns.block.dtype), _is_wide(op, ridge)
     options = (
-        check_real("ridge", ridge, 0) if has_ridge else None,
+        ridge,
         None if rcond is None else check_real("rcond", rcond, 0),
         check_count("max_iterations", max_iterations),
     )
@@ -143,7 +159,7 @@ def lstsq(
         name, given = ("sketch_rows", sketch_rows) if sketch is None else ("sketch", sketch)
         default = max(20 * d, 200) if is_rough else embedding_rows(tall, _EFFORT)
         rows = default if given is None else check_count(name, given, d)
-        check_embedding(tall, min(rows, n))
+        check_embedding(tall, max(min(rows, n), d))
         sketch = sparse_sign(key, rows, n) if is_rough and rows < n else None
     elif sketch.shape[1] != n or sketch.shape[0] < d:
         raise ValueError(f"sketch has shape {sketch.shape}; A needs {n} columns and at least {d} rows in it.")
@@ -155,9 +171,18 @@ def lstsq(
         solution = _lstsq(
             key, op, columns.block, sketch, *options, rows, is_long=n * d * columns.block.shape[1] > _LONG
         )
-    solution = uncentred(solution, offsets)
+    sample = Sample(
+        op, columns.block, solution.x, lp(2), 1.0, None, *options[:2], offsets and offsets.uncentring
+    )
+    solution, form = uncentred(solution, offsets), functools.partial(columns.unknowns, op)
     residual = solution.residual[0] if columns.is_single else solution.residual
-    return dataclasses.replace(solution, x=columns.unknowns(op, solution.x), residual=residual)
+    errors = errors_of(sample, form, columns.is_single, kind, clusters, method)
+    return dataclasses.replace(solution, x=form(solution.x), residual=residual)._asked(errors, kind, labels)
+
+
+def _is_wide(op: Operator, ridge: Any) -> bool:
+    """Whether the unknowns are those of the dual problem, which needs one ridge for all columns."""
+    return op.shape[0] < op.shape[1] and not jnp.ndim(0 if ridge is None else ridge)
 
 
 @jax.jit
@@ -181,8 +206,8 @@ class _Round(NamedTuple):
 def _lstsq(
     key: Array, op: Operator, b: Array, sketch: Sketch | None, ridge: Any, rcond: Any, limit: Array, rows: int
 ) -> LeastSquares:
-    is_wide, eps = op.shape[0] < op.shape[1], la.epsilon(b.dtype)
-    ridge = None if ridge is None else jnp.asarray(ridge, jnp.finfo(b.dtype).dtype)
+    is_wide, eps = _is_wide(op, ridge), la.epsilon(b.dtype)
+    ridge = None if ridge is None else jnp.asarray(ridge, jnp.finfo(b.dtype).dtype).reshape(-1, 1)
     # With b near 1, the products of two residuals stay in range.
     unit = la.magnitude(b, axis=0)
     b = b / unit
@@ -276,10 +301,10 @@ def _backward_error(
     """
     values = P.values[:, None]
     if is_wide:
-        sizes = la.norm(x, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * la.norm(y, axis=0))
+        sizes = la.norm(x, axis=0) + (0 if ridge is None else la.norm(jnp.sqrt(ridge) * y, axis=0))
         sizes = jnp.hypot(sizes, la.norm(r / P.scales[:, None], axis=0))
     else:
-        length = la.norm(r, axis=0) + (0 if ridge is None else jnp.sqrt(ridge) * la.norm(x, axis=0))
+        length = la.norm(r, axis=0) + (0 if ridge is None else la.norm(jnp.sqrt(ridge) * x, axis=0))
         sizes = jnp.hypot(values * la.norm(P.scales[:, None] * x, axis=0), length)
     errors = values * gradient / jnp.where(sizes == 0, 1, sizes)
     return la.norm(errors, axis=0) / len(values) ** 0.5

@@ -5,7 +5,7 @@ less.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch.losses import Loss, exponent
 from jaxsketch.regression._problem import Inverse, Problem, Solved, estimate_scale, invert
+from jaxsketch.regression._ridge import stiffness
 
 _MOST_TRIALS = 40
 # A line search ends when the slope has fallen to this share.
@@ -82,6 +83,14 @@ def solve_smooth(
     is_power = exponent(loss) is not None
 
     is_estimated = scale is None and not is_power
+    given = scale
+
+    def at_scale(working: Array) -> Problem:
+        """With the penalty as it weighs against these weights, on z / working."""
+        if problem.penalty is None:
+            return problem
+        factor = stiffness(loss, working if given is None else given, working)
+        return problem.stiffened(factor / jnp.sqrt(2 * la.magnitude(problem.weights)))
 
     def measured(z: Array) -> tuple[Array, Array, Array]:
         r, noise = jnp.where(weights > 0, problem.b - problem.times(z), 0), least_width(problem, z)
@@ -100,13 +109,15 @@ def solve_smooth(
         t, noise, width = r / scale, noise / scale, jnp.maximum(s.width, noise) / scale
         slopes, curvatures = _slope_and_curvature(loss, t, width)
         curvatures = weights * jnp.maximum(curvatures, s.damping * _secant(loss, t, width))
-        gradient = problem.back(weights * slopes)
+        own = at_scale(scale)
+        gradient = own.pull(weights * slopes, s.z / scale)
         # The last Hessian serves for as long as the gradient falls fast.
         is_stale = (s.width > 0) | ~(s.inverse.length(gradient) < _FAST * s.descent)
-        inverse = la.when(is_stale, lambda: invert(problem, curvatures), s.inverse)
+        inverse = la.when(is_stale, lambda: invert(own, curvatures), s.inverse)
         dz = inverse(gradient)
         move = problem.times(dz)
-        length, best_length = _line_search(loss, t, width, move, weights, slopes)
+        stretches = None if own.penalty is None else (own.stretch(s.z / scale), own.stretch(dz))
+        length, best_length = _line_search(loss, t, width, move, weights, slopes, stretches)
 
         level = la.rough_median(noise, weights)
         # An estimated scale has already put the median between 1/2 and 1.
@@ -115,6 +126,10 @@ def solve_smooth(
         allowed = rtol * typical + jnp.minimum(noise, 16 * level)
         is_level = la.norm(gradient) <= 4 * eps * la.norm(weights * slopes * problem.row_norms)
         moved = la.norm(roots * move)
+        if stretches is not None:
+            # What is within the rounding of z does not count.
+            beyond = jnp.maximum(la.norm(stretches[1]) - 4 * eps * la.norm(stretches[0]), 0)
+            moved = jnp.hypot(moved, beyond / jnp.sqrt(la.magnitude(curvatures)))
         is_still = is_level | (moved <= la.norm(roots * allowed))
         if not is_power:
             is_still &= jnp.abs(scale - s.earlier_scale) <= 4 * scale * (rtol + level)
@@ -156,18 +171,30 @@ def solve_smooth(
 
 
 def _line_search(
-    loss: Loss, t: Array, width: Array, move: Array, weights: Array, slopes: Array
+    loss: Loss, t: Array, width: Array, move: Array, weights: Array, slopes: Array, stretches: Any
 ) -> tuple[Array, Array]:
-    """Along t − length · move. Slopes decide: outliers drown the values."""
+    """Along t − length · move. Slopes decide: outliers drown the values.
+
+    `stretches` are R z and R dz, if there is a penalty.
+    """
     pulls = weights * move / la.magnitude(move)
-    first = jnp.sum(pulls * slopes)
+
+    def resistance(length: Array | float) -> Array | float:
+        """The penalty's slope."""
+        return 0.0 if stretches is None else jnp.sum(stretches[1] * (stretches[0] + length * stretches[1]))
+
+    first = jnp.sum(pulls * slopes) - resistance(0) / la.magnitude(move)
     values = _smoothed(loss, t, width)
 
     def slope_left(length: Array) -> Array:
         moved = t - length * move
-        left = jnp.sum(pulls * smoothed_slope(loss, moved, width)) / first
+        left = (
+            jnp.sum(pulls * smoothed_slope(loss, moved, width)) - resistance(length) / la.magnitude(move)
+        ) / first
         if not loss.is_convex:
-            rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values))
+            rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values)) + length * resistance(
+                length / 2
+            )
             left = jnp.where(rise <= 4 * la.epsilon(t.dtype) * la.norm(weights * values), left, -jnp.inf)
         return left
 

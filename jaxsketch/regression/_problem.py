@@ -14,7 +14,7 @@ _NORMAL_MEDIAN = 0.6744897501960817
 
 
 class Problem(NamedTuple):
-    """min Σ weights · ρ((b − B z) / scale), where B is well conditioned but for columns that are 0."""
+    """min Σ weights · ρ((b − B z) / scale) + ‖R z‖² / 2, where B is well conditioned but for columns of 0."""
 
     basis: Operator
     b: Array
@@ -22,6 +22,19 @@ class Problem(NamedTuple):
     scale_weights: Array  # those of the residuals from which a scale is estimated
     row_norms: Array  # those of B
     least_noise: Array  # above 0 if most of b is 0, where no relative error makes sense
+    penalty: Array | None = None  # R
+
+    def stiffened(self, factor: Array | float) -> "Problem":
+        return self if self.penalty is None else self._replace(penalty=factor * self.penalty)
+
+    def stretch(self, z: Array) -> Array:
+        """R z, which is empty without a penalty."""
+        return z[:0] if self.penalty is None else la.matmul(self.penalty, z)
+
+    def pull(self, values: Array, z: Array) -> Array:
+        """Bᵀ values − Rᵀ R z."""
+        back = self.back(values)
+        return back if self.penalty is None else back - la.inner(self.penalty, self.stretch(z))
 
     def times(self, z: Array) -> Array:
         return self.basis._matvec(z)
@@ -48,10 +61,11 @@ class Solved(NamedTuple):
     curvatures: Array  # for each row, the second derivative that holds z in place
     iterations: Array
     converged: Array
+    duals: Array | None = None  # of a piecewise linear loss with a penalty, between q − 1 and q
 
 
 class Inverse(NamedTuple):
-    """Of Bᵀ diag(curvatures) B, shifted just enough to be positive definite."""
+    """Of Bᵀ diag(curvatures) B + Rᵀ R, shifted just enough to be positive definite."""
 
     root: Array
     size: Array
@@ -66,6 +80,8 @@ class Inverse(NamedTuple):
 def invert(problem: Problem, curvatures: Array) -> Inverse:
     size = la.magnitude(curvatures)
     gram = weighted_gram(problem.basis, curvatures / size)
+    if problem.penalty is not None:
+        gram += la.inner(root := problem.penalty / jnp.sqrt(size), root)
     diagonal = jnp.abs(jnp.diagonal(gram))
     lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, la.magnitude(diagonal)))
     gram = gram / lengths / lengths[:, None] + jnp.diag(diagonal == 0)

@@ -87,6 +87,7 @@ class Whitener(NamedTuple):
     values: Array  # the singular values of A / scales, with 0 for those that are dropped
     scales: Array  # the lengths of A's columns, or 1
     start: Array  # P times this solves the sketched problem
+    null: Array  # orthonormal columns that span the null space of A / scales, and columns of 0
 
     @property
     def rank(self) -> Array:
@@ -94,7 +95,7 @@ class Whitener(NamedTuple):
 
 
 def whiten(A: Array, b: Array, ridge: Array | None = None, rcond: Array | float | None = None) -> Whitener:
-    """For min ‖A x − b‖² + ridge ‖x‖², given A and b as `embed` returns them."""
+    """For min ‖A x − b‖² + ridge ‖x‖², given A and b as `embed` returns them. The ridge may be a column."""
     d = A.shape[1]
     both = jnp.hstack([A, b])
     if ridge is not None:
@@ -115,4 +116,5 @@ def whiten(A: Array, b: Array, ridge: Array | None = None, rcond: Array | float 
         return matrix - la.matmul(basis, la.inner(basis, matrix))
 
     matrix = la.when(~is_kept[-1], without_null_space, matrix)
-    return Whitener(matrix, jnp.where(is_kept, values, 0), scales, is_kept[:, None] * la.inner(left, rotated))
+    start = is_kept[:, None] * la.inner(left, rotated)
+    return Whitener(matrix, jnp.where(is_kept, values, 0), scales, start, la.adjoint(right) * ~is_kept)

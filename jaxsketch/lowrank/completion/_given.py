@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._internal._arrays import MISSING, as_numbers, is_array_like
+from jaxsketch._internal._arrays import as_numbers, is_array_like, is_missing
 from jaxsketch._internal._checks import is_sharded, is_sparse, is_traced, module_for, working_dtype
 from jaxsketch._internal._compile import is_plain
 from jaxsketch._internal._frames import (
@@ -121,7 +121,7 @@ def _column_numbers(label: Any, column: Any) -> np.ndarray | None:
     try:
         return as_numbers("A", cells)
     except ValueError:
-        known = [cell for cell in cells.tolist() if type(cell).__name__ not in MISSING and cell == cell]
+        known = [cell for cell in cells.tolist() if not is_missing(cell)]
     words = [cell for cell in known if not _NUMBER.fullmatch(str(cell))]
     if 2 * len(words) < len(known):
         raise ValueError(
