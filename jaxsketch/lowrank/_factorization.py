@@ -20,7 +20,7 @@ from jaxsketch.lowrank._table import Factors, Table, entries_of
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Fitted, check_effort, default_effort, fit_rows
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
-from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
+from jaxsketch.lowrank.nmf._input import as_counts, as_table_or_operator, nonnegative_effort
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators.matrices._dense import from_dense
@@ -75,9 +75,12 @@ class Factorization:
 
     @public
     def entries(self, rows: Any, columns: Any) -> Array:
-        """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
+        """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN.
+
+        The columns of a table may be given by name.
+        """
         self._check_single()
-        rows, columns = check_places(rows, columns, self.shape)
+        rows, columns = check_places(rows, columns, self.shape, self._labels)
         if not may_pad(self, rows, columns) or self.left.size > _MOST_PADDED:
             return by_places(_entries, self, rows, columns)
         # The fits of new rows have any number of them.
@@ -113,22 +116,26 @@ class Factorization:
         objective, may_be_whole = self._objective, False
         A = matched("A", A, self._labels)
         assert objective is not None
-        if objective.is_nonnegative:
+        counts = as_counts(A, weights, None, MAX_ENTRIES) if objective.is_kl else None
+        if counts is not None:
+            data: Table | Operator = counts.table
+        elif objective.is_nonnegative:
             data, may_be_whole = as_table_or_operator(A, weights, None, MAX_ENTRIES, allow_negative=True)
         else:
             data = as_table(A, weights)
         self._check_rows(data.shape)
         right, n = self.right.astype(data.dtype), data.shape[0]
-        data = _with_more_rows(data) if may_pad(self) else data
+        data = _with_more_rows(data) if may_pad(self) and not (counts and counts.is_sparse) else data
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
             return self._of_rows(fit_rows(data, objective, right, effort), n)
-        effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
-        given = np.zeros((self.rank, data.shape[0]), right.dtype), right
+        effort = check_effort(
+            nonnegative_effort(data, self.rank, may_be_whole, objective.is_kl), None, rtol, max_iterations
+        )
         # The key only probes the scale of an operator.
-        key = jax.random.key(0)
+        key, model = jax.random.key(0), dataclasses.replace(counts, table=data) if counts else data  # type: ignore[arg-type]
         fitted, _ = fit_nonnegative(
-            key, data, objective.ridge, given, effort, self.rank, 0, (0,), may_be_whole
+            key, model, objective.ridge, None, right, effort, self.rank, 0, may_be_whole
         )
         return self._of_rows(fitted, n)
 

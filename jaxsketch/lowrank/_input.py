@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
 from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
-from jaxsketch._internal._frames import labels_of, matched
+from jaxsketch._internal._frames import Labels, labels_of, matched, positions_of
 from jaxsketch._internal._padding import may_pad, on_device, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
@@ -81,8 +81,9 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
     return Observed(values, None if order is None else on_device(order, jnp.int32), pattern, shape)
 
 
-def check_places(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+def check_places(rows: Any, columns: Any, shape: tuple[int, int], labels: Labels = None) -> tuple[Any, Any]:
     """Positions that broadcast, and lie in the shape unless they are traced."""
+    columns = columns if labels is None else positions_of("columns", columns, labels)
     rows, columns = check_indices("rows", rows), check_indices("columns", columns)
     for name, index, size in (("rows", rows, shape[0]), ("columns", columns, shape[1])):
         if not is_traced(index) and (is_outside := (index < -size) | (index >= size)).any():

@@ -23,16 +23,19 @@ def newton_step(
     grams: Callable[[Array, int], Array],
     sides: tuple[int, ...],
     is_nonnegative: bool = False,
+    num_held: int = 0,
 ) -> Factors:
     """H⁻¹ descent, for the Hessian H that `multiply` applies. Only `descent` may have a derivative.
 
     `grams(basis, side)` approximates H's diagonal blocks. The factors not in `sides`, and the zeros of
-    nonnegative ones, are held still. So is the choice among factors with one product, on which H is singular.
+    nonnegative ones, are held still. So is the choice among factors with one product, on which H is singular;
+    and so are the first `num_held` components of the right factor.
     """
     n, k, eps = factors[0].shape[1], len(factors[0]), la.epsilon(factors[0].dtype)
     is_free = jnp.hstack(
         [((f > 0) | (not is_nonnegative)) & (side in sides) for side, f in enumerate(factors)]
     )
+    is_free = is_free.at[:num_held, n:].set(False) if num_held else is_free
     lengths = [row_lengths(factors[1 - side]) for side in (0, 1)]
     blocks = [grams(factors[1 - side] / lengths[side], side) for side in (0, 1)]
     hold = jnp.mean(jnp.trace(blocks[0])) / k
@@ -49,7 +52,7 @@ def newton_step(
         if len(sides) == 1:
             return join(multiply(change))
         turn = hold * (la.matmul(factors[0], change[0].T) - la.matmul(change[1], factors[1].T))
-        turn = jnp.diag(jnp.diagonal(turn)) if is_nonnegative else turn
+        turn = jnp.diag(jnp.diagonal(turn).at[:num_held].set(0)) if is_nonnegative else turn
         return join(multiply(change)) + join((la.matmul(turn.T, factors[0]), -la.matmul(turn, factors[1])))
 
     def precondition(column: Array) -> Array:

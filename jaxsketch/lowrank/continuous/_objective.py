@@ -34,6 +34,7 @@ class Objective:
     ridge: Any = None
     unit: Any = 1.0
     is_nonnegative: bool = static(default=False)
+    is_kl: bool = static(default=False)  # whether the Kullback-Leibler divergence takes the place of the loss
 
     @property
     def p(self) -> float | None:

@@ -1,5 +1,6 @@
 """A nonnegative fit from end to end: the model, the starts and the derivatives."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,13 +15,16 @@ from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
 from jaxsketch.lowrank.continuous._derivatives import moved, newton_step
-from jaxsketch.lowrank.continuous._gauge import scaled
+from jaxsketch.lowrank.continuous._gauge import row_lengths, scaled
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
 from jaxsketch.lowrank.nmf._hals import descend, equalised
-from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, Weighted, Whole, apply_gram, compressed, whole
+from jaxsketch.lowrank.nmf._poisson import Counts, multiply
+from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, Weighted, compressed, descent, whole
 from jaxsketch.operators import Operator
 from jaxsketch.spectral import svd
+
+Sides = tuple[int, ...]
 
 # Starts are compared after at most so many rounds.
 _SCREEN_ROUNDS = 200
@@ -40,7 +44,24 @@ def _nndsvd(u: Array, s: Array, vh: Array) -> Factors:
     return roots * left, roots * right
 
 
-def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: int) -> Run:
+def _with_fixed(start: Factors, fixed: Array | None) -> Factors:
+    """The fixed components come first, in place of those that are most like them."""
+    if fixed is None:
+        return start
+    units = [f / row_lengths(f) for f in (fixed, start[1])]
+    order = jnp.argsort(-jnp.max(la.matmul(units[0], units[1].T), axis=0))
+    left, right = start[0][order], start[1][order]
+    ratios = row_lengths(right[: len(fixed)]) / row_lengths(fixed)
+    return left.at[: len(fixed)].multiply(ratios), right.at[: len(fixed)].set(fixed)
+
+
+def _run(model: Model | Counts, start: Factors, rtol: Array, limit: Array, sides: Sides, held: int) -> Any:
+    return (multiply if isinstance(model, Counts) else descend)(model, start, rtol, limit, sides, held)
+
+
+def _best_run(
+    key: Array, model: Any, fixed: Array | None, rank: int, effort: Effort, sketch_rows: int, sides: Sides
+) -> Run:
     svd_key, key = la.branches(key, 2)
     u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
     first = _nndsvd(u[:, :rank], s[:rank], vh[:rank])
@@ -59,11 +80,11 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
             for seed, f in zip(la.branches(la.branch(key, job), 2), first, strict=True)
         )
         is_last = (job == effort.num_starts) | (effort.num_starts == 1)
-        start = la.select(
-            job == effort.num_starts, best, begin(la.select(job == 0, first, (left, right)), best.width)
-        )
+        new = la.select(job == 0, first, (left, right))
+        new = _with_fixed(model.blurred(new) if isinstance(model, Counts) else new, fixed)
+        start = la.select(job == effort.num_starts, best, begin(new, best.width))
         limit = jnp.where(is_last, effort.limit - start.iterations, jnp.minimum(effort.limit, _SCREEN_ROUNDS))
-        run, loss = descend(model, start.factors, effort.rtol, limit)
+        run, loss = _run(model, start.factors, effort.rtol, limit, sides, 0 if fixed is None else len(fixed))
         run = run._replace(
             iterations=start.iterations + run.iterations, converged=run.converged | start.converged
         )
@@ -74,89 +95,112 @@ def _best_run(key: Array, model: Model, rank: int, effort: Effort, sketch_rows: 
     return la.fori_loop(jnp.int32(0), jobs, work, (begin(first, zero), zero))[0]
 
 
-def _linearized(inputs: tuple[Model, Factors], sides: tuple[int, ...]) -> tuple[Factors, Array]:
+def _linearized(inputs: tuple[Model | Counts, Factors], sides: Sides, held: int) -> tuple[Factors, Array]:
     model, live = inputs
-    fixed, factors = lax.stop_gradient(inputs)
+    frozen, factors = lax.stop_gradient(inputs)
 
-    def descent(model: Model, at: Factors) -> Factors:
-        (left_gram, left), (right_gram, right) = (model.quadratic(at[1 - side], side) for side in (0, 1))
-        return left - apply_gram(left_gram, at[0]), right - apply_gram(right_gram, at[1])
+    def descents(model: Model | Counts, at: Factors) -> Factors:
+        left, right = (
+            model.descent(at, s) if isinstance(model, Counts) else descent(model, at, s) for s in (0, 1)
+        )
+        return left, right
 
     def hessian(x: Factors) -> Factors:
-        left, right = jax.jvp(functools.partial(descent, fixed), (factors,), (x,))[1]
+        left, right = jax.jvp(functools.partial(descents, frozen), (factors,), (x,))[1]
         return -left, -right
 
     def grams(basis: Array, side: int) -> Array:
         # Zeros couple the rest differently in each column, so only the diagonal preconditions.
-        gram = (
-            jnp.atleast_3d(fixed.quadratic(basis, side)[0])
-            * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None]
+        if isinstance(frozen, Counts):
+            gram = frozen.curvatures(factors, basis, side)
+        else:
+            gram = jnp.atleast_3d(frozen.quadratic(basis, side)[0])
+        return jnp.broadcast_to(
+            gram * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None], (len(basis), *factors[side].shape)
         )
-        return jnp.broadcast_to(gram, (len(basis), *factors[side].shape))
 
-    at = moved(live, factors, sides)
-    steps = newton_step(hessian, descent(model, at), factors, grams, sides, is_nonnegative=True)
-    return moved(live, steps, sides), model.loss(at)
+    def with_live(factors: Factors) -> Factors:
+        left, right = moved(live, factors, sides)
+        return left, right.at[:held].set(live[1][:held])
+
+    at = with_live(factors)
+    return with_live(
+        newton_step(hessian, descents(model, at), factors, grams, sides, True, held)
+    ), model.loss(at)
 
 
 def _fit(
     key: Array,
-    data: Table | Operator,
+    data: Table | Operator | Counts,
     ridge: Array | None,
     given: Factors | None,
+    fixed: Array | None,
     effort: Effort,
     rank: int,
     sketch_rows: int,
-    sides: tuple[int, ...],
 ) -> Fitted:
-    plain: Weighted | Whole
-    if isinstance(data, Table):
-        table, objective, root = scaled(data, data, Objective(lp(2), ridge))
-        plain, unit, ridge = Weighted(table), objective.unit, objective.ridge
+    model: Any
+    table, held = data.table if isinstance(data, Counts) else data, 0 if fixed is None else len(fixed)
+    sides = (0,) if held == rank else (0, 1)
+    if isinstance(table, Table):
+        table, objective, root = scaled(
+            table, table, Objective(lp(1 if isinstance(data, Counts) else 2), ridge)
+        )
+        model, unit, ridge = Weighted(table), objective.unit, objective.ridge
     else:
-        plain = whole(key, data)
-        root, unit = jnp.sqrt(plain.divisor), plain.divisor
+        model = whole(key, table)
+        root, unit = jnp.sqrt(model.divisor), model.divisor
         ridge = None if ridge is None else ridge / unit
-    model = plain if ridge is None else Ridged(plain, ridge)
-    fixed = lax.stop_gradient(model)
-    if given is None:
-        run = _best_run(key, fixed, rank, effort, sketch_rows)
+    if isinstance(data, Counts):
+        model = dataclasses.replace(data, table=model.table, ridge=ridge)
+    elif ridge is not None:
+        model = Ridged(model, ridge)
+    frozen, still = lax.stop_gradient((model, None if fixed is None else fixed / root))
+    if given is None and held < rank:
+        run = _best_run(key, frozen, still, rank, effort, sketch_rows, sides)
     else:
-        given = given[0] / root, given[1] / root
-        start = lax.stop_gradient((jnp.maximum(given[0], 0), jnp.maximum(given[1], 0)))
-        run = descend(fixed, start, effort.rtol, effort.limit, sides)[0]
+        start: Any = given or [jnp.zeros((rank, size), root.dtype) for size in model.shape]
+        left, right = (jnp.maximum(lax.stop_gradient(f) / root, 0) for f in start)
+        start = left, right if still is None else right.at[:held].set(still)
+        run = _run(frozen, start, effort.rtol, effort.limit, sides, held)[0]
     factors: Any = list(run.factors)
     if isinstance(data, Table):
-        for side in sides:
-            factors[side] = factors[side] * (data.counts(side) > 0)
+        factors = [f * (data.counts(side) > 0) for side, f in enumerate(factors)]
     if len(sides) == 2:
-        left, right = equalised(factors)
-        order = jnp.argsort(-jnp.sum(left * left, axis=1))
+        left, right = equalised(factors, held)
+        order = jnp.argsort(-jnp.sum(left * left, axis=1).at[:held].set(jnp.inf))
         factors = left[order], right[order]
-    elif given is not None:
-        factors = factors[0], given[1]
-    linearized = functools.partial(_linearized, sides=sides)
+    factors = factors[0], factors[1] if fixed is None else factors[1].at[:held].set(fixed / root)
+    linearized = functools.partial(_linearized, sides=sides, held=held)
     (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
-    return flagged((root * left, root * right), loss * unit * unit, run, jnp.isfinite(model.energy()))
+    right = root * right if fixed is None else (root * right).at[:held].set(fixed)
+    loss = loss * unit * (1 if isinstance(data, Counts) else unit)
+    return flagged((root * left, right), loss, run, jnp.isfinite(model.energy()))
 
 
-@compiled("rank", "sketch_rows", "sides", "may_be_whole")
+@compiled("rank", "sketch_rows", "may_be_whole")
 def fit_nonnegative(
     key: Array,
-    data: Table | Operator,
+    data: Table | Operator | Counts,
     ridge: Array | None,
     given: Factors | None,
+    fixed: Array | None,
     effort: Effort,
     rank: int,
     sketch_rows: int,
-    sides: tuple[int, ...],
     may_be_whole: bool,
 ) -> tuple[Fitted, Array]:
-    """Also whether entries are missing. If none is, a table that `may_be_whole` serves as an operator."""
+    """Also whether entries are missing. If none is, a table that `may_be_whole` serves as an operator.
 
-    def fit(data: Table | Operator) -> Fitted:
-        return _fit(key, data, ridge, given, effort, rank, sketch_rows, sides)
+    The first rows of the right factor are `fixed`.
+    """
 
+    def fit(data: Table | Operator | Counts) -> Fitted:
+        return _fit(key, data, ridge, given, fixed, effort, rank, sketch_rows)
+
+    if isinstance(data, Counts):
+        table = prepared(data.table)
+        return fit(dataclasses.replace(data, table=table)), table.has_missing
     if not isinstance(data, Table):
         return fit(data), jnp.bool_(False)
     table = prepared(data)

@@ -17,7 +17,7 @@ from jaxsketch.lowrank.continuous._alternate import Run
 from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram
 
 # Progress is judged once in so many rounds.
-_BLOCK = 10
+BLOCK = 10
 _MOST_SWEEPS = 10
 # Sweeps end when one changes the factor by this share of what the first did.
 _ENOUGH = 0.1
@@ -65,10 +65,11 @@ def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
     return best, jnp.sum(most)
 
 
-def equalised(factors: Factors) -> Factors:
-    """Each component with two vectors of one length, or with two of 0."""
+def equalised(factors: Factors, held: int = 0) -> Factors:
+    """Each component but the held ones with two vectors of one length, or with two of 0."""
     left, right = (la.norm(f, axis=1)[:, None] for f in factors)
     ratio = jnp.where((left > 0) & (right > 0), jnp.sqrt(right) / jnp.sqrt(left), 0)
+    ratio = ratio.at[:held].set(1) if held else ratio
     return factors[0] * ratio, jnp.where(ratio > 0, factors[1] / ratio, 0)
 
 
@@ -79,17 +80,25 @@ class _Round(NamedTuple):
     most_beta: Array
 
 
-@compiled("sides")
+@compiled("sides", "held")
 def descend(
-    model: Model, start: Factors, rtol: Array, limit: Array, sides: tuple[int, ...] = (0, 1)
+    model: Model, start: Factors, rtol: Array, limit: Array, sides: tuple[int, ...] = (0, 1), held: int = 0
 ) -> tuple[Run, Array]:
-    """A run and its loss, for a problem of unit scale."""
+    """A run and its loss, for a problem of unit scale. So many components of the right factor are `held`."""
     dtype, rank = start[0].dtype, len(start[0])
+
+    def problem(factors: Factors, side: int) -> tuple[Array, Array]:
+        """Held components are taken from the data, and then have no part in it."""
+        gram, b = model.quadratic(factors[1 - side], side)
+        if not (side and held):
+            return gram, b
+        b = (b - apply_gram(gram, factors[1].at[held:].set(0))).at[:held].set(0)
+        return gram.at[:held].set(0).at[:, :held].set(0), b
 
     def advance(_: int, s: _Round) -> _Round:
         plain, ahead, rise = s.plain, s.ahead, jnp.zeros((), dtype)
         for side in sides:
-            gram, b = model.quadratic(ahead[1 - side], side)
+            gram, b = problem(ahead, side)
             # More sweeps pay as long as they cost less than the products did.
             most = min(_MOST_SWEEPS, 1 + model.cost(rank) // (2 * rank * model.shape[side]))
             x = _sweeps(gram, b, ahead[side], most if len(sides) == 2 else _MOST_SWEEPS)
@@ -104,11 +113,11 @@ def descend(
 
     def block(state: tuple[_Round, Run, Array, Array]) -> tuple[_Round, Run, Array, Array]:
         s, best, lowest, idle = state
-        rounds = jnp.minimum(_BLOCK, limit - best.iterations).astype(jnp.int32)
+        rounds = jnp.minimum(BLOCK, limit - best.iterations).astype(jnp.int32)
         s = la.fori_loop(jnp.int32(0), rounds, advance, s)
         if isinstance(model, Ridged) and len(sides) == 2:
             # Sweeps would take as many rounds to even out the lengths as the ridge is small.
-            s = s._replace(plain=equalised(s.plain), ahead=equalised(s.ahead))
+            s = s._replace(plain=equalised(s.plain, held), ahead=equalised(s.ahead, held))
         loss = model.loss(s.plain)
         idle = jnp.where(lowest - loss > rtol * rounds * loss + noise, 0, idle + 1)
         # A rise is a failed extrapolation, and no sign of the end until it is repeated.
@@ -123,7 +132,7 @@ def descend(
         """A Newton step on each side may gain no more than a block of rounds is allowed to."""
         factors, gain = run.factors, jnp.zeros((), dtype)
         for side in sides:
-            x, own = _newton_step(*model.quadratic(factors[1 - side], side), factors[side])
+            x, own = _newton_step(*problem(factors, side), factors[side])
             factors, gain = with_side(factors, side, x), gain + own
         onward = (
             s._replace(plain=factors, ahead=factors),
@@ -131,7 +140,7 @@ def descend(
             loss,
             0 * idle,
         )
-        return la.select(gain > _BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
+        return la.select(gain > BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
 
     one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (

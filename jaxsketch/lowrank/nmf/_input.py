@@ -2,35 +2,39 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxsketch._internal._checks import is_traced
+from jaxsketch._internal._checks import is_traced, module_for
 from jaxsketch.lowrank._input import as_table, is_implicit
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.continuous._solve import Effort
+from jaxsketch.lowrank.nmf._poisson import Counts
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._rows import check_adjoint, dense_matrix
 from jaxsketch.operators.matrices._dense import from_dense
-from jaxsketch.operators.matrices._sparse import SparseOperator
+from jaxsketch.operators.matrices._sparse import SparseOperator, _Sparse, regrouped
 
 _NEGATIVE = "; pass allow_negative=True to fit it by nonnegative factors all the same"
+_NO_COUNT = "; the Kullback-Leibler loss needs entries of 0 or more"
 
 
 def as_table_or_operator(
     A: Any, weights: Any, like: Any, max_entries: int, allow_negative: bool
 ) -> tuple[Table | Operator, bool]:
     """With whether it is a table of which only the compiled code can tell if entries are missing."""
+    if_negative = None if allow_negative else _NEGATIVE
     if weights is None and is_implicit(A):
         op = as_operator(A, like)
         check_adjoint(op, "A nonnegative factorization")
-        if op.dtype.kind == "c" or 0 in op.shape:
-            raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
+        _check_real(op)
         if dense_matrix(op) is None and not (
-            isinstance(op, SparseOperator) and _has_missing(op, allow_negative)
+            isinstance(op, SparseOperator) and _has_missing(op, if_negative)
         ):
             return op, False
-    table = as_table(A, weights, like, max_entries, None if allow_negative else _NEGATIVE)
+    table = as_table(A, weights, like, max_entries, if_negative)
     if weights is not None or isinstance(table, Listed):
         return table, False
     if is_traced(table.values):
@@ -38,21 +42,56 @@ def as_table_or_operator(
     return (table if np.isnan(np.asarray(table.values)).any() else from_dense(table.values)), False
 
 
-def _has_missing(op: SparseOperator, allow_negative: bool) -> bool:
-    """Whether a stored entry is NaN. A negative one is refused."""
+def as_counts(A: Any, weights: Any, like: Any, max_entries: int) -> Counts:
+    """A sparse matrix without weights becomes the list of its stored entries, each place once."""
+    if (
+        weights is not None
+        or not is_implicit(A)
+        or not isinstance(op := as_operator(A, like), SparseOperator)
+    ):
+        return Counts(as_table(A, weights, like, max_entries, _NO_COUNT), None, False)
+    _check_real(op)
+    _has_missing(op, _NO_COUNT)
+    entries = op.entries
+    if not op.values.size:
+        op = regrouped(jnp.zeros(1, op.dtype), np.zeros(1, np.int32), np.zeros(1, np.int32), op.shape)
+    elif not isinstance(op, _Sparse) or op.is_adjoint:
+        op = regrouped(
+            entries.values, module_for(entries.rows).asarray(entries.rows), entries.columns, op.shape
+        )
+    return Counts(
+        Listed(_merged(op), None, op.pattern.row_indices, op.pattern.indices, op.pattern, op.shape),
+        None,
+        True,
+    )
+
+
+@jax.jit
+def _merged(op: _Sparse) -> Array:
+    """In the order of the rows. Entries at one place add up in the first, and leave zeros."""
+    return jnp.zeros_like(op.values).at[op.pattern.transposed_order].set(op.merged[0], unique_indices=True)
+
+
+def _check_real(op: Operator) -> None:
+    if op.dtype.kind == "c" or 0 in op.shape:
+        raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
+
+
+def _has_missing(op: SparseOperator, if_negative: str | None) -> bool:
+    """Whether a stored entry is NaN. With a remedy, a negative one is refused."""
     if is_traced(op.values):
         return False
     values = np.asarray(op.values)
-    if not allow_negative and (values < 0).any():
+    if if_negative and (values < 0).any():
         at, entries = (values < 0).argmax(), op.entries
-        raise ValueError(f"A[{entries.rows[at]}, {entries.columns[at]}] is {values[at]:g}{_NEGATIVE}.")
+        raise ValueError(f"A[{entries.rows[at]}, {entries.columns[at]}] is {values[at]:g}{if_negative}.")
     return bool(np.isnan(values).any())
 
 
-def nonnegative_effort(data: Table | Operator, rank: int, may_be_whole: bool) -> Effort:
+def nonnegative_effort(data: Table | Operator, rank: int, may_be_whole: bool, is_kl: bool) -> Effort:
     size = data.values.size if isinstance(data, Table | SparseOperator) else data.shape[0] * data.shape[1]
     work = (size + rank * sum(data.shape)) * rank * (8 if isinstance(data, Table) and not may_be_whole else 1)
     is_double = jnp.finfo(data.dtype).bits > 32
     if work < 2**20:
         return Effort(min(max(2**20 // work, 2), 16), 1e-10 if is_double else 1e-7, 5000)
-    return Effort(1, 3e-4, 1000)
+    return Effort(1, 2e-5 if is_kl else 3e-4, 1000)

@@ -2,9 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
-from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import (
+    MAX_ENTRIES,
+    check_choice,
+    check_count,
+    check_key,
+    check_rank,
+    is_traced,
+)
+from jaxsketch._internal._frames import labels_of, matched
 from jaxsketch._internal._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
@@ -12,7 +22,8 @@ from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
 from jaxsketch.lowrank.continuous._solve import check_effort
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
-from jaxsketch.lowrank.nmf._input import as_table_or_operator, nonnegative_effort
+from jaxsketch.lowrank.nmf._input import as_counts, as_table_or_operator, nonnegative_effort
+from jaxsketch.operators import Operator
 from jaxsketch.operators.matrices._dense import from_dense
 
 
@@ -23,6 +34,8 @@ def nonnegative(
     rank: int,
     weights: Any = None,
     *,
+    loss: str = "squared",
+    fixed: Any = None,
     ridge: float | Array = 0.0,
     method: str = "full",
     sketch_rows: int | None = None,
@@ -40,6 +53,11 @@ def nonnegative(
     takes one product with A and one with Aᵀ; with weights or missing entries it costs O(entries · rank²). The
     problem is NP-hard, and `converged` means that the loss has stopped falling.
 
+    For counts, such as words in documents, pass loss="kl". That is the Kullback-Leibler divergence of the
+    product M, Σ weights ∘ (A log(A / M) − A + M), and so the Poisson likelihood. Multiplicative updates with
+    momentum then take O(stored entries · rank) a round. The loss is infinite if `fixed` leaves a count a mean
+    of 0.
+
     method="sketched" reads A five times in all: it fits a random projection of A to `sketch_rows` dimensions,
     at O((n + d) · sketch_rows · rank) a round. The loss is still that on A.
 
@@ -49,6 +67,8 @@ def nonnegative(
             sparse matrix or an operator is only multiplied by, and its loss is good to ε · ‖A‖²_F.
         rank: The inner size of the factors.
         weights: As for `weighted`.
+        loss: "squared" or "kl".
+        fixed: Known components, as rows of d entries. They come first in `right`, and count in the rank.
         ridge: Adds ridge · (‖left‖²_F + ‖right‖²_F) to the loss, which keeps the missing entries within
             bounds.
         method: "full", or "sketched", which takes neither weights nor missing entries.
@@ -58,15 +78,15 @@ def nonnegative(
         start: A `Factorization` or a pair (left, right), as the only start.
         num_starts: All but the first are random. By default from 1 to 16, more for a smaller problem.
         rtol: The accepted fall of the loss in a round, as a share of it; a Newton step on each side may gain
-            ten times that. By default 3e-4, and for a small
-            problem 1e-7 in float32 and 1e-10 in float64.
+            ten times that. By default 3e-4, or 2e-5 for "kl"; for a small problem 1e-7 in float32 and
+            1e-10 in float64.
         max_iterations: The most rounds from a start.
         like: An example input, if A is a function.
         max_entries: With weights, a sparse matrix or an operator with more entries, zeros included, is
             refused.
 
     Returns:
-        A `Factorization`. Components come largest first, each with two vectors of one length.
+        A `Factorization`. Fitted components come largest first, each with two vectors of one length.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
@@ -80,7 +100,15 @@ def nonnegative(
         Erichson, Mendible, Wihlborn and Kutz, "Randomized nonnegative matrix factorization".
     """
     key = check_key(key)
-    data, may_be_whole = as_table_or_operator(A, weights, like, max_entries, allow_negative)
+    check_choice("loss", loss, ("squared", "kl"))
+    if loss == "kl" and (allow_negative or method == "sketched"):
+        raise ValueError("loss='kl' takes neither allow_negative nor method='sketched'; leave those out.")
+    counts = as_counts(A, weights, like, max_entries) if loss == "kl" else None
+    data, may_be_whole = (
+        (counts.table, False)
+        if counts
+        else as_table_or_operator(A, weights, like, max_entries, allow_negative)
+    )
     rank, size = check_rank(rank, data.shape), 0
     check_choice("method", method, ("full", "sketched"))
     if method == "sketched":
@@ -91,10 +119,36 @@ def nonnegative(
         size = min(size, *data.shape)
     elif sketch_rows is not None:
         raise ValueError(f"sketch_rows={sketch_rows!r} needs method='sketched'.")
-    effort = check_effort(nonnegative_effort(data, rank, may_be_whole), num_starts, rtol, max_iterations)
-    objective = Objective(lp(2), as_ridge(ridge, data.dtype), is_nonnegative=True)
-    start = as_start(start, data, rank)
-    fitted, has_missing = fit_nonnegative(
-        key, data, objective.ridge, start, effort, rank, size, (0, 1), may_be_whole
+    effort = check_effort(
+        nonnegative_effort(data, rank, may_be_whole, loss == "kl"), num_starts, rtol, max_iterations
     )
+    objective = Objective(lp(2), as_ridge(ridge, data.dtype), is_nonnegative=True, is_kl=loss == "kl")
+    start, fixed = (
+        as_start(start, data, rank),
+        _as_fixed(matched("fixed", fixed, labels_of(A), "A"), data, rank),
+    )
+    fitted, has_missing = fit_nonnegative(
+        key, counts or data, objective.ridge, start, fixed, effort, rank, size, may_be_whole
+    )
+    if counts and counts.is_sparse:
+        return Factorization(*fitted, objective, _labels=labels_of(A))
     return judged_factorization(A, fitted, objective, data, has_missing)
+
+
+def _as_fixed(fixed: Any, data: Table | Operator, rank: int) -> Array | None:
+    if fixed is None:
+        return None
+    rows = as_float_array("fixed", fixed)
+    rows = rows[None] if rows.ndim == 1 else rows
+    if (
+        rows.ndim != 2
+        or not 0 < len(rows) <= rank
+        or rows.shape[1] != data.shape[1]
+        or rows.dtype.kind == "c"
+    ):
+        raise ValueError(
+            f"fixed has shape {np.shape(fixed)}; pass 1 to {rank} real rows of {data.shape[1]} entries."
+        )
+    if not is_traced(rows) and not np.all(np.isfinite(values := np.asarray(rows)) & (values >= 0)):
+        raise ValueError("fixed has an entry that is negative or not finite; components are 0 or more.")
+    return rows.astype(data.dtype)

@@ -1,6 +1,7 @@
 """Principal component analysis."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -23,13 +24,13 @@ from jaxsketch._internal._checks import (
 )
 from jaxsketch._internal._compile import compiled, is_plain
 from jaxsketch._internal._frames import Labels, labels_of, matched_row
-from jaxsketch._internal._padding import by_rows, on_device
+from jaxsketch._internal._padding import by_rows, head, on_device
 from jaxsketch._internal._precision import is_narrowed, offset_columns
 from jaxsketch._internal._public import public
 from jaxsketch.operators import Operator, as_operator
 from jaxsketch.operators._centred import centred, full_means, less
 from jaxsketch.operators._rows import check_adjoint
-from jaxsketch.operators.streams._stream import Stream, is_streamed
+from jaxsketch.operators.streams._stream import Stream, is_block_source, is_streamed
 from jaxsketch.spectral.eigen._converged import MOST_RESTARTS, converged_triplets
 from jaxsketch.spectral.eigen._streamed import SPARE, Solver, right_vectors
 
@@ -37,6 +38,8 @@ from jaxsketch.spectral.eigen._streamed import SPARE, Solver, right_vectors
 _MOVED = 2.0**-16
 # The fewest entries to which new rows are padded: their product takes less than a call does.
 _PADDED = 2**14
+# So many components take about as long as one does, beside their compilation.
+_FIRST_RANK = 16
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +133,7 @@ def _operator_scores(op: Operator, mean: Array, components: Array) -> Array:
 def pca(
     key: Array,
     A: Any,
-    rank: int,
+    rank: int | float,
     *,
     rtol: float | Array = 1e-3,
     max_restarts: int = MOST_RESTARTS,
@@ -154,7 +157,8 @@ def pca(
     Args:
         key: A JAX random key.
         A: A row for each sample: anything that `as_operator` takes, with an adjoint; or blocks of rows.
-        rank: How many components.
+        rank: How many components; or a share between 0 and 1, for the fewest that explain so much of the
+            variance. That takes several fits, outside jit.
         rtol: The accepted residual of each component, as a share of its singular value.
         max_restarts: The most restarts, or further passes over blocks of rows.
         fallback: As for `js.svd`.
@@ -175,6 +179,9 @@ def pca(
     """
     key, rtol = check_key(key), check_positive("rtol", rtol)
     restarts = check_count("max_restarts", max_restarts, 0)
+    if isinstance(rank, float | np.floating) and 0 < rank < 1:
+        options = {"rtol": rtol, "max_restarts": restarts, "fallback": fallback, "progress": progress}
+        return _explaining(float(rank), partial(pca, key, A, **options, like=like), _shape(A, like, rank))
     rank = check_count("rank", rank)
     solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):
@@ -203,6 +210,30 @@ def pca(
     if shift is not None and is_scipy_sparse(A):
         shift = shift + module_for(mean).asarray(mean)
     return dataclasses.replace(found, mean=found.mean if shift is None else shift, _labels=labels)  # type: ignore[arg-type]
+
+
+def _shape(A: Any, like: Any, share: float) -> tuple[int, ...]:
+    if isinstance(A, Iterator):
+        raise ValueError(f"rank={share} takes several fits, but an iterator is read once; pass a list.")
+    if is_block_source(A, like):
+        stream = Stream(A, False)
+        return sum(rows.shape[0] for rows in stream), stream.num_columns
+    return as_operator(A, like).shape if callable(A) else np.shape(A)
+
+
+def _explaining(share: float, fit: Callable[[int], PCA], shape: tuple[int, ...]) -> PCA:
+    rank = min(_FIRST_RANK, *shape)
+    while True:
+        if is_traced((found := fit(rank)).converged):
+            raise ValueError(f"rank={share} is found on the host; under jit, vmap or grad, pass an integer.")
+        totals = np.cumsum(ratios := np.asarray(found.explained_variance_ratio, float))
+        if not (ratios[-1] > 0 and totals[-1] < share) or rank == min(shape):
+            break
+        # No further component explains more than the last.
+        rank = min(max(4 * rank, int(rank + 2 * (share - totals[-1]) / ratios[-1])), *shape)
+    count = min(1 + int(np.sum(totals < share)), max(1, int(np.sum(ratios > 0))))
+    names = "components", "explained_variance", "explained_variance_ratio", "residuals"
+    return dataclasses.replace(found, **{name: head(getattr(found, name), count) for name in names})
 
 
 def _check_rows(count: int) -> None:

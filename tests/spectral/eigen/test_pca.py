@@ -205,3 +205,17 @@ def test_a_small_deficient_table_needs_no_restart(key):
     fit = js.spectral.pca(key, X, 4, max_restarts=0)
     assert fit.converged
     assert_close(fit.explained_variance, np.linalg.eigvalsh(np.cov(X.T))[:0:-1])
+
+
+@pytest.mark.thorough
+def test_a_share_of_the_variance_gives_the_fewest_components_that_explain_it(key):
+    A = (np.random.default_rng(0).normal(size=(300, 80)) * 0.95 ** np.arange(80)).astype(np.float32)
+    variances = np.linalg.svd(A - A.mean(0), compute_uv=False) ** 2
+    for share, form in ((0.5, A), (0.95, A), (0.5, [A[:100], A[100:]])):
+        found = js.spectral.pca(key, form, share)
+        count = 1 + np.sum(np.cumsum(variances) < share * variances.sum())
+        np.testing.assert_allclose(found.explained_variance, variances[:count] / 299, 1e-3)
+        assert found.transform(A).shape == (300, count)
+    assert js.spectral.pca(key, np.ones((300, 80)), 0.9).components.shape == (1, 80)
+    with pytest.raises(ValueError, match="found on the host"):
+        jax.jit(lambda A: js.spectral.pca(key, A, 0.5))(A)
