@@ -1,6 +1,7 @@
 """Tables with named columns: pandas, polars and Arrow. None of them is imported before a user has done so."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,20 @@ def columns_of(frame: Any) -> list[Any]:
     return frame.get_columns() if _is_polars(frame) else frame.columns
 
 
+def cells_of(column: Any) -> list[Any]:
+    return next(getattr(column, way)() for way in ("to_pylist", "to_list", "tolist") if hasattr(column, way))
+
+
 def is_categorical(column: Any) -> bool:
     return str(getattr(column, "dtype", None) or column.type).lower().startswith(("categor", "enum", "dict"))
+
+
+def is_category(counts: Sequence[int]) -> bool:
+    """Whether text whose values are seen so often has levels, and is no names or free text.
+
+    By Good and Turing's estimate, those seen once are the chance that a further value would be a new one.
+    """
+    return 3 * counts.count(1) <= sum(counts)
 
 
 def copy_of(frame: Any) -> Any:
@@ -112,7 +125,7 @@ def with_cells(frame: Any, position: int, is_new: np.ndarray, values: np.ndarray
     dtype = column.type if _is_arrow(frame) else column.dtype
     cells = None
     if not str(dtype).lower().startswith(("float", "double", "half")):
-        cells = column.to_pylist() if _is_arrow(frame) else column.to_list()
+        cells = cells_of(column)
         kept = [cell for cell, new in zip(cells, is_new, strict=True) if not new]
         if all(float(cell) == (cell.item() if isinstance(cell, np.generic) else cell) for cell in kept):
             cells, dtype = None, None
@@ -132,6 +145,25 @@ def with_cells(frame: Any, position: int, is_new: np.ndarray, values: np.ndarray
         return frame.with_columns(new)
     new = sys.modules["pyarrow"].array(values if cells is None else cells)
     return frame.set_column(position, frame.column_names[position], new if dtype is None else new.cast(dtype))
+
+
+def with_column(frame: Any, position: int, new: dict[int, Any]) -> Any:
+    """As `with_cells`, for cells by row, in the column's own dtype. One without a value has none to keep."""
+    column = frame.iloc[:, position] if _is_pandas(frame) else columns_of(frame)[position]
+    cells = [new.get(row, cell) for row, cell in enumerate(cells_of(column))]
+    dtype = column.type if _is_arrow(frame) else column.dtype
+    if len(new) == len(cells) and str(dtype).lower().startswith(("float", "double", "null")):
+        dtype = None
+    if _is_pandas(frame):
+        if is_categorical(column):
+            dtype = column.cat.add_categories(list(set(new.values()) - set(dtype.categories))).dtype
+        frame.isetitem(position, sys.modules["pandas"].Series(cells, frame.index, dtype))
+        return frame
+    if _is_polars(frame):
+        return frame.with_columns(sys.modules["polars"].Series(column.name, cells, dtype, strict=False))
+    return frame.set_column(
+        position, frame.column_names[position], sys.modules["pyarrow"].array(cells, dtype)
+    )
 
 
 def _like(value: float, cell: Any) -> Any:

@@ -1,6 +1,7 @@
 """`jaxsketch complete`: a table with its missing entries filled, or predictions from a list of entries."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,22 +9,23 @@ import jax
 import numpy as np
 
 from jaxsketch import lowrank
-from jaxsketch.cli._held_out import Errors, list_errors, table_errors, typical_error
+from jaxsketch.cli._held_out import Errors, level_errors, list_errors, table_errors, typical_error
 from jaxsketch.cli._input import check_range
 from jaxsketch.cli._output import complain, format_number, print_columns, print_json
 from jaxsketch.cli._report import setting_of
-from jaxsketch.cli._rewrite import number_writer, quoted, rewrite, write_lines
+from jaxsketch.cli._rewrite import level_writer, number_writer, quoted, rewrite, write_lines
 from jaxsketch.cli._running import ended_by_interrupt, running
 from jaxsketch.cli._save import check_output
 from jaxsketch.io._errors import FileFormatError, counted, quote, reading
 from jaxsketch.io._limits import check_bytes, dimensions
 from jaxsketch.io._options import Options
-from jaxsketch.io.tables._sheet import Sheet, read_sheet, table_numbers
+from jaxsketch.io.tables._sheet import Sheet, read_sheet, table_levels, table_numbers
 from jaxsketch.io.tables._sheet_list import Entries, is_list, list_entries, read_pairs
+from jaxsketch.lowrank.completion._complete import complete_typed
+from jaxsketch.lowrank.completion._typed_table import typed_table
+from jaxsketch.lowrank.completion._types import bounds_of
 
 _RTOL = 0.005
-# So many values at the lowest or at the highest one show the end of a scale, which no prediction passes.
-_AT_END = 10
 _BYTES_PER_CELL = 64
 _SAMPLE = 10_000
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
@@ -31,8 +33,11 @@ _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 def run_complete(arguments: argparse.Namespace) -> int:
     wants_list = arguments.format == "list" or arguments.predict is not None or arguments.columns is not None
-    if wants_list and (arguments.format == "table" or arguments.keep or arguments.fill):
-        raise ValueError("--predict and --columns are for a list, and --keep and --fill are for a table")
+    wants_table = arguments.format == "table" or arguments.keep or arguments.fill or arguments.categories
+    if wants_list and wants_table:
+        raise ValueError(
+            "--predict and --columns are for a list, and --categories, --keep and --fill are for a table"
+        )
     for source in filter(None, (arguments.file, arguments.predict)) if arguments.output is not None else ():
         check_output(arguments.output, source)
     layout = arguments.header, arguments.row_labels, arguments.delimiter, arguments.decimal
@@ -40,8 +45,7 @@ def run_complete(arguments: argparse.Namespace) -> int:
     with ended_by_interrupt(), running(arguments) as (device, dtype):
         with reading(arguments.file) as path:
             sheet = read_sheet(path, options)
-            may_be_list = arguments.format == "auto" and not (arguments.keep or arguments.fill)
-            if wants_list or (may_be_list and is_list(sheet)):
+            if wants_list or (not wants_table and is_list(sheet)):
                 entries = list_entries(sheet, options, arguments.columns)
                 _check_values(entries.values, dtype)
             else:
@@ -69,18 +73,8 @@ def _check_values(values: np.ndarray, dtype: str) -> None:
     check_range(values[~np.isnan(values)], dtype)
 
 
-def _fit(arguments: argparse.Namespace, A: Any, **options: Any) -> lowrank.Completion:
-    key = jax.random.key(arguments.seed)
-    return lowrank.complete(key, A, arguments.rank, arguments.robust, rtol=_RTOL, **options)
-
-
-def _within_scale(predictions: Any, known: np.ndarray, columns: Any = ...) -> np.ndarray:
-    """The known values of a column lie along the first axis."""
-    low, high = (
-        np.where(np.sum(known == end, axis=0) >= _AT_END, end, beyond)[columns]
-        for end, beyond in ((np.fmin.reduce(known), -np.inf), (np.fmax.reduce(known), np.inf))
-    )
-    return np.clip(np.asarray(predictions, float), low, high)
+def _within_scale(predictions: Any, known: np.ndarray) -> np.ndarray:
+    return np.clip(np.asarray(predictions, float), *bounds_of(known[~np.isnan(known)]))
 
 
 def _summary(fit: lowrank.Completion, values: np.ndarray, errors: Errors, is_robust: bool) -> dict[str, Any]:
@@ -110,33 +104,53 @@ def _layout(sheet: Sheet, columns: list[int], mark: str) -> dict[str, Any]:
 def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, dtype: str) -> dict[str, Any]:
     values, columns, mark = table_numbers(sheet, options, arguments.keep, arguments.fill)
     _check_values(values, dtype)
-    fit = _fit(arguments, values)
+    levels = table_levels(sheet, arguments.keep, columns, len(values)) if arguments.categories else {}
+    whole = np.column_stack([values, *(codes for codes, _ in levels.values())])
+    d, key = len(columns), jax.random.key(arguments.seed)
+    table = typed_table(whole, ["auto"] * d + ["category"] * len(levels))
+
+    def fitted(rest: np.ndarray, **options: Any) -> lowrank.MixedCompletion:
+        """With the types of the whole table, so that one compilation serves."""
+        rest = np.hstack([rest, whole[:, rest.shape[1] :]])
+        return complete_typed(
+            key, typed_table(rest, None, table), arguments.rank, arguments.robust, rtol=_RTOL, **options
+        )
+
+    fit = fitted(whole)
     has_units = bool(fit._model.units.are_own)
 
     def predict(rest: np.ndarray, places: Any) -> np.ndarray:
-        return _within_scale(_fit(arguments, rest, scale_columns=has_units).entries(*places), rest, places[1])
+        with warnings.catch_warnings(action="ignore"):
+            return fitted(rest, scale_columns=has_units).entries(*places)
 
-    spreads = np.ma.masked_invalid(values).std(axis=0).filled(0) if has_units else np.ones(len(columns))
+    spreads = np.ma.masked_invalid(values).std(axis=0).filled(0) if has_units else np.ones(d)
     errors = table_errors(values, predict, np.where(spreads > 0, spreads, 1), arguments.seed)
+    is_new = np.isnan(whole) & ~np.isnan(filled := fit.filled())
     if arguments.output is not None:
-        filled = _within_scale(fit.to_dense(), values)
         changes: dict[int, dict[int, str]] = {row.line: {} for row in sheet.rows}
-        for at, column in enumerate(columns):
-            if (missing := np.flatnonzero(np.isnan(values[:, at]))).size:
-                write = number_writer(values[:, at], mark, sheet.cells(column)[:1000])
+        for at, column in enumerate([*columns, *levels]):
+            if (missing := np.flatnonzero(is_new[:, at])).size:
+                write = (
+                    number_writer(values[:, at], mark, sheet.cells(column)[:1000])
+                    if at < d
+                    else level_writer(levels[column][1])
+                )
                 for row in missing:
                     changes[sheet.rows[row].line][column] = write(filled[row, at])
         rewrite(arguments.output, sheet, mark, changes)
+    others = sorted(set(range(sheet.width)) - {*columns, *levels})
     return (
         {
             "format": "table",
-            "shape": values.shape,
-            "num_predicted": int(np.isnan(values).sum()),
-            "other_columns": [sheet.called(j) for j in sorted(set(range(sheet.width)) - set(columns))],
+            "shape": whole.shape,
+            "num_predicted": int(is_new.sum()),
+            "other_columns": list(map(sheet.called, others)),
+            "categories": list(map(sheet.called, levels)),
             "error_unit": "column standard deviations" if has_units else None,
         }
         | _layout(sheet, columns, mark)
-        | _summary(fit, values, errors, arguments.robust)
+        | _summary(fit, whole, errors, arguments.robust)
+        | (level_errors(whole, d, predict, arguments.seed) if levels else {})
     )
 
 
@@ -153,7 +167,10 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
 
     def fitted(values: np.ndarray) -> lowrank.Completion:
         # One more row and column stand for the ids that were never seen.
-        return _fit(arguments, lowrank.observed(*entries.places, values - centre, (n + 1, d + 1)))
+        known = lowrank.observed(*entries.places, values - centre, (n + 1, d + 1))
+        return lowrank.complete(
+            jax.random.key(arguments.seed), known, arguments.rank, arguments.robust, rtol=_RTOL
+        )
 
     def predicted(fit: lowrank.Completion, rows: Any, columns: Any, known: np.ndarray = values) -> np.ndarray:
         return _within_scale(centre + np.asarray(fit.entries(rows, columns), float), known)
@@ -253,6 +270,8 @@ def _lines(result: dict[str, Any], is_robust: bool) -> Iterator[tuple[str, str]]
         "row, column, value" if result["format"] == "list" else "columns of numbers",
         _some(result["columns"]),
     )
+    if names := result.get("categories"):
+        yield "categories", _some(names)
     if names := result.get("other_columns"):
         yield "left as they were", _some(names)
     yield "rank", f"{result['rank']}, beside the offsets"
@@ -267,6 +286,9 @@ def _lines(result: dict[str, Any], is_robust: bool) -> Iterator[tuple[str, str]]
             f"held-out {name}",
             f"{ours}{unit}, against {theirs} for {mean} ({result['num_held_out']:,} cells)",
         )
+    if "wrong_levels" in result:
+        ours, theirs = (f"{result[key]:.1%}" for key in ("wrong_levels", "wrong_levels_of_mode"))
+        yield "held-out levels", f"{ours} wrong, against {theirs} for the most frequent level"
     unseen = f", {count:,} of them with a new id" if (count := result.get("num_unseen")) else ""
     where = "; pass --output to save them" if result["output"] is None and result["num_predicted"] else ""
     yield "predicted", counted(result["num_predicted"], "value") + unseen + where

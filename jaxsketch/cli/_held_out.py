@@ -63,6 +63,22 @@ def table_errors(
     return Errors(*np.hstack([NO_ERRORS, *parts]))
 
 
+def level_errors(
+    values: np.ndarray, first: int, predict: Callable[[np.ndarray, Any], np.ndarray], seed: int
+) -> dict[str, float]:
+    """The shares of wrong levels among a tenth of the cells of the columns from `first` on."""
+    known = np.random.default_rng(seed).permutation(np.argwhere(~np.isnan(values[:, first:])))
+    rows, columns = (known[: 1 + len(known) // _FOLDS] + np.array([0, first])).T
+    rest = values.copy()
+    rest[rows, columns] = np.nan
+    # Levels are numbered from the most frequent on.
+    found, truth = predict(rest, (rows, columns)), values[rows, columns]
+    return {
+        "wrong_levels": float(np.mean(found != truth)),
+        "wrong_levels_of_mode": float(np.mean(truth != 0)),
+    }
+
+
 def _chances_to_stay(is_known: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """For a hidden cell in each of these columns, that of every other cell in its row.
 

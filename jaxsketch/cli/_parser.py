@@ -122,6 +122,7 @@ def _complete(commands: Any) -> None:
     )
     add("--predict", metavar="PAIRS", help="for a list: a file with the (row, column) pairs to predict")
     add("--robust", action="store_true", help="find outliers, and learn nothing from them")
+    add("--categories", action="store_true", help="use and fill the columns of text that have few levels")
     add("--rank", type=whole_number(1), metavar="K", help="the most components (default: from the data)")
     add("--json", action="store_true", help="print one JSON object")
     add = parser.add_argument_group(

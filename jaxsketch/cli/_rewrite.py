@@ -20,9 +20,21 @@ def number_writer(known: np.ndarray, mark: str, cells: Iterable[str] = ()) -> Ca
     """Down to a millionth of the range of the known values; in percent if all their cells are."""
     is_percent = {cell.endswith("%") for cell in cells if kind_of(cell) is Kind.NUMBER} == {True}
     factor, size = 100 if is_percent else 1, np.nanmax(np.abs(known))
-    span = np.nanmax(known) - np.nanmin(known)
+    low, high = np.nanmin(known), np.nanmax(known)
+    span = high - low
     digits = min(_DIGITS + max(math.ceil(math.log10(size / span)), 0), 15) if span else 15
-    return lambda value: f"{factor * value + 0:.{digits}g}".replace(".", mark) + "%" * is_percent
+
+    def write(value: float) -> str:
+        # A whole number, and the end of a range, keep all their digits.
+        own = 16 if value == round(value) else 15 if value in (low, high) else digits
+        return f"{factor * value + 0:.{own}g}".replace(".", mark) + "%" * is_percent
+
+    return write
+
+
+def level_writer(levels: list[str]) -> Callable[[float], str]:
+    cells = [level if re.fullmatch(r"[\w.+-]+", level) else quoted(level) for level in levels]
+    return lambda number: cells[int(number)]
 
 
 def quoted(text: str) -> str:

@@ -5,6 +5,7 @@ from jaxsketch.lowrank._gaps import GapWarning
 from jaxsketch.lowrank._input import Observed, observed
 from jaxsketch.lowrank.completion._complete import complete
 from jaxsketch.lowrank.completion._completion import Completion
+from jaxsketch.lowrank.completion._mixed import MixedCompletion
 from jaxsketch.lowrank.continuous._lp import lp
 from jaxsketch.lowrank.continuous._weighted import weighted
 from jaxsketch.lowrank.finite._discrete import discrete
@@ -20,6 +21,7 @@ __all__ = [
     "DiscreteFactorization",
     "Factorization",
     "GapWarning",
+    "MixedCompletion",
     "NonnegativeRank",
     "Observed",
     "bicriteria",

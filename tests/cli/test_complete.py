@@ -194,3 +194,35 @@ def test_lowrank_points_here_when_its_gaps_are_wild(run):
     status, output, error = run(table, "--rank", "3", "--json", command="lowrank")
     assert (status, json.loads(output)["gaps_trusted"]) == (0, False)
     assert "use jaxsketch complete" in error
+
+
+def loans():
+    rng = np.random.default_rng(0)
+    wealth = rng.normal(size=300)
+    columns = {
+        "income": np.exp(10 + 1.5 * wealth + 0.5 * rng.normal(size=300)).round(2),
+        "debt": np.exp(8 + 1.5 * wealth + 0.5 * rng.normal(size=300)).round(2),
+        "cars": rng.poisson(np.exp(wealth)),
+        "owner": (wealth + 0.3 * rng.normal(size=300) > 0.5).astype(int),
+        "plan": np.array(["None", '=basic, "A"', "NA"])[np.digitize(wealth, [-0.5, 0.5])],
+        "name": np.char.add("no. ", np.arange(300).astype(str)),
+    }
+    truth = np.array([column.astype(str) for column in columns.values()]).T
+    return list(columns), truth, rng.random(truth.shape) < 0.15
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("flags", [(), ("--categories",)], ids=["numbers", "categories"])
+def test_no_impossible_value_is_written_and_categories_are_filled_on_request(complete, flags):
+    names, truth, hidden = loans()
+    result = parsed(complete(text_of([names, *np.where(hidden, "", truth)]), "--json", *flags))
+    filled = np.char.lstrip(saved()[1:], "'")
+    assert (filled == truth)[~hidden].all() and (filled[hidden[:, 5], 5] == "").all()
+    assert filled[:, :2].astype(float).min() > 0 and all(map(str.isdecimal, filled[:, 2]))
+    assert set(filled[:, 3]) == {"0", "1"} and np.mean((filled == truth)[hidden[:, 3], 3]) > 0.75
+    assert result["categories"] == ["plan"] * len(flags)
+    assert result["num_predicted"] == hidden[:, : 4 + len(flags)].sum()
+    if flags:
+        assert set(filled[:, 4]) == set(truth[:, 4]) and not any(row[4][0] == "=" for row in saved())
+        assert np.mean((filled == truth)[hidden[:, 4], 4]) > 0.7
+        assert result["wrong_levels"] < 0.35 < result["wrong_levels_of_mode"]

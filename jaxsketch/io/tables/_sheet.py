@@ -3,10 +3,12 @@
 import codecs
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxsketch._internal._frames import is_category
 from jaxsketch.io._errors import FileFormatError, Remedy, quote, warn
 from jaxsketch.io._options import Options
 from jaxsketch.io._source import NPY_MAGIC, ZIP_MAGIC, read_bytes
@@ -167,3 +169,22 @@ def table_numbers(
         warn(path, sheet.rows[-1].line, "this row holds totals, and stays as it is")
         values = values[:-1]
     return values, columns, mark
+
+
+def table_levels(
+    sheet: Sheet, keep: list[str], numeric: list[int], count: int
+) -> dict[int, tuple[np.ndarray, list[str]]]:
+    """For each column of categories, the numbers of so many rows' levels, and those by falling frequency."""
+    found = {}
+    for j in sorted(set(range(sheet.width)) - {*numeric, *map(sheet.find, keep)}):
+        cells = sheet.cells(j)[:count]
+        # Beside empty cells, NA may be a country. None is a usual level.
+        known = (
+            list(filter(None, cells))
+            if "" in cells
+            else [c for c in cells if c.lower() == "none" or not is_missing(c)]
+        )
+        if (counts := Counter(known)) and not sheet.holds_numbers(j) and is_category(list(counts.values())):
+            places = {level: at for at, (level, _) in enumerate(counts.most_common())}
+            found[j] = np.array([places.get(cell, np.nan) for cell in cells], float), list(places)
+    return found

@@ -11,7 +11,9 @@ from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.completion._completion import Completion, as_completion
 from jaxsketch.lowrank.completion._fit import default_effort, fit_table
 from jaxsketch.lowrank.completion._given import as_given, compacted, without_empty_columns
+from jaxsketch.lowrank.completion._mixed import MixedCompletion, as_mixed
 from jaxsketch.lowrank.completion._parts import parts_of
+from jaxsketch.lowrank.completion._typed_table import TypedTable, typed_table
 from jaxsketch.lowrank.completion._units import units_of
 
 _WIDTHS = 8, 16, 32, 48, 80, 128
@@ -27,6 +29,7 @@ def complete(
     rank: int | None = None,
     robust: bool = False,
     *,
+    types: Any = None,
     scale_columns: bool | None = None,
     rtol: float | None = None,
     max_iterations: int | None = None,
@@ -51,6 +54,10 @@ def complete(
             number is raised until some stay unused, up to 128 or until memory would outgrow the entries.
         robust: Find outliers and leave them out. They should be well under half of each row and column.
             In a column that is mostly one value, such as a flag, only wild values are outliers.
+        types: "auto", to fill each column with values of its own type; or a type for each column, in a list
+            or in a dict that leaves the others to "auto". The types are "real", "positive" (0 or more),
+            "integer", "count", a pair (low, high), "boolean", "category" and "ignore". This runs on the host.
+            By default all numbers are real, and other columns are left as they are.
         scale_columns: Whether the columns have different units. By default they do if their spreads or
             centres lie far apart. Rows then share no unit for an offset, which becomes one more component.
         rtol: The accepted change of the fit in a round, as a share of the noise. By default 0.01, and under
@@ -58,7 +65,7 @@ def complete(
         max_iterations: The most rounds of a fit; by default 500, and 3000 under 2¹⁴ entries.
 
     Returns:
-        A `Completion`.
+        A `Completion`; with types, a `MixedCompletion`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
@@ -73,6 +80,9 @@ def complete(
         Nakajima, Sugiyama, Babacan and Tomioka, "Global analytic solution of fully-observed variational
         Bayesian matrix factorization".
     """
+    if types is not None:
+        options = {"scale_columns": scale_columns, "rtol": rtol, "max_iterations": max_iterations}
+        return complete_typed(key, typed_table(A, types), rank, robust, **options)
     key, (given, table) = check_key(key), as_given(A)
     if not isinstance(robust, bool):
         raise ValueError(f"robust={robust!r} must be True or False; mark it as static in jax.jit.")
@@ -98,6 +108,12 @@ def complete(
         if fit.rank < width - width // 16:
             break
     return as_completion(fit, units, places, parts, given)
+
+
+def complete_typed(key: Array, table: TypedTable, *arguments: Any, **options: Any) -> MixedCompletion:
+    if options.get("scale_columns") is None and any(column.width > 1 for column in table.columns):
+        options["scale_columns"] = True
+    return as_mixed(complete(key, table.encoded(), *arguments, **options), table)
 
 
 def _widths(table: Table) -> list[int]:

@@ -18,7 +18,13 @@ from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._input import check_places, with_empty_rows
 from jaxsketch.lowrank._table import entries_of
 from jaxsketch.lowrank.completion._fit import Fit, default_effort, fit_new_rows
-from jaxsketch.lowrank.completion._given import Given, as_given, in_given_order, with_gaps_filled
+from jaxsketch.lowrank.completion._given import (
+    Given,
+    as_given,
+    given_labels,
+    in_given_order,
+    with_gaps_filled,
+)
 from jaxsketch.lowrank.completion._parts import Parts, are_apart, reached
 from jaxsketch.lowrank.completion._posterior import Sides, from_prior, mean_factors, square_factors
 from jaxsketch.lowrank.completion._units import Units
@@ -40,6 +46,7 @@ class Completion:
 
     Predictions and standard errors have first derivatives in the known entries, which are as accurate as the
     fit. A DataFrame's columns of text, dates or categories keep their positions, and are predicted by NaN.
+    Its columns may be given by name wherever they may by position.
 
     Attributes:
         rank: How many components are in use, beside the offsets. A faint one may be there by chance.
@@ -72,14 +79,14 @@ class Completion:
     def entries(self, rows: Any, columns: Any) -> Array:
         """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
         self._check_single()
-        rows, columns = check_places(rows, columns, self.shape)
+        rows, columns = check_places(rows, columns, self.shape, given_labels(self._fitted or self._given))
         return self._restored(self._at(rows, columns, False), columns)
 
     @public
     def stderr(self, rows: Any, columns: Any) -> Array:
         """The expected error of `entries` against a new observation, noise included, that is no outlier."""
         self._check_single()
-        rows, columns = check_places(rows, columns, self.shape)
+        rows, columns = check_places(rows, columns, self.shape, given_labels(self._fitted or self._given))
         return self._without_text(self._at(rows, columns, True), columns)
 
     @public

@@ -66,7 +66,7 @@ def as_given(A: Any, fitted: Given | None = None) -> tuple[Given, Table]:
     labelled, is_text = None, None
     if is_frame(A):
         labelled = _Frame(copy_of(A))
-        A, is_text = _numbers_of(matched("A", A, _labels(fitted)))
+        A, is_text = _numbers_of(matched("A", A, given_labels(fitted)))
     elif not isinstance(A, Observed):
         A = as_numbers("A", A)
         if isinstance(A, np.ndarray):
@@ -102,20 +102,20 @@ def _shifts(A: Any) -> np.ndarray | None:
     return shifts
 
 
-def _labels(given: Given | None) -> Labels:
+def given_labels(given: Given | None) -> Labels:
     return None if given is None or given.labelled is None else labels_of(given.labelled.frame)
 
 
 def _numbers_of(frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """With NaN for the columns of text, dates or categories, and which those are."""
-    columns = [_column_numbers(*pair) for pair in zip(labels_of(frame) or (), columns_of(frame), strict=True)]
+    columns = [column_numbers(column_name(frame, j), column) for j, column in enumerate(columns_of(frame))]
     if (is_text := np.array([column is None for column in columns], bool)).all():
         raise ValueError("A has no column of numbers.")
     empty = np.full(frame.shape[0], np.nan, np.float32)
     return np.stack([empty if c is None else c for c in columns], axis=1), is_text if is_text.any() else None
 
 
-def _column_numbers(label: Any, column: Any) -> np.ndarray | None:
+def column_numbers(name: str, column: Any) -> np.ndarray | None:
     if is_categorical(column) or (cells := np.asarray(column)).dtype.kind in "mM":
         return None
     try:
@@ -125,7 +125,7 @@ def _column_numbers(label: Any, column: Any) -> np.ndarray | None:
     words = [cell for cell in known if not _NUMBER.fullmatch(str(cell))]
     if 2 * len(words) < len(known):
         raise ValueError(
-            f"Column {label!r} of A is mostly numbers, but holds text, such as {(words or known)[0]!r}. "
+            f"Column {name} of A is mostly numbers, but holds text, such as {(words or known)[0]!r}. "
             "Convert it, as pandas.to_numeric(..., errors='coerce') does; to skip it, make it categorical."
         )
     return None
@@ -194,7 +194,9 @@ def with_gaps_filled(given: Given, predictions: Any, is_dropped: Any, fitted: Gi
     if not is_frame(frame):
         frame[is_new] = np.round(values[is_new])
         return frame if np.ma.is_masked(frame) else np.asarray(frame)
-    for at, position in enumerate(order_of("A", labels_of(frame), _labels(fitted)) or range(values.shape[1])):
+    for at, position in enumerate(
+        order_of("A", labels_of(frame), given_labels(fitted)) or range(values.shape[1])
+    ):
         if is_new[:, at].any():
             frame = with_cells(frame, position, is_new[:, at], values[:, at])
     return frame

@@ -1,0 +1,149 @@
+"""The type of a table's column: how its values enter the low-rank model, and how predictions leave it.
+
+A category enters as indicators. A skewed column enters twice, as it is and as normal scores, so that linear
+relations stay exact and others are followed too. The model's normal law for a missing cell then becomes a law
+on the values that the column can hold.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+TYPES = "auto", "real", "positive", "integer", "count", "boolean", "category", "ignore"
+# So many values, or this share of them, at the lowest or the highest one show the end of a scale.
+_AT_END, _SHARE_AT_END = 10, 0.05
+# The usual mark of moderate skewness. By chance, n normal values have one of about √(6 / n).
+_SKEWED = 0.5
+# Each indicator takes up a component. The rarest levels share the last.
+_MOST_INDICATORS = 24
+# The indicators' own means are probabilities too: blunt, but never far off. They take this share, and all of
+# it for a level seen less often than this. On nine tables that lowers the log loss by up to a quarter.
+_HEDGE, _RARE = 0.1, 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """A value of a category is the number of its level."""
+
+    kind: str
+    low: float = -math.inf
+    high: float = math.inf
+    is_whole: bool = False
+    levels: tuple[Any, ...] = ()  # the most frequent first
+    counts: Any = None  # of the levels
+    knots: Any = None  # for a skewed column, its distinct values and their normal scores
+
+    @property
+    def width(self) -> int:
+        if self.levels:
+            return 1 if len(self.levels) <= 2 else min(len(self.levels), _MOST_INDICATORS)
+        return 0 if self.kind == "ignore" else 1 + (self.knots is not None)
+
+    def encoded(self, values: np.ndarray) -> np.ndarray:
+        if self.levels:
+            slots = np.minimum(values, max(self.width - 1, 1))[:, None]
+            return np.where(np.isnan(slots), np.nan, slots == np.arange(self.width) + (self.width == 1))
+        scores = values if self.knots is None else np.interp(values, *self.knots)
+        return np.stack([values, scores], axis=1)[:, : self.width]
+
+    def quantiles(self, means: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Of each row's value, at these normal scores. The two forms of a skewed one count by precision."""
+
+        def forms(scores: np.ndarray) -> np.ndarray:
+            found = means.T[:, :, None] + errors.T[:, :, None] * scores
+            if self.knots is not None:
+                found[1] = np.interp(found[1], *self.knots[::-1])
+            return found
+
+        found = np.clip(forms(scores), self.low, self.high)
+        if self.knots is None:
+            return found[0]
+        plain, ranked = np.var(forms(nodes()), axis=2, keepdims=True)
+        total = np.maximum(plain + ranked, np.finfo(float).tiny)
+        return np.where(plain > 0, ranked / total, 1) * found[0] + plain / total * found[1]
+
+    def probabilities(self, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """By linear discriminant analysis, from the normal law of each row's indicators.
+
+        That law over the one of a row of which nothing is known is the likelihood of a level.
+        """
+        from scipy.special import softmax
+
+        if len(self.levels) == 1:
+            return np.ones((len(means), 1))
+        # The indicators add up to 1, so that of the most frequent level tells nothing.
+        slots = np.minimum(np.arange(len(self.levels)), size := max(self.width - 1, 1))
+        counts, means = np.bincount(slots, self.counts), means[:, -size:]
+        shares = counts / counts.sum()
+        whitener = np.linalg.inv(np.linalg.cholesky(np.diag(shares[1:]) - np.outer(shares[1:], shares[1:])))
+        variances, axes = np.linalg.eigh(whitener @ covariances[:, -size:, -size:] @ whitener.T)
+        offsets = axes.mT @ whitener @ (np.eye(size, size + 1, 1) - means[:, :, None])
+        # No row is less certain than an empty one, nor more so than float32 can tell.
+        distances = np.sum(offsets**2 / np.clip(variances, 1e-6, 1)[:, :, None], axis=1)
+        is_rare = counts < min(_RARE, counts[0])
+        found = softmax(np.where(is_rare, -np.inf, (1 / shares - distances) / 2 + np.log(shares)), axis=1)
+        linear = np.maximum(np.column_stack([1 - means.sum(axis=1), means]), _HEDGE * shares)
+        found += np.where(is_rare, 1, _HEDGE) * (linear / linear.sum(axis=1, keepdims=True) - found)
+        return (found / found.sum(axis=1, keepdims=True))[:, slots] * self.counts / counts[slots]
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        if not self.is_whole:
+            return values
+        return np.clip(np.round(values), np.ceil(self.low), np.floor(self.high)) + 0.0
+
+
+def nodes() -> np.ndarray:
+    """Equally likely normal scores, of variance 1."""
+    from scipy.special import ndtri
+
+    scores = ndtri((np.arange(41) + 0.5) / 41)
+    return scores / scores.std()
+
+
+def bounds_of(known: np.ndarray) -> tuple[float, float]:
+    """What the values suggest: their sign, the top of shares or percentages, or the ends of a scale."""
+    low, high = known.min(), known.max()
+    enough = min(_AT_END, max(2, _SHARE_AT_END * len(known)))
+    # A value that is above 0 stays so.
+    below = min(low / 2, 1) if low >= 0 else -math.inf
+    above = max(high / 2, -1) if high <= 0 else math.inf
+    above = next((top for top in (1, 100) if low >= 0 and top / 2 < high <= top), above)
+    return low if np.sum(known == low) >= enough else below, high if np.sum(
+        known == high
+    ) >= enough else above
+
+
+def quantity(name: str, known: np.ndarray, kind: Any) -> Column:
+    """The kind is one of `TYPES`, or a pair of bounds."""
+    from scipy.special import ndtri
+
+    is_whole = bool(np.all(known == np.round(known)))
+    if kind == "auto":
+        low, high = bounds_of(known)
+    else:
+        low, high = (
+            kind if isinstance(kind, tuple) else (0 if kind in ("positive", "count") else -math.inf, math.inf)
+        )
+        is_bad = (
+            (known < low) | (known > high) | ((known != np.round(known)) & (kind in ("integer", "count")))
+        )
+        if is_bad.any():
+            raise ValueError(f"Column {name} of A holds {known[is_bad][0]:g}, which is not of type {kind!r}.")
+    centred = (known - known.mean()) / (np.ptp(known) or 1)
+    skewness = np.mean(centred**3) / (np.mean(centred**2) or 1) ** 1.5
+    knots = None
+    if abs(skewness) > max(_SKEWED, 3 * math.sqrt(6 / len(known))) and kind != "real":
+        values, counts = np.unique(known, return_counts=True)
+        scores = ndtri((np.cumsum(counts) - counts / 2) / len(known))
+        # Beyond the known values the curve goes on, as steeply as over the last unit of the scores.
+        ends, steps = np.array([0, -1]), np.array([-1, 1])
+        far = values[ends] + 8 * (values[ends] - np.interp(scores[ends] - steps, scores, values))
+        if len(values) > 2:
+            knots = np.r_[far[0], values, far[1]], np.r_[scores[0] - 8, scores, scores[-1] + 8]
+        if kind == "auto":
+            low, high = (values[0], high) if skewness > 0 else (low, values[-1])
+    is_whole &= kind not in ("real", "positive")
+    found = [["real", "positive"], ["integer", "count"]][is_whole][bool(low >= 0)]
+    return Column(found, float(low), float(high), is_whole, knots=knots)
