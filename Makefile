@@ -40,7 +40,7 @@ notebooks: $(VENV)/.installed-dev
 
 # Open build/reference/index.html. A warning, such as a name that cannot be found, fails it.
 reference: $(VENV)/.installed-dev
-	$(BIN)/python -W error::UserWarning -m pdoc jaxsketch --docformat google --output-directory build/reference
+	$(BIN)/python -W error::UserWarning -m pdoc jaxsketch jaxsketch.sklearn --docformat google --output-directory build/reference
 
 package:
 	PYTHON=$(PYTHON) .ci/package

@@ -72,7 +72,8 @@ _HOMES |= dict.fromkeys(("diagonal", "logdet", "svd", "trace", "trace_of"), "spe
 
 
 def _load(name: str) -> Any:
-    if name not in __all__:
+    # `import *` must not need an extra.
+    if name not in (*__all__, "sklearn"):
         raise AttributeError(f"module 'jaxsketch' has no attribute {name!r}")
     module = importlib.import_module(f"jaxsketch.{_HOMES.get(name, name)}")
     return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)

@@ -52,6 +52,7 @@ def surface():
                 found.update({f"{path}.{m}": arguments(getattr(thing, m, None)) for m in _members(thing)})
 
     visit("js", js)
+    visit("js.sklearn", js.sklearn)
     for command in re.findall(r"^    (\w+)\b", _help(), re.MULTILINE):
         flags = re.findall(r"(?:^  |, )(--[\w-]+)", _help(command), re.MULTILINE)
         found[f"jaxsketch:{command}"] = [f"*{flag}=" for flag in dict.fromkeys(flags)]

@@ -36,6 +36,7 @@ LAYERS = [
     "strings",
     "lowerbounds",
     "plot",
+    "sklearn",
     "io",
     "cli",
     "__main__",

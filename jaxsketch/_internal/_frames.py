@@ -152,7 +152,9 @@ def with_column(frame: Any, position: int, new: dict[int, Any]) -> Any:
     column = frame.iloc[:, position] if _is_pandas(frame) else columns_of(frame)[position]
     cells = [new.get(row, cell) for row, cell in enumerate(cells_of(column))]
     dtype = column.type if _is_arrow(frame) else column.dtype
-    if len(new) == len(cells) and str(dtype).lower().startswith(("float", "double", "null")):
+    if hasattr(kept := next((cell for row, cell in enumerate(cells) if row not in new), None), "quantize"):
+        cells = [_like(cell, kept) if row in new else cell for row, cell in enumerate(cells)]
+    elif len(new) == len(cells) and str(dtype).lower().startswith(("float", "double", "null")):
         dtype = None
     if _is_pandas(frame):
         if is_categorical(column):
@@ -161,9 +163,8 @@ def with_column(frame: Any, position: int, new: dict[int, Any]) -> Any:
         return frame
     if _is_polars(frame):
         return frame.with_columns(sys.modules["polars"].Series(column.name, cells, dtype, strict=False))
-    return frame.set_column(
-        position, frame.column_names[position], sys.modules["pyarrow"].array(cells, dtype)
-    )
+    array = sys.modules["pyarrow"].array(cells, dtype)
+    return frame.set_column(position, frame.column_names[position], array)
 
 
 def _like(value: float, cell: Any) -> Any:

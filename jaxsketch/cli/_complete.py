@@ -1,7 +1,6 @@
 """`jaxsketch complete`: a table with its missing entries filled, or predictions from a list of entries."""
 
 import argparse
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +20,6 @@ from jaxsketch.io._limits import check_bytes, dimensions
 from jaxsketch.io._options import Options
 from jaxsketch.io.tables._sheet import Sheet, read_sheet, table_levels, table_numbers
 from jaxsketch.io.tables._sheet_list import Entries, is_list, list_entries, read_pairs
-from jaxsketch.lowrank.completion._complete import complete_typed
 from jaxsketch.lowrank.completion._typed_table import typed_table
 from jaxsketch.lowrank.completion._types import bounds_of
 
@@ -36,7 +34,7 @@ def run_complete(arguments: argparse.Namespace) -> int:
     wants_table = arguments.format == "table" or arguments.keep or arguments.fill or arguments.categories
     if wants_list and wants_table:
         raise ValueError(
-            "--predict and --columns are for a list, and --categories, --keep and --fill are for a table"
+            "--predict and --columns are for a list; --categories, --keep and --fill for a table"
         )
     for source in filter(None, (arguments.file, arguments.predict)) if arguments.output is not None else ():
         check_output(arguments.output, source)
@@ -73,6 +71,11 @@ def _check_values(values: np.ndarray, dtype: str) -> None:
     check_range(values[~np.isnan(values)], dtype)
 
 
+def _fit(arguments: argparse.Namespace, A: Any, **options: Any) -> lowrank.Completion:
+    key = jax.random.key(arguments.seed)
+    return lowrank.complete(key, A, arguments.rank, arguments.robust, rtol=_RTOL, **options)
+
+
 def _within_scale(predictions: Any, known: np.ndarray) -> np.ndarray:
     return np.clip(np.asarray(predictions, float), *bounds_of(known[~np.isnan(known)]))
 
@@ -106,22 +109,18 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
     _check_values(values, dtype)
     levels = table_levels(sheet, arguments.keep, columns, len(values)) if arguments.categories else {}
     whole = np.column_stack([values, *(codes for codes, _ in levels.values())])
-    d, key = len(columns), jax.random.key(arguments.seed)
-    table = typed_table(whole, ["auto"] * d + ["category"] * len(levels))
+    table = typed_table(whole, ["auto"] * (d := len(columns)) + ["category"] * len(levels))
 
-    def fitted(rest: np.ndarray, **options: Any) -> lowrank.MixedCompletion:
+    def fitted(rest: np.ndarray, **options: Any) -> lowrank.Completion:
         """With the types of the whole table, so that one compilation serves."""
         rest = np.hstack([rest, whole[:, rest.shape[1] :]])
-        return complete_typed(
-            key, typed_table(rest, None, table), arguments.rank, arguments.robust, rtol=_RTOL, **options
-        )
+        return _fit(arguments, typed_table(rest, None, table), **options)
 
     fit = fitted(whole)
     has_units = bool(fit._model.units.are_own)
 
-    def predict(rest: np.ndarray, places: Any) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore"):
-            return fitted(rest, scale_columns=has_units).entries(*places)
+    def predict(rest: np.ndarray, places: Any) -> Any:
+        return fitted(rest, scale_columns=has_units).entries(*places)
 
     spreads = np.ma.masked_invalid(values).std(axis=0).filled(0) if has_units else np.ones(d)
     errors = table_errors(values, predict, np.where(spreads > 0, spreads, 1), arguments.seed)
@@ -130,11 +129,8 @@ def _fill_table(arguments: argparse.Namespace, sheet: Sheet, options: Options, d
         changes: dict[int, dict[int, str]] = {row.line: {} for row in sheet.rows}
         for at, column in enumerate([*columns, *levels]):
             if (missing := np.flatnonzero(is_new[:, at])).size:
-                write = (
-                    number_writer(values[:, at], mark, sheet.cells(column)[:1000])
-                    if at < d
-                    else level_writer(levels[column][1])
-                )
+                write = level_writer(levels[column][1]) if at >= d else None
+                write = write or number_writer(values[:, at], mark, sheet.cells(column)[:1000])
                 for row in missing:
                     changes[sheet.rows[row].line][column] = write(filled[row, at])
         rewrite(arguments.output, sheet, mark, changes)
@@ -167,10 +163,7 @@ def _predict_list(arguments: argparse.Namespace, entries: Entries, options: Opti
 
     def fitted(values: np.ndarray) -> lowrank.Completion:
         # One more row and column stand for the ids that were never seen.
-        known = lowrank.observed(*entries.places, values - centre, (n + 1, d + 1))
-        return lowrank.complete(
-            jax.random.key(arguments.seed), known, arguments.rank, arguments.robust, rtol=_RTOL
-        )
+        return _fit(arguments, lowrank.observed(*entries.places, values - centre, (n + 1, d + 1)))
 
     def predicted(fit: lowrank.Completion, rows: Any, columns: Any, known: np.ndarray = values) -> np.ndarray:
         return _within_scale(centre + np.asarray(fit.entries(rows, columns), float), known)

@@ -63,20 +63,14 @@ def table_errors(
     return Errors(*np.hstack([NO_ERRORS, *parts]))
 
 
-def level_errors(
-    values: np.ndarray, first: int, predict: Callable[[np.ndarray, Any], np.ndarray], seed: int
-) -> dict[str, float]:
+def level_errors(values: np.ndarray, first: int, predict: Callable[..., Any], seed: int) -> dict[str, float]:
     """The shares of wrong levels among a tenth of the cells of the columns from `first` on."""
-    known = np.random.default_rng(seed).permutation(np.argwhere(~np.isnan(values[:, first:])))
-    rows, columns = (known[: 1 + len(known) // _FOLDS] + np.array([0, first])).T
-    rest = values.copy()
-    rest[rows, columns] = np.nan
-    # Levels are numbered from the most frequent on.
-    found, truth = predict(rest, (rows, columns)), values[rows, columns]
-    return {
-        "wrong_levels": float(np.mean(found != truth)),
-        "wrong_levels_of_mode": float(np.mean(truth != 0)),
-    }
+    known, rest = np.random.default_rng(seed).permutation(np.argwhere(values[:, first:] >= 0)), values.copy()
+    rest[places := tuple((known[: 1 + len(known) // _FOLDS] + np.array([0, first])).T)] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        # Levels are numbered from the most frequent on.
+        ours, theirs = (float(np.mean(values[places] != found)) for found in (predict(rest, places), 0))
+    return {"wrong_levels": ours, "wrong_levels_of_mode": theirs}
 
 
 def _chances_to_stay(is_known: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -20,7 +20,8 @@ from jaxsketch.lowrank._table import Factors, Table, entries_of
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Fitted, check_effort, default_effort, fit_rows
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
-from jaxsketch.lowrank.nmf._input import as_counts, as_table_or_operator, nonnegative_effort
+from jaxsketch.lowrank.nmf._input import as_nonnegative_input, nonnegative_effort
+from jaxsketch.lowrank.nmf._poisson import Counts
 from jaxsketch.operators import Operator
 from jaxsketch.operators._rows import dense_matrix
 from jaxsketch.operators.matrices._dense import from_dense
@@ -116,26 +117,21 @@ class Factorization:
         objective, may_be_whole = self._objective, False
         A = matched("A", A, self._labels)
         assert objective is not None
-        counts = as_counts(A, weights, None, MAX_ENTRIES) if objective.is_kl else None
-        if counts is not None:
-            data: Table | Operator = counts.table
-        elif objective.is_nonnegative:
-            data, may_be_whole = as_table_or_operator(A, weights, None, MAX_ENTRIES, allow_negative=True)
+        if objective.is_nonnegative:
+            data, may_be_whole = as_nonnegative_input(A, weights, None, MAX_ENTRIES, True, objective.is_kl)
         else:
             data = as_table(A, weights)
         self._check_rows(data.shape)
         right, n = self.right.astype(data.dtype), data.shape[0]
-        data = _with_more_rows(data) if may_pad(self) and not (counts and counts.is_sparse) else data
+        data = _with_more_rows(data) if may_pad(self) else data
         if isinstance(data, Table) and not objective.is_nonnegative:
             effort = check_effort(default_effort(data, objective, self.rank), None, rtol, max_iterations)
             return self._of_rows(fit_rows(data, objective, right, effort), n)
-        effort = check_effort(
-            nonnegative_effort(data, self.rank, may_be_whole, objective.is_kl), None, rtol, max_iterations
-        )
+        effort = check_effort(nonnegative_effort(data, self.rank, may_be_whole), None, rtol, max_iterations)
         # The key only probes the scale of an operator.
-        key, model = jax.random.key(0), dataclasses.replace(counts, table=data) if counts else data  # type: ignore[arg-type]
+        key = jax.random.key(0)
         fitted, _ = fit_nonnegative(
-            key, model, objective.ridge, None, right, effort, self.rank, 0, may_be_whole
+            key, data, objective.ridge, None, right, effort, self.rank, 0, may_be_whole
         )
         return self._of_rows(fitted, n)
 
@@ -158,8 +154,10 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
     return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
-def _with_more_rows(data: Table | Operator) -> Table | Operator:
+def _with_more_rows(data: Any) -> Table | Operator | Counts:
     """They change no other row's fit, and add nothing to the loss."""
+    if isinstance(data, Counts):
+        return data if data.is_sparse else Counts(with_empty_rows(data.table), None, False)
     if isinstance(data, Table):
         return with_empty_rows(data)
     if not may_pad(data) or (matrix := dense_matrix(data)) is None:
@@ -168,9 +166,11 @@ def _with_more_rows(data: Table | Operator) -> Table | Operator:
 
 
 def judged_factorization(
-    A: Any, fitted: Fitted, objective: Objective, data: Table | Operator, has_missing: Array
+    A: Any, fitted: Fitted, objective: Objective, data: Any, has_missing: Array
 ) -> Factorization:
-    is_trusted = jax.device_put(np.True_)
+    is_trusted: Any = jax.device_put(np.True_)
+    if isinstance(data, Counts):
+        data, is_trusted = (None, None) if data.is_sparse else (data.table, is_trusted)
     if isinstance(data, Table):
         is_trusted = la.when(has_missing, lambda: trusts_gaps(data, objective, *fitted[:2]), is_trusted)
     warn_of_gaps(is_trusted)
@@ -186,7 +186,7 @@ def start_pair(start: Any, shape: tuple[int, ...], rank: int) -> tuple[Any, Any]
     return pair[0], pair[1]
 
 
-def as_start(start: Any, data: Table | Operator, rank: int) -> Factors | None:
+def as_start(start: Any, data: Table | Operator | Counts, rank: int) -> Factors | None:
     if start is None:
         return None
     left, right = start_pair(start, data.shape, rank)

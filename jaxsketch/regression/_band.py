@@ -37,8 +37,8 @@ def _band_size(n: int, d: int) -> int:
     return max(n // _BAND_SHARE, _ROWS_PER_UNKNOWN * d)
 
 
-def has_band(shape: tuple[int, int]) -> bool:
-    return shape[0] >= max(_FEWEST_ROWS, 4 * _band_size(*shape))
+def has_band(shape: tuple[int, int], penalty: Any = None) -> bool:
+    return penalty is None and shape[0] >= max(_FEWEST_ROWS, 4 * _band_size(*shape))
 
 
 def solve_by_band(
@@ -46,11 +46,7 @@ def solve_by_band(
 ) -> Solved:
     """As `solve_quantile`, which is the `fallback`."""
     size = _band_size(*problem.basis.shape)
-    if (
-        dense_matrix(problem.basis) is None
-        or not has_band(problem.basis.shape)
-        or problem.penalty is not None
-    ):
+    if dense_matrix(problem.basis) is None or not has_band(problem.basis.shape, problem.penalty):
         return solve_quantile(problem, z, quantile, rtol, limit)
     q = jnp.asarray(0.5 if quantile is None else quantile, z.dtype)
 

@@ -50,9 +50,8 @@ def follow_path(problem: Problem, z: Array, q: Array, limit: Array) -> Path:
     def advance(path: Path) -> Path:
         r, weight = problem.b - problem.times(path.z), path.weight
         _, _, share, rest = central(r, weight)
-        inverse = invert(
-            problem.stiffened(jnp.sqrt(weight)), weights * (share * rest) ** 2 / (share**2 + rest**2)
-        )
+        curvatures = weights * (share * rest) ** 2 / (share**2 + rest**2)
+        inverse = invert(problem.stiffened(jnp.sqrt(weight)), curvatures)
         dz = weight * inverse(problem.pull(slopes(r, weight), path.z))
         move = problem.times(dz)
 

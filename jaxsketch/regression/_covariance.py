@@ -33,12 +33,11 @@ class Sample(NamedTuple):
     b: Array
     x: Array
     loss: Loss
+    offsets: Any  # what centring took from the columns; in compiled code, only its `uncentring`
+    ridge: Any
+    rcond: Any
     scale: Any = 1.0
     weights: Array | None = None
-    ridge: Any = None
-    rcond: Any = None
-    # If columns were centred, the user's x is this times the x here, plus a constant.
-    uncentring: Any = None
 
 
 class Errors(NamedTuple):
@@ -52,7 +51,7 @@ class Errors(NamedTuple):
 @compiled("is_classical", "count")
 def sampling_errors(sample: Sample, clusters: Array | None, count: int, is_classical: bool) -> Errors:
     """`clusters` numbers that of each row, below `count`."""
-    op, b, x, loss, scale, weights, ridge, rcond, uncentring = lax.stop_gradient(sample)
+    op, b, x, loss, uncentring, ridge, rcond, scale, weights = lax.stop_gradient(sample)
     (n, d), dtype, eps = op.shape, b.dtype, la.epsilon(b.dtype)
     w, heaviest = jnp.ones(n, dtype), jnp.ones((), dtype)
     if weights is not None:
@@ -110,10 +109,8 @@ def sampling_errors(sample: Sample, clusters: Array | None, count: int, is_class
         pooled = jnp.sum(w * squares) / (used if is_piecewise_linear(loss) else freedom)
         left = jnp.where(is_smoothed, jnp.minimum(freedom, _effective_count(w * curvatures) / 2), freedom)
         if clusters is not None:
-            sums = map_columns(
-                white,
-                lambda columns, _: jax.ops.segment_sum(columns * (w * slopes)[:, None], clusters, count).T,
-            )
+            scores = (w * slopes)[:, None]
+            sums = map_columns(white, lambda part, _: jax.ops.segment_sum(part * scores, clusters, count).T)
             groups = jnp.sum(jax.ops.segment_sum(w, clusters, count) > 0, dtype=dtype)
             M, left = la.matmul(sums, sums.T) * groups / (groups - 1) * (used - 1) / freedom, groups - 1
         elif is_classical:
@@ -127,10 +124,8 @@ def sampling_errors(sample: Sample, clusters: Array | None, count: int, is_class
         spread = la.matmul(T / sizes, root)
         covariance = la.matmul(spread, la.matmul(M, spread.T))
         lengths = jnp.sqrt(jnp.maximum(la.diagonal(covariance), 0))
-        is_free = _in_null_space(P, uncentring) | (
-            la.norm(la.matmul(T / sizes, flat), axis=1) > eps ** (1 / 3)
-        )
-        is_free |= (freedom < 0.5) | (left < 0.5)
+        is_free = la.norm(la.matmul(T / sizes, flat), axis=1) > eps ** (1 / 3)
+        is_free |= _in_null_space(P, uncentring) | (freedom < 0.5) | (left < 0.5)
         stderr = jnp.where(is_free, jnp.inf, working * sizes[:, 0] * lengths)
         units = jnp.where(is_free, jnp.nan, 1 / jnp.where(lengths > 0, lengths, 1))
         stderr = jnp.where(jnp.isfinite(jnp.sum(t)), stderr, jnp.nan)
@@ -150,9 +145,8 @@ def _in_null_space(P: Whitener, uncentring: Any) -> Array:
     if uncentring is None:
         return jnp.any(null != 0, axis=1)
     T = jnp.asarray(uncentring, null.dtype) / P.scales
-    return jnp.any(
-        jnp.abs(la.matmul(T, null)) > eps ** (1 / 3) * la.matmul(jnp.abs(T), jnp.abs(null)), axis=1
-    )
+    moves, parts = jnp.abs(la.matmul(T, null)), la.matmul(jnp.abs(T), jnp.abs(null))
+    return jnp.any(moves > eps ** (1 / 3) * parts, axis=1)
 
 
 def _band(loss: Loss, w: Array) -> tuple[Array, Array]:

@@ -162,24 +162,12 @@ def fit(
     )
     plan = ("full", 0) if method == "full" or count >= n else (method, count)
     inputs = key, op, columns.block, _check_weights(weights, n), loss, options
-    fallback &= (
-        ridge is None and has_band((plan[1] or n, d)) and (is_piecewise_linear(loss) or not loss.is_convex)
-    )
+    fallback &= has_band((plan[1] or n, d), ridge) and (is_piecewise_linear(loss) or not loss.is_convex)
     is_tried_without = fallback and is_piecewise_linear(loss) and is_plain(inputs)
     result = _fit(*inputs, *plan, fallback and not is_tried_without)
     if is_tried_without and not jax.device_get(result.converged):
         result = _fit(*inputs, *plan, True)
-    sample = Sample(
-        op,
-        columns.block,
-        result.x,
-        loss,
-        result.scale,
-        inputs[3],
-        ridge,
-        None,
-        offsets and offsets.uncentring,
-    )
+    sample = Sample(op, columns.block, result.x, loss, offsets, ridge, None, result.scale, inputs[3])
     result, form = uncentred(result, offsets), partial(columns.unknowns, op)
     errors = errors_of(sample, form, columns.is_single, kind, clusters, plan[0])
     singles = {name: getattr(result, name)[0] for name in ("residual", "loss", "scale") if columns.is_single}
@@ -240,9 +228,8 @@ def _fit(
         b, start = column
         problem = make_problem(basis, b, rows.weights, rows.scale_weights)
         if ridge is not None:
-            problem = problem._replace(
-                penalty=jnp.sqrt(2 * lax.stop_gradient(options.ridge))[:, None] * P.matrix
-            )
+            roots = jnp.sqrt(2 * lax.stop_gradient(options.ridge))
+            problem = problem._replace(penalty=roots[:, None] * P.matrix)
         # The basis is constant, so A itself must be an input for a derivative in it to be noticed.
         solved, inverse = la.freeze(partial(_solve, fallback), (problem, start, loss, options, rows.op))
         x, scale = differentiated(rows.op, P.matrix, problem, loss, given, ridge, solved, inverse)
@@ -270,9 +257,8 @@ def _whitener(key: Array, rows: Rows, loss: Loss, options: _Options, is_weighted
     working = scale if degree(loss) is None else size
     t = size / working if loss.is_convex else jnp.minimum(size / working, 1)
     secant = (loss.derivative(t) - loss.derivative(-t)) / (2 * t) * la.magnitude(rows.weights)
-    return whiten(
-        *sketched, options.ridge[:, None] * stiffness(loss, scale, working) ** 2 / la.magnitude(secant)
-    )
+    ridge = options.ridge * stiffness(loss, scale, working) ** 2 / la.magnitude(secant)
+    return whiten(*sketched, ridge[:, None])
 
 
 def _misfit(
@@ -284,12 +270,8 @@ def _misfit(
 def _solve(fallback: bool, inputs: Any, is_differentiated: bool) -> tuple[Solved, Inverse]:
     problem, z, loss, (scale, rtol, limit, _), _ = inputs
     eps, half = la.epsilon(z.dtype), jnp.asarray(0.5, z.dtype)
-    usual = (
-        estimate_scale(problem, problem.b - problem.times(z))
-        if scale is None and problem.penalty is not None
-        else scale
-    )
-    kinked = problem if usual is None else problem.stiffened(jnp.sqrt(pinball_factor(loss, usual)))
+    usual = estimate_scale(problem, problem.b - problem.times(z)) if scale is None else scale
+    kinked = problem.stiffened(jnp.sqrt(pinball_factor(loss, usual)))
     if is_piecewise_linear(loss):
         q = jnp.asarray(loss(2 * half)) if exponent(loss) is None else None
         solved = solve_by_band(kinked, z, q, max(2 * eps, 1e-12) if rtol is None else rtol, limit, fallback)
@@ -306,7 +288,6 @@ def _solve(fallback: bool, inputs: Any, is_differentiated: bool) -> tuple[Solved
     if is_piecewise_linear(loss):
         problem = kinked.stiffened(lax.rsqrt(la.magnitude(problem.weights)))
     else:
-        problem = problem.stiffened(
-            stiffness(loss, solved.scale if scale is None else scale, solved.scale) / 2**0.5
-        )
+        given = solved.scale if scale is None else scale
+        problem = problem.stiffened(stiffness(loss, given, solved.scale) / 2**0.5)
     return solved, invert(problem, solved.curvatures) if is_differentiated else Inverse(jnp.diag(0 * z), half)

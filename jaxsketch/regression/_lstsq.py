@@ -171,9 +171,7 @@ def lstsq(
         solution = _lstsq(
             key, op, columns.block, sketch, *options, rows, is_long=n * d * columns.block.shape[1] > _LONG
         )
-    sample = Sample(
-        op, columns.block, solution.x, lp(2), 1.0, None, *options[:2], offsets and offsets.uncentring
-    )
+    sample = Sample(op, columns.block, solution.x, lp(2), offsets, *options[:2])
     solution, form = uncentred(solution, offsets), functools.partial(columns.unknowns, op)
     residual = solution.residual[0] if columns.is_single else solution.residual
     errors = errors_of(sample, form, columns.is_single, kind, clusters, method)

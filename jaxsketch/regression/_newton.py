@@ -188,13 +188,11 @@ def _line_search(
 
     def slope_left(length: Array) -> Array:
         moved = t - length * move
-        left = (
-            jnp.sum(pulls * smoothed_slope(loss, moved, width)) - resistance(length) / la.magnitude(move)
-        ) / first
+        pull = jnp.sum(pulls * smoothed_slope(loss, moved, width))
+        left = (pull - resistance(length) / la.magnitude(move)) / first
         if not loss.is_convex:
-            rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values)) + length * resistance(
-                length / 2
-            )
+            rise = jnp.sum(weights * (_smoothed(loss, moved, width) - values))
+            rise += length * resistance(length / 2)
             left = jnp.where(rise <= 4 * la.epsilon(t.dtype) * la.norm(weights * values), left, -jnp.inf)
         return left
 

@@ -1,6 +1,7 @@
 """What a statistician asks of a regression: standard errors, intervals, predictions and a summary."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -67,9 +68,7 @@ class Regression(Solution):
         errors, level = self._inferred(), check_level(level)
         widths = _half_widths(errors, level, np.ndim(self.converged))
         widths = np.asarray(widths) if isinstance(self.x, np.ndarray) else widths
-        return jax.tree.map(lambda x, w: x - w, self.x, widths), jax.tree.map(
-            lambda x, w: x + w, self.x, widths
-        )
+        return jax.tree.map(operator.sub, self.x, widths), jax.tree.map(operator.add, self.x, widths)
 
     @public
     def predict(self, A: Any) -> Any:
@@ -155,14 +154,9 @@ def kind_of(covariance: Any, clusters: Any) -> str | None:
 
 
 def errors_of(
-    sample: Sample,
-    form: Callable[[Array], Any],
-    is_single: bool,
-    kind: str | None,
-    clusters: Any,
-    method: str,
-) -> Callable[[], Errors] | str:
-    """For `_asked`. `form` arranges a block as x is."""
+    sample: Sample, form: Any, is_single: bool, kind: str | None, clusters: Any, method: str
+) -> Any:
+    """The way to them for `_asked`, or the reason why there is none. `form` arranges a block as x is."""
     if method in ("sketch-and-solve", "lewis", "m-sketch"):
         return f"Standard errors would leave out the error of method={method!r}; use the default method."
     if jnp.iscomplexobj(sample.b):
@@ -170,7 +164,8 @@ def errors_of(
 
     def compute() -> Errors:
         check_embedding(sample.op, sample.op.shape[1])
-        stderr, *rest = sampling_errors(sample, *_numbered(clusters, len(sample.b)), kind == "classical")
+        arrays = sample._replace(offsets=sample.offsets and sample.offsets.uncentring)
+        stderr, *rest = sampling_errors(arrays, *_numbered(clusters, len(sample.b)), kind == "classical")
         return Errors(form(stderr.T), *(part[0] if is_single else part for part in rest))
 
     return compute
@@ -187,9 +182,7 @@ def _numbered(clusters: Any, n: int) -> tuple[Any, int]:
     numbers: dict[Any, int] = {}
     found = [numbers.setdefault(label, len(numbers)) for label in np.asarray(clusters).tolist()]
     if len(numbers) < 2 or any(map(is_missing, numbers)):
-        raise ValueError(
-            "clusters has a missing label, or only one; pass a label for each row, of two or more."
-        )
+        raise ValueError("clusters has a missing label, or only one; give each row one of two or more.")
     return np.array(found, np.int32), len(numbers)
 
 
@@ -209,10 +202,8 @@ def _half_widths(errors: Errors, level: float, stacked: int) -> Any:
     def half_width(stderr: Array) -> Array:
         # The right-hand sides are the last axis of a block, and else follow those of a stack.
         at = stacked if stderr is errors.stderr and stderr.ndim == quantile.ndim + 1 else quantile.ndim
-        return (
-            jnp.expand_dims(quantile, range(at, at + stderr.ndim - quantile.ndim)).astype(stderr.dtype)
-            * stderr
-        )
+        axes = range(at, at + stderr.ndim - quantile.ndim)
+        return jnp.expand_dims(quantile, axes).astype(stderr.dtype) * stderr
 
     return jax.tree.map(half_width, errors.stderr)
 

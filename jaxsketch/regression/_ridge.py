@@ -33,9 +33,7 @@ def as_ridge(ridge: Any, labels: Labels) -> Any:
 
 def check_ridge(ridge: Any, d: int) -> None:
     if np.shape(ridge) not in ((), (d,)):
-        raise ValueError(
-            f"ridge has shape {np.shape(ridge)}; pass one number, or one for each of {d} columns."
-        )
+        raise ValueError(f"ridge has shape {np.shape(ridge)}; pass a number, or one for each of {d} columns.")
 
 
 def degree(loss: Loss) -> float | None:

@@ -83,8 +83,5 @@ def solve_streamed(stream: Stream, ridge: Any, rcond: float | None, is_classical
     if dtype.kind == "c":
         return fields, COMPLEX
     if stream.is_once and not is_classical:
-        return (
-            fields,
-            "The sandwich estimate reads A twice; pass a list of blocks, or covariance='classical'.",
-        )
+        return fields, "The sandwich estimate reads A twice; pass a list, or covariance='classical'."
     return fields, errors

@@ -179,12 +179,9 @@ def table_levels(
     for j in sorted(set(range(sheet.width)) - {*numeric, *map(sheet.find, keep)}):
         cells = sheet.cells(j)[:count]
         # Beside empty cells, NA may be a country. None is a usual level.
-        known = (
-            list(filter(None, cells))
-            if "" in cells
-            else [c for c in cells if c.lower() == "none" or not is_missing(c)]
-        )
-        if (counts := Counter(known)) and not sheet.holds_numbers(j) and is_category(list(counts.values())):
+        is_known = bool if "" in cells else lambda cell: cell.lower() == "none" or not is_missing(cell)
+        counts = Counter(cell for cell in cells if is_known(cell))
+        if counts and not sheet.holds_numbers(j) and is_category(list(counts.values())):
             places = {level: at for at, (level, _) in enumerate(counts.most_common())}
             found[j] = np.array([places.get(cell, np.nan) for cell in cells], float), list(places)
     return found

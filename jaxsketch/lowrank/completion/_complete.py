@@ -11,7 +11,7 @@ from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.completion._completion import Completion, as_completion
 from jaxsketch.lowrank.completion._fit import default_effort, fit_table
 from jaxsketch.lowrank.completion._given import as_given, compacted, without_empty_columns
-from jaxsketch.lowrank.completion._mixed import MixedCompletion, as_mixed
+from jaxsketch.lowrank.completion._mixed import as_mixed
 from jaxsketch.lowrank.completion._parts import parts_of
 from jaxsketch.lowrank.completion._typed_table import TypedTable, typed_table
 from jaxsketch.lowrank.completion._units import units_of
@@ -80,9 +80,12 @@ def complete(
         Nakajima, Sugiyama, Babacan and Tomioka, "Global analytic solution of fully-observed variational
         Bayesian matrix factorization".
     """
-    if types is not None:
-        options = {"scale_columns": scale_columns, "rtol": rtol, "max_iterations": max_iterations}
-        return complete_typed(key, typed_table(A, types), rank, robust, **options)
+    if types is not None or isinstance(A, TypedTable):
+        A = A if isinstance(A, TypedTable) else typed_table(A, types)
+        if scale_columns is None and any(column.width > 1 for column in A.columns):
+            scale_columns = True
+        options: Any = {"scale_columns": scale_columns, "rtol": rtol, "max_iterations": max_iterations}
+        return as_mixed(complete(key, A.encoded(), rank, robust, **options), A)
     key, (given, table) = check_key(key), as_given(A)
     if not isinstance(robust, bool):
         raise ValueError(f"robust={robust!r} must be True or False; mark it as static in jax.jit.")
@@ -108,12 +111,6 @@ def complete(
         if fit.rank < width - width // 16:
             break
     return as_completion(fit, units, places, parts, given)
-
-
-def complete_typed(key: Array, table: TypedTable, *arguments: Any, **options: Any) -> MixedCompletion:
-    if options.get("scale_columns") is None and any(column.width > 1 for column in table.columns):
-        options["scale_columns"] = True
-    return as_mixed(complete(key, table.encoded(), *arguments, **options), table)
 
 
 def _widths(table: Table) -> list[int]:

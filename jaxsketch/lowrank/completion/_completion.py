@@ -18,13 +18,7 @@ from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._input import check_places, with_empty_rows
 from jaxsketch.lowrank._table import entries_of
 from jaxsketch.lowrank.completion._fit import Fit, default_effort, fit_new_rows
-from jaxsketch.lowrank.completion._given import (
-    Given,
-    as_given,
-    given_labels,
-    in_given_order,
-    with_gaps_filled,
-)
+from jaxsketch.lowrank.completion._given import Given, as_given, in_given_order, names_in, with_gaps_filled
 from jaxsketch.lowrank.completion._parts import Parts, are_apart, reached
 from jaxsketch.lowrank.completion._posterior import Sides, from_prior, mean_factors, square_factors
 from jaxsketch.lowrank.completion._units import Units
@@ -79,14 +73,14 @@ class Completion:
     def entries(self, rows: Any, columns: Any) -> Array:
         """`to_dense()[rows, columns]` for integers that broadcast. A traced one out of range gives NaN."""
         self._check_single()
-        rows, columns = check_places(rows, columns, self.shape, given_labels(self._fitted or self._given))
+        rows, columns = check_places(rows, columns, self.shape, names_in(self._fitted or self._given))
         return self._restored(self._at(rows, columns, False), columns)
 
     @public
     def stderr(self, rows: Any, columns: Any) -> Array:
         """The expected error of `entries` against a new observation, noise included, that is no outlier."""
         self._check_single()
-        rows, columns = check_places(rows, columns, self.shape, given_labels(self._fitted or self._given))
+        rows, columns = check_places(rows, columns, self.shape, names_in(self._fitted or self._given))
         return self._without_text(self._at(rows, columns, True), columns)
 
     @public

@@ -66,7 +66,7 @@ def as_given(A: Any, fitted: Given | None = None) -> tuple[Given, Table]:
     labelled, is_text = None, None
     if is_frame(A):
         labelled = _Frame(copy_of(A))
-        A, is_text = _numbers_of(matched("A", A, given_labels(fitted)))
+        A, is_text = _numbers_of(matched("A", A, names_in(fitted)))
     elif not isinstance(A, Observed):
         A = as_numbers("A", A)
         if isinstance(A, np.ndarray):
@@ -102,7 +102,7 @@ def _shifts(A: Any) -> np.ndarray | None:
     return shifts
 
 
-def given_labels(given: Given | None) -> Labels:
+def names_in(given: Given | None) -> Labels:
     return None if given is None or given.labelled is None else labels_of(given.labelled.frame)
 
 
@@ -194,9 +194,8 @@ def with_gaps_filled(given: Given, predictions: Any, is_dropped: Any, fitted: Gi
     if not is_frame(frame):
         frame[is_new] = np.round(values[is_new])
         return frame if np.ma.is_masked(frame) else np.asarray(frame)
-    for at, position in enumerate(
-        order_of("A", labels_of(frame), given_labels(fitted)) or range(values.shape[1])
-    ):
+    order = order_of("A", labels_of(frame), names_in(fitted))
+    for at, position in enumerate(order or range(values.shape[1])):
         if is_new[:, at].any():
             frame = with_cells(frame, position, is_new[:, at], values[:, at])
     return frame

@@ -7,7 +7,8 @@ on the values that the column can hold.
 
 import dataclasses
 import math
-from typing import Any
+from numbers import Number
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,15 @@ _MOST_INDICATORS = 24
 # The indicators' own means are probabilities too: blunt, but never far off. They take this share, and all of
 # it for a level seen less often than this. On nine tables that lowers the log loss by up to a quarter.
 _HEDGE, _RARE = 0.1, 10
+_NODES = 41
+
+
+class Prediction(NamedTuple):
+    value: Any
+    number: Any  # the same, but of a category its level, or NaN if that is no number
+    stderr: Any
+    low: Any
+    high: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,21 +58,33 @@ class Column:
         scores = values if self.knots is None else np.interp(values, *self.knots)
         return np.stack([values, scores], axis=1)[:, : self.width]
 
-    def quantiles(self, means: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Of each row's value, at these normal scores. The two forms of a skewed one count by precision."""
+    def predicted(self, means: np.ndarray, covariances: np.ndarray, tail: float) -> Prediction:
+        """From each row's normal law. The interval leaves out this share at either end."""
+        from scipy.special import ndtri
 
-        def forms(scores: np.ndarray) -> np.ndarray:
-            found = means.T[:, :, None] + errors.T[:, :, None] * scores
+        shares: Any
+        if self.levels:
+            shares = self.probabilities(means, covariances)
+            values = np.array([x if isinstance(x, Number | np.bool_) else np.nan for x in self.levels], float)
+            number, order = values[value := shares.argmax(axis=1)], np.argsort(values)
+            totals = np.cumsum(shares[:, order], axis=1)
+            low, high = (values[order][np.argmax(totals >= share, axis=1)] for share in (tail, 1 - tail))
+        else:
+            # Equally likely normal scores stand for the law, and two more give the interval.
+            nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)
+            scores = np.append(nodes / nodes.std(), ndtri([tail, 1 - tail]))
+            forms = means.T[:, :, None] + np.sqrt(covariances.diagonal(0, 1, 2).T)[:, :, None] * scores
             if self.knots is not None:
-                found[1] = np.interp(found[1], *self.knots[::-1])
-            return found
-
-        found = np.clip(forms(scores), self.low, self.high)
-        if self.knots is None:
-            return found[0]
-        plain, ranked = np.var(forms(nodes()), axis=2, keepdims=True)
-        total = np.maximum(plain + ranked, np.finfo(float).tiny)
-        return np.where(plain > 0, ranked / total, 1) * found[0] + plain / total * found[1]
+                forms[1] = np.interp(forms[1], *self.knots[::-1])
+            # The two forms of a skewed column count by their precision.
+            weights = forms[::-1, :, :_NODES].var(axis=2, keepdims=True) + np.finfo(float).tiny
+            found = np.sum(weights / weights.sum(axis=0) * np.clip(forms, self.low, self.high), axis=0)
+            values, shares = found[:, :_NODES], 1 / _NODES
+            ends = np.clip([values.mean(axis=1), *found[:, _NODES:].T], self.low, self.high)
+            value, low, high = ends.round() + 0.0 if self.is_whole else ends
+            number = value
+        stderr = np.sqrt(np.sum(shares * (values - number[:, None]) ** 2, axis=1))
+        return Prediction(value, number, stderr, np.minimum(low, number), np.maximum(high, number))
 
     def probabilities(self, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """By linear discriminant analysis, from the normal law of each row's indicators.
@@ -88,62 +110,39 @@ class Column:
         found += np.where(is_rare, 1, _HEDGE) * (linear / linear.sum(axis=1, keepdims=True) - found)
         return (found / found.sum(axis=1, keepdims=True))[:, slots] * self.counts / counts[slots]
 
-    def rounded(self, values: np.ndarray) -> np.ndarray:
-        if not self.is_whole:
-            return values
-        return np.clip(np.round(values), np.ceil(self.low), np.floor(self.high)) + 0.0
-
-
-def nodes() -> np.ndarray:
-    """Equally likely normal scores, of variance 1."""
-    from scipy.special import ndtri
-
-    scores = ndtri((np.arange(41) + 0.5) / 41)
-    return scores / scores.std()
-
 
 def bounds_of(known: np.ndarray) -> tuple[float, float]:
     """What the values suggest: their sign, the top of shares or percentages, or the ends of a scale."""
     low, high = known.min(), known.max()
-    enough = min(_AT_END, max(2, _SHARE_AT_END * len(known)))
+    is_end = np.sum(known == [[low], [high]], axis=1) >= min(_AT_END, max(2, _SHARE_AT_END * len(known)))
     # A value that is above 0 stays so.
     below = min(low / 2, 1) if low >= 0 else -math.inf
     above = max(high / 2, -1) if high <= 0 else math.inf
     above = next((top for top in (1, 100) if low >= 0 and top / 2 < high <= top), above)
-    return low if np.sum(known == low) >= enough else below, high if np.sum(
-        known == high
-    ) >= enough else above
+    return low if is_end[0] else below, high if is_end[1] else above
 
 
-def quantity(name: str, known: np.ndarray, kind: Any) -> Column:
-    """The kind is one of `TYPES`, or a pair of bounds."""
+def quantity(name: str, known: np.ndarray, kind: Any, dtype: str) -> Column:
+    """The kind is one of `TYPES`, or a pair of bounds. A narrow dtype of integers is a bound too."""
     from scipy.special import ndtri
 
-    is_whole = bool(np.all(known == np.round(known)))
-    if kind == "auto":
-        low, high = bounds_of(known)
-    else:
-        low, high = (
-            kind if isinstance(kind, tuple) else (0 if kind in ("positive", "count") else -math.inf, math.inf)
-        )
-        is_bad = (
-            (known < low) | (known > high) | ((known != np.round(known)) & (kind in ("integer", "count")))
-        )
-        if is_bad.any():
-            raise ValueError(f"Column {name} of A holds {known[is_bad][0]:g}, which is not of type {kind!r}.")
-    centred = (known - known.mean()) / (np.ptp(known) or 1)
+    declared = kind if isinstance(kind, tuple) else (0 if kind in ("positive", "count") else -np.inf, np.inf)
+    (low, high), has_fraction = bounds_of(known) if kind == "auto" else declared, known != np.round(known)
+    if (is_bad := (known < low) | (known > high) | (has_fraction & (kind in ("integer", "count")))).any():
+        raise ValueError(f"Column {name} of A holds {known[is_bad][0]:g}, which is not of type {kind!r}.")
+    centred, knots = (known - known.mean()) / (np.ptp(known) or 1), None
     skewness = np.mean(centred**3) / (np.mean(centred**2) or 1) ** 1.5
-    knots = None
     if abs(skewness) > max(_SKEWED, 3 * math.sqrt(6 / len(known))) and kind != "real":
         values, counts = np.unique(known, return_counts=True)
         scores = ndtri((np.cumsum(counts) - counts / 2) / len(known))
         # Beyond the known values the curve goes on, as steeply as over the last unit of the scores.
-        ends, steps = np.array([0, -1]), np.array([-1, 1])
-        far = values[ends] + 8 * (values[ends] - np.interp(scores[ends] - steps, scores, values))
-        if len(values) > 2:
-            knots = np.r_[far[0], values, far[1]], np.r_[scores[0] - 8, scores, scores[-1] + 8]
+        far = 9 * values[[0, -1]] - 8 * np.interp([scores[0] + 1, scores[-1] - 1], scores, values)
+        knots = np.r_[far[0], values, far[1]], np.r_[scores[0] - 8, scores, scores[-1] + 8]
         if kind == "auto":
             low, high = (values[0], high) if skewness > 0 else (low, values[-1])
-    is_whole &= kind not in ("real", "positive")
+    if is_integer := dtype.startswith(("int", "uint")):
+        low, high = max(low, np.iinfo(dtype).min), min(high, np.iinfo(dtype).max)
+    if is_whole := not has_fraction.any() and (is_integer or kind not in ("real", "positive")):
+        low, high = np.ceil(float(low)), np.floor(float(high))
     found = [["real", "positive"], ["integer", "count"]][is_whole][bool(low >= 0)]
-    return Column(found, float(low), float(high), is_whole, knots=knots)
+    return Column(found, low, high, is_whole, knots=knots)

@@ -20,7 +20,7 @@ from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
 from jaxsketch.lowrank.nmf._hals import descend, equalised
 from jaxsketch.lowrank.nmf._poisson import Counts, multiply
-from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, Weighted, compressed, descent, whole
+from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, Weighted, apply_gram, compressed, whole
 from jaxsketch.operators import Operator
 from jaxsketch.spectral import svd
 
@@ -99,11 +99,11 @@ def _linearized(inputs: tuple[Model | Counts, Factors], sides: Sides, held: int)
     model, live = inputs
     frozen, factors = lax.stop_gradient(inputs)
 
-    def descents(model: Model | Counts, at: Factors) -> Factors:
-        left, right = (
-            model.descent(at, s) if isinstance(model, Counts) else descent(model, at, s) for s in (0, 1)
-        )
-        return left, right
+    def descents(model: Any, at: Factors) -> Factors:
+        if isinstance(model, Counts):
+            return model.descent(at, 0), model.descent(at, 1)
+        (left_gram, left), (right_gram, right) = (model.quadratic(at[1 - side], side) for side in (0, 1))
+        return left - apply_gram(left_gram, at[0]), right - apply_gram(right_gram, at[1])
 
     def hessian(x: Factors) -> Factors:
         left, right = jax.jvp(functools.partial(descents, frozen), (factors,), (x,))[1]
@@ -115,18 +115,15 @@ def _linearized(inputs: tuple[Model | Counts, Factors], sides: Sides, held: int)
             gram = frozen.curvatures(factors, basis, side)
         else:
             gram = jnp.atleast_3d(frozen.quadratic(basis, side)[0])
-        return jnp.broadcast_to(
-            gram * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None], (len(basis), *factors[side].shape)
-        )
+        return gram * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None] * jnp.ones_like(factors[side])
 
     def with_live(factors: Factors) -> Factors:
         left, right = moved(live, factors, sides)
         return left, right.at[:held].set(live[1][:held])
 
     at = with_live(factors)
-    return with_live(
-        newton_step(hessian, descents(model, at), factors, grams, sides, True, held)
-    ), model.loss(at)
+    steps = newton_step(hessian, descents(model, at), factors, grams, sides, True, held)
+    return with_live(steps), model.loss(at)
 
 
 def _fit(
@@ -141,11 +138,9 @@ def _fit(
 ) -> Fitted:
     model: Any
     table, held = data.table if isinstance(data, Counts) else data, 0 if fixed is None else len(fixed)
-    sides = (0,) if held == rank else (0, 1)
+    sides, degree = (0,) if held == rank else (0, 1), 1 if isinstance(data, Counts) else 2
     if isinstance(table, Table):
-        table, objective, root = scaled(
-            table, table, Objective(lp(1 if isinstance(data, Counts) else 2), ridge)
-        )
+        table, objective, root = scaled(table, table, Objective(lp(degree), ridge))
         model, unit, ridge = Weighted(table), objective.unit, objective.ridge
     else:
         model = whole(key, table)
@@ -174,7 +169,7 @@ def _fit(
     linearized = functools.partial(_linearized, sides=sides, held=held)
     (left, right), loss = la.with_derivatives(linearized, (model, factors), (factors, model.loss(factors)))
     right = root * right if fixed is None else (root * right).at[:held].set(fixed)
-    loss = loss * unit * (1 if isinstance(data, Counts) else unit)
+    loss = loss * unit * unit ** (degree - 1)
     return flagged((root * left, right), loss, run, jnp.isfinite(model.energy()))
 
 

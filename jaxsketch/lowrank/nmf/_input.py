@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._internal._checks import is_traced, module_for
+from jaxsketch._internal._arrays import as_float_array
+from jaxsketch._internal._checks import is_traced
+from jaxsketch._internal._frames import Labels, matched
 from jaxsketch.lowrank._input import as_table, is_implicit
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.lowrank.continuous._solve import Effort
@@ -21,15 +23,18 @@ _NEGATIVE = "; pass allow_negative=True to fit it by nonnegative factors all the
 _NO_COUNT = "; the Kullback-Leibler loss needs entries of 0 or more"
 
 
-def as_table_or_operator(
-    A: Any, weights: Any, like: Any, max_entries: int, allow_negative: bool
-) -> tuple[Table | Operator, bool]:
+def as_nonnegative_input(
+    A: Any, weights: Any, like: Any, max_entries: int, allow_negative: bool, is_kl: bool
+) -> tuple[Table | Operator | Counts, bool]:
     """With whether it is a table of which only the compiled code can tell if entries are missing."""
+    if is_kl:
+        return _as_counts(A, weights, like, max_entries), False
     if_negative = None if allow_negative else _NEGATIVE
     if weights is None and is_implicit(A):
         op = as_operator(A, like)
         check_adjoint(op, "A nonnegative factorization")
-        _check_real(op)
+        if op.dtype.kind == "c" or 0 in op.shape:
+            raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
         if dense_matrix(op) is None and not (
             isinstance(op, SparseOperator) and _has_missing(op, if_negative)
         ):
@@ -42,39 +47,24 @@ def as_table_or_operator(
     return (table if np.isnan(np.asarray(table.values)).any() else from_dense(table.values)), False
 
 
-def as_counts(A: Any, weights: Any, like: Any, max_entries: int) -> Counts:
+def _as_counts(A: Any, weights: Any, like: Any, max_entries: int) -> Counts:
     """A sparse matrix without weights becomes the list of its stored entries, each place once."""
-    if (
-        weights is not None
-        or not is_implicit(A)
-        or not isinstance(op := as_operator(A, like), SparseOperator)
-    ):
+    op = as_operator(A, like) if weights is None and is_implicit(A) else None
+    if not isinstance(op, SparseOperator) or op.dtype.kind == "c" or 0 in op.shape:
         return Counts(as_table(A, weights, like, max_entries, _NO_COUNT), None, False)
-    _check_real(op)
     _has_missing(op, _NO_COUNT)
-    entries = op.entries
     if not op.values.size:
         op = regrouped(jnp.zeros(1, op.dtype), np.zeros(1, np.int32), np.zeros(1, np.int32), op.shape)
     elif not isinstance(op, _Sparse) or op.is_adjoint:
-        op = regrouped(
-            entries.values, module_for(entries.rows).asarray(entries.rows), entries.columns, op.shape
-        )
-    return Counts(
-        Listed(_merged(op), None, op.pattern.row_indices, op.pattern.indices, op.pattern, op.shape),
-        None,
-        True,
-    )
+        op = regrouped(op.entries.values, op.entries.rows, op.entries.columns, op.shape)
+    table = Listed(_merged(op), None, op.pattern.row_indices, op.pattern.indices, op.pattern, op.shape)
+    return Counts(table, None, True)
 
 
 @jax.jit
 def _merged(op: _Sparse) -> Array:
     """In the order of the rows. Entries at one place add up in the first, and leave zeros."""
     return jnp.zeros_like(op.values).at[op.pattern.transposed_order].set(op.merged[0], unique_indices=True)
-
-
-def _check_real(op: Operator) -> None:
-    if op.dtype.kind == "c" or 0 in op.shape:
-        raise ValueError(f"A is {op.dtype} of shape {op.shape}; pass a real matrix with entries.")
 
 
 def _has_missing(op: SparseOperator, if_negative: str | None) -> bool:
@@ -88,10 +78,22 @@ def _has_missing(op: SparseOperator, if_negative: str | None) -> bool:
     return bool(np.isnan(values).any())
 
 
-def nonnegative_effort(data: Table | Operator, rank: int, may_be_whole: bool, is_kl: bool) -> Effort:
+def as_fixed(fixed: Any, labels: Labels, data: Table | Operator | Counts, rank: int) -> Array | None:
+    if fixed is None:
+        return None
+    rows, d = jnp.atleast_2d(as_float_array("fixed", matched("fixed", fixed, labels, "A"))), data.shape[1]
+    if rows.shape[1:] != (d,) or not 0 < len(rows) <= rank or rows.dtype.kind == "c":
+        raise ValueError(f"fixed has shape {np.shape(fixed)}; pass 1 to {rank} real rows of {d} entries.")
+    if not is_traced(rows) and not np.all(np.isfinite(values := np.asarray(rows)) & (values >= 0)):
+        raise ValueError("fixed has an entry that is negative or not finite; components are 0 or more.")
+    return rows.astype(data.dtype)
+
+
+def nonnegative_effort(given: Table | Operator | Counts, rank: int, may_be_whole: bool) -> Effort:
+    data = given.table if isinstance(given, Counts) else given
     size = data.values.size if isinstance(data, Table | SparseOperator) else data.shape[0] * data.shape[1]
     work = (size + rank * sum(data.shape)) * rank * (8 if isinstance(data, Table) and not may_be_whole else 1)
     is_double = jnp.finfo(data.dtype).bits > 32
     if work < 2**20:
         return Effort(min(max(2**20 // work, 2), 16), 1e-10 if is_double else 1e-7, 5000)
-    return Effort(1, 2e-5 if is_kl else 3e-4, 1000)
+    return Effort(1, 2e-5 if isinstance(given, Counts) else 3e-4, 1000)

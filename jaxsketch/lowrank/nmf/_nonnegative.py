@@ -2,19 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxsketch._internal._arrays import as_float_array
-from jaxsketch._internal._checks import (
-    MAX_ENTRIES,
-    check_choice,
-    check_count,
-    check_key,
-    check_rank,
-    is_traced,
-)
-from jaxsketch._internal._frames import labels_of, matched
+from jaxsketch._internal._checks import MAX_ENTRIES, check_choice, check_count, check_key, check_rank
+from jaxsketch._internal._frames import labels_of
 from jaxsketch._internal._public import public
 from jaxsketch.losses import lp
 from jaxsketch.lowrank._factorization import Factorization, as_start, judged_factorization
@@ -22,8 +13,7 @@ from jaxsketch.lowrank._table import Table
 from jaxsketch.lowrank.continuous._objective import Objective, as_ridge
 from jaxsketch.lowrank.continuous._solve import check_effort
 from jaxsketch.lowrank.nmf._fit import fit_nonnegative
-from jaxsketch.lowrank.nmf._input import as_counts, as_table_or_operator, nonnegative_effort
-from jaxsketch.operators import Operator
+from jaxsketch.lowrank.nmf._input import as_fixed, as_nonnegative_input, nonnegative_effort
 from jaxsketch.operators.matrices._dense import from_dense
 
 
@@ -103,12 +93,7 @@ def nonnegative(
     check_choice("loss", loss, ("squared", "kl"))
     if loss == "kl" and (allow_negative or method == "sketched"):
         raise ValueError("loss='kl' takes neither allow_negative nor method='sketched'; leave those out.")
-    counts = as_counts(A, weights, like, max_entries) if loss == "kl" else None
-    data, may_be_whole = (
-        (counts.table, False)
-        if counts
-        else as_table_or_operator(A, weights, like, max_entries, allow_negative)
-    )
+    data, may_be_whole = as_nonnegative_input(A, weights, like, max_entries, allow_negative, loss == "kl")
     rank, size = check_rank(rank, data.shape), 0
     check_choice("method", method, ("full", "sketched"))
     if method == "sketched":
@@ -119,36 +104,10 @@ def nonnegative(
         size = min(size, *data.shape)
     elif sketch_rows is not None:
         raise ValueError(f"sketch_rows={sketch_rows!r} needs method='sketched'.")
-    effort = check_effort(
-        nonnegative_effort(data, rank, may_be_whole, loss == "kl"), num_starts, rtol, max_iterations
-    )
+    effort = check_effort(nonnegative_effort(data, rank, may_be_whole), num_starts, rtol, max_iterations)
     objective = Objective(lp(2), as_ridge(ridge, data.dtype), is_nonnegative=True, is_kl=loss == "kl")
-    start, fixed = (
-        as_start(start, data, rank),
-        _as_fixed(matched("fixed", fixed, labels_of(A), "A"), data, rank),
-    )
+    start, fixed = as_start(start, data, rank), as_fixed(fixed, labels_of(A), data, rank)
     fitted, has_missing = fit_nonnegative(
-        key, counts or data, objective.ridge, start, fixed, effort, rank, size, may_be_whole
+        key, data, objective.ridge, start, fixed, effort, rank, size, may_be_whole
     )
-    if counts and counts.is_sparse:
-        return Factorization(*fitted, objective, _labels=labels_of(A))
     return judged_factorization(A, fitted, objective, data, has_missing)
-
-
-def _as_fixed(fixed: Any, data: Table | Operator, rank: int) -> Array | None:
-    if fixed is None:
-        return None
-    rows = as_float_array("fixed", fixed)
-    rows = rows[None] if rows.ndim == 1 else rows
-    if (
-        rows.ndim != 2
-        or not 0 < len(rows) <= rank
-        or rows.shape[1] != data.shape[1]
-        or rows.dtype.kind == "c"
-    ):
-        raise ValueError(
-            f"fixed has shape {np.shape(fixed)}; pass 1 to {rank} real rows of {data.shape[1]} entries."
-        )
-    if not is_traced(rows) and not np.all(np.isfinite(values := np.asarray(rows)) & (values >= 0)):
-        raise ValueError("fixed has an entry that is negative or not finite; components are 0 or more.")
-    return rows.astype(data.dtype)

@@ -36,6 +36,10 @@ class Counts:
     def shape(self) -> tuple[int, int]:
         return self.table.shape
 
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.table.dtype
+
     def masses(self, basis: Array, side: int) -> Array:
         """The slope of Σ weights · m in the factor of this side."""
         if not self.is_sparse:
@@ -118,9 +122,8 @@ def multiply(
         momentum = jnp.minimum(streak / (streak + 3), _MOST_MOMENTUM)
         for side in sides:
             change = jnp.where(earlier[side] > 0, factors[side] / earlier[side], 1)
-            ahead = factors[side] * jnp.exp(
-                momentum * jnp.log(jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE))
-            )
+            change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+            ahead = factors[side] * jnp.exp(momentum * jnp.log(change))
             factors = changed(factors, side, update(with_side(factors, side, ahead), side))
         return factors, state[0], streak + 1
 
@@ -142,9 +145,7 @@ def multiply(
         allowed = rtol * rounds * loss + (eps if model.is_sparse else eps**2) * model.energy()
         # A rise is a failed extrapolation, unless the block began at rest.
         is_idle = (lowest - loss <= allowed) & ((loss <= lowest) | (moving[2] == 0))
-        gain = la.when(
-            is_idle, lambda: sum((newton(factors, side)[1] for side in sides), zero), jnp.inf + 0 * loss
-        )
+        gain = la.when(is_idle, lambda: sum((newton(factors, s)[1] for s in sides), zero), zero + jnp.inf)
         kept = la.select(loss <= lowest + allowed, factors, best.factors)
         run = Run(kept, best.width, best.iterations + rounds, gain <= allowed + eps * model.energy())
         moving = la.select(loss <= lowest, (factors, earlier, streak), (kept, kept, 0 * streak))

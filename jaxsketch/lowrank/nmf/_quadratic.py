@@ -115,12 +115,6 @@ class Ridged:
 Model = Weighted | Whole | Ridged
 
 
-def descent(model: Model, factors: Factors, side: int) -> Array:
-    """Half the negative gradient."""
-    gram, b = model.quadratic(factors[1 - side], side)
-    return b - apply_gram(gram, factors[side])
-
-
 def whole(key: Array, op: Operator) -> Whole:
     """At unit scale."""
     size = _GATHER_COST * op.values.size if isinstance(op, SparseOperator) else op.shape[0] * op.shape[1]

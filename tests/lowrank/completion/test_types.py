@@ -70,11 +70,8 @@ def test_every_gap_gets_a_possible_value_and_all_else_stays(fit):
 
 @pytest.mark.thorough
 def test_probabilities_are_those_of_bayes_rule(fit):
-    order = [fit.levels("grade").index(level) for level in GRADES]
-    found, exact = (
-        fit.probabilities("grade")[:, order],
-        softmax(-((TRUTH.score.to_numpy()[:, None] - CENTRES) ** 2) / 2, axis=1),
-    )
+    found = pd.DataFrame(fit.probabilities("grade"))[GRADES].to_numpy()
+    exact = softmax(-((TRUTH.score.to_numpy()[:, None] - CENTRES) ** 2) / 2, axis=1)
     assert_close(found.sum(axis=1), np.ones(N), 1e-9)
     assert np.abs(found - exact)[HIDDEN.grade & ~HIDDEN.score].mean() < 0.05
     assert np.abs(found - 1 / 3)[HIDDEN.grade & HIDDEN.score].mean() < 0.08
@@ -154,12 +151,10 @@ def test_whatever_the_model_says_a_value_keeps_its_sign_and_its_kind(seed, n, po
         sign * np.ceil(np.abs(known))[:, None] if is_whole else known[:, None], "auto"
     ).columns
     means, errors = rng.normal(size=(2, 50, column.width)) * 10.0 ** rng.integers(-9, 12, (2, 50, 1))
-    if column.levels:
-        assert_close(column.probabilities(means, errors[:, :, None] ** 2).sum(axis=1), np.ones(50), 1e-9)
-    else:
-        values = column.rounded(column.quantiles(means, np.abs(errors), np.array([-3.0, 0, 3])))
-        assert (sign * values > 0).all() and (np.diff(values) >= -1e-9 * np.abs(values[:, 1:])).all()
-        assert not is_whole or (values % 1 == 0).all()
+    found = column.predicted(means, errors[:, :, None] ** 2 * np.eye(column.width), 0.001)
+    values = np.stack([found.low, found.number, found.high], axis=1)
+    assert (sign * values > 0).all() and (np.diff(values) >= 0).all() and np.isfinite(found.stderr).all()
+    assert not is_whole or (values % 1 == 0).all()
 
 
 def test_names_and_dates_are_left_with_a_warning():
@@ -179,7 +174,7 @@ def test_names_and_dates_are_left_with_a_warning():
         ({"income": "integer"}, "not of type 'integer'"),
         ({"share": (1, 0)}, r"types holds \(1, 0\)"),
         ({"grade": "boolean"}, "too many values"),
-        ({"town": "real"}, "holds no numbers"),
+        ({"town": "real"}, "must hold finite real numbers"),
     ],
 )
 def test_mistakes_are_named(key, types, message):
