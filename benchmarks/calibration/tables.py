@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 from scipy.optimize import linprog, nnls
 
@@ -85,12 +86,56 @@ def approximation_error(draw: Draw) -> Outcome:
 
 
 def _regression(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+    return _planted(draw)[:2]
+
+
+def _planted(draw: Draw) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With the true coefficients, but for the intercept's."""
     A, rng = tall(draw, 8, 5000), draw.rng
     A[:, 0] = 1
     moved = A - A.mean(axis=0)
-    signal = moved @ (rng.normal(size=A.shape[1]) / np.maximum(moved.std(axis=0), 1e-300))
-    b = signal + rng.standard_t(draw.pick(30, 5, 1), len(A)) * draw.pick(1, 1e-3)
-    return A, b.astype(draw.dtype).astype(float)
+    x = rng.normal(size=A.shape[1]) / np.maximum(moved.std(axis=0), 1e-300)
+    b = moved @ x + rng.standard_t(draw.pick(30, 5, 1), len(A)) * draw.pick(1, 1e-3)
+    return A, b.astype(draw.dtype).astype(float), x[1:]
+
+
+def slopes(draw: Draw, fit: Callable[..., Any]) -> Outcome:
+    """The tolerance is half of the 95% interval. That of an undetermined coefficient holds everything."""
+    A, b, truth = _planted(draw)
+    found = fit(draw.key, as_given(draw, A, False), b.astype(draw.dtype))
+    if not truth.size:
+        return Outcome(bool(found.converged), 0)
+    x, high = np.asarray(found.x, float)[1:], np.asarray(found.interval()[1], float)[1:]
+    return Outcome(bool(found.converged), ratio(x - truth, high - x), np.mean(np.abs(x - truth) <= high - x))
+
+
+def ridge(draw: Draw) -> Outcome:
+    """No step along the gradient of a single coefficient may gain 1e-5 of the loss, beyond rounding."""
+    (A, b), loss = (
+        _regression(draw),
+        draw.pick(js.losses.huber(), js.losses.quantile(0.5), js.losses.quantile(0.95)),
+    )
+    penalty = np.var(A, axis=0) * len(A) * draw.pick(1e-4, 1e-2, 1)
+    found = js.regression.fit(draw.key, as_given(draw, A, False), b.astype(draw.dtype), loss, ridge=penalty)
+    x, r, (c,) = np.asarray(found.x, float), b - A @ np.asarray(found.x, float), loss._constants
+
+    def total(step: np.ndarray) -> float:
+        t = r - A @ step
+        return (
+            np.sum(special.huber(c, t) if c > 1 else np.maximum(c * t, (c - 1) * t))
+            + penalty @ (x + step) ** 2
+        )
+
+    if not found.converged:
+        return Outcome(False, 0)
+    # Centred columns, which the intercept makes up for.
+    steps = np.eye(len(x)) - np.outer(np.arange(len(x)) > 0, np.eye(len(x))[0]) * A.mean(axis=0)[:, None]
+    steps /= np.maximum(np.std(A @ steps.T, axis=0), 1e-300)[:, None] + (np.ptp(A, axis=0) == 0)[:, None]
+    first = total(0 * x)
+    least = min(total(sign * 4.0**-power * step) for step in steps for sign in (1, -1) for power in range(12))
+    return Outcome(
+        True, ratio(max(first - least, 0), 1e-5 * first + draw.eps * np.sum(np.abs(A) @ np.abs(x)))
+    )
 
 
 def lstsq(draw: Draw) -> Outcome:
@@ -224,9 +269,26 @@ def lowrank(draw: Draw, name: str) -> Outcome:
     return Outcome(True, ratio([first - loss(), first - float(found.loss)], rtol * first + rounding))
 
 
-def complete(draw: Draw, robust: bool) -> Outcome:
+def counts(draw: Draw) -> Outcome:
+    """Fifty rounds of plain multiplicative updates must lower the loss by no more than rtol each."""
+    (A, is_known), rtol = _incomplete(draw), 1e-5
+    found = js.lowrank.nonnegative(
+        draw.key, _known(draw, A := np.abs(A), is_known), min(2, A.shape[1]), loss="kl", rtol=rtol
+    )
+    left, right = np.array(found.left, float), np.array(found.right, float)
+    first = np.sum(special.kl_div(A, left @ right)[is_known])
+    left, right = (f + 1e-12 * f.max() for f in (left, right))
+    for _ in range(50):
+        left *= (is_known * A / (left @ right + 1e-300)) @ right.T / (is_known @ right.T + 1e-300)
+        right *= left.T @ (is_known * A / (left @ right + 1e-300)) / (left.T @ is_known + 1e-300)
+    gains = first - np.sum(special.kl_div(A, left @ right)[is_known]), first - float(found.loss)
+    return Outcome(bool(found.converged), ratio(gains, 50 * rtol * first + draw.eps * A[is_known].sum()))
+
+
+def complete(draw: Draw, robust: bool, types: str | None = None) -> Outcome:
     A, is_known = _incomplete(draw)
-    found = js.lowrank.complete(draw.key, _known(draw, A, is_known), min(4, A.shape[1]), robust)
+    given = np.where(is_known, A, np.nan).astype(draw.dtype) if types else _known(draw, A, is_known)
+    found = js.lowrank.complete(draw.key, given, None if types else min(4, A.shape[1]), robust, types=types)
     places = np.nonzero(~is_known & is_known.any(axis=0))
     if not places[0].size:
         return Outcome(bool(found.converged), 0)
@@ -301,9 +363,15 @@ CHECKS: dict[str, Callable[[Draw], Outcome]] = {
     "lstsq:gradient": lstsq_gradient,
     "fit:quantile": quantile,
     "fit:huber": huber,
+    "fit:ridge": ridge,
+    "lstsq:interval": partial(slopes, fit=js.lstsq),
+    "fit:huber:interval": partial(slopes, fit=js.regression.fit),
+    "fit:quantile:interval": partial(slopes, fit=partial(js.regression.fit, loss=js.losses.quantile(0.9))),
+    "nonnegative:kl": counts,
     **{name: partial(lowrank, name=name) for name in ("weighted", "lp", "nonnegative")},
     "complete": partial(complete, robust=False),
     "complete:robust": partial(complete, robust=True),
+    "complete:types": partial(complete, robust=False, types="auto"),
     "discrete": discrete,
     "basis_pursuit": basis_pursuit,
     "subspace_pursuit": subspace_pursuit,

@@ -23,7 +23,7 @@ from jaxsketch.sketches._whiten import RANK_TOLERANCE, Whitener, embed, embeddin
 
 COMPLEX = "A or b is complex, but standard errors need real data; fit real and imaginary parts as rows."
 # Differences of ρ′ over these multiples of a bandwidth add up to a bell-shaped kernel.
-_STEPS = 0.4, 0.8, 1.2, 1.6
+_STEPS = 0.3, 0.6, 0.9, 1.2
 
 
 class Sample(NamedTuple):

@@ -268,6 +268,16 @@ add("lstsq", lambda key, A: js.lstsq(key, A, ramp(A)), TALL, "x", -1)
 add("fit", lambda key, A: js.regression.fit(key, A, ramp(A), losses.huber(0.5)), TALL, "x", -1)
 
 
+def inferred(key, A):
+    found = js.regression.fit(
+        key, A, ramp(A), losses.quantile(0.7), ridge=ones(A, 1), clusters=np.arange(len(A)) // 4
+    )
+    return found.interval()[1] + jnp.diagonal(found.covariance) + found.predict(A)[0]
+
+
+add("Regression.interval Regression.predict", inferred, TALL, degree=None, is_smooth=False, rtol=0.02)
+
+
 def measured(A):
     """The same measurements at any scale of A: those of a sparse vector."""
     return (WIDE[:, 1] - 2 * WIDE[:, 7])[: len(A)].astype(A.dtype)
@@ -300,6 +310,15 @@ for name in ("lp", "weighted", "nonnegative"):
         shows_nan=False,
         rtol=0.02,
     )
+
+add(
+    "nonnegative",
+    lambda key, A: lowrank.nonnegative(key, A, at_most(2, A), loss="kl"),
+    LOW,
+    product,
+    shows_nan=False,
+    rtol=0.02,
+)
 
 
 def fit_listed(key, A):
@@ -509,5 +528,6 @@ ON_THE_HOST = """
     encode decode consensus recover fit_channel cluster Clustering.split merge_pairs
     query_rates tracking_rates wishart_chi_squared scan_test minimum_distance discrete_hyperplane
     moment_matched moment_matched_rate read_total_variation equal_decks
+    Regression.summary MixedCompletion.probabilities
     convergence plot.density low_rank population
 """

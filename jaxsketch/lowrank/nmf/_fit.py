@@ -44,6 +44,24 @@ def _nndsvd(u: Array, s: Array, vh: Array) -> Factors:
     return roots * left, roots * right
 
 
+def _rough_svd(key: Array, op: Operator, rank: int) -> tuple[Array, Array, Array]:
+    """By subspace iteration, at unit scale. It is enough for a start, and halves a fit's compilation."""
+    width, eps = min(rank + 10, *op.shape), la.epsilon(op.dtype)
+
+    def step(_: Array, state: Factors) -> Factors:
+        u = op._matmat(state[1])
+        squares = la.diagonal(gram := la.inner(u, u))
+        units = lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
+        root = la.definite_root(gram * units * units.T, jnp.asarray(16 * eps, u.dtype), 16, 1 / eps)[0]
+        return (u := la.matmul(u, units * la.invert_upper(root))), op.H._matmat(u)
+
+    draws = (la.fractions(la.seed_of(key), op.shape[1], width) - 0.5).astype(op.dtype)
+    u, v = la.fori_loop(0, 4, step, (jnp.zeros((op.shape[0], width), op.dtype), draws))
+    squares, turn = la.eigh(-la.inner(v, v))
+    s = jnp.sqrt(jnp.maximum(-squares, -eps * squares[0]))
+    return la.matmul(u, turn), s, la.matmul(v, turn / jnp.where(s > 0, s, 1)).T
+
+
 def _with_fixed(start: Factors, fixed: Array | None) -> Factors:
     """The fixed components come first, in place of those that are most like them."""
     if fixed is None:
@@ -63,7 +81,8 @@ def _best_run(
     key: Array, model: Any, fixed: Array | None, rank: int, effort: Effort, sketch_rows: int, sides: Sides
 ) -> Run:
     svd_key, key = la.branches(key, 2)
-    u, s, vh = svd(svd_key, model.guide(), sketch_rows or rank, num_iterations=1)
+    decompose = functools.partial(svd, num_iterations=1) if sketch_rows else _rough_svd
+    u, s, vh = decompose(svd_key, model.guide(), sketch_rows or rank)
     first = _nndsvd(u[:, :rank], s[:rank], vh[:rank])
     if sketch_rows:
         model = (
