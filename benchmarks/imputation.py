@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 import jaxsketch as js
 from benchmarks.harness import Result, race, timed
@@ -48,6 +49,17 @@ def ratings(arguments: Namespace) -> Iterator[Result]:
     )
     share = float(np.mean((low <= truth) & (truth <= high)))
     yield Result("95% intervals", f"cover {share:.1%}", "92 to 98%", 0.92 <= share <= 0.98)
+    users, films = np.unique(places[0]), np.unique(columns)
+    is_seen, is_held = (
+        sp.csr_array((np.ones(len(at[0]), bool), at), shape)[users][:, films].toarray()
+        for at in ((rows, columns), tuple(places))
+    )
+    scores = fit.entries(users[:, None], films), np.bincount(columns)[films]
+    tops = (np.argsort(np.where(is_seen, np.inf, -np.asarray(score)), axis=1)[:, :10] for score in scores)
+    hits = (np.take_along_axis(is_held, top, axis=1).any(axis=1).mean() for top in tops)
+    yield Result(
+        "a held-out film in the top ten", "for {:.0%} of the users; by popularity {:.0%}".format(*hits)
+    )
 
 
 def tables(arguments: Namespace) -> Iterator[Result]:

@@ -107,7 +107,10 @@ class PCA(_Reduction):
         rank = rank if isinstance(rank, float) else check_rank(min(n, d) if rank is None else rank, (n, d))
         # Rows at the mean change only the divisor of the variances. They would not be sparse.
         rows = _padded(X, shape=(n, d)) if sparse.issparse(X) else _padded(X, X.mean(axis=0, dtype=float))
-        self._keep(found := spectral.pca(self._key(), rows, rank))
+        found = spectral.pca(self._key(), rows, rank)
+        # The variance 0 of a constant column has no relative error.
+        residuals = np.asarray(found.residuals)[np.asarray(found.explained_variance_ratio) != 0]
+        self._keep(dataclasses.replace(found, converged=found.converged | np.all(residuals <= 1e-3)))
         self._set_components(found.components, X)
         self.singular_values_ = np.sqrt(np.array(found.explained_variance, X.dtype) * (rows.shape[0] - 1))
         self.explained_variance_ = self.singular_values_**2 / (n - 1)

@@ -30,7 +30,8 @@ def _members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("jaxsketch")]
     names = {name for base in own for name in vars(base)}
     names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
-    return sorted(name for name in names if not name.startswith("_"))
+    # scikit-learn adds methods of its own to its estimators' classes.
+    return sorted(name for name in names if not re.match(r"_|set_\w+_request", name))
 
 
 def _help(*command):

@@ -49,15 +49,16 @@ def test_scikit_learns_own_checks_pass(name):
 @pytest.mark.parametrize("name", ours.__all__)
 def test_folds_share_their_compilation_and_names_pass_through(name):
     (first, _), *others = KFold(5).split(X)
+    frame = FRAME.iloc[:, :8] ** np.r_[np.ones(7), 4]
     call = "predict" if "Regressor" in name else "transform"
-    getattr(made(name).fit(FRAME.iloc[first], Y[first]), call)(FRAME[:21])
+    getattr(made(name).fit(frame.iloc[first], Y[first]), call)(frame[:21])
     with compilations() as seen:
         for train, test in others:
-            getattr(fitted := made(name).fit(FRAME.iloc[train], Y[train]), call)(FRAME.iloc[test])
-    assert seen == [] and list(fitted.feature_names_in_) == list(FRAME)
+            getattr(fitted := made(name).fit(frame.iloc[train], Y[train]), call)(frame.iloc[test])
+    assert seen == [] and list(fitted.feature_names_in_) == list(frame)
     if call == "transform":
-        found = fitted.set_output(transform="pandas").transform(FRAME)
-        assert list(found) == list(fitted.get_feature_names_out()) and found.index.equals(FRAME.index)
+        found = fitted.set_output(transform="pandas").transform(frame)
+        assert list(found) == list(fitted.get_feature_names_out()) and found.index.equals(frame.index)
 
 
 @pytest.mark.parametrize("loss", ["squared", "kl"])
@@ -89,6 +90,7 @@ def test_padding_changes_no_result(form):
         expected.inverse_transform(expected.transform(rows)),
         1e-3,
     )
+    assert ours.PCA(random_state=0).fit(form(rows)).result_.converged
     assert_close(made("TruncatedSVD").fit(form(rows)).singular_values_, np.linalg.svd(rows)[1][:2], 1e-4)
     peer = decomposition.NMF(2, max_iter=2000).fit(rows)
     assert_close(made("NMF").fit(form(rows)).reconstruction_err_, peer.reconstruction_err_, 1e-3)

@@ -37,6 +37,9 @@ class TypedTable:
 
     def encoded(self) -> np.ndarray:
         parts = [column.encoded(values) for column, values in zip(self.columns, self.values.T, strict=True)]
+        if any(column.width > 1 for column in self.columns):
+            # Constant columns tell nothing, and let like tables share a compilation.
+            parts.append(np.zeros((len(self.values), -self.starts[-1] % 8)))
         return np.hstack(parts, dtype="f4" if getattr(self.source, "dtype", 0) == np.float32 else float)
 
     def with_cells(self, values: np.ndarray) -> Any:

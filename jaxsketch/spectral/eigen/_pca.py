@@ -181,7 +181,9 @@ def pca(
     restarts = check_count("max_restarts", max_restarts, 0)
     if isinstance(rank, float | np.floating) and 0 < rank < 1:
         options = {"rtol": rtol, "max_restarts": restarts, "fallback": fallback, "progress": progress}
-        return _explaining(float(rank), partial(pca, key, A, **options, like=like), _shape(A, like, rank))
+        return _explaining(
+            float(rank), partial(pca, key, A, **options, like=like), _shape(A, like, rank), rtol
+        )
     rank = check_count("rank", rank)
     solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):
@@ -221,7 +223,7 @@ def _shape(A: Any, like: Any, share: float) -> tuple[int, ...]:
     return as_operator(A, like).shape if callable(A) else np.shape(A)
 
 
-def _explaining(share: float, fit: Callable[[int], PCA], shape: tuple[int, ...]) -> PCA:
+def _explaining(share: float, fit: Callable[[int], PCA], shape: tuple[int, ...], rtol: Any) -> PCA:
     rank = min(_FIRST_RANK, *shape)
     while True:
         if is_traced((found := fit(rank)).converged):
@@ -233,7 +235,9 @@ def _explaining(share: float, fit: Callable[[int], PCA], shape: tuple[int, ...])
         rank = min(max(4 * rank, int(rank + 2 * (share - totals[-1]) / ratios[-1])), *shape)
     count = min(1 + int(np.sum(totals < share)), max(1, int(np.sum(ratios > 0))))
     names = "components", "explained_variance", "explained_variance_ratio", "residuals"
-    return dataclasses.replace(found, **{name: head(getattr(found, name), count) for name in names})
+    found = dataclasses.replace(found, **{name: head(getattr(found, name), count) for name in names})
+    # What was dropped, such as the variance 0 of a constant column, need not have converged.
+    return dataclasses.replace(found, converged=found.converged | np.all(np.asarray(found.residuals) <= rtol))
 
 
 def _check_rows(count: int) -> None:

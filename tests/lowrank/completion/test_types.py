@@ -161,7 +161,7 @@ def test_names_and_dates_are_left_with_a_warning():
     frame = FRAME.assign(name=[None, *map("no. {}".format, range(1, N))], day=pd.Timestamp(0))
     with pytest.warns(GapWarning, match="'name' of A holds dates, names or free text"):
         assert [column.kind for column in typed_table(frame, "auto").columns[-2:]] == ["ignore"] * 2
-    assert typed_table(frame, {"name": "ignore"}).encoded().shape == (N, 11)
+    assert typed_table(frame, {"name": "ignore"}).starts[-1] == 11
 
 
 @pytest.mark.parametrize(
