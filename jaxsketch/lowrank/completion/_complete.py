@@ -80,13 +80,10 @@ def complete(
         Nakajima, Sugiyama, Babacan and Tomioka, "Global analytic solution of fully-observed variational
         Bayesian matrix factorization".
     """
-    if types is not None or isinstance(A, TypedTable):
-        A = A if isinstance(A, TypedTable) else typed_table(A, types)
-        if scale_columns is None and any(column.width > 1 for column in A.columns):
-            scale_columns = True
-        options: Any = {"scale_columns": scale_columns, "rtol": rtol, "max_iterations": max_iterations}
-        return as_mixed(complete(key, A.encoded(), rank, robust, **options), A)
-    key, (given, table) = check_key(key), as_given(A)
+    typed = A if isinstance(A, TypedTable) else None if types is None else typed_table(A, types)
+    if typed and scale_columns is None and typed.has_units:
+        scale_columns = True
+    key, (given, table) = check_key(key), as_given(typed.encoded() if typed else A)
     if not isinstance(robust, bool):
         raise ValueError(f"robust={robust!r} must be True or False; mark it as static in jax.jit.")
     if not isinstance(scale_columns, bool | None):
@@ -100,20 +97,24 @@ def complete(
     if not is_traced(units.is_known) and not units.is_known:
         raise ValueError("A has no known entry.")
     given, parts = without_empty_columns(given, table), parts_of(table)
+    if typed:
+        # With a noise of its own, a row that has a rare level would pass for an outlier in all its cells.
+        units = units._replace(row_strength=jnp.asarray(1e12, table.dtype))
     if rank is not None:
         fit = fit_table(key, table, units, rank + 1, True, rtol, limit)
-        return as_completion(fit._replace(rank=jnp.minimum(fit.rank, rank)), units, places, parts, given)
-    if is_traced(units.is_known):
+        fit = fit._replace(rank=jnp.minimum(fit.rank, rank))
+    elif is_traced(units.is_known):
         raise ValueError("rank=None is found on the host; under jit or vmap, pass a rank, such as rank=10.")
-    for width in _widths(table):
+    for width in _widths(table, 32 if typed else 0) if rank is None else ():
         fit = fit_table(key, table, units, width, False, rtol, limit)
         # Among many components, a few may drop out by chance.
         if fit.rank < width - width // 16:
             break
-    return as_completion(fit, units, places, parts, given)
+    found = as_completion(fit, units, places, parts, given)
+    return as_mixed(found, typed) if typed else found
 
 
-def _widths(table: Table) -> list[int]:
+def _widths(table: Table, least: int) -> list[int]:
     members, entries = sum(table.shape), table.values.size
     # A dense product takes a small part of the time of a sparse one.
     products = entries * (4 if isinstance(table, Listed) else 0.5)
@@ -121,5 +122,6 @@ def _widths(table: Table) -> list[int]:
     cheap = [width for width in widths if products * width**2 + members * width**3 <= _CHEAP]
     most = max(_MOST_STORED, _MOST_PER_ENTRY * entries)
     # Tiny problems would mostly pay for compiling each width.
-    first = min(max(cheap, default=widths[0]), 32)
+    wanted = [width for width in widths if width <= least and members * width**2 / 2 <= most]
+    first = min(max(cheap + wanted, default=widths[0]), 32)
     return [width for width in widths if width == first or (width > first and members * width**2 / 2 <= most)]

@@ -61,7 +61,8 @@ def _round(data: Data, state: State, number: Array, is_learning: bool) -> tuple[
         if is_learning:
             is_seen = (table.counts(side) > 0).astype(table.dtype)
             is_pooled = (number < _POOLED_ROUNDS) & (weights is not None)
-            taught = posterior.learned(new, squares, counts, is_seen, is_pooled)
+            strength = None if side else data.row_strength
+            taught = posterior.learned(new, squares, counts, is_seen, is_pooled, strength)
             new = la.select(number < _RIDGE_ROUNDS - 1, new, taught)
         else:
             new = posterior.with_noise(new, squares, counts)

@@ -27,7 +27,7 @@ def first_weights(data: Data) -> Array:
 
 def reweighted(data: Data, sides: Sides, shares: Array) -> tuple[Array, Array]:
     """The chance that each entry is ordinary, and new shares of the lowest, other and highest outliers."""
-    table, ends, is_ordinary = data
+    table, ends, is_ordinary, _ = data
     assert ends is not None
     means = table.fitted(mean_factors(sides))
     variances = jnp.maximum(table.fitted(square_factors(sides)) - means**2, 0)

@@ -7,7 +7,7 @@ diagonal prior would crawl. A component that the data do not support loses its v
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,9 @@ def with_noise(side: Side, squares: Array, counts: Array) -> Side:
     return dataclasses.replace(side, precisions=precisions)
 
 
-def learned(side: Side, squares: Array, counts: Array, is_seen: Array, is_pooled: Array) -> Side:
+def learned(
+    side: Side, squares: Array, counts: Array, is_seen: Array, is_pooled: Array, strength: Any
+) -> Side:
     """With the priors that fit it, and the noise. If `is_pooled`, all components get one variance."""
     k, eps = len(side.means), la.epsilon(squares.dtype)
     shares = is_seen / jnp.maximum(jnp.sum(is_seen), 1)
@@ -171,9 +173,8 @@ def learned(side: Side, squares: Array, counts: Array, is_seen: Array, is_pooled
     logs = jnp.log(jnp.maximum(squares / safe, eps**2)) + 1 / safe
     usual = jnp.sum(trust * logs)
     excess = jnp.sum(trust * ((logs - usual) ** 2 - 2 / safe))
-    prior = Prior(
-        mean, covariance, jnp.exp(usual), 2 / jnp.clip(excess, 2 / _MOST_STRENGTH, 2 / _LEAST_STRENGTH)
-    )
+    found = 2 / jnp.clip(excess, 2 / _MOST_STRENGTH, 2 / _LEAST_STRENGTH)
+    prior = Prior(mean, covariance, jnp.exp(usual), found if strength is None else strength)
     precisions = with_noise(dataclasses.replace(side, prior=prior), squares, counts).precisions
     misfit = (jnp.sum(precisions * squares) + eps) / (jnp.sum(counts) + eps)
     prior = prior._replace(noise=prior.noise * misfit)

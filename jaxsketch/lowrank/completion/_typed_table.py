@@ -18,8 +18,8 @@ from jaxsketch.lowrank.completion._types import TYPES, Column, quantity
 
 # Fewer values may be of two kinds by chance.
 _FEWEST_BINARY = 10
-# Normal scores take up components of their own, of which there are at most so many; each needs some rows.
-_MOST_COLUMNS, _ROWS_PER_COLUMN = 128, 5
+# Normal scores take up components of their own, which need rows. At 80 columns they cost six times the time.
+_MOST_COLUMNS, _ROWS_PER_COLUMN = 64, 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,9 +35,13 @@ class TypedTable:
         """Of each column among the model's."""
         return np.cumsum([0, *(column.width for column in self.columns)])
 
+    @property
+    def has_units(self) -> bool:
+        return any(column.width > 1 or column.kind == "category" for column in self.columns)
+
     def encoded(self) -> np.ndarray:
         parts = [column.encoded(values) for column, values in zip(self.columns, self.values.T, strict=True)]
-        if any(column.width > 1 for column in self.columns):
+        if self.has_units:
             # Constant columns tell nothing, and let like tables share a compilation.
             parts.append(np.zeros((len(self.values), -self.starts[-1] % 8)))
         return np.hstack(parts, dtype="f4" if getattr(self.source, "dtype", 0) == np.float32 else float)

@@ -17,7 +17,7 @@ TYPES = "auto", "real", "positive", "integer", "count", "boolean", "category", "
 _AT_END, _SHARE_AT_END = 10, 0.05
 # The usual mark of moderate skewness. By chance, n normal values have one of about √(6 / n).
 _SKEWED = 0.5
-# Each indicator takes up a component. The rarest levels share the last.
+# The most frequent level has no indicator, and the rarest levels share the last.
 _MOST_INDICATORS = 24
 # The indicators' own means are probabilities too: blunt, but never far off. They take this share, and all of
 # it for a level seen less often than this. On nine tables that lowers the log loss by up to a quarter.
@@ -48,13 +48,13 @@ class Column:
     @property
     def width(self) -> int:
         if self.levels:
-            return 1 if len(self.levels) <= 2 else min(len(self.levels), _MOST_INDICATORS)
+            return max(1, min(len(self.levels) - 1, _MOST_INDICATORS))
         return 0 if self.kind == "ignore" else 1 + (self.knots is not None)
 
     def encoded(self, values: np.ndarray) -> np.ndarray:
         if self.levels:
-            slots = np.minimum(values, max(self.width - 1, 1))[:, None]
-            return np.where(np.isnan(slots), np.nan, slots == np.arange(self.width) + (self.width == 1))
+            slots = np.minimum(values, self.width)[:, None]
+            return np.where(np.isnan(slots), np.nan, slots == np.arange(self.width) + 1)
         scores = values if self.knots is None else np.interp(values, *self.knots)
         return np.stack([values, scores], axis=1)[:, : self.width]
 
@@ -73,7 +73,10 @@ class Column:
             # Equally likely normal scores stand for the law, and two more give the interval.
             nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)
             scores = np.append(nodes / nodes.std(), ndtri([tail, 1 - tail]))
-            forms = means.T[:, :, None] + np.sqrt(covariances.diagonal(0, 1, 2).T)[:, :, None] * scores
+            means, errors = means.T[:, :, None].copy(), np.sqrt(covariances.diagonal(0, 1, 2).T)[:, :, None]
+            # A mean far beyond a bound would make the bound certain.
+            means[0] = np.clip(means[0], self.low - errors[0], self.high + errors[0])
+            forms = means + errors * scores
             if self.knots is not None:
                 forms[1] = np.interp(forms[1], *self.knots[::-1])
             # The two forms of a skewed column count by their precision.
@@ -95,12 +98,10 @@ class Column:
 
         if len(self.levels) == 1:
             return np.ones((len(means), 1))
-        # The indicators add up to 1, so that of the most frequent level tells nothing.
-        slots = np.minimum(np.arange(len(self.levels)), size := max(self.width - 1, 1))
-        counts, means = np.bincount(slots, self.counts), means[:, -size:]
-        shares = counts / counts.sum()
+        slots = np.minimum(np.arange(len(self.levels)), size := self.width)
+        shares = (counts := np.bincount(slots, self.counts)) / self.counts.sum()
         whitener = np.linalg.inv(np.linalg.cholesky(np.diag(shares[1:]) - np.outer(shares[1:], shares[1:])))
-        variances, axes = np.linalg.eigh(whitener @ covariances[:, -size:, -size:] @ whitener.T)
+        variances, axes = np.linalg.eigh(whitener @ covariances @ whitener.T)
         offsets = axes.mT @ whitener @ (np.eye(size, size + 1, 1) - means[:, :, None])
         # No row is less certain than an empty one, nor more so than float32 can tell.
         distances = np.sum(offsets**2 / np.clip(variances, 1e-6, 1)[:, :, None], axis=1)
@@ -116,9 +117,9 @@ def bounds_of(known: np.ndarray) -> tuple[float, float]:
     low, high = known.min(), known.max()
     is_end = np.sum(known == [[low], [high]], axis=1) >= min(_AT_END, max(2, _SHARE_AT_END * len(known)))
     # A value that is above 0 stays so.
-    below = min(low / 2, 1) if low >= 0 else -math.inf
-    above = max(high / 2, -1) if high <= 0 else math.inf
-    above = next((top for top in (1, 100) if low >= 0 and top / 2 < high <= top), above)
+    below = min(low / 1000, 1) if low >= 0 else -math.inf
+    above = max(high / 1000, -1) if high <= 0 else math.inf
+    above = next((top for top in (1, 100) if 0 <= low <= high <= top < 2 * np.quantile(known, 0.95)), above)
     return low if is_end[0] else below, high if is_end[1] else above
 
 
@@ -135,11 +136,11 @@ def quantity(name: str, known: np.ndarray, kind: Any, dtype: str) -> Column:
     if abs(skewness) > max(_SKEWED, 3 * math.sqrt(6 / len(known))) and kind != "real":
         values, counts = np.unique(known, return_counts=True)
         scores = ndtri((np.cumsum(counts) - counts / 2) / len(known))
-        # Beyond the known values the curve goes on, as steeply as over the last unit of the scores.
-        far = 9 * values[[0, -1]] - 8 * np.interp([scores[0] + 1, scores[-1] - 1], scores, values)
+        # Beyond the known values the curve flattens: eight more units of the scores add what the last did.
+        far = 2 * values[[0, -1]] - np.interp([scores[0] + 1, scores[-1] - 1], scores, values)
         knots = np.r_[far[0], values, far[1]], np.r_[scores[0] - 8, scores, scores[-1] + 8]
         if kind == "auto":
-            low, high = (values[0], high) if skewness > 0 else (low, values[-1])
+            low, high = (max(low, far[0]), high) if skewness > 0 else (low, min(high, far[1]))
     if is_integer := dtype.startswith(("int", "uint")):
         low, high = max(low, np.iinfo(dtype).min), min(high, np.iinfo(dtype).max)
     if is_whole := not has_fraction.any() and (is_integer or kind not in ("real", "positive")):

@@ -33,12 +33,14 @@ class Units(NamedTuple):
     are_own: Array
     is_known: Array  # whether any entry is
     is_flag: Array | None = None  # for a robust fit, whether most values are equal, and the others ordinary
+    row_strength: Array | None = None  # that of the prior on the rows' noise, unless it is learned
 
 
 class Data(NamedTuple):
     table: Table
     ends: Array | None  # for a robust fit, -1 at a lowest value and 1 at a highest
     is_ordinary: Array | None = None  # whatever the fit says
+    row_strength: Array | None = None
 
 
 def _root(x: Array) -> Array:
@@ -123,9 +125,11 @@ def standardised(table: Table, units: Units) -> Data:
     values = jnp.clip((table.filled - centres) / jnp.where(scales > 0, scales, 1), -_WILDEST, _WILDEST)
     scaled = table.replace(jnp.where(table.is_seen & (scales > 0), values, jnp.nan), None)
     if units.extremes is None:
-        return Data(scaled, None)
+        return Data(scaled, None, None, units.row_strength)
     is_ordinary = (
         None if units.is_flag is None else table.spread(units.is_flag, 1) & (jnp.abs(values) < _TAME)
     )
     lowest, highest = (table.values == table.spread(end, 1) for end in units.extremes)
-    return Data(scaled, highest.astype(table.dtype) - lowest.astype(table.dtype), is_ordinary)
+    return Data(
+        scaled, highest.astype(table.dtype) - lowest.astype(table.dtype), is_ordinary, units.row_strength
+    )

@@ -142,6 +142,17 @@ def test_a_robust_fit_replaces_a_wild_quantity(key):
     assert abs(fit.filled(replace_outliers=True).iloc[5, 1]) < 6
 
 
+@pytest.mark.thorough
+def test_a_rare_level_does_not_make_its_row_wild(key):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"amount": rng.exponential(size=N), "kind": pd.Categorical(rng.zipf(2, N).clip(0, 15))}
+    )
+    table["flag"] = pd.array(np.arange(N) % 300 == 0)
+    fit = complete(key, table.mask(rng.random(table.shape) < [0.5, 0, 0]), types="auto")
+    assert fit.stderr(np.arange(N), "amount").max() < 2 and fit.entries(np.arange(N), "amount").max() < 10
+
+
 @settings(max_examples=60)
 @given(st.integers(0, 9999), st.integers(1, 300), st.integers(-9, 9), st.booleans(), st.sampled_from([-1, 1]))
 def test_whatever_the_model_says_a_value_keeps_its_sign_and_its_kind(seed, n, power, is_whole, sign):
@@ -161,7 +172,7 @@ def test_names_and_dates_are_left_with_a_warning():
     frame = FRAME.assign(name=[None, *map("no. {}".format, range(1, N))], day=pd.Timestamp(0))
     with pytest.warns(GapWarning, match="'name' of A holds dates, names or free text"):
         assert [column.kind for column in typed_table(frame, "auto").columns[-2:]] == ["ignore"] * 2
-    assert typed_table(frame, {"name": "ignore"}).starts[-1] == 11
+    assert typed_table(frame, {"name": "ignore"}).starts[-1] == 10
 
 
 @pytest.mark.parametrize(
