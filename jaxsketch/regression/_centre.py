@@ -67,9 +67,7 @@ def centred(A: Any, b: Any, weights: Any = None, ridge: Any = None) -> tuple[Any
     return A, b, found and found[2]
 
 
-def _centred(
-    A: Any, b: np.ndarray, rows: Any, labels: Any, is_free: Any
-) -> tuple[Any, np.ndarray, Offsets] | None:
+def _centred(A: Any, b: Any, rows: Any, labels: Any, is_free: Any) -> tuple[Any, np.ndarray, Offsets] | None:
     lost, lost_in_b = _lost(A, rows), _lost(b, rows)
     if not (lost.size or lost_in_b.size) or np.iscomplexobj(A) or np.iscomplexobj(b):
         return None

@@ -173,7 +173,7 @@ def _smoothed(loss: Loss, t: Array, w: Array, d: int, widening: Array | float) -
 
 
 def _density(loss: Loss, t: Array, b: Array, w: Array) -> Array:
-    """Of the residuals at 0, with Epanechnikov's kernel and the bandwidth that Stata and statsmodels use."""
+    """Of the residuals at 0, with Epanechnikov's kernel and the bandwidth that statsmodels uses."""
     (q, share), shares, b = _band(loss, w), w / jnp.sum(w), jnp.where(w > 0, b, 0)
     low, high = jnp.nanquantile(jnp.where(w > 0, t, jnp.nan), jnp.array([0.25, 0.75], t.dtype))
     spread = la.norm(jnp.sqrt(shares) * (b - jnp.sum(shares * b)))

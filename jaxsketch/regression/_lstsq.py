@@ -81,9 +81,8 @@ def lstsq(
 
     A large and tall memory map, or an iterable of blocks of rows, is read once on the host and solved
     directly, in O(d²) memory and O(n d²) time, for up to 8,192 columns. Only `ridge`, `rcond` and
-    `covariance` apply to that, and the sandwich estimate takes a second pass. Sparse blocks go through the
-    normal equations of the centred columns, in float64, and `converged` says that those leave x half of its
-    digits.
+    `covariance`, which standard errors then need, apply to that. Sparse blocks go through the normal
+    equations of the centred columns, in float64, and `converged` says that those leave x half of its digits.
 
     Derivatives in A, b and the ridge, of any order, come from the normal equations. If A lacks full rank,
     they hold its null space still.
@@ -130,7 +129,7 @@ def lstsq(
         if clusters is not None:
             raise ValueError("clusters needs A in memory; pass numpy.asarray(A), or join the blocks.")
         stream = Stream(A, progress, b, True)
-        fields, errors = solve_streamed(stream, as_ridge(ridge, stream.labels), rcond, kind == "classical")
+        fields, errors = solve_streamed(stream, as_ridge(ridge, stream.labels), rcond, kind)
         return LeastSquares(*fields)._asked(errors, kind, stream.labels)
     if b is None:
         raise ValueError("b is missing; pass a vector, or a block of right-hand sides.")

@@ -1,5 +1,6 @@
 """What a statistician asks of a regression: standard errors, intervals, predictions and a summary."""
 
+import contextlib
 import dataclasses
 import operator
 from collections.abc import Callable
@@ -140,7 +141,9 @@ class Regression(Solution):
 
     def __getstate__(self) -> dict[str, Any]:
         if callable(vars(self).get("_pending")) and ravel_pytree(self.x)[0].size <= _MOST_PICKLED:
-            self._inferred()
+            # The data may have been deleted, as by donation.
+            with contextlib.suppress(RuntimeError):
+                self._inferred()
         return {name: part for name, part in vars(self).items() if name != "_pending" or not callable(part)}
 
 
@@ -153,9 +156,7 @@ def kind_of(covariance: Any, clusters: Any) -> str | None:
     return covariance if clusters is None else "clustered"
 
 
-def errors_of(
-    sample: Sample, form: Any, is_single: bool, kind: str | None, clusters: Any, method: str
-) -> Any:
+def errors_of(sample: Sample, form: Any, is_single: bool, kind: Any, clusters: Any, method: str) -> Any:
     """The way to them for `_asked`, or the reason why there is none. `form` arranges a block as x is."""
     if method in ("sketch-and-solve", "lewis", "m-sketch"):
         return f"Standard errors would leave out the error of method={method!r}; use the default method."

@@ -17,11 +17,13 @@ MOST_COLUMNS = 2**13
 _PREDICTED = 2.0**-10
 
 
-def solve_streamed(stream: Stream, ridge: Any, rcond: float | None, is_classical: bool) -> tuple[Any, Any]:
+def solve_streamed(stream: Stream, ridge: Any, rcond: float | None, kind: str | None) -> tuple[Any, Any]:
     """The fields of a `LeastSquares`, and the way to its errors."""
     if (d := stream.num_columns) > MOST_COLUMNS:
         raise ValueError(f"A has {d:,} columns, and the limit for blocks of rows is {MOST_COLUMNS:,}.")
     check_ridge(ridge, d)
+    if stream.is_once and kind == "sandwich":
+        raise ValueError("The sandwich estimate reads A twice; pass a list, or covariance='classical'.")
     by_gram = has_gram_precision(stream) or stream.epsilon > sys.float_info.epsilon
     centred, moments = centred_factor(stream, by_gram)
     A, b = np.split(with_mean(centred, moments), [d], axis=1)
@@ -59,8 +61,8 @@ def solve_streamed(stream: Stream, ridge: Any, rcond: float | None, is_classical
         gram = u[: len(A), :rank].T @ u[: len(A), :rank]
         freedom = moments.count - gram.trace()
         pooled = (residual * lengths) ** 2 / max(freedom, 0.5)
-        M = pooled[:, None, None] * gram * is_classical
-        for rows in () if is_classical else stream:
+        M = pooled[:, None, None] * gram * (kind == "classical")
+        for rows in stream if kind == "sandwich" else ():
             white, r = rows[:, :d] @ T, rows @ np.vstack([-block, np.eye(len(pooled))])
             rest = 1 - np.sum(white**2, axis=1, keepdims=True)
             scores = np.where(rest > _PREDICTED, (r / np.maximum(rest, _PREDICTED)) ** 2, pooled)
@@ -80,8 +82,5 @@ def solve_streamed(stream: Stream, ridge: Any, rcond: float | None, is_classical
         jnp.asarray(residual.reshape(stream.target_shape).astype(np.finfo(dtype).dtype)),
         *(jnp.asarray(np.int32(count)) for count in (0, d, rank)),
     )
-    if dtype.kind == "c":
-        return fields, COMPLEX
-    if stream.is_once and not is_classical:
-        return fields, "The sandwich estimate reads A twice; pass a list, or covariance='classical'."
-    return fields, errors
+    unasked = "Blocks of rows are not kept; pass covariance='sandwich' or 'classical' to the fit."
+    return fields, unasked if kind is None else COMPLEX if dtype.kind == "c" else errors

@@ -198,7 +198,9 @@ def test_blocks_of_rows_give_the_errors_of_the_whole(key, kind):
         assert_same(found.covariance, whole.covariance, 0.02)
     assert "debt" in found.summary()
     with pytest.raises(ValueError, match="reads A twice"):
-        js.lstsq(key, iter([A[:150], A[150:]]), B).summary()
+        js.lstsq(key, iter([A[:150], A[150:]]), B, covariance="sandwich")
+    with pytest.raises(ValueError, match="are not kept"):
+        js.lstsq(key, [A[:150], A[150:]], B).summary()
 
 
 def test_predictions_match_columns_by_name(key):

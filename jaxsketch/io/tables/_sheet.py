@@ -171,9 +171,7 @@ def table_numbers(
     return values, columns, mark
 
 
-def table_levels(
-    sheet: Sheet, keep: list[str], numeric: list[int], count: int
-) -> dict[int, tuple[np.ndarray, list[str]]]:
+def table_levels(sheet: Sheet, keep: list[str], numeric: list[int], count: int) -> dict[int, tuple]:
     """For each column of categories, the numbers of so many rows' levels, and those by falling frequency."""
     found = {}
     for j in sorted(set(range(sheet.width)) - {*numeric, *map(sheet.find, keep)}):

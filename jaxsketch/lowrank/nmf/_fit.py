@@ -73,7 +73,7 @@ def _with_fixed(start: Factors, fixed: Array | None) -> Factors:
     return left.at[: len(fixed)].multiply(ratios), right.at[: len(fixed)].set(fixed)
 
 
-def _run(model: Model | Counts, start: Factors, rtol: Array, limit: Array, sides: Sides, held: int) -> Any:
+def _run(model: Any, start: Factors, rtol: Array, limit: Array, sides: Sides, held: int) -> Any:
     return (multiply if isinstance(model, Counts) else descend)(model, start, rtol, limit, sides, held)
 
 

@@ -99,9 +99,7 @@ class Counts:
 
 
 @compiled("sides", "held")
-def multiply(
-    model: Counts, start: Factors, rtol: Array, limit: Array, sides: tuple[int, ...] = (0, 1), held: int = 0
-) -> tuple[Run, Array]:
+def multiply(model: Counts, start: Factors, rtol: Array, limit: Array, sides: tuple, held: int) -> tuple:
     """A run and its loss, as `descend` has them."""
     dtype = start[0].dtype
     eps, is_held = la.epsilon(dtype), (jnp.arange(len(start[0])) < held)[:, None]
