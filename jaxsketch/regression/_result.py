@@ -27,8 +27,8 @@ from jaxsketch.sketches._whiten import check_embedding
 # Up to so many unknowns, the covariance is too small and too quick to leave out of a pickle.
 _MOST_PICKLED = 256
 _LEFT_BEHIND = (
-    "This result has passed through jit, vmap or a pickle, which leave its data behind. Ask for stderr "
-    'inside the function, or pass covariance="sandwich" to the fit, which then keeps it.'
+    "This result has passed through jit, vmap, an explicit mesh or a pickle, and has left its data behind. "
+    'Ask for stderr inside the function, or pass covariance="sandwich" to the fit, which then keeps it.'
 )
 
 
@@ -46,9 +46,10 @@ class Regression(Solution):
     of a batch. So ask inside jit or vmap, or pass `covariance=` to the fit.
     """
 
+    __slots__ = ("_pending",)
     _errors: Errors | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _labels: Labels = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
-    _kind: str = dataclasses.field(default="sandwich", kw_only=True, repr=False, metadata={"static": True})
+    _kind: str | None = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @property
     @public
@@ -103,7 +104,7 @@ class Regression(Solution):
         errors, heads = self._inferred(), ("estimate", "stderr", "t", "p", f"{100 * level:g}% low", "high")
         columns = [np.atleast_2d(self._flat(part)) for part in (self.x, errors.stderr, *self.interval(level))]
         names = [str(name) for name in self._labels or (f"x[{j}]" for j in range(columns[0].shape[1]))]
-        width, parts = max(map(len, names)), []
+        width, kind, parts = max(map(len, names)), self._kind or "sandwich", []
         for freedom, *rest in zip(np.ravel(errors.degrees_of_freedom), *columns, strict=True):
             lines = [" " * width + "".join(f"{head:>13}" for head in heads)]
             for name, x, error, *ends in zip(names, *rest, strict=True):
@@ -111,7 +112,7 @@ class Regression(Solution):
                     cells = f"{error:>13.4g}{x / error:>13.2f}{2 * stdtr(freedom, -abs(x / error)):>13.2g}"
                 cells += "".join(f"{end:>13.6g}" for end in ends)
                 lines.append(f"{name:<{width}}{x:>13.6g}{'  not determined' if np.isinf(error) else cells}")
-            parts += ["\n".join([*lines, f"{self._kind} standard errors, {freedom:,} degrees of freedom"])]
+            parts += ["\n".join([*lines, f"{kind} standard errors, {freedom:,} degrees of freedom"])]
         return _Text("\n\n".join(parts) + ("" if self.converged else "\nThe fit has not converged."))
 
     def _flat(self, tree: Any) -> Any:
@@ -122,17 +123,17 @@ class Regression(Solution):
         return _over(np.ndim(self.residual), lambda one: ravel_pytree(one)[0])(tree)
 
     def _inferred(self) -> Errors:
-        found = vars(self).get("_pending", _LEFT_BEHIND) if self._errors is None else self._errors
+        found = self._errors or getattr(self, "_pending", vars(self).get("_stored", _LEFT_BEHIND))
         if isinstance(found, str):
             raise ValueError(found)
         if callable(found) and not is_traced((found := found()).correlation):
-            vars(self)["_pending"] = found
+            object.__setattr__(self, "_pending", found)
         return found
 
     def _asked(self, compute: Callable[[], Errors] | str, kind: str | None, labels: Labels) -> Self:
         """With a way to its errors, or the reason why there is none; and with them, if a kind is named."""
         result = dataclasses.replace(self, _labels=labels)
-        vars(result)["_pending"] = compute
+        object.__setattr__(result, "_pending", compute)
         return result if kind is None else dataclasses.replace(result, _errors=result._inferred(), _kind=kind)
 
     def _check_single(self) -> None:
@@ -140,11 +141,12 @@ class Regression(Solution):
             raise ValueError(f"This is a stack of fits, of shape {self.converged.shape}; use jax.vmap.")
 
     def __getstate__(self) -> dict[str, Any]:
-        if callable(vars(self).get("_pending")) and ravel_pytree(self.x)[0].size <= _MOST_PICKLED:
-            # The data may have been deleted, as by donation.
-            with contextlib.suppress(RuntimeError):
+        if ravel_pytree(self.x)[0].size <= _MOST_PICKLED:
+            # There may be no errors to have, or the data may have been deleted, as by donation.
+            with contextlib.suppress(ValueError, RuntimeError):
                 self._inferred()
-        return {name: part for name, part in vars(self).items() if name != "_pending" or not callable(part)}
+        found = getattr(self, "_pending", None)
+        return vars(self) | ({"_stored": found} if isinstance(found, str | Errors) else {})
 
 
 def kind_of(covariance: Any, clusters: Any) -> str | None:

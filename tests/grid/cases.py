@@ -272,7 +272,7 @@ def inferred(key, A):
     found = js.regression.fit(
         key, A, ramp(A), losses.quantile(0.7), ridge=ones(A, 1), clusters=np.arange(len(A)) // 4
     )
-    return found.interval()[1] + jnp.diagonal(found.covariance) + found.predict(A)[0]
+    return found.interval()[1] + found.covariance.sum(axis=0) + found.predict(A).mean()
 
 
 add("Regression.interval Regression.predict", inferred, TALL, degree=None, is_smooth=False, rtol=0.02)

@@ -130,6 +130,5 @@ def standardised(table: Table, units: Units) -> Data:
         None if units.is_flag is None else table.spread(units.is_flag, 1) & (jnp.abs(values) < _TAME)
     )
     lowest, highest = (table.values == table.spread(end, 1) for end in units.extremes)
-    return Data(
-        scaled, highest.astype(table.dtype) - lowest.astype(table.dtype), is_ordinary, units.row_strength
-    )
+    ends = highest.astype(table.dtype) - lowest.astype(table.dtype)
+    return Data(scaled, ends, is_ordinary, units.row_strength)

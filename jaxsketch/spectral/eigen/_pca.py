@@ -181,9 +181,8 @@ def pca(
     restarts = check_count("max_restarts", max_restarts, 0)
     if isinstance(rank, float | np.floating) and 0 < rank < 1:
         options = {"rtol": rtol, "max_restarts": restarts, "fallback": fallback, "progress": progress}
-        return _explaining(
-            float(rank), partial(pca, key, A, **options, like=like), _shape(A, like, rank), rtol
-        )
+        fit = partial(pca, key, A, **options, like=like)
+        return _explaining(float(rank), fit, _shape(A, like, rank), rtol)
     rank = check_count("rank", rank)
     solve = partial(converged_triplets, key, rank=rank, rtol=rtol, restarts=restarts, fallback=fallback)
     if is_streamed(A, like, progress, key, rtol):
