@@ -143,8 +143,10 @@ def folds(arguments: Namespace) -> Iterator[Result]:
 def _imputed(table: Any, is_hidden: np.ndarray, estimator: Any) -> dict[str, np.ndarray]:
     """By IterativeImputer, on standardised columns and indicators."""
     import pandas as pd
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer
+    from sklearn import impute
+
+    if "IterativeImputer" not in vars(impute):
+        from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 
     blocks = [pd.get_dummies(table[[name]]).to_numpy(float) for name in table]
     A = np.hstack(
@@ -152,8 +154,8 @@ def _imputed(table: Any, is_hidden: np.ndarray, estimator: Any) -> dict[str, np.
     )
     centres, scales = np.nanmean(A, axis=0), np.nanstd(A, axis=0) + 1e-12
     with warnings.catch_warnings(action="ignore"):
-        filled = centres + scales * IterativeImputer(
-            estimator, max_iter=5 if estimator else 10
+        filled = centres + scales * impute.IterativeImputer(
+            estimator, max_iter=10 if estimator is None else 5
         ).fit_transform((A - centres) / scales)
     found = {}
     for name, block in zip(

@@ -109,7 +109,8 @@ def sampling_errors(sample: Sample, clusters: Array | None, count: int, is_class
         pooled = jnp.sum(w * squares) / (used if is_piecewise_linear(loss) else freedom)
         left = jnp.where(is_smoothed, jnp.minimum(freedom, _effective_count(w * curvatures) / 2), freedom)
         if clusters is not None:
-            scores = (w * slopes)[:, None]
+            # At a kink, rounding would choose the slope.
+            scores = (w * slopes * (jnp.abs(t) > eps**0.5 * la.rough_median(jnp.abs(t), w)))[:, None]
             sums = map_columns(white, lambda part, _: jax.ops.segment_sum(part * scores, clusters, count).T)
             groups = jnp.sum(jax.ops.segment_sum(w, clusters, count) > 0, dtype=dtype)
             M, left = la.matmul(sums, sums.T) * groups / (groups - 1) * (used - 1) / freedom, groups - 1
