@@ -226,3 +226,11 @@ def test_no_impossible_value_is_written_and_categories_are_filled_on_request(com
         assert set(filled[:, 4]) == set(truth[:, 4]) and not any(row[4][0] == "=" for row in saved())
         assert np.mean((filled == truth)[hidden[:, 4], 4]) > 0.7
         assert result["wrong_levels"] < 0.35 < result["wrong_levels_of_mode"]
+
+
+@pytest.mark.thorough
+def test_levels_that_differ_only_in_case_get_a_warning(complete):
+    rows = [[*row[:4], row[4].upper() if i == 0 else row[4]] for i, row in enumerate(loans()[1])]
+    rows[1][4], rows[2][4] = "none", ""
+    status, _, err = complete(text_of([loans()[0][:5], *rows]), "--categories")
+    assert status == 0 and "'plan' has levels that differ only in letter case" in err

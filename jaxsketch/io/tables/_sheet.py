@@ -3,6 +3,7 @@
 import codecs
 import dataclasses
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -180,6 +181,9 @@ def table_levels(sheet: Sheet, keep: list[str], numeric: list[int], count: int) 
         is_known = bool if "" in cells else lambda cell: cell.lower() == "none" or not is_missing(cell)
         counts = Counter(cell for cell in cells if is_known(cell))
         if counts and not sheet.holds_numbers(j) and is_category(list(counts.values())):
+            if len({unicodedata.normalize("NFKC", level).casefold() for level in counts}) < len(counts):
+                note = "has levels that differ only in letter case or Unicode form, and are kept apart"
+                warn(sheet.source.text.path, None, f"column {quote(sheet.called(j))} {note}")
             places = {level: at for at, (level, _) in enumerate(counts.most_common())}
             found[j] = np.array([places.get(cell, np.nan) for cell in cells], float), list(places)
     return found

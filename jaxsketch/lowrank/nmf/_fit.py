@@ -77,14 +77,13 @@ def _run(model: Any, start: Factors, rtol: Array, limit: Array, sides: Sides, he
     return (multiply if isinstance(model, Counts) else descend)(model, start, rtol, limit, sides, held)
 
 
-def _best_run(
-    key: Array, model: Any, fixed: Array | None, rank: int, effort: Effort, sketch_rows: int, sides: Sides
-) -> Run:
+def _best_run(key: Array, model: Any, fixed: Any, rank: int, effort: Effort, rows: int, sides: Sides) -> Run:
+    """With so many `rows` in its sketch, if it has one."""
     svd_key, key = la.branches(key, 2)
-    decompose = functools.partial(svd, num_iterations=1) if sketch_rows else _rough_svd
-    u, s, vh = decompose(svd_key, model.guide(), sketch_rows or rank)
+    decompose = functools.partial(svd, num_iterations=1) if rows else _rough_svd
+    u, s, vh = decompose(svd_key, model.guide(), rows or rank)
     first = _nndsvd(u[:, :rank], s[:rank], vh[:rank])
-    if sketch_rows:
+    if rows:
         model = (
             Ridged(compressed(u, s, vh), model.ridge) if isinstance(model, Ridged) else compressed(u, s, vh)
         )
