@@ -1,7 +1,7 @@
 """Tables with named columns: pandas, polars and Arrow. None of them is imported before a user has done so."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,15 @@ def positions_of(name: str, columns: Any, labels: Labels) -> Any:
 
     places = {cell: position(cell) for cell in dict.fromkeys(cells.ravel().tolist())}
     return np.array([places[cell] for cell in cells.ravel().tolist()], int).reshape(cells.shape)
+
+
+def by_column(name: str, given: Mapping, labels: Labels, d: int, default: Any) -> list[Any]:
+    """A value for each of d columns, from a dict by name or position."""
+    places = positions_of(name, np.array(list(given), object), labels)
+    if np.any((places < -d) | (places >= d)):
+        raise ValueError(f"{name} has the keys {list(given)[:8]}, but A has {d} columns.")
+    named = dict(zip((places % d).tolist(), given.values(), strict=True))
+    return [named.get(at, default) for at in range(d)]
 
 
 def matched(name: str, table: Any, wanted: Labels, whose: str = "the fit") -> Any:

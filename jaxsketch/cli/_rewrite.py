@@ -21,8 +21,7 @@ def number_writer(known: np.ndarray, mark: str, cells: Iterable[str] = ()) -> Ca
     is_percent = {cell.endswith("%") for cell in cells if kind_of(cell) is Kind.NUMBER} == {True}
     factor, size = 100 if is_percent else 1, np.nanmax(np.abs(known))
     low, high = np.nanmin(known), np.nanmax(known)
-    span = high - low
-    digits = min(_DIGITS + max(math.ceil(math.log10(size / span)), 0), 15) if span else 15
+    digits = min(_DIGITS + max(math.ceil(math.log10(size / (high - low))), 0), 15) if high > low else 15
 
     def write(value: float) -> str:
         # A whole number, and the end of a range, keep all their digits.

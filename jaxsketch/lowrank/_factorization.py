@@ -154,7 +154,7 @@ def _entries(fit: Factorization, rows: Array, columns: Array) -> Array:
     return fit._entries(rows, columns, (-n <= rows) & (rows < n) & (-d <= columns) & (columns < d))
 
 
-def _with_more_rows(data: Any) -> Table | Operator | Counts:
+def _with_more_rows(data: Table | Operator | Counts) -> Table | Operator | Counts:
     """They change no other row's fit, and add nothing to the loss."""
     if isinstance(data, Counts):
         return data if data.is_sparse else Counts(with_empty_rows(data.table), None, False)

@@ -67,7 +67,9 @@ def centred(A: Any, b: Any, weights: Any = None, ridge: Any = None) -> tuple[Any
     return A, b, found and found[2]
 
 
-def _centred(A: Any, b: Any, rows: Any, labels: Any, is_free: Any) -> tuple[Any, np.ndarray, Offsets] | None:
+def _centred(
+    A: Any, b: np.ndarray, rows: Any, labels: Any, is_free: np.ndarray
+) -> tuple[Any, np.ndarray, Offsets] | None:
     lost, lost_in_b = _lost(A, rows), _lost(b, rows)
     if not (lost.size or lost_in_b.size) or np.iscomplexobj(A) or np.iscomplexobj(b):
         return None
@@ -109,7 +111,9 @@ def _moved(table: np.ndarray, columns: np.ndarray, rows: Any) -> tuple[np.ndarra
     return moved, offsets
 
 
-def _constant(A: Any, moved: np.ndarray, ratio: float, is_free: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def _constant(
+    A: np.ndarray, moved: np.ndarray, ratio: float, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The w with A w = 1 that leaves out the moved columns, and A's null space; both free of the ridge.
 
     The offsets magnify an error in A w by this ratio.

@@ -9,17 +9,16 @@ from jax import Array
 
 from jaxsketch._internal._arrays import as_numbers
 from jaxsketch._internal._checks import check_real, is_traced
-from jaxsketch._internal._frames import Labels, matched_row, positions_of
+from jaxsketch._internal._frames import Labels, by_column, matched_row
 from jaxsketch.losses import Loss, exponent, is_piecewise_linear
 
 
 def as_ridge(ridge: Any, labels: Labels) -> Any:
     """A number, one for each column, or None if all are 0. A dict leaves the columns that it omits free."""
     if isinstance(ridge, Mapping):
-        named = dict(zip(positions_of("ridge", list(ridge), labels).tolist(), ridge.values(), strict=True))
-        if labels is None:
+        if not labels:
             raise ValueError("ridge is a dict, but A's columns have no names; pass a number for each.")
-        ridge = [named.get(at, 0.0) for at in range(len(labels))]
+        ridge = by_column("ridge", ridge, labels, len(labels), 0.0)
     if not isinstance(ridge, list | tuple) and not np.ndim(ridge):
         return ridge if is_traced(ridge := check_real("ridge", ridge, 0)) or ridge else None
     ridge = as_numbers("ridge", matched_row("ridge", ridge, labels))

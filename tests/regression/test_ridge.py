@@ -120,3 +120,8 @@ def test_derivatives_agree_with_differences(key, x64, name):
 def test_mistakes_are_named(key, options, message):
     with pytest.raises(ValueError, match=message):
         fit(key, A, B, **options)
+
+
+def test_a_ridge_for_a_column_that_is_not_there_is_refused(key):
+    with pytest.raises(ValueError, match="but A has 5 columns"):
+        js.lstsq(key, pd.DataFrame(A, columns=list("1abcd")), B, {9: 1.0})

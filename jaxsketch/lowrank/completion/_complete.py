@@ -105,11 +105,12 @@ def complete(
         fit = fit._replace(rank=jnp.minimum(fit.rank, rank))
     elif is_traced(units.is_known):
         raise ValueError("rank=None is found on the host; under jit or vmap, pass a rank, such as rank=10.")
-    for width in _widths(table, 32 if typed else 0) if rank is None else ():
-        fit = fit_table(key, table, units, width, False, rtol, limit)
-        # Among many components, a few may drop out by chance.
-        if fit.rank < width - width // 16:
-            break
+    else:
+        for width in _widths(table, 32 if typed else 0):
+            fit = fit_table(key, table, units, width, False, rtol, limit)
+            # Among many components, a few may drop out by chance.
+            if fit.rank < width - width // 16:
+                break
     found = as_completion(fit, units, places, parts, given)
     return as_mixed(found, typed) if typed else found
 
@@ -121,7 +122,7 @@ def _widths(table: Table, least: int) -> list[int]:
     widths = sorted({min(width, *table.shape) for width in _WIDTHS})
     cheap = [width for width in widths if products * width**2 + members * width**3 <= _CHEAP]
     most = max(_MOST_STORED, _MOST_PER_ENTRY * entries)
+    stored = [width for width in widths if members * width**2 / 2 <= most]
     # Tiny problems would mostly pay for compiling each width.
-    wanted = [width for width in widths if width <= least and members * width**2 / 2 <= most]
-    first = min(max(cheap + wanted, default=widths[0]), 32)
-    return [width for width in widths if width == first or (width > first and members * width**2 / 2 <= most)]
+    first = min(max(cheap + [width for width in stored if width <= least], default=widths[0]), 32)
+    return [width for width in widths if width == first or (width > first and width in stored)]

@@ -108,7 +108,7 @@ def names_in(given: Given | None) -> Labels:
 
 def _numbers_of(frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """With NaN for the columns of text, dates or categories, and which those are."""
-    columns = [column_numbers(column_name(frame, j), column) for j, column in enumerate(columns_of(frame))]
+    columns = list(map(column_numbers, map(repr, labels_of(frame) or ()), columns_of(frame)))
     if (is_text := np.array([column is None for column in columns], bool)).all():
         raise ValueError("A has no column of numbers.")
     empty = np.full(frame.shape[0], np.nan, np.float32)

@@ -7,7 +7,7 @@ diagonal prior would crawl. A component that the data do not support loses its v
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,9 @@ def with_noise(side: Side, squares: Array, counts: Array) -> Side:
     return dataclasses.replace(side, precisions=precisions)
 
 
-def learned(side: Side, squares: Array, counts: Array, is_seen: Array, is_pooled: Any, strength: Any) -> Side:
+def learned(
+    side: Side, squares: Array, counts: Array, is_seen: Array, is_pooled: Array, strength: Array | None
+) -> Side:
     """With the priors that fit it, and the noise. If `is_pooled`, all components get one variance."""
     k, eps = len(side.means), la.epsilon(squares.dtype)
     shares = is_seen / jnp.maximum(jnp.sum(is_seen), 1)

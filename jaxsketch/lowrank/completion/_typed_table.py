@@ -88,12 +88,7 @@ def typed_table(A: Any, types: Any, fitted: TypedTable | None = None) -> TypedTa
 
 
 def _kinds(types: Any, labels: frames.Labels, d: int) -> list[Any]:
-    if isinstance(types, Mapping):
-        places = frames.positions_of("types", np.array(list(types), object), labels)
-        if np.any((places < -d) | (places >= d)):
-            raise ValueError(f"types has the keys {list(types)[:8]}, but A has {d} columns.")
-        named = dict(zip((places % d).tolist(), types.values(), strict=True))
-        types = [named.get(at, "auto") for at in range(d)]
+    types = frames.by_column("types", types, labels, d, "auto") if isinstance(types, Mapping) else types
     kinds = [types] * d if isinstance(types, str) or not np.iterable(types) else list(types)
     for kind in (kinds := [tuple(kind) if isinstance(kind, list) else kind for kind in kinds]):
         is_pair = isinstance(kind, tuple) and len(kind) == 2 and np.asarray(kind).dtype.kind in "iuf"

@@ -14,7 +14,7 @@ from jaxsketch.losses import lp
 from jaxsketch.lowrank._input import prepared
 from jaxsketch.lowrank._table import Factors, Listed, Table
 from jaxsketch.lowrank.continuous._alternate import Run, begin
-from jaxsketch.lowrank.continuous._derivatives import moved, newton_step
+from jaxsketch.lowrank.continuous._derivatives import newton_step
 from jaxsketch.lowrank.continuous._gauge import row_lengths, scaled
 from jaxsketch.lowrank.continuous._objective import Objective
 from jaxsketch.lowrank.continuous._solve import Effort, Fitted, flagged
@@ -136,8 +136,7 @@ def _linearized(inputs: tuple[Model | Counts, Factors], sides: Sides, held: int)
         return gram * jnp.eye(len(basis), dtype=basis.dtype)[:, :, None] * jnp.ones_like(factors[side])
 
     def with_live(factors: Factors) -> Factors:
-        left, right = moved(live, factors, sides)
-        return left, right.at[:held].set(live[1][:held])
+        return factors[0], factors[1].at[:held].set(live[1][:held])
 
     at = with_live(factors)
     steps = newton_step(hessian, descents(model, at), factors, grams, sides, True, held)

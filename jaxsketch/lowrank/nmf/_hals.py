@@ -82,7 +82,7 @@ class _Round(NamedTuple):
 
 @compiled("sides", "held")
 def descend(
-    model: Model, start: Factors, rtol: Array, limit: Array, sides: tuple[int, ...] = (0, 1), held: int = 0
+    model: Model, start: Factors, rtol: Array, limit: Array, sides: tuple[int, ...], held: int
 ) -> tuple[Run, Array]:
     """A run and its loss, for a problem of unit scale. So many components of the right factor are `held`."""
     dtype, rank = start[0].dtype, len(start[0])

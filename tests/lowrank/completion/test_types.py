@@ -198,3 +198,12 @@ def test_types_are_refused_under_jit_and_for_a_list(key):
         jax.jit(lambda A: complete(key, A, 1, types="auto"))(np.eye(3))
     with pytest.raises(ValueError, match="a DataFrame or an array"):
         complete(key, js.lowrank.observed([0], [0], [1.0]), types="auto")
+
+
+@pytest.mark.thorough
+def test_a_fit_without_types_takes_column_names_too(key):
+    fit, rows = complete(key, FRAME[["town", "score", "share"]], 1), np.arange(5)[:, None]
+    for ask in (fit.entries, fit.stderr, fit.interval):
+        np.testing.assert_array_equal(ask(rows, ["share", "score"]), ask(rows, [2, 1]))
+    with pytest.raises(ValueError, match="'age', which names no single column"):
+        fit.entries(0, "age")
