@@ -107,6 +107,7 @@ GROUPS = {
     "video": lowrank.video,
     "missing": lowrank.missing,
     "completion": lowrank.completion,
+    "grouped": lowrank.grouped,
     "nonnegative": lowrank.nonnegative,
     "sketched": lowrank.sketched,
     "counts": modelling.counts,

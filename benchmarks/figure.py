@@ -1,4 +1,4 @@
-"""Draw the README's figure: the error of four trace estimators, over 100 runs each."""
+"""Draw docs/trace_error.png: the error of four trace estimators, over 100 runs each."""
 
 from pathlib import Path
 

@@ -89,5 +89,10 @@ def race(name: str, ours: Call, peers: dict[str, Call], rounds: int, target: flo
     )
 
 
+def speedup(ratio: float, timings: dict[str, Timing]) -> dict[str, Any]:
+    """Details in the form that `race` gives them, and that the chart reads."""
+    return {"speedup": ratio, "timings": {name: dataclasses.asdict(t) for name, t in timings.items()}}
+
+
 def finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None

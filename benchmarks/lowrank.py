@@ -124,6 +124,22 @@ def completion(arguments: Namespace) -> Iterator[Result]:
     yield Result("peak memory", f"{gigabytes:.2f} GB", "under 4 GB", gigabytes < 4)
 
 
+def grouped(arguments: Namespace) -> Iterator[Result]:
+    """Weights by groups against the same as a matrix, on a noisy 3,000 x 1,500 matrix of rank 12."""
+    rng, key = np.random.default_rng(arguments.seed), jax.random.key(arguments.seed)
+    columns, rows = rng.integers(6, size=1500), rng.integers(8, size=3000)
+    for name, own, count in (("8 x 6 groups", rows, 8), ("6 groups of columns", None, 3000)):
+        values = np.exp(rng.uniform(-1, 1, (count, 6))).astype(np.float32)
+        W = (values if own is None else values[own])[:, columns]
+        A = rng.normal(size=(3000, 12)) @ rng.normal(size=(12, 1500)) + rng.normal(size=W.shape) / W
+        fit = functools.partial(js.lowrank.weighted, key, jax.numpy.asarray(A, np.float32), 12)
+        ours = functools.partial(fit, js.lowrank.grouped(values, own, columns))
+        theirs = functools.partial(fit, jax.numpy.asarray(W))
+        yield race(name, ours, {"the matrix of weights": theirs}, 5, 2)
+        ratio = float(ours().loss / theirs().loss)
+        yield Result(f"{name}, loss", f"{ratio:.7f} times", "the same to 1e-4", abs(ratio - 1) < 1e-4)
+
+
 def nonnegative(arguments: Namespace) -> Iterator[Result]:
     """The escalator clip at rank 20, against 200 rounds of scikit-learn's coordinate descent."""
     from sklearn.decomposition import NMF

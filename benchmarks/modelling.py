@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy import special, stats
 
 import jaxsketch as js
-from benchmarks.harness import Result, time_together, timed
+from benchmarks.harness import Result, Timing, speedup, time_together, timed
 from benchmarks.problems import data_file
 
 RUNS = 1000
@@ -110,7 +110,10 @@ def counts(arguments: Namespace) -> Iterator[Result]:
         ours, theirs = _divergence(A, fit.left, fit.right), _divergence(A, left, peer.components_)
         yield Result(f"rank {rank}, loss", f"{ours:,.0f} against {theirs:,.0f}", "no higher", ours <= theirs)
         measured = f"{seconds / timing.warm:.1f}x: {timing} against {seconds:.1f} s"
-        yield Result(f"rank {rank}, time", measured, "at least 3x as fast", 3 * timing.warm <= seconds)
+        details = speedup(seconds / timing.warm, {"jaxsketch": timing, "peer": Timing(seconds, 0, [seconds])})
+        yield Result(
+            f"rank {rank}, time", measured, "at least 3x as fast", 3 * timing.warm <= seconds, details
+        )
         if rank == 5:
             score = partial(metrics.normalized_mutual_info_score, np.loadtxt(paths[1], str))
             ours, theirs = (float(score(np.argmax(part, axis=1))) for part in (fit.left, left))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.harness import Result, race, time_together, timed
+from benchmarks.harness import Result, race, speedup, time_together, timed
 from benchmarks.problems import data_file
 from jaxsketch.io import read_clusters, read_sequences
 from jaxsketch.strings import (
@@ -62,7 +62,7 @@ def clusters(arguments: argparse.Namespace) -> Iterator[Result]:
     times = time_together(calls, 3)
     ratio = float(np.median(np.divide(times["jaxsketch"].rounds, times["abpoa"].rounds)))
     measured = f"{ratio:.2f}x its time: {times['jaxsketch']} against {times['abpoa']}"
-    yield Result("time, all reads", measured, "at most 4x abPOA's", ratio <= 4, {"ratio": ratio})
+    yield Result("time, all reads", measured, "at most 4x abPOA's", ratio <= 4, speedup(1 / ratio, times))
 
     for count, (target, published) in _EXACT.items():
         name, first = f"{count or 'all'} reads", [own[:count] for own in reads]

@@ -269,6 +269,27 @@ def lowrank(draw: Draw, name: str) -> Outcome:
     return Outcome(True, ratio([first - loss(), first - float(found.loss)], rtol * first + rounding))
 
 
+def grouped(draw: Draw) -> Outcome:
+    """As `lowrank`, on a whole table whose weights span up to the root of the condition number."""
+    A, rtol = np.float64(_incomplete(draw)[0]), 1e-4
+    values = (draw.condition ** (draw.rng.random((3, 2)) / 2)).astype(draw.dtype)
+    rows, columns = draw.rng.integers(3, size=len(A)), draw.rng.integers(2, size=A.shape[1])
+    weights, W = js.lowrank.grouped(values, rows, columns), np.float64(values)[rows][:, columns]
+    found = js.lowrank.weighted(
+        draw.key, A.astype(draw.dtype), min(2, A.shape[1]), weights, method="alternating", rtol=rtol
+    )
+    left, right = np.array(found.left, float), np.array(found.right, float)
+    residuals = W * np.abs(A - left @ right)
+    first, rounding = (
+        np.sum(residuals**2),
+        np.sum((residuals + 2 * draw.eps * W * np.abs(A)) ** 2 - residuals**2),
+    )
+    left = (np.linalg.pinv(W[:, :, None] * right.T) @ (W * A)[:, :, None])[..., 0]
+    right = (np.linalg.pinv(W.T[:, :, None] * left) @ (W * A).T[:, :, None])[..., 0].T
+    gains = first - np.sum((W * (A - left @ right)) ** 2), first - float(found.loss)
+    return Outcome(bool(found.converged), ratio(gains, rtol * first + rounding))
+
+
 def counts(draw: Draw) -> Outcome:
     """Fifty rounds of plain multiplicative updates must lower the loss by no more than rtol each."""
     (A, is_known), rtol = _incomplete(draw), 1e-5
@@ -369,6 +390,7 @@ CHECKS: dict[str, Callable[[Draw], Outcome]] = {
     "fit:quantile:interval": partial(slopes, fit=partial(js.regression.fit, loss=js.losses.quantile(0.9))),
     "nonnegative:kl": counts,
     **{name: partial(lowrank, name=name) for name in ("weighted", "lp", "nonnegative")},
+    "weighted:grouped": grouped,
     "complete": partial(complete, robust=False),
     "complete:robust": partial(complete, robust=True),
     "complete:types": partial(complete, robust=False, types="auto"),

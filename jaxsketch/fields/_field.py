@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import check_indices
+from jaxsketch._internal._checks import check_count, check_key, check_rank
 from jaxsketch._internal._public import public
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
@@ -65,6 +67,25 @@ class Field(Arithmetic):
         """A basis of the x with A x = 0. Over a finite field it is in reduced row echelon form."""
         return _over_stack(null_space, self, self._matrix(A))
 
+    @public
+    def random_of_rank(self, key: Array, shape: tuple[int, int], rank: int) -> Array:
+        """A matrix drawn uniformly from all that have this shape and exactly this rank.
+
+        It is the product of two uniform factors of full rank, and every such matrix has equally many pairs of
+        those. The reals have no uniform law; their factors are standard normal.
+
+        Example:
+            >>> import jax, jaxsketch as js
+            >>> F = js.fields.GF(2)
+            >>> print(F.rank(F.random_of_rank(jax.random.key(0), (5, 6), 4)))
+            4
+        """
+        if np.shape(shape) != (2,):
+            raise ValueError(f"shape={shape!r} must be a pair (n, d).")
+        shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+        rank = check_count("rank", rank, 0) and check_rank(rank, shape)
+        return _random_of_rank(self, check_key(key), shape, rank)
+
     def _matrix(self, A: Any) -> Array:
         A = self._checked("A", A)
         if A.ndim < 2:
@@ -79,6 +100,21 @@ def _over_stack(kernel: Callable[..., Any], field: Field, *matrices: Array) -> A
     for _ in stack:
         single = jax.vmap(single)
     return single(*(jnp.broadcast_to(M, stack + M.shape[-2:]) for M in matrices))
+
+
+@jax.jit(static_argnums=(2, 3))
+def _random_of_rank(field: Field, key: Array, shape: tuple[int, int], size: int) -> Array:
+    def of_full_rank(key: Array, width: int) -> Array:
+        """By rejection. Even a square matrix over GF(2) is accepted with chance over 0.28."""
+
+        def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, field._random(jax.random.fold_in(key, state[0]), (size, width))
+
+        first = draw((jnp.int32(0), key))
+        return (la.while_loop(lambda state: rank(field, state[1]) < size, draw, first) if size else first)[1]
+
+    left, right = map(of_full_rank, jax.random.split(key), shape)
+    return field.matmul(left.T, right)
 
 
 def check_field(field: Any) -> Field:

@@ -36,7 +36,8 @@ def on_shards(
 ) -> Any:
     """`work(own rows, number of the first, *shared)` on each device, added up or else combined.
 
-    `rows` is a pytree of arrays of one length. Zeros fill up the last shards.
+    `rows` is a pytree of arrays of one length. Zeros fill up the last shards. With `combine=None`, work gives
+    an array with a row for each of its own, and those stay where they are.
     """
     axes, length = free_axes(mesh), len(jax.tree.leaves(rows)[0])
     count = math.prod(mesh.shape[axis] for axis in axes)
@@ -45,9 +46,12 @@ def on_shards(
 
     def own(rows: Any, shared: Any) -> Any:
         first: Array = lax.axis_index(axes) * size
-        return combine(work(rows, first, *shared), axis_name=axes)
+        found = work(rows, first, *shared)
+        return found if combine is None else combine(found, axis_name=axes)
 
-    specs = PartitionSpec(axes), PartitionSpec()
-    return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
+    split, whole = PartitionSpec(axes), PartitionSpec()
+    spec = split if combine is None else whole
+    found = jax.shard_map(own, mesh=mesh, in_specs=(split, whole), out_specs=spec, check_vma=False)(
         rows, shared
     )
+    return found[:length] if combine is None else found

@@ -9,10 +9,14 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch import search
+from jaxsketch._internal._checks import check_count
 from jaxsketch.fields import Field
 from jaxsketch.local._cross import make_cross, misfit, predict
+from jaxsketch.local._sizes import affordable_sample_size, core_sizes, num_cores
 
 _BATCHES = la.search_batches(2**20)
+# By default the enumeration judges this many cores, on this many entries each.
+_DEFAULT_CORES, _DEFAULT_JUDGES = 200_000, 500
 
 
 class Evidence(NamedTuple):
@@ -23,6 +27,21 @@ class Evidence(NamedTuple):
     right: Array
     entries: Array
     scale: Array
+
+
+def planned(
+    rank: int,
+    epsilon: float,
+    gap: float | None,
+    size: int | None,
+    num_checks: int | None,
+    max_candidates: int,
+) -> tuple[int, int]:
+    """The side of the sample, and the entries to judge by. A search that is too large is refused."""
+    size = size or affordable_sample_size(rank, epsilon, gap, min(_DEFAULT_CORES, max_candidates))
+    count = num_cores(size, core_sizes(rank, gap))
+    search.check_size(count, max_candidates, 'lower sample_size, or use method="greedy"')
+    return size, _DEFAULT_JUDGES if num_checks is None else check_count("num_checks", num_checks)
 
 
 def best_core(

@@ -13,23 +13,18 @@ from jaxsketch._internal._renamed import renamed
 from jaxsketch.fields import REALS, Field
 from jaxsketch.local._core import Core, line_places
 from jaxsketch.local._cross import Cross, error_rate, make_cross, predict, typical_size
-from jaxsketch.local._enumerate import Evidence, best_core
+from jaxsketch.local._enumerate import Evidence, best_core, planned
 from jaxsketch.local._grow import NUM_STARTS, grow
 from jaxsketch.local._sizes import (
     MAX_READS,
-    affordable_sample_size,
     check_epsilon,
     check_gap,
     check_reads,
     core_sizes,
     default_checks,
     greedy_sample_size,
-    num_cores,
 )
 from jaxsketch.local._source import Source, draw_places, grid
-
-# By default the enumeration judges this many cores, on this many entries each.
-_DEFAULT_CORES, _DEFAULT_JUDGES = 200_000, 500
 
 
 @public
@@ -100,10 +95,7 @@ def reconstruct(
         size, judges = size or greedy_sample_size(rank, epsilon, gap), 0
     else:
         search.check_on_host(key, entries)
-        size = size or affordable_sample_size(rank, epsilon, gap, min(_DEFAULT_CORES, max_candidates))
-        judges = _DEFAULT_JUDGES if num_checks is None else checks
-        count = num_cores(size, core_sizes(rank, gap))
-        search.check_size(count, max_candidates, 'lower sample_size, or use method="greedy"')
+        size, judges = planned(rank, epsilon, gap, size, num_checks, max_candidates)
     reads = size**2 + judges * (2 * size + 1) + checks * (2 * rank + 1)
     check_reads(reads, max_reads, "raise epsilon, or set sample_size and num_checks")
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._checks import (
-    check_choice,
     check_count,
     check_key,
     check_level,
@@ -21,17 +20,11 @@ from jaxsketch._internal._compile import compiled
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.fields import REALS
+from jaxsketch.local._distances import Distance, check_distance, growth, value
 from jaxsketch.local._sizes import MAX_READS, check_reads
 from jaxsketch.local._source import Source, draw_places, joined
 from jaxsketch.local._subspace import check_vectors, mean_and_stderr
 
-# Each as a function of the Euclidean distance r, with its slope.
-_DISTANCES = {
-    "squared": (jnp.square, lambda r: 2 * r),
-    "truncated": (lambda r: jnp.minimum(r, 1), lambda r: r < 1),
-    "laplacian": (lambda r: -jnp.expm1(-r), lambda r: jnp.exp(-r)),
-    "gaussian": (lambda r: -jnp.expm1(-r * r), lambda r: 2 * r * jnp.exp(-r * r)),
-}
 _STARTS, _ROUNDS = 8, 40
 
 
@@ -72,7 +65,7 @@ def sample_subspace(
     shape: tuple[int, int] | None,
     rank: int,
     epsilon: float | None = None,
-    distance: str = "squared",
+    distance: Distance = "squared",
     *,
     num_samples: int | None = None,
     dimension: int | None = None,
@@ -99,7 +92,8 @@ def sample_subspace(
             δ is halved to pay for that.
         distance: With r the Euclidean distance over `radius`: "squared", r²; "truncated", min(r, 1);
             "laplacian", 1 − exp(−r); or "gaussian", 1 − exp(−r²). The last three limit what an outlier can
-            do.
+            do. Or any metric with values up to 1 that rotations leave unchanged, as a JAX function of r or of
+            two vectors of any length in units of `radius`. A vector's distance is that from its projection.
         num_samples: k, which is at least d². By default 100 d², and at least 1,000.
         dimension: Of the result; by default the rank. With `num_samples` it is the span of the sample.
         radius: The unit of length. The bound for "squared" needs all vectors within it.
@@ -110,7 +104,7 @@ def sample_subspace(
         A `SampledSubspace`.
     """
     key, source = check_key(key), Source("vectors", vectors, shape, REALS)
-    check_choice("distance", distance, _DISTANCES)
+    check_distance(distance)
     rank, level, radius = check_rank(rank, source.shape), check_level(level), check_positive("radius", radius)
     epsilon = None if epsilon is None else check_real("epsilon", epsilon, 0)
     k = max(1000, 100 * rank**2) if num_samples is None else num_samples
@@ -140,14 +134,18 @@ def _distances(basis: Array, X: Array) -> Array:
 
 
 @jax.jit(static_argnames=("distance", "rank"))
-def _losses(basis: Array, X: Array, radius: Array, distance: str, rank: int) -> tuple[Array, Array, Array]:
+def _losses(
+    basis: Array, X: Array, radius: Array, distance: Distance, rank: int
+) -> tuple[Array, Array, Array]:
     """For each vector its distance, that from the first `rank` directions, and its length."""
-    X, loss = lax.stop_gradient(X / radius), _DISTANCES[distance][0]
-    return loss(_distances(basis, X)), loss(_distances(basis[:rank], X)), la.norm(X, axis=1)
+    X = lax.stop_gradient(X / radius)
+    lengths = la.norm(X, axis=1)
+    whole, leading = (value(distance, _distances(rows, X), lengths) for rows in (basis, basis[:rank]))
+    return whole, leading, lengths
 
 
 @compiled("distance", "dimension")
-def _fit(sample: Array, radius: Array, distance: str, dimension: int) -> Array:
+def _fit(sample: Array, radius: Array, distance: Distance, dimension: int) -> Array:
     X = lax.stop_gradient(sample / radius)
     if distance == "squared" or dimension == min(X.shape):
         return _directions(X)[:dimension]
@@ -166,19 +164,20 @@ def _directions(X: Array) -> Array:
     return jnp.where((values > 8 * la.epsilon(X.dtype) * values[0])[:, None], directions, 0)
 
 
-def _reweighted(units: Array, lengths: Array, distance: str, dimension: int) -> Array:
+def _reweighted(units: Array, lengths: Array, distance: Distance, dimension: int) -> Array:
     """For vectors that are given in the basis of their directions' SVD, which makes the first start."""
-    (loss, slope), dtype = _DISTANCES[distance], units.dtype
+    dtype = units.dtype
 
     def step(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, best, least = carry
         sines = _distances(basis, units)
-        total = loss(sines * lengths).mean()
+        total = value(distance, sines * lengths, lengths).mean()
         best, least = jnp.where(total < least, basis, best), jnp.minimum(total, least)
         sines = jnp.maximum(sines, 100 * la.epsilon(dtype))
         r = sines * lengths
         # A bounded distance is flat far away, so the first rounds use its secant from 0 instead of its slope.
-        weights = jnp.where(number < _ROUNDS // 2, loss(r), slope(r) * r) / (sines * sines)
+        slopes = jnp.where(number < _ROUNDS // 2, value(distance, r, lengths), growth(distance, r, lengths))
+        weights = slopes / (sines * sines)
         moved = la.matmul((la.matmul(units, basis.T) * (weights / la.magnitude(weights))[:, None]).T, units)
         return jnp.linalg.qr(moved.T)[0].T, best, least
 
@@ -198,7 +197,7 @@ def _result(
     own: tuple[Array, ...],
     new: tuple[Array, ...],
     epsilon: Any,
-    distance: str,
+    distance: Distance,
     rank: int,
     level: float,
 ) -> SampledSubspace:

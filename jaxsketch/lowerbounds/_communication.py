@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._internal._arrays import check_indices
 from jaxsketch._internal._checks import (
     check_between,
     check_count,
     check_key,
     check_real,
     is_traced,
+    module_for,
     working_dtype,
 )
 from jaxsketch._internal._public import public
@@ -139,6 +141,60 @@ def gap_equality(s: Any, t: Any) -> TraceInstance:
 def _gap_equality(s: Array, t: Array) -> TraceInstance:
     u, distance = from_dense((s - t)[:, None] / 2), jnp.sum(s != t, dtype=jnp.int32)
     return instance(declare(u @ u.H, "psd"), distance, distance == 0, -jnp.inf, 0)
+
+
+@public
+def augmented_indexing(s: Any, t: Any, size: int) -> TraceInstance:
+    """Is sᵢ = tᵢ, for one who knows s before place i, has a guess tᵢ, and gets a single message?
+
+    The holder of s sends the products of the row a = Σₖ 4⁻ᵏ e(sₖ) with all queries, where e(u) is a unit
+    vector. The other takes off the places that are known, which leaves r = Σ 4ⁱ⁻ᵏ e(sₖ) over k ≥ i. That
+    gives the products with the matrix e(tᵢ) rᵀ. Its trace is at least 1 for yes, and below 1/3 for no; its
+    norms are below 4/3.
+
+    A message that errs with chance under 1 / (4 · size) needs n log₂(size) / 2 bits. So this instance tests
+    the chance of failure of an estimator whose queries are not adaptive and have few bits.
+
+    Args:
+        s: n integers from 0 to size − 1.
+        t: As many: those of s before a place i, any at i, and −1 after it. A traced pair that breaks this
+            promise gives NaN.
+        size: That of the alphabet, and the side of the matrix.
+
+    Example:
+        >>> import jaxsketch as js
+        >>> hard = js.lowerbounds.augmented_indexing([3, 1, 4, 1], [3, 1, -1, -1], 5)
+        >>> print(hard.answer, hard.trace, hard.matrix.shape)
+        True 1.0625 (5, 5)
+
+    References:
+        Woodruff, Zhang and Zhang, "Optimal Query Complexities for Dynamic Trace Estimation".
+    """
+    s, t, size = check_indices("s", s), check_indices("t", t), check_count("size", size)
+    if s.ndim != 1 or s.shape != t.shape or not s.size:
+        raise ValueError(f"s has shape {s.shape} and t {t.shape}; pass two vectors of one length.")
+    if module_for(s, t) is np and not _keeps_promise(np.asarray(s), np.asarray(t), size):
+        raise ValueError(
+            f"s must hold integers from 0 to {size - 1}. t must equal s up to some place, hold a guess "
+            "there, and be -1 after it."
+        )
+    return _augmented_indexing(s.astype(np.int32), t.astype(np.int32), size)
+
+
+def _keeps_promise(s: Any, t: Any, size: int) -> Any:
+    after = np.arange(1, len(s) + 1, dtype=np.int32) - (t >= 0).sum(dtype=np.int32)
+    is_right = module_for(s, t).where(after > 0, t == -1, (t >= 0) & ((after == 0) | (t == s)))
+    return (is_right & (s >= 0) & (s < size) & (t < size)).all() & (t[0] >= 0)
+
+
+@jax.jit(static_argnums=2)
+def _augmented_indexing(s: Array, t: Array, size: int) -> TraceInstance:
+    dtype, place = working_dtype(float), jnp.sum(t >= 0, dtype=jnp.int32) - 1
+    after = jnp.arange(len(s), dtype=jnp.int32) - place
+    row = jnp.zeros(size, dtype).at[s].add(jnp.where(after >= 0, 0.25 ** jnp.abs(after).astype(dtype), 0))
+    row = jnp.where(_keeps_promise(s, t, size), row, jnp.nan)
+    matrix = from_dense(jax.nn.one_hot(t[place], size, dtype=dtype)[:, None]) @ from_dense(row[None])
+    return instance(matrix, row[t[place]], s[place] == t[place], 2 / 3, jnp.inf)
 
 
 def _signs(s: Any, t: Any) -> tuple[Array, Array]:

@@ -75,8 +75,9 @@ def tracking_rates(
 
     The T matrices have Schatten p-norms of at most 1, and neighbours differ by at most α in that norm. The
     lower rate is max(αT, 1) times that of `query_rates`. With b bits, and ε and δ below 1/4, it is also at
-    least T min(1, α/ε) L / (b + log L). With L′ = log(1 / (αδ)), the upper rate is that of the binary tree:
+    least T min(1, α/ε) L / (b + log L). With L′ = log(1 / (αδ)), the upper rate is
     (αT + 1) log(1/α)^(1 + p) (√L′ / ε)^p + T L′, whose last term shrinks by min(1, α/ε) for p = 1.
+    `js.spectral.binary_tree` attains it from `epsilon`, `delta`, `drift` and `p`, up to its longest period.
 
     Args:
         epsilon: As for `query_rates`, like `delta`, `p` and `bits`.

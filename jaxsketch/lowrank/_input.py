@@ -14,12 +14,15 @@ from jaxsketch._internal._frames import Labels, labels_of, matched, positions_of
 from jaxsketch._internal._padding import may_pad, on_device, padded, padded_count
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
+from jaxsketch.lowrank._groups import Grouped, GroupedTable, check_groups
 from jaxsketch.lowrank._table import Listed, Table
 from jaxsketch.operators import Operator
 from jaxsketch.operators._convert import operator_of
 from jaxsketch.operators._rows import as_array
 from jaxsketch.operators.matrices._sparse import make_pattern
 from jaxsketch.operators.matrices._sparse_product import Pattern
+
+_USE_NAN, _BAD_WEIGHT = "; mark an unknown entry with NaN", "; weights must be finite and 0 or more"
 
 
 @pytree
@@ -124,7 +127,12 @@ def dense_entries(name: str, A: Any, like: Any, max_entries: int) -> Array:
 
 
 def as_table(
-    A: Any, weights: Any, like: Any = None, max_entries: int = MAX_ENTRIES, if_negative: str | None = None
+    A: Any,
+    weights: Any,
+    like: Any = None,
+    max_entries: int = MAX_ENTRIES,
+    if_negative: str | None = None,
+    keeps_groups: bool = False,
 ) -> Table:
     """The entries as they were given: `prepared` completes the work inside compiled code.
 
@@ -136,13 +144,19 @@ def as_table(
         raise ValueError(
             f"A has shape {values.shape}; pass a matrix with entries, and jax.vmap over a stack."
         )
+    if isinstance(weights, Grouped):
+        table = _with_groups(A, values, weights)
+        if keeps_groups and not is_listed:
+            _refuse("A", values, table.weights, _is_infinite, _USE_NAN, table.expand)
+            return table
+        weights = _listed_weights(A, table) if is_listed else table.dense().weights
     if weights is not None:
         weights = (
             matched("weights", weights, labels_of(A), "A") if len(labels_of(weights) or ()) > 1 else weights
         )
         weights = _checked_weights(dense_entries("weights", weights, None, max_entries), values)
     name = "values" if is_listed else "A"
-    _refuse(name, values, weights, _is_infinite, "; mark an unknown entry with NaN")
+    _refuse(name, values, weights, _is_infinite, _USE_NAN)
     if if_negative is not None:
         _refuse(name, values, weights, lambda x: x < 0, if_negative)
     if not is_listed:
@@ -151,6 +165,19 @@ def as_table(
         values = values[A._order]
         weights = weights[A._order] if weights is not None and weights.size > 1 else weights
     return Listed(values, weights, A._pattern.row_indices, A._pattern.indices, A._pattern, A.shape)
+
+
+def _with_groups(A: Any, values: Array, weights: Grouped) -> GroupedTable:
+    check_groups(weights, A.shape if isinstance(A, Observed) else values.shape)
+    _refuse("values", weights.values, None, lambda x: ~(x >= 0) | _is_infinite(x), _BAD_WEIGHT)
+    groups, is_whole = (weights.row_groups, weights.column_groups), jnp.bool_(False)
+    return GroupedTable(values, weights.values.astype(values.dtype), groups, is_whole)
+
+
+def _listed_weights(A: Observed, table: GroupedTable) -> Array:
+    """In the order in which the entries were given."""
+    found = table.weights_at(A._pattern.row_indices, A._pattern.indices)
+    return found if A._order is None else found.at[A._order].set(found)
 
 
 def _checked_weights(weights: Array, values: Array) -> Array:
@@ -169,7 +196,7 @@ def _checked_weights(weights: Array, values: Array) -> Array:
                 entries = readable(values)
                 is_bad = is_bad | (is_nan & (entries == entries))
             if is_bad.any():
-                raise ValueError(f"{_first('weights', given, is_bad)}; weights must be finite and 0 or more.")
+                raise ValueError(f"{_first('weights', given, is_bad)}{_BAD_WEIGHT}.")
     return weights.astype(values.dtype)
 
 
@@ -179,15 +206,22 @@ def _is_infinite(values: Any) -> Any:
 
 
 def _refuse(
-    name: str, values: Array, weights: Array | None, is_bad: Callable[[Any], Any], remedy: str
+    name: str,
+    values: Array,
+    weights: Array | None,
+    is_bad: Callable[[Any], Any],
+    remedy: str,
+    expand: Callable[[Any], Any] = lambda weights: weights,
 ) -> None:
     """Name the first bad entry that counts. Traced input passes."""
     if is_traced(values) or is_traced(weights):
         return
     with jax.ensure_compile_time_eval():
         given = readable(values)
-        found = is_bad(given) if weights is None else is_bad(given) & (readable(weights) != 0)
-        if found.any():
+        found = is_bad(given)
+        if weights is not None and found.any():
+            found = found & expand(readable(weights) != 0)
+        if not is_traced(found) and found.any():
             raise ValueError(_first(name, given, found) + remedy + ".")
 
 
@@ -216,9 +250,10 @@ def with_empty_rows(table: Table) -> Table:
 
 def prepared(table: Table) -> Table:
     """An entry of weight 0 becomes missing, and one of a weight that is not allowed becomes infinite."""
+    table = table.surveyed() if isinstance(table, GroupedTable) else table
     if table.weights is None:
         return table
     is_allowed = jnp.isfinite(table.weights) & (table.weights >= 0)
-    values = jnp.where(is_allowed | ~table.is_seen, table.values, jnp.inf)
+    values = jnp.where(table.expand(is_allowed) | ~table.is_seen, table.values, jnp.inf)
     weights = jnp.where(is_allowed, table.weights, 1)
-    return table.replace(jnp.where(lax.stop_gradient(weights) == 0, jnp.nan, values), weights)
+    return table.replace(jnp.where(table.expand(lax.stop_gradient(weights) == 0), jnp.nan, values), weights)

@@ -60,7 +60,24 @@ class Table:
     def weigh(self, x: Array | float) -> Array:
         """The weights times x, and 0 at missing entries."""
         x = jnp.where(self.is_seen, x, 0).astype(self.dtype)
-        return x if self.weights is None else self.weights * x
+        return x if self.weights is None else self.expand(self.weights) * x
+
+    def expand(self, x: Array) -> Array:
+        """From the shape of the weights to one that broadcasts against the values."""
+        return x
+
+    @property
+    def weight_range(self) -> tuple[Array, Array]:
+        """The least and the largest, with 0 for a missing entry."""
+        weights = self.weigh(1.0)
+        return jnp.min(weights), jnp.max(weights)
+
+    def total_of(self, weights: Array) -> Array:
+        """The sum over the known entries, for other numbers in the shape of the weights."""
+        return jnp.sum(self.replace(self.values, weights).weigh(1.0))
+
+    def weights_at(self, rows: Array, columns: Array) -> Array | None:
+        return None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
 
     def residuals(self, factors: Factors) -> Array:
         return self.weigh(self.values - self.fitted(factors))
@@ -146,8 +163,7 @@ class Table:
         values, (rows, columns), _ = la.by_platform(
             gpu=at_once, default=lambda: la.while_loop(is_thin, redraw, start)
         )
-        weights = None if self.weights is None else jnp.broadcast_to(self.weights, self.shape)[rows, columns]
-        return _Points(values, weights, rows, columns)
+        return _Points(values, self.weights_at(rows, columns), rows, columns)
 
 
 def with_side(factors: Factors, side: int, factor: Array) -> Factors:

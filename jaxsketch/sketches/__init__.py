@@ -5,7 +5,7 @@ from jaxsketch.sketches._dense import gaussian, rademacher
 from jaxsketch.sketches._distortion import Distortion, distortion
 from jaxsketch.sketches._folded import fold_sketch
 from jaxsketch.sketches._hadamard import srht
-from jaxsketch.sketches._hashed import count_sketch, sparse_sign
+from jaxsketch.sketches._hashed import SparseSign, count_sketch, sparse_sign
 from jaxsketch.sketches._importance import leverage_scores, lewis_weights
 from jaxsketch.sketches._l0 import L0Sketch, l0
 from jaxsketch.sketches._multilevel import MSketch, estimate_loss, m_sketch
@@ -21,6 +21,7 @@ __all__ = [
     "MSketch",
     "RowSample",
     "Sketch",
+    "SparseSign",
     "StableSketch",
     "cauchy",
     "count_sketch",

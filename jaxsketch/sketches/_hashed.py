@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch import linalg as la
+from jaxsketch._internal._arrays import as_float_array
 from jaxsketch._internal._checks import check_count, module_for
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree, static
@@ -47,6 +48,9 @@ class HashedSketch(Sketch):
         slots = jnp.arange(self.nonzeros, dtype=jnp.uint32)
         return la.threefry(self.seed, positions.astype(jnp.uint32)[..., None], slots)
 
+    def _stored_values(self, signs: Array) -> Array:
+        return signs
+
     def _stored_or(self, direct: Callable[[Array], Array], block: Array, transpose: bool) -> Array:
         """Only a CPU has a kernel for the stored entries. Elsewhere, under jit, they are not even sorted."""
         if self.stored is None:
@@ -54,9 +58,8 @@ class HashedSketch(Sketch):
         signs, pattern = self.stored
 
         def stored(block: Array) -> Array:
-            return sparse_product(
-                signs.astype(block.dtype) * self._scale, block, pattern, transpose=transpose
-            )
+            values = self._stored_values(signs).astype(block.dtype) * self._scale
+            return sparse_product(values, block, pattern, transpose=transpose)
 
         return la.by_platform(block, cpu=stored, default=direct)
 
@@ -147,7 +150,39 @@ def signs_of(bits: Array) -> Array:
 
 @pytree
 class SparseSign(HashedSketch):
-    """The rows form one band for each nonzero of a column, and each band is a CountSketch."""
+    """A sparse sketch from `count_sketch` or `sparse_sign`, whose nonzeros can be trained.
+
+    The rows form one band for each nonzero of a column, and each band is a CountSketch.
+    """
+
+    @property
+    @public
+    def values(self) -> Array:
+        """The nonzeros of each column from top to bottom, of shape (n, nonzeros)."""
+        return _values(self)
+
+    @public
+    def with_values(self, values: Any) -> "SparseSign":
+        """The sketch that has these `values` in the same places. It is as sparse, and as cheap to apply.
+
+        Products have derivatives in the values, so a sketch can be learned with one parameter for each
+        nonzero. The guarantees of the random signs then no longer hold.
+
+        Example:
+            >>> import jax, jax.numpy as jnp, jaxsketch as js
+            >>> S, A = js.sketches.count_sketch(jax.random.key(0), 4, 10), jnp.ones((10, 3))
+            >>> jax.grad(lambda values: jnp.sum((S.with_values(values) @ A) ** 2))(S.values).shape
+            (10, 1)
+
+        References:
+            Indyk, Vakilian and Yuan, "Learning-Based Low-Rank Approximations".
+        """
+        values, shape = as_float_array("values", values), (self.shape[1], self.nonzeros)
+        if values.shape != shape or jnp.iscomplexobj(values):
+            raise ValueError(
+                f"values is {values.dtype} of shape {values.shape}; pass real ones of shape {shape}."
+            )
+        return _Learned(self.sizes, values.dtype, self.seed, self.stored, self.nonzeros, values)
 
     def _places(self, positions: Array) -> tuple[Array, Array]:
         edges = np.arange(self.nonzeros + 1, dtype=np.int64) * self.shape[0] // self.nonzeros
@@ -155,8 +190,32 @@ class SparseSign(HashedSketch):
         return jnp.asarray(edges[:-1], jnp.int32) + la.below(first, second, np.diff(edges)), signs_of(second)
 
 
+@jax.jit
+def _values(sketch: SparseSign) -> Array:
+    return (
+        sketch._places(jnp.arange(sketch.shape[1], dtype=jnp.int32))[1].astype(sketch.dtype) * sketch._scale
+    )
+
+
+@pytree
+class _Learned(SparseSign):
+    """The values take the place of the signs, and are the only leaf of floats."""
+
+    own_values: Array
+
+    @property
+    def _scale(self) -> float:
+        return 1.0
+
+    def _places(self, positions: Array) -> tuple[Array, Array]:
+        return super()._places(positions)[0], self.own_values[positions]
+
+    def _stored_values(self, signs: Array) -> Array:
+        return self.own_values.ravel()
+
+
 @public
-def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
+def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> SparseSign:
     """CountSketch: each of the n coordinates is added, with a random sign, to one of m buckets.
 
     A product costs one operation for each nonzero of A. To embed every subspace of dimension d it needs of
@@ -177,7 +236,7 @@ def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Ske
 @public
 def sparse_sign(
     key: Array, m: int, n: int, nonzeros: int | None = None, *, dtype: Any = jnp.float32
-) -> Sketch:
+) -> SparseSign:
     """A sketch with `nonzeros` entries ±1/√nonzeros in each column: by default 8, or m if that is less.
 
     In practice it needs about as many rows as `gaussian`, whose arguments it shares, at a far lower cost.

@@ -211,6 +211,11 @@ for name in (
     add(name, lambda key, A, name=name: getattr(sketches, name)(key, 16, len(A)) @ A, TALL)
 add("Sketch.apply_rows", lambda key, A: sketches.gaussian(key, 16, 100).apply_rows(A, 3), TALL)
 add("Sketch.to_dense", lambda key, c: c * sketches.count_sketch(key, 4, 9).to_dense(), NUMBER)
+add(
+    "SparseSign.with_values",
+    lambda key, A: sketches.sparse_sign(key, 16, len(A), A.shape[1]).with_values(A) @ ramp(A),
+    TALL,
+)
 add("row_sample", lambda key, A: sketches.row_sample(key, 16, 2 + ramp(A)) @ A, TALL)
 for name in ("leverage_sample", "lewis_sample"):
     add(name, lambda key, A, name=name: getattr(sketches, name)(key, 16, A) @ A, TALL)
@@ -321,6 +326,15 @@ add(
 )
 
 
+def fit_grouped(key, A):
+    rows, columns = (np.arange(size, dtype=np.int32) % 2 for size in A.shape)
+    weights = lowrank.grouped(np.float32([[1, 2], [3, 1]]), rows, columns)
+    return lowrank.weighted(key, A, at_most(2, A), weights, method="alternating")
+
+
+add("grouped", fit_grouped, LOW, product, shows_nan=False, rtol=0.02)
+
+
 def fit_listed(key, A):
     rows, columns = np.indices(A.shape).reshape(2, -1)
     fit = lowrank.weighted(key, lowrank.observed(rows, columns, A.ravel(), A.shape), 1)
@@ -385,6 +399,7 @@ add(
     ELEMENTS,
     operator.itemgetter(0),
 )
+add("Field.random_of_rank", lambda key, A: F.add(A, F.random_of_rank(key, A.shape, 1)), ELEMENTS)
 add("Reals", lambda key, A: js.fields.REALS.inverse(A), PSD[:6, :6], degree=-1, is_smooth=False)
 
 for name, kind in (("reconstruct", "Core"), ("committee", "Committee")):
@@ -516,6 +531,33 @@ add(
     BITS,
     "num_edges",
 )
+add(
+    "small_set_projector SmallSetProjector.expansion SmallSetProjector.least_expansion",
+    lambda key, A: [(r := lb.small_set_projector(A)).matrix, r.expansion([0]), r.least_expansion(0.1)],
+    np.kron(np.eye(2, dtype=np.int32), np.ones((3, 3), np.int32)),
+    operator.itemgetter(0),
+)
+
+
+def label_cover(key, A):
+    reduced = lb.label_cover_to_minimum(
+        A[:, :2], A[:, 2:].reshape(len(A), 2, A.shape[1] // 3), num_vertices=2
+    )
+    return reduced.matrix @ reduced.vector([0, 1]) + reduced.satisfied(reduced.labels(reduced.matrix[0]))
+
+
+add(
+    "label_cover_to_minimum LabelCoverReduction.vector LabelCoverReduction.labels "
+    "LabelCoverReduction.satisfied",
+    label_cover,
+    BITS,
+)
+add(
+    "static_to_dynamic DynamicReduction.matrix",
+    lambda key, A: lb.static_to_dynamic([A, -A], 0.5).matrix(5).to_dense(),
+    PSD[:6, :6],
+)
+add("augmented_indexing", lambda key, s: lb.augmented_indexing(s, s, 7), ELEMENTS[0], matrix_of)
 add("kernel_vector", lambda key, A: lb.kernel_vector(A), WIDE, "vector", 0, False)
 
 # These run on the host, so none of the grid applies. Each has its own tests.
@@ -524,10 +566,10 @@ ON_THE_HOST = """
     read_clusters read_graph read_matrix read_pairs read_sequences FileFormatError.describe
     gordon_rows jl_rows projection_cost_rows subspace_rows stable_quantile guarantee
     rip_constant rip_lower_bound
-    bicriteria discrete_exact discrete_guess_sketch guess_sketch nonnegative_rank
+    bicriteria discrete_exact discrete_guess_sketch guess_sketch nonnegative_rank weighted_optimum
     encode decode consensus recover fit_channel cluster Clustering.split merge_pairs
     query_rates tracking_rates wishart_chi_squared scan_test minimum_distance discrete_hyperplane
     moment_matched moment_matched_rate read_total_variation equal_decks
-    Regression.summary MixedCompletion.probabilities
+    LabelCoverReduction.completeness Regression.summary MixedCompletion.probabilities
     convergence plot.density low_rank population
 """

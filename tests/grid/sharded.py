@@ -28,6 +28,13 @@ def estimated_deck(key, symbols, lengths):
     return estimate.value, estimate.stderr
 
 
+def decks(key, symbols, lengths):
+    """Only a sum of those of the strings comes back, so that other processes can read it."""
+    reads = js.strings.Reads(symbols, lengths)
+    population = js.strings.Population(reads, lengths / jnp.sum(lengths))
+    return (js.strings.deck(reads, 3) ** 2 * lengths[:, None]).sum(0), js.strings.deck(population, 3)
+
+
 def robust_fit(key, A):
     fit = js.lowrank.lp(key, A, 2)
     return fit.loss, fit.right
@@ -56,6 +63,7 @@ CALLS = {
     "lstsq": (lambda key, A, b: js.lstsq(key, A, b).x, TALL, np.cos(TALL[:, 0]) + TALL[:, 1]),
     "lp": (robust_fit, DIRTY),
     "estimate_deck": (estimated_deck, SYMBOLS, LENGTHS),
+    "deck": (decks, SYMBOLS, LENGTHS),
     **{name: (functools.partial(sketched, name), TALL) for name in SKETCHES},
 }
 

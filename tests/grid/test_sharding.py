@@ -82,6 +82,24 @@ def test_each_device_computes_its_own_part_of_a_kernel(mesh):
     assert largest(compiled.as_text()) <= 1024**2 / len(CPUS)
 
 
+@pytest.mark.parametrize("mesh", [ROWS, EXPLICIT], ids=["auto", "explicit"])
+def test_the_decks_of_sharded_strings_are_sharded_and_have_gradients(mesh):
+    def deck(symbols, lengths):
+        return js.strings.deck(js.strings.Reads(symbols, lengths), 4)
+
+    arrays = CALLS["deck"][1:]
+    inputs = [spread(array, mesh, "rows") for array in arrays]
+    assert re.findall(COLLECTIVE, jax.jit(deck).lower(*inputs).compile().as_text()) == []
+    found = deck(*inputs)
+    assert found.addressable_shards[0].data.shape == (len(found) // len(CPUS), 16)
+    assert_agree(found, deck(*arrays))
+
+    # Four divides these, and eight does not.
+    soft = np.random.default_rng(0).dirichlet([1, 1], (12, 9)).astype(np.float32)
+    gradient = jax.grad(lambda soft: jnp.sum(js.strings.deck(soft, 3) ** 2))
+    assert_agree(gradient(spread(soft, TILES, "rows")), gradient(soft))
+
+
 def test_the_check_sees_a_gather():
     rows = spread(TALL, ROWS, "rows")
     gathering = jax.jit(

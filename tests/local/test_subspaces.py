@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -81,3 +82,77 @@ def test_the_span_of_the_sample_under_jit_and_vmap():
     found = jax.jit(spanned)(keys(2))
     assert_close(found.basis[1].T @ found.basis[1], np.diag(np.arange(12) < 5) * 1.0)
     assert found.error.max() < 1e-10
+
+
+@pytest.mark.parametrize("p", [7, None])
+@pytest.mark.thorough(but=["7"])
+def test_the_enumeration_finds_the_best_core_of_its_sample(key, p):
+    (clean, W), asked = planted(p, 1, epsilon=0.05), []
+
+    def vectors(numbers):
+        asked.extend(numbers)
+        return W[numbers % len(W)]
+
+    options = {"method": "enumerate", "sample_size": 12, "num_checks": 300}
+    found = js.local.reconstruct_subspace(key, vectors, (10**9, SHAPE[1]), 1, 0.05, field_of(p), **options)
+    assert found.num_vectors == len(asked) == 12 + 300 + 1 + 32
+    assert found.dimension == 1
+    # A core is a sampled vector and a coordinate, so the basis has that vector's errors, and no more.
+    assert share_differing(found.project(clean), clean) < 0.08
+    core = js.local.reconstruct(
+        key, lambda i, j: W[i % len(W), j], (10**9, SHAPE[1]), 1, 0.05, field_of(p), **options
+    )
+    answers = core.query(lambda i, j: W[i % len(W), j], *np.indices(SHAPE))
+    assert share_differing(found.project(W), answers) == 0
+
+
+@pytest.mark.thorough
+def test_the_enumeration_keeps_the_theorems_bound_at_its_sizes(key):
+    _, W = planted(2, 1, epsilon=1e-4)
+    sizes = js.local.guarantee(1, 1e-4)
+    options = {"method": "enumerate", "sample_size": sizes.sample_size, "num_checks": sizes.num_checks}
+    found = js.local.reconstruct_subspace(key, W, None, 1, 1e-4, field_of(2), **options)
+    assert share_differing(found.project(W), W) < 0.01 < sizes.error_bound < 1
+    with pytest.raises(ValueError, match="max_candidates"):
+        js.local.reconstruct_subspace(key, W, None, 3, 1e-4, field_of(2), **options)
+
+
+def saturating(r):
+    return r / (1 + r)
+
+
+def relative(w, v):
+    """It is no function of w − v."""
+    return jnp.linalg.norm(w - v) / (1 + jnp.linalg.norm(w) + jnp.linalg.norm(v))
+
+
+@pytest.mark.parametrize("metric", [saturating, relative])
+@pytest.mark.thorough
+def test_any_bounded_invariant_metric_finds_the_plane_and_bounds_its_error(key, metric):
+    plane, W = near_a_plane(4000)
+
+    def error(basis):
+        projected = W @ basis.T @ basis
+        if metric is saturating:
+            return saturating(np.linalg.norm(W - projected, axis=1)).mean()
+        return jax.vmap(relative)(W, projected).mean()
+
+    found = js.local.sample_subspace(key, W, None, 2, distance=metric)
+    assert error(found.basis) < 1.02 * error(plane)
+    assert abs(found.error - error(found.basis)) < 4 * found.stderr
+    assert error(found.basis) < found.bound
+
+
+@pytest.mark.parametrize(
+    ("distance", "flaw"),
+    [
+        (lambda r: r, "outside 0 to 1"),
+        (lambda r: 0.5 + jnp.tanh(r) / 2, "not 0 between equal"),
+        (lambda r: jnp.minimum(r * r, 1), "triangle inequality"),
+        (lambda w, v: jnp.minimum(abs(w - v).sum(), 1), "under a rotation"),
+        (lambda w, v: jnp.tanh(w - v), "return one number"),
+    ],
+)
+def test_a_distance_that_the_theorem_does_not_cover_is_refused(key, distance, flaw):
+    with pytest.raises(ValueError, match=flaw):
+        js.local.sample_subspace(key, np.eye(3), None, 1, distance=distance)

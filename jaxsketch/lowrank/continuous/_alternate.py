@@ -14,10 +14,12 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
+from jaxsketch.lowrank._groups import GroupedTable
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._gauge import balancing, transformed, typical
 from jaxsketch.lowrank.continuous._irls_step import step
 from jaxsketch.lowrank.continuous._objective import Objective
+from jaxsketch.lowrank.continuous._shared_step import shared_steps
 
 # The width keeps at least this share of itself in a round.
 _FASTEST = 0.1
@@ -77,13 +79,16 @@ def rounds_of(
     count = jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
     multiple = jnp.sum(table.counts(1)) / count
     mean_square = jnp.sum(sample.weigh(1.0) ** 2) / count
+    take_step = (
+        shared_steps(table, objective) if isinstance(table, GroupedTable) else partial(step, table, objective)
+    )
 
     def advance(state: Moving, rtol: Array) -> Moving:
         (old, width, iterations, _), velocity, streak = state
         new = jax.tree.map(lambda x, v: x + streak / (streak + 3) * v, old, velocity)
         gain = mass = agreement = peak = jnp.zeros_like(width)
         for side in sides:
-            new, descent, side_gain, side_mass, peak = step(table, objective, new, side, width)
+            new, descent, side_gain, side_mass, peak = take_step(new, side, width)
             gain, mass = gain + side_gain, mass + side_mass
             agreement += jnp.sum(descent * (new[side] - old[side]))
         velocity = jax.tree.map(jnp.subtract, new, old)

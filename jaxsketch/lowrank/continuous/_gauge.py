@@ -101,7 +101,7 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
         usual = typical(jnp.abs(sample.filled))
         size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)
     root = divisor(size)
-    weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weigh(1.0))) ** 2
+    weight = 1.0 if table.weights is None else divisor(la.magnitude(table.weight_range[1])) ** 2
     unit = root * root * weight
     # A power is scaled by that of the unit, a maximum by the unit, and any other loss by its square.
     power = 1 if objective.loss is None else objective.p or 2

@@ -1,5 +1,6 @@
 """Alternation from several starts, and from the truncated SVD should that be better than them all."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import linalg as la
+from jaxsketch.lowrank._groups import GroupedTable
 from jaxsketch.lowrank._table import Factors, Table
 from jaxsketch.lowrank.continuous._alternate import Moving, Run, at_rest, begin, goes_on, rounds_of
 from jaxsketch.lowrank.continuous._gauge import typical
@@ -36,10 +38,11 @@ def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors
 
 def tempered(table: Table, values: Array) -> Array:
     """Filled entries for a start: those of low weight count less, and the rest make up for all that lack."""
-    trust, count = table.weigh(1.0), jnp.sum(table.counts(1))
+    count = jnp.sum(table.counts(1))
     if table.weights is not None:
-        trust = jnp.minimum(trust / la.magnitude(jnp.sum(trust) / jnp.maximum(count, 1)), 1)
-        values, count = values * trust, jnp.sum(trust)
+        mean = table.total_of(table.weights) / jnp.maximum(count, 1)
+        trust = jnp.minimum(table.weights / la.magnitude(mean), 1)
+        values, count = table.replace(table.values, trust).weigh(values), table.total_of(trust)
     return values / la.magnitude(count / float(table.shape[0] * table.shape[1]))
 
 
@@ -70,6 +73,12 @@ def _sketched(key: Array, table: Table, values: Array, rank: int, picks: Array |
     u, s, vh = la.dense_svd(la.matmul(columns, right.T))
     left = la.matmul(la.matmul(vh.T / s, u.T), table.times(values, columns, 0))
     return jnp.where(picks & (jnp.max(jnp.abs(left)) < la.epsilon(left.dtype) ** -0.5), left, 0), right
+
+
+def _power_step(table: Table, left: Array) -> Factors:
+    """Without weights. It is exact for a table of this rank, and NaN if an entry is missing."""
+    right = jnp.linalg.qr(table.times(table.values, left, 1).T)[0].T
+    return table.times(table.values, right, 0), right
 
 
 def _hopped(key: Array, table: Table, objective: Objective, factors: Factors) -> Factors:
@@ -117,22 +126,28 @@ def best_run(
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
     is_ample = jnp.sum(values != 0, dtype=dtype) >= 4 * float(rank * sum(table.shape))
 
+    # With groups the plain SVD would take as long as all rounds of a start. A power step stands in for it.
+    has_svd = not isinstance(table, GroupedTable)
     svds = lax.map(
         lambda is_plain: truncated_svd(svd_key, table, jnp.where(is_plain, values, clipped), rank),
-        jnp.arange(2) > 0,
+        jnp.arange(1 + has_svd) > 0,
     )
 
     def begun(number: Array, best: Run, best_score: Array) -> tuple[_Job, Moving]:
         is_start, is_last = number < num_starts, number > num_starts
-        sketched = _sketched(
-            la.branch(key, number), table, clipped, rank, number % 4 >= 2 if may_pick else None
-        )
-        factors = la.select((number == 0) | is_last, la.row(svds, is_last.astype(jnp.int32)), sketched)
+        picks = number % 4 >= 2 if may_pick else None
+        sketched = partial(_sketched, la.branch(key, number), table, clipped, rank, picks)
+        from_svd = la.row(svds, (is_last & has_svd).astype(jnp.int32))
+        factors = la.when(is_start & (number > 0), sketched, from_svd, is_cheap=True)
+        may_win = is_last
+        if not has_svd:
+            factors = la.when(is_last, lambda: _power_step(table, best.factors[0]), factors, is_cheap=True)
+            may_win &= objective.score(sample, factors) < objective.score(sample, best.factors)
         # A wide smoothing would lead every start to one minimum.
         narrowing = jnp.where(is_last, 0.01, jnp.array([1, 1, 0.1, 0.01], dtype)[number % 4])
         start = begin(factors, narrowing * first_width(objective, sample, factors))
         # The plain SVD is refined only if it beats all the starts.
-        score = la.when(is_last, lambda: objective.score(table, factors), best_score, is_cheap=True)
+        score = la.when(may_win, lambda: objective.score(table, factors), best_score, is_cheap=True)
         tolerance = jnp.where(is_start, jnp.maximum(rtol, _SCREEN_RTOL), rtol).astype(dtype)
         rounds = jnp.where(
             is_start, jnp.minimum(limit, _SCREEN_ROUNDS), limit * (~is_last | (score < best_score))
@@ -144,7 +159,10 @@ def best_run(
         number, run, is_last = job.number, end.run, job.number > num_starts
         if (objective.p or 1) < 1 and table.values.size <= _MOST_HOPPED:
             run = run._replace(factors=_hopped(la.branch(hop_key, number), table, objective, run.factors))
-        score, wins = objective.score(table, run.factors), job.start_score < job.best_score
+        wins = job.start_score < job.best_score
+        score = la.when(
+            job.limit > 0, lambda: objective.score(table, run.factors), job.best_score, is_cheap=True
+        )
         run = run._replace(factors=la.select(wins & (job.start_score < score), job.factors, run.factors))
         is_best = jnp.where(is_last, wins, (score < job.best_score) | (number == 0) | (number == num_starts))
         best, best_score = la.select(is_best, (run, score), (job.best, job.best_score))

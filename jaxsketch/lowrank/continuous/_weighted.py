@@ -75,8 +75,8 @@ def weighted(
         A: A real matrix in which NaN marks a missing entry, or the result of `observed`. A sparse matrix or
             an operator is made dense.
         rank: The inner size of the factors.
-        weights: 0 or more for each entry, or of shape (n, 1) or (1, d). They are squared with the residuals,
-            so pass 1/σ. An entry of weight 0 is missing.
+        weights: 0 or more for each entry, of shape (n, 1) or (1, d), or the result of `grouped`. They are
+            squared with the residuals, so pass 1/σ. An entry of weight 0 is missing.
         ridge: Above 0, it shrinks the product as a penalty of 2 · ridge times its nuclear norm does.
         method: "auto", "alternating", "projection" or "sketched".
         sketch: For "sketched": "count_sketch" or "gaussian".
@@ -103,7 +103,7 @@ def weighted(
         and random restarts".
         Razenshteyn, Song and Woodruff, "Weighted low rank approximations with provable guarantees".
     """
-    key, table = check_key(key), as_table(A, weights, like, max_entries)
+    key, table = check_key(key), as_table(A, weights, like, max_entries, keeps_groups=True)
     rank, objective = check_rank(rank, table.shape), Objective(lp(2), as_ridge(ridge, table.dtype))
     check_choice("method", method, METHODS)
     check_choice("sketch", sketch, SKETCHES)
@@ -159,8 +159,8 @@ def _search(
         return posed, settled(run), None
 
     # With equal weights on all entries, alternation is subspace iteration, and does not stall.
-    weights = table.weigh(1.0)
-    is_trial = (method == "auto") & (isinstance(table, Listed) | (jnp.min(weights) < jnp.max(weights)))
+    least, most = table.weight_range
+    is_trial = (method == "auto") & (isinstance(table, Listed) | (least < most))
     rounds = jnp.where(is_trial, jnp.minimum(limit, _TRIAL_ROUNDS), limit)
     if start is None:
         starts = jnp.minimum(num_starts, 2) if method == "auto" else num_starts

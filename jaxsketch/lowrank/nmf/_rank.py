@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib.util
 import time
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxsketch._internal._arrays import as_numbers
 from jaxsketch._internal._checks import check_count, check_key, check_positive, check_real, is_scipy_sparse
 from jaxsketch._internal._public import public
 from jaxsketch.lowrank._input import is_implicit
+from jaxsketch.lowrank._verifier import check_z3, has_z3
 from jaxsketch.lowrank.nmf._rank_bounds import (
     by_extremes,
     fooling_set,
@@ -103,9 +103,8 @@ def nonnegative_rank(
     """
     search.check_on_host(key, A)
     key, full = check_key(key), _checked(A, check_count("max_size", max_size))
-    has_z3 = importlib.util.find_spec("z3") is not None
-    if exact and not has_z3:
-        raise ValueError("exact=True needs z3; install it with: pip install 'jaxsketch[exact]'")
+    if exact:
+        check_z3("exact=True")
     is_rounded = full.dtype.kind == "f" and not np.all((full == full.round()) & (full < 2**20))
     eps = float(np.finfo(full.dtype if is_rounded else float).eps)
     rtol = max(1e-10, 84 * eps) if rtol is None else check_positive("rtol", rtol)
@@ -120,7 +119,7 @@ def nonnegative_rank(
         )
     bounds = _Bounds(full[np.ix_(rows, columns)], eps if is_rounded else 0, rtol, rng, began + time_limit / 8)
     bounds.search(_FIRST_TRIES, began + time_limit / 4)
-    if has_z3 and exact is not False:
+    if has_z3() and exact is not False:
         bounds.ask_z3(began + 0.75 * time_limit)
     bounds.search(_LAST_TRIES, began + time_limit)
     left, right = np.zeros((len(full), bounds.upper)), np.zeros((bounds.upper, full.shape[1]))

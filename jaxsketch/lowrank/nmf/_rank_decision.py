@@ -7,21 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch.lowrank._verifier import determinant, is_satisfiable, solved
 from jaxsketch.lowrank.nmf._rational import Echelon, Matrix
 
 # Determinants are written out up to this size.
 _MOST_CORNERS = 5
-
-
-def _check(solver: Any, deadline: float) -> bool | None:
-    import z3
-
-    seconds = deadline - time.monotonic()
-    if seconds <= 0:
-        return None
-    solver.set(timeout=int(min(1000 * seconds + 1, 2**31)))
-    verdict = solver.check()
-    return None if verdict == z3.unknown else bool(verdict == z3.sat)
 
 
 def can_cover(is_positive: np.ndarray, size: int, deadline: float) -> bool | None:
@@ -43,7 +33,7 @@ def can_cover(is_positive: np.ndarray, size: int, deadline: float) -> bool | Non
             return None
         is_covered = z3.Or([z3.And(pair) for pair in zip(u, v, strict=True)])
         solver.add(is_covered if is_positive[i, j] else z3.Not(is_covered))
-    return _check(solver, deadline)
+    return is_satisfiable(solver, deadline)
 
 
 def decide(A: Matrix, form: Echelon, size: int, deadline: float) -> np.ndarray | bool | None:
@@ -74,9 +64,9 @@ def decide(A: Matrix, form: Echelon, size: int, deadline: float) -> np.ndarray |
         corners = [[*x, 1 - z3.Sum(x)] for x in unknowns("x", size - 1)]
         left = [[dot(row, corner) for row in basis] for corner in corners]
         solver.add([z3.Or([entry == 0 for entry in column]) for column in left])
-        solver.add(_determinant(corners) > 0)
+        solver.add(determinant(corners) > 0)
         for a, point in itertools.product(range(size), points):
-            solver.add(_determinant([*corners[:a], point, *corners[a + 1 :]]) >= 0)
+            solver.add(determinant([*corners[:a], point, *corners[a + 1 :]]) >= 0)
     else:
         left, right = unknowns("u", len(A)), unknowns("v", len(A[0]))
         for u, row in zip(zip(*left, strict=True), known(A), strict=True):
@@ -88,21 +78,7 @@ def decide(A: Matrix, form: Echelon, size: int, deadline: float) -> np.ndarray |
         solver.add([z3.Sum(column) == 1 for column in left])
         solver.add([a[0] <= b[0] for a, b in itertools.pairwise(left)])
     solver.add([entry >= 0 for column in left for entry in column])
-    verdict = _check(solver, deadline)
+    verdict = is_satisfiable(solver, deadline)
     if not verdict:
         return verdict
-
-    def number(term: Any) -> float:
-        value = solver.model().eval(term, model_completion=True)
-        return float((value.approx(30) if z3.is_algebraic_value(value) else value).as_fraction())
-
-    return np.array([[number(term) for term in column] for column in left]).T
-
-
-def _determinant(rows: list[list[Any]]) -> Any:
-    if len(rows) == 1:
-        return rows[0][0]
-    minors = ([row[:j] + row[j + 1 :] for row in rows[1:]] for j in range(len(rows)))
-    return sum(
-        (-1) ** j * x * _determinant(minor) for j, (x, minor) in enumerate(zip(rows[0], minors, strict=True))
-    )
+    return np.array([[solved(solver, term) for term in column] for column in left]).T

@@ -37,7 +37,8 @@ def deck(
     """The k-deck: for each pattern of length k, its share of a string's C(length, k) subsequences.
 
     Patterns are in lexicographic order. A string shorter than k has a deck of zeros. The time is
-    length × alphabet_sizeᵏ for each string. It works under `jit`, `vmap` and `grad`.
+    length × alphabet_sizeᵏ for each string. It works under `jit`, `vmap` and `grad`. Strings that are sharded
+    over a mesh stay in their shards, and so do their decks.
 
     Args:
         strings: `Reads`; probabilities of shape (..., length, alphabet_size), for the expected deck; or a
@@ -72,6 +73,17 @@ def deck(
 
 @jax.jit(static_argnames=("k", "normalize"))
 def _decks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> Array:
+    def own(rows: tuple[Strings, Array | None], _: Array) -> Array:
+        return _in_blocks(*rows, k, normalize)
+
+    values = strings.symbols if isinstance(strings, Reads) else strings
+    if (mesh := la.mesh_of(values)) is None or not len(values):
+        return _in_blocks(strings, weights, k, normalize)
+    strings = Reads(values, strings.lengths, strings.alphabet) if isinstance(strings, Reads) else strings
+    return la.on_shards(own, mesh, (strings, weights), combine=None if weights is None else lax.psum)
+
+
+def _in_blocks(strings: Strings, weights: Array | None, k: int, normalize: bool) -> Array:
     ((count,), width, size), dtype = dimensions(strings), float_type(strings)
     if not count:
         return jnp.zeros((0, size**k), dtype)

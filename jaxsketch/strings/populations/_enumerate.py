@@ -42,10 +42,11 @@ def by_enumeration(
     size: int,
     resolution: int,
     max_candidates: int,
+    prefer_fewer: bool,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The strings and the weights, multiples of 1 / resolution, whose deck is nearest in ℓ∞.
 
-    A smaller support wins unless a larger one is nearer by two of the estimate's largest standard errors.
+    A smaller support wins a tie within rounding; with `prefer_fewer`, within two standard errors.
     """
     shape = (len(alphabet),) * length
     symbols = np.indices(shape, np.int8 if len(alphabet) < 128 else np.int32).reshape(length, -1).T
@@ -59,7 +60,7 @@ def by_enumeration(
         }
         best = minimize(_distance, space, decks, estimate.value, resolution, **options)  # type: ignore[arg-type]
         found.append((best.scores[0], best.candidates[0]))
-    good_enough = min(score for score, _ in found) + 2 * float(np.max(estimate.stderr)) + 1e-6
+    good_enough = min(score for score, _ in found) + 2 * prefer_fewer * float(np.max(estimate.stderr)) + 1e-6
     numbers, weights = _population(next(row for score, row in found if score <= good_enough), resolution)
     return list(symbols[np.asarray(numbers)].astype(np.int32)), np.asarray(weights)
 

@@ -30,6 +30,7 @@ def by_gradient(
     size: int,
     num_starts: int,
     num_steps: int,
+    prefer_fewer: bool,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The best starts are rounded and mended by small moves. Of their strings, the fewest that match stay."""
     whitening = _whitening(reads, k, size)
@@ -51,7 +52,7 @@ def by_gradient(
     ranked = sorted(members[:-2], key=lambda own: _fit(table, target, own)[0])
     groups = [_fewest(table, target, size + 1, 0)[0], *ranked[:_MENDED_STARTS], *members[-2:]]
     pool = np.vstack([_mended(pool[own], columns, target, reads.alphabet_size) for own in groups])
-    chosen, weights = _fewest(columns(pool), target, size, description_length)
+    chosen, weights = _fewest(columns(pool), target, size, prefer_fewer * description_length)
     return list(pool[chosen]), weights
 
 

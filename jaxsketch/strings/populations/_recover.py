@@ -60,6 +60,7 @@ def recover(
     resolution: int = 20,
     num_iterations: int = 1000,
     max_candidates: int = MAX_CANDIDATES,
+    prefer_fewer: bool = True,
 ) -> Population:
     """Find the strings, and their weights, that the reads are noisy copies of.
 
@@ -71,6 +72,8 @@ def recover(
       soft strings are fitted by EM instead. Both searches are local, so no guarantee holds.
     - "enumeration": every population, against the estimated k-deck in ℓ∞. With enough reads, a large enough
       k and a fine grid it is right, by Theorem 9.0.1 of Ban, "Sketches and Traces". It is for about 10 bits.
+      Unlike the theorem, it prefers a smaller support whose distance is within two standard errors of the
+      least.
     - "gradient": soft strings fitted to that deck by Adam. It is for about 24 bits, with no guarantee.
     - "mean", "majority": mean-based reconstruction and bitwise majority alignment, baselines for one string.
 
@@ -101,6 +104,8 @@ def recover(
         resolution: The enumeration's weights are multiples of 1 / resolution.
         num_iterations: The steps of gradient descent.
         max_candidates: A larger enumeration is refused at once.
+        prefer_fewer: With False, "enumeration" returns the nearest population of up to `size` strings, and
+            "gradient" keeps those that do not pay for their description length. Both then fit noise too.
 
     Returns:
         A `Population` of NumPy arrays, with the heaviest string first.
@@ -119,7 +124,7 @@ def recover(
     restarts = None if num_starts is None else check_count("num_starts", num_starts)
     searched = None if num_search_reads is None else check_count("num_search_reads", num_search_reads)
     options = Options(both_directions, primers, keep_doubtful, keep_chimeras, restarts, searched)
-    decks = DeckOptions(k, resolution, num_iterations, max_candidates)
+    decks = DeckOptions(k, resolution, num_iterations, max_candidates, bool(prefer_fewer))
     with progress_bar(progress) as bar:
         return recovered(key, samples, size, length, channel, method, options, bar, decks)
 
@@ -138,6 +143,7 @@ class DeckOptions(NamedTuple):
     resolution: int = 20
     num_iterations: int = 1000
     max_candidates: int = MAX_CANDIDATES
+    prefer_fewer: bool = True
 
 
 def recovered(
@@ -174,7 +180,7 @@ def _by_deletions(
     options: Options,
     decks: DeckOptions,
 ) -> Population:
-    k, resolution, num_iterations, max_candidates = decks
+    k, resolution, num_iterations, max_candidates, prefer_fewer = decks
     reads = ragged.copied(sampled(ragged.counts, max(len(ragged), _MOST_COPIES))).as_reads()
     if size is None or check_count("size", size) > _MOST_STRINGS:
         raise ValueError(f"method={method!r} needs a size, with a limit of {_MOST_STRINGS}.")
@@ -197,11 +203,13 @@ def _by_deletions(
         estimate = estimate_deck(reads, k, length, None if channel is None else rate)
         if method == "enumeration":
             strings, weights = by_enumeration(
-                estimate, k, reads.alphabet, length, size, resolution, max_candidates
+                estimate, k, reads.alphabet, length, size, resolution, max_candidates, prefer_fewer
             )
         else:
             effort = options.num_starts or 16, check_count("num_iterations", num_iterations)
-            strings, weights = by_gradient(check_key(key), estimate, reads, k, length, size, *effort)
+            strings, weights = by_gradient(
+                check_key(key), estimate, reads, k, length, size, *effort, prefer_fewer
+            )
         found = deck(Population(from_rows(strings, reads.alphabet), weights), k)
         distance = np.abs(np.asarray(found) - np.asarray(estimate.value)).max()
     channel = channel or Channel(rate)

@@ -80,6 +80,21 @@ def test_the_enumeration_finds_the_nearest_deck_on_its_grid(key):
     assert decode(alone.strings) == ["0110"]
 
 
+@pytest.mark.thorough
+def test_without_the_preference_for_fewer_strings_the_nearest_deck_wins(key):
+    reads, _ = pooled(["0110", "0100"], [0.9, 0.1], 60, 0.2)
+    target = np.asarray(estimate_deck(reads, 3, 4, 0.2).value)
+    decks = [listed_counts(text, 3, "01") / 4 for text in all_strings("01", 4)]
+    options = itertools.product(decks, decks, np.arange(21) / 20)
+    least = min(abs(w * a + (1 - w) * b - target).max() for a, b, w in options)
+    usual, nearest = (
+        recover(key, reads, 2, 4, Channel(0.2), "enumeration", k=3, prefer_fewer=flag)
+        for flag in (True, False)
+    )
+    assert (len(usual.strings), len(nearest.strings)) == (1, 2)
+    assert usual.deck_distance > nearest.deck_distance == pytest.approx(least, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     "sources", [["00101101", "11100010"], ["1110000001", "1111111111"]], ids=["near", "far"]
 )
