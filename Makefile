@@ -12,7 +12,7 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile $(ON_DEVICE)
 OLDEST_JAX := $(shell sed -n 's/^dependencies = ."jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 PINS := $(if $(OLDEST),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
-.PHONY: install demo test test-all grid examples notebooks reference package lint bench calibrate scale tpu-compile cuda-compile versions
+.PHONY: install demo test test-all grid examples notebooks docs package lint bench calibrate scale tpu-compile cuda-compile versions
 
 install: $(VENV)/.installed
 
@@ -38,9 +38,9 @@ examples: $(VENV)/.installed-dev $(EXTRA)
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py $(if $(STORE),--store)
 
-# Open build/reference/index.html. A warning, such as a name that cannot be found, fails it.
-reference: $(VENV)/.installed-dev
-	$(BIN)/python -W error::UserWarning -m pdoc jaxsketch jaxsketch.sklearn --docformat google --output-directory build/reference
+# The site, in build/site. A warning, such as a broken link, fails it. With SERVE=1 it is served on this machine.
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs $(if $(SERVE),serve,build)
 
 package:
 	PYTHON=$(PYTHON) .ci/package

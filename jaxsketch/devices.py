@@ -62,7 +62,7 @@ def use(device: str | jax.Device | None, *others: str | jax.Device) -> Iterator[
         device: As for `find`.
         *others: More devices. Exhaustive searches then share their batches among all, and compile for each.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> with js.devices.use("cpu") as device:
         ...     print(device.platform, jnp.ones(3).device == device)
@@ -90,7 +90,7 @@ def memory_budget(max_bytes: int) -> Iterator[None]:
     Args:
         max_bytes: At least 1.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.gaussian(jax.random.key(0), 2000, 100)
         >>> with js.devices.memory_budget(2**16):

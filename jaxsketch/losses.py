@@ -77,7 +77,7 @@ def huber(c: float | Array = 1.345) -> Loss:
     For normal noise of scale 1, the default is 95% as efficient as least squares; so are those of `fair` and
     `tukey`.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.losses.huber(2)([1, -10]))
         [ 0.5 18. ]
@@ -145,7 +145,7 @@ def custom(
         is_convex: A promise that saves a robust start.
         is_symmetric: A promise that allows M-sketches.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> cauchy = js.losses.custom(lambda r, c: jnp.log1p((r / c) ** 2), 2.0)
         >>> print(cauchy.derivative(2.0))

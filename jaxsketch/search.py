@@ -168,7 +168,7 @@ def minimize(
     Returns:
         The `Best`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> prices = jnp.array([8, 6, 7, 5, 3, 10, 9])
         >>> def miss(chosen, prices):

@@ -1,6 +1,7 @@
 """The examples and the links in the README and the manual, and the stored notebooks."""
 
 import doctest
+import functools
 import json
 import os
 import re
@@ -10,13 +11,15 @@ from pathlib import Path
 
 import pytest
 
+import jaxsketch as js
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {path.name: path for folder in (ROOT, ROOT / "docs") for path in sorted(folder.glob("*.md"))}
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(rf"(?ms)^ *```{language}\n(.*?)^ *```", PAGES[page].read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "pycon") and page != "curvature.md"])
@@ -58,7 +61,7 @@ def test_links_lead_somewhere_and_the_index_lists_every_page():
     assert set().union(*targets.values()) - {PAGES["README.md"]} == {
         *PAGES.values(),
         *NOTEBOOKS,
-        ROOT / "docs" / "trace_error.png",
+        *(ROOT / "docs").glob("*.png"),
     } - {PAGES["README.md"]}
     assert targets["index.md"] | {PAGES["README.md"], PAGES["index.md"]} >= set(PAGES.values())
 
@@ -70,3 +73,20 @@ def test_a_notebook_is_stored_from_one_clean_run_with_its_figures(path):
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert all(output.get("name") == "stdout" or "image/png" in output.get("data", ()) for output in outputs)
     assert any("data" in output for output in outputs)
+    assert "%pip install" in "".join(cells[0]["source"]) and "js.devices.find" in "".join(cells[0]["source"])
+
+
+def test_each_call_on_the_page_of_the_papers_exists():
+    """A name without its family belongs to that of the last one."""
+    rows = [
+        line.split("|") for line in PAGES["papers.md"].read_text("utf-8").splitlines() if line[:2] == "| "
+    ]
+    names = [re.findall(r"`([\w.]+)", row[2]) for row in rows]
+    assert sum(map(len, names)) > 90
+    for cell in names:
+        family = js
+        for name in cell:
+            parts = name.split(".")
+            owner = family if len(parts) == 1 and hasattr(family, name) else js
+            assert functools.reduce(getattr, parts, owner)
+            family = getattr(js, parts[0]) if len(parts) > 1 else family

@@ -49,7 +49,7 @@ class Field(Arithmetic):
         b is a vector, or has a column for each system. Where a system has no solution, x is −1 throughout, or
         NaN for the reals.
 
-        Example:
+        Examples:
             >>> import jaxsketch as js
             >>> F = js.fields.GF(7)
             >>> print(F.solve([[1, 2], [3, 4]], [5, 6]), F.solve([[1, 2], [2, 4]], [1, 1]))
@@ -74,7 +74,7 @@ class Field(Arithmetic):
         It is the product of two uniform factors of full rank, and every such matrix has equally many pairs of
         those. The reals have no uniform law; their factors are standard normal.
 
-        Example:
+        Examples:
             >>> import jax, jaxsketch as js
             >>> F = js.fields.GF(2)
             >>> print(F.rank(F.random_of_rank(jax.random.key(0), (5, 6), 4)))

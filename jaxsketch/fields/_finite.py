@@ -179,7 +179,7 @@ def GF(order: int) -> FiniteField:
     In GF(p^m) an element's digits in base p are the coefficients of a polynomial, which is multiplied modulo
     the Conway polynomial. That is the numbering of the `galois` package.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.fields.GF(4).multiply(2, 2), js.fields.GF(2).rank([[1, 1, 0], [0, 1, 1], [1, 0, 1]]))
         3 2

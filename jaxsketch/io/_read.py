@@ -65,7 +65,7 @@ def read_matrix(
         FileFormatError: The file is broken, ambiguous or too large.
         OSError: The file cannot be opened.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxsketch as js
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "sheet.csv")
@@ -110,7 +110,8 @@ def read_graph(
         self_loops: Keep edges from a node to itself.
         weighted: Take weights from the column after the ids or the one named "weight", or from the entries
             of a matrix. An edge that is listed twice must have the same weight both times.
-        format, header, row_labels, delimiter, decimal, name, max_bytes: As in `read_matrix`.
+        format: As in `read_matrix`, like `header`, `row_labels`, `delimiter`, `decimal`, `name` and
+            `max_bytes`.
 
     Returns:
         A `Graph`: the adjacency matrix, and the id or name of each node.
@@ -119,7 +120,7 @@ def read_graph(
         FileFormatError: The file is broken, ambiguous or too large.
         OSError: The file cannot be opened.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxsketch as js
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "votes.txt")

@@ -74,7 +74,7 @@ def reconstruct(
     Returns:
         A `Core`.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> def entries(i, j):
         ...     return (i % 7 * (j % 5) + (i % 1000 == j % 997)) % 7

@@ -31,7 +31,7 @@ def guarantee(rank: int, epsilon: float = 0.01, gap: float | None = None) -> Gua
     With d the rank, the bound is 72 √(d ε), or 72 d ε / gap. The arguments are those of `reconstruct`. The
     paper's factor ln d is taken as at least 1.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.local.guarantee(1, 1e-5).sample_size, f"{js.local.guarantee(1, 1e-5).error_bound:.2f}")
         2530 0.23

@@ -81,7 +81,7 @@ def biclique_to_weighted(adjacency: Any, penalty: float | Array | str | None = N
             largest one; but weights so unequal defeat a numerical solver. The default, 2 + √E/4, carries no
             guarantee.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> reduced = js.lowerbounds.biclique_to_weighted([[1, 0, 1], [0, 1, 0], [1, 1, 1]])
         >>> print(reduced.biclique(([1, 0, 0.9], [1, 0.1, 1])).num_edges)

@@ -169,7 +169,7 @@ def clique_to_bicluster(
         dtype: float32 or float64.
         max_entries: A larger matrix is refused at once.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> first, second = jax.random.split(jax.random.key(0))
         >>> graph = js.lowerbounds.planted_clique(first, 200, 150)

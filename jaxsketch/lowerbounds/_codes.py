@@ -61,7 +61,7 @@ def minimum_distance(
         max_candidates: A search of more words is refused, with the bounds that the first rounds give.
         progress: Show a progress bar for each round.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsketch as js
         >>> hamming = [np.roll([1, 1, 0, 1, 0, 0, 0], shift) for shift in range(4)]
         >>> js.lowerbounds.minimum_distance(hamming).distance

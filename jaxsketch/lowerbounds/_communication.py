@@ -71,7 +71,7 @@ def gap_hamming(s: Any, t: Any) -> TraceInstance:
         s: n signs ±1, or n bits.
         t: As many.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> key = jax.random.key(0)
         >>> hard = js.lowerbounds.gap_hamming(*js.lowerbounds.sign_pair(key, 400, overlap=-20))
@@ -161,7 +161,7 @@ def augmented_indexing(s: Any, t: Any, size: int) -> TraceInstance:
             promise gives NaN.
         size: That of the alphabet, and the side of the matrix.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> hard = js.lowerbounds.augmented_indexing([3, 1, 4, 1], [3, 1, -1, -1], 5)
         >>> print(hard.answer, hard.trace, hard.matrix.shape)

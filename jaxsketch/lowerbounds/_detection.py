@@ -61,7 +61,7 @@ def degree_test(adjacency: Any, false_alarm: float = 0.05) -> Detection:
         adjacency: A symmetric matrix of 0 and 1, dense or sparse. Loops are ignored.
         false_alarm: The largest chance of a detection where each edge has chance 1/2.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> graph = js.lowerbounds.planted_clique(jax.random.key(0), 200, 50)
         >>> print(js.lowerbounds.degree_test(graph.adjacency).is_detected)

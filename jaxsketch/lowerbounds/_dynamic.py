@@ -73,7 +73,7 @@ def static_to_dynamic(matrices: Sequence[Any] | Array, drift: float) -> DynamicR
         matrices: Square matrices of one kind and shape, a stack of them, or `TraceInstance`s.
         drift: A Python number above 0, and at most 1.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> sequence = js.lowerbounds.static_to_dynamic([jnp.eye(2), -jnp.eye(2)], 0.5)
         >>> print(sequence.peaks, *(sequence.matrix(step).to_dense().trace() for step in range(8)))

@@ -24,7 +24,7 @@ def equal_decks(k: int, *, max_candidates: int = MAX_CANDIDATES) -> Reads:
         k: The length of the deck's patterns.
         max_candidates: A length with more strings is refused. k = 6 needs 2**30.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> js.strings.decode(js.lowerbounds.equal_decks(2))
         ['0110', '1001']

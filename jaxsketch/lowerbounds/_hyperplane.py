@@ -66,7 +66,7 @@ def lp_hyperplane(
     Returns:
         A `Factorization` as from `js.lowrank.lp`. Its `loss` is that minimum to the power p.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> print(f"{js.lowerbounds.lp_hyperplane(jax.random.key(0), [[1, 2], [2, 4], [3, 9]], 1).loss:.3f}")
         1.000

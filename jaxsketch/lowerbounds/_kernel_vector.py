@@ -43,7 +43,7 @@ def kernel_vector(S: Any, *, like: Any = None, max_entries: int = MAX_ENTRIES) -
         like: An example input, if S is a function.
         max_entries: A sketch, a sparse matrix or an operator with more entries is refused.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> S = js.sketches.gaussian(jax.random.key(0), 10, 1000)
         >>> hidden = js.lowerbounds.kernel_vector(S)

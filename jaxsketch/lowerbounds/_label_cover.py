@@ -104,7 +104,7 @@ def label_cover_to_minimum(
         num_vertices: By default just enough. It is needed if the edges are traced.
         max_entries: A larger matrix is refused at once. It has vertices · 2ᴿ columns, and twice the rows.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> unequal = [[0, 1], [1, 0]]
         >>> path = js.lowerbounds.label_cover_to_minimum([[0, 1], [1, 2]], [unequal, unequal])

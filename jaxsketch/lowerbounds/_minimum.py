@@ -67,7 +67,7 @@ def p_to_q_minimum(
         like: An example input, if A is a function.
         max_entries: A sparse matrix or an operator with more entries, zeros included, is refused.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> found = js.lowerbounds.p_to_q_minimum(jax.random.key(0), [[1, 0], [0, 1], [1, 1]], 2, 4)
         >>> print(f"{found.value:.4f}")

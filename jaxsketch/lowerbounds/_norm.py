@@ -97,7 +97,7 @@ def p_to_q_norm(
         max_iterations: The most steps, of two products for each start.
         like: An example input, if A is a function.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> found = js.lowerbounds.p_to_q_norm(jax.random.key(0), [[1, -2], [-3, 4]], jnp.inf, 1)
         >>> print(found.value, found.vector)

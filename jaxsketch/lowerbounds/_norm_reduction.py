@@ -59,7 +59,7 @@ def _vector(reduction: NormReduction, x: Array) -> Array:
 def norm_to_minimum(
     A: Any, p: float, epsilon: float = 0.01, *, like: Any = None, max_entries: int = MAX_ENTRIES
 ) -> NormReduction:
-    """Make a B whose p*→p minimum is ‖A‖_{2→p*}⁻², within a factor 1 ± ε.
+    """Make a B whose `p*→p` minimum is `‖A‖_{2→p*}⁻²`, within a factor 1 ± ε.
 
     This is Lemma 2.2.2 of Ban, "Sketches and Traces". B is the inverse of A Aᵀ + shift · I, with a shift too
     small to change the norm by more. For p < 2 the norm is hard to approximate within any factor, if
@@ -72,7 +72,7 @@ def norm_to_minimum(
         like: An example input, if A is a function.
         max_entries: A larger A or B is refused at once.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> reduced = js.lowerbounds.norm_to_minimum([[3, 4], [0, 0], [3, 4]], 4 / 3, 0.001)
         >>> least = js.lowerbounds.p_to_q_minimum(jax.random.key(0), reduced.matrix, 4, 4 / 3)

@@ -82,7 +82,7 @@ def planted_bicluster(
         dtype: float32 or float64.
         max_entries: A larger matrix is refused at once.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> planted = js.lowerbounds.planted_bicluster(jax.random.key(0), 20, 3, signal=5.0)
         >>> found = js.lowerbounds.scan_test(planted.matrix, 3)

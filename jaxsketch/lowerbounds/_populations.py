@@ -29,7 +29,7 @@ def moment_matched(length: int, num_moments: int) -> tuple[Population, Populatio
     Returns:
         Two of `js.strings.Population`, in NumPy arrays. The weights are exact.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> for population in js.lowerbounds.moment_matched(7, 1):
         ...     print(js.strings.decode(population.strings), population.weights)

@@ -45,7 +45,7 @@ def query_rates(
         adaptive: Whether a query may depend on earlier answers.
         bits: The bits in an entry of a query. By default entries are real numbers.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(*js.lowerbounds.query_rates([0.1, 0.01]))
         [ 10.48147074 104.8147074 ] [ 11.58008303 105.91331969]

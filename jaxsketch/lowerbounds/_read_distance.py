@@ -43,7 +43,7 @@ def read_total_variation(
         deletion_rate: The chance that a symbol is lost.
         max_work: A sum of more terms is refused.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> for length in (100, 10_000):
         ...     pair = js.lowerbounds.moment_matched(length, 3)

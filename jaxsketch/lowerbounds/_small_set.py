@@ -77,7 +77,7 @@ def small_set_projector(
         threshold: λ, a Python number between 0 and 1, both excluded. Eigenvalues within rounding of it count.
         max_entries: A sparse matrix with more entries, zeros included, is refused.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsketch as js
         >>> two_cliques = np.kron(np.eye(2), 1 - np.eye(8))
         >>> reduced = js.lowerbounds.small_set_projector(two_cliques, 0.25)

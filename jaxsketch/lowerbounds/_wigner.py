@@ -75,7 +75,7 @@ def shifted_wigner(
         dtype: float32 or float64.
         max_entries: A larger matrix is refused at once.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> hard = js.lowerbounds.shifted_wigner(jax.random.key(0), 100, spread=0.5)
         >>> print(f"{hard.least_error(36):.2f}")

@@ -94,7 +94,7 @@ def wishart_chi_squared(n: int, num_samples: int, spike: float = -1.0) -> float:
     The total variation is at most √χ² / 2, and the two error rates of any test add up to at least 1 less
     that. It is infinite for |spike| > 1, and for |spike| = 1 from n − 1 samples on.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(f"{js.lowerbounds.wishart_chi_squared(1000, 250):.3f}")
         0.155

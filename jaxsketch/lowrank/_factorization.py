@@ -107,7 +107,7 @@ class Factorization:
         Returns:
             A `Factorization` with their coefficients as `left`, and this `right`.
 
-        Example:
+        Examples:
             >>> import jax, jax.numpy as jnp, jaxsketch as js
             >>> fit = js.lowrank.weighted(jax.random.key(0), [[1, 2], [2, jnp.nan]], 1)
             >>> print(f"{fit.fit_rows([[jnp.nan, 10]]).entries(0, 0):.3f}")

@@ -41,7 +41,7 @@ def grouped(values: Any, row_groups: Any = None, column_groups: Any = None) -> G
         row_groups: For each row of A the row of `values`, from 0. A traced one outside gives a loss of NaN.
         column_groups: Likewise for the columns.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4)).at[2:, 2].set(-50)
         >>> weights = js.lowrank.grouped([[1, 2], [1, 0]], [0, 0, 1, 1], [0, 0, 1])
@@ -119,11 +119,15 @@ class GroupedTable(Table):
 
     def weigh(self, x: Array | float) -> Array:
         # With the product outermost, XLA would store the weights as an operand for a library's sum.
-        return jnp.where(self.is_seen, self.expand(self.weights) * x, 0).astype(self.dtype)
+        return jnp.where(self.is_seen, Table.weigh(self, x), 0)
 
     @property
     def has_missing(self) -> Array:
         return jnp.min(self.counts(1)) < self.shape[0]
+
+    @property
+    def magnitude(self) -> Array:
+        return la.when(self.has_missing, lambda: la.magnitude(self.filled), la.magnitude(self.values))
 
     def surveyed(self) -> Self:
         """With `is_whole`. A sum tells far sooner that there is no NaN at all."""

@@ -50,7 +50,7 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
         shape: By default just large enough. It is needed if the positions are traced; one that lies outside
             it then gives a loss of NaN.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> known = js.lowrank.observed([0, 0, 1], [0, 1, 0], [1, 2, 2])
         >>> print(f"{js.lowrank.weighted(jax.random.key(0), known, 1).entries(1, 1):.3f}")

@@ -54,6 +54,10 @@ class Table:
     def has_missing(self) -> Array:
         return jnp.sum(~self.is_seen, dtype=self.dtype) > 0
 
+    @property
+    def magnitude(self) -> Array:
+        return la.magnitude(self.filled)
+
     def replace(self, values: Array, weights: Array | None) -> Self:
         return dataclasses.replace(self, values=values, weights=weights)
 

@@ -48,7 +48,7 @@ def as_operator(
     Returns:
         The operator.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> op = js.as_operator(jnp.cumsum, like=jnp.zeros(3))
         >>> print(op @ jnp.ones(3), op.H @ jnp.ones(3))

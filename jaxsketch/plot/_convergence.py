@@ -45,7 +45,7 @@ def convergence(
         show_claimed: Whether to draw the dotted line.
         **style: For the line, such as `label` and `color`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A, key = jnp.ones((100, 100)), jax.random.key(0)
         >>> ax = js.plot.convergence([js.trace(key, A, m, "hutchinson") for m in (4, 16)], 100)

@@ -115,7 +115,7 @@ def fit(
     Returns:
         A `Regression` that also has the `loss` and the `scale`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> t = jnp.arange(20.0)
         >>> b = (2 * t + 1).at[3].set(1000)

@@ -109,7 +109,7 @@ def lstsq(
     Returns:
         A `Regression` that also has the `rank`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> t = jnp.linspace(0, 1, 10_000)
         >>> solution = js.lstsq(jax.random.key(0), jnp.vander(t, 3), (t - 2) ** 2)

@@ -68,7 +68,7 @@ def basis_pursuit(
             out of the program.
         like: An example input, if S is a function.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.gaussian(jax.random.key(0), 40, 200)
         >>> solution = js.sensing.basis_pursuit(S, S @ jnp.zeros(200).at[7].set(3))

@@ -44,7 +44,7 @@ def subspace_pursuit(
         max_iterations: The most steps.
         like: An example input, if S is a function.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.sensing.subspace_pursuit([[1, 6], [0, 8]], [1, 0], 1).x)
         [1. 0.]

@@ -46,7 +46,7 @@ def rip_constant(
         progress: Show a progress bar.
         like: An example input, if S is a function.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> found = js.sensing.rip_constant([[1, 0, 0.6], [0, 1, 0.8]], 2)
         >>> print(f"{found.constant:.1f}", found.support)

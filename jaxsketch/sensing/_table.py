@@ -122,7 +122,7 @@ def count_table(
         repetitions: By default the odd number next above log₂ n.
         dtype: That of the counts. In float32, a bucket of 2²⁴ no longer feels an update of 1.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> table = js.sensing.count_table(jax.random.key(0), 100_000, 2)
         >>> indices, values = table.update([7, 99, 7], [3.0, -5.0, 1.0]).top(2)

@@ -131,7 +131,7 @@ class Sketch(Operator):
         The shares of all rows add up to `S @ A`, in any order, so A may be a stream or lie in shards. A
         traced `start` that leaves the matrix gives NaN.
 
-        Example:
+        Examples:
             >>> import jax, jax.numpy as jnp, jaxsketch as js
             >>> S, A = js.sketches.count_sketch(jax.random.key(0), 4, 10), jnp.ones((10, 2))
             >>> print(jnp.allclose(S.apply_rows(A[:7], 0) + S.apply_rows(A[7:], 7), S @ A))

@@ -118,7 +118,7 @@ def gaussian(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sketch:
         n: The rows of the matrices that it is applied to; or a pytree, whose parameters it counts.
         dtype: That of `to_dense()`, and the least precision of a product.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.gaussian(jax.random.key(0), 2000, 100)
         >>> print(f"{jnp.linalg.norm(S @ jnp.ones(100)):.0f}")

@@ -27,7 +27,7 @@ def distortion(S: Any, A: Any) -> Distortion:
 
     A is made dense, and may have any rank. There is no derivative.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.gaussian(jax.random.key(0), js.sketches.subspace_rows(5, 0.5), 1000)
         >>> print(js.sketches.distortion(S, jnp.eye(1000, 5)).epsilon < 0.5)

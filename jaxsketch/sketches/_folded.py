@@ -152,7 +152,7 @@ def fold_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Sket
     2 ‖x‖² ‖y‖² / m. It is fastest if m is a multiple of 256. The arguments are those of `gaussian`; for
     products with pytrees, n may pass 2³¹.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> gradient = {"b": jnp.ones(100), "w": jnp.ones((100, 99))}
         >>> S = js.sketches.fold_sketch(jax.random.key(0), 2048, gradient)

@@ -168,7 +168,7 @@ class SparseSign(HashedSketch):
         Products have derivatives in the values, so a sketch can be learned with one parameter for each
         nonzero. The guarantees of the random signs then no longer hold.
 
-        Example:
+        Examples:
             >>> import jax, jax.numpy as jnp, jaxsketch as js
             >>> S, A = js.sketches.count_sketch(jax.random.key(0), 4, 10), jnp.ones((10, 3))
             >>> jax.grad(lambda values: jnp.sum((S.with_values(values) @ A) ** 2))(S.values).shape
@@ -221,7 +221,7 @@ def count_sketch(key: Array, m: int, n: int, *, dtype: Any = jnp.float32) -> Spa
     A product costs one operation for each nonzero of A. To embed every subspace of dimension d it needs of
     the order of d² rows; see `subspace_rows`. The arguments are those of `gaussian`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.count_sketch(jax.random.key(0), 100, 10_000)
         >>> print((S @ jnp.ones((10_000, 3))).shape, jnp.linalg.norm(S @ jnp.eye(10_000, 1)))

@@ -24,7 +24,7 @@ def leverage_scores(key: Array, A: Any, *, like: Any = None) -> Array:
     They are exact up to rounding: the key serves only a preconditioner. The cost is O(n d²) for n × d, and
     sparse A is made dense only if it is hardly taller than its sketch. There is no derivative.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.array([[1.0, 0], [0, 1], [0, 1]])
         >>> print(js.sketches.leverage_scores(jax.random.key(0), A).round(3))

@@ -201,7 +201,7 @@ def l0(
     Returns:
         An `L0Sketch`.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> S = js.sketches.l0(jax.random.key(0), 10**9, js.fields.GF(7))
         >>> a = S.update(S.zeros(), [3, 10**8, 77], [1, 5, 2])

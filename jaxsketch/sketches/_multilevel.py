@@ -118,7 +118,7 @@ def estimate_loss(S: MSketch, sketched: Any, loss: Any) -> Estimate:
         sketched: Its product with x.
         loss: A symmetric loss from `js.losses`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.m_sketch(jax.random.key(0), 3000, 100_000)
         >>> x = jnp.ones(100_000).at[7].set(100_000)

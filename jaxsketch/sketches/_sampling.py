@@ -120,7 +120,7 @@ def lewis_sample(key: Array, m: int, A: Any, p: float = 1.0, *, like: Any = None
 
     For d columns and an error ε, O(d log d / ε²) rows suffice up to p = 2, and about d^(p/2) / poly(ε) above.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.ones((1000, 2)).at[7, 1].set(5)
         >>> print(7 in js.sketches.lewis_sample(jax.random.key(0), 20, A).indices)

@@ -20,7 +20,7 @@ def jl_rows(num_points: int, epsilon: float, delta: float = 0.01) -> int:
 
     This is a union bound over the exact χ² tails, and so below Johnson and Lindenstrauss's formula.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.sketches.jl_rows(1000, 0.5))
         316

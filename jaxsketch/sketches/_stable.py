@@ -89,7 +89,7 @@ def estimate_norm(S: StableSketch, sketched: Any, *, quantile: float = 0.5, powe
         quantile: Which quantile to use.
         power: Estimate Σ |x|^p instead, which stays in range for small p.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> S = js.sketches.cauchy(jax.random.key(0), 4000, 100)
         >>> print(f"{js.sketches.estimate_norm(S, S @ jnp.full(100, -3.0)).value:.0e}")

@@ -24,7 +24,7 @@ def stable_quantile(p: float, quantile: float = 0.5) -> float:
 
     It is found by quadrature, to about ten digits.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(*(f"{js.sketches.stable_quantile(p):.4f}" for p in (0.5, 1, 2)))
         1.2838 1.0000 0.9539

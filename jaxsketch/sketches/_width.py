@@ -35,7 +35,7 @@ def mean_width(
         spherical: Draw g from the unit sphere, instead of the standard normal law.
         n: The dimension of g, for a support function.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> print(f"{js.sketches.mean_width(jax.random.key(0), jnp.linalg.norm, n=400).value:.0f}")
         40

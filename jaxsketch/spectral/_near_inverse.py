@@ -50,7 +50,7 @@ def preconditioner(
     Returns:
         A positive definite operator near (A + shift·I)⁻¹.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> key, t = jax.random.key(0), jnp.linspace(0, 1, 500)
         >>> K = jnp.exp(-20 * (t - t[:, None]) ** 2)

@@ -87,7 +87,7 @@ def solve(
     Returns:
         A `Solution` whose `x` has the form of b.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> t = jnp.linspace(0, 1, 500)
         >>> K = jnp.exp(-20 * (t - t[:, None]) ** 2)

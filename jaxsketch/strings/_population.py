@@ -97,7 +97,7 @@ def total_variation(first: Population, second: Population) -> Array:
 
     A string may be listed more than once, and in any order. Differentiable in the weights.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> from jaxsketch.strings import Population, encode
         >>> first = Population(encode(["00", "11"]), [0.5, 0.5])
@@ -139,7 +139,7 @@ def restriction(population: Population, positions: Sequence[int] | Array, patter
     Returns:
         One probability for each row of `positions`.
 
-    Example:
+    Examples:
         >>> from jaxsketch.strings import Population, encode, restriction
         >>> print(restriction(Population(encode(["0011", "1100"]), [0.25, 0.75]), [0, 3], "01"))
         0.25

@@ -100,7 +100,7 @@ def encode(
         qualities: For each string its line of a FASTQ file, or its Phred scores, or None.
         counts: How many equal reads each string stands for, if they are dereplicated.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> reads = js.strings.encode(["GATTACA", "catn"])
         >>> reads.alphabet, reads.lengths.tolist(), js.strings.decode(reads)

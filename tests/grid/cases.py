@@ -543,7 +543,9 @@ def label_cover(key, A):
     reduced = lb.label_cover_to_minimum(
         A[:, :2], A[:, 2:].reshape(len(A), 2, A.shape[1] // 3), num_vertices=2
     )
-    return reduced.matrix @ reduced.vector([0, 1]) + reduced.satisfied(reduced.labels(reduced.matrix[0]))
+    return reduced.matrix * reduced.vector([0, 1])[None] + reduced.satisfied(
+        reduced.labels(reduced.matrix[0])
+    )
 
 
 add(

@@ -67,7 +67,7 @@ def complete(
     Returns:
         A `Completion`; with types, a `MixedCompletion`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.outer(jnp.arange(1.0, 21), jnp.arange(1.0, 9)).at[2, 3].set(jnp.nan)
         >>> fit = js.lowrank.complete(jax.random.key(0), A)

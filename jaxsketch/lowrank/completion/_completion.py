@@ -112,7 +112,7 @@ class Completion:
         Args:
             A: Rows with the same columns, in any form that `complete` takes. DataFrames are matched by label.
 
-        Example:
+        Examples:
             >>> import jax, jax.numpy as jnp, jaxsketch as js
             >>> fit = js.lowrank.complete(jax.random.key(0), jnp.outer(jnp.arange(20), jnp.arange(1, 5)))
             >>> print(fit.fit_rows([[2.5, 5, jnp.nan, 10]]).filled().round(1))

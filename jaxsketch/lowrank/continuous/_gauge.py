@@ -96,7 +96,7 @@ def scaled(table: Table, sample: Table, objective: Objective) -> Scaled:
         exponent = lax.bitcast_convert_type(x, f"int{info.bits}") >> info.nmant
         return lax.bitcast_convert_type((exponent + info.maxexp) >> 1 << info.nmant, x.dtype)
 
-    size = la.magnitude(table.filled)
+    size = table.magnitude
     if (objective.p or 1) < 2:
         usual = typical(jnp.abs(sample.filled))
         size = jnp.where(usual > 0, jnp.maximum(usual, size * 1e-30), size)

@@ -89,7 +89,7 @@ def lp(
     Returns:
         A `Factorization`, whose `loss` is the sum above, with no p-th root taken.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.outer(jnp.arange(1.0, 9), jnp.arange(1.0, 7)).at[2, 3].set(-20)
         >>> fit = js.lowrank.lp(jax.random.key(0), A, 1)

@@ -99,7 +99,7 @@ def pose(key: Array, table: Table, objective: Objective, rank: int, given: Facto
     given = None if given is None else (given[0] / problem.root, given[1] / problem.root)
     sample = rescaled(sample, lax.stop_gradient(problem))
     has_free = jnp.min(jnp.hstack([table.counts(0), table.counts(1)])) < rank
-    is_valid = jnp.isfinite(la.magnitude(table.filled))
+    is_valid = jnp.isfinite(table.magnitude)
     return Posed(table, objective, problem, sample, given, has_free, table.has_missing, is_valid)
 
 

@@ -30,9 +30,10 @@ _MOST_HOPPED, _HOPS = 2**12, 30
 def truncated_svd(key: Array, table: Table, values: Array, rank: int) -> Factors:
     """(s uᵀ, vᵀ), so that a vector of a singular value 0 can still be used."""
     n, d = table.shape
-    u, s, vh = svd(
-        key, table.operator(values), rank, oversampling=min(n, d) if n * d <= _MOST_EXACT else None
-    )
+    oversampling = min(n, d) if n * d <= _MOST_EXACT else None
+    # With groups, a round of alternation costs less than an iteration here, and sees the weights.
+    steps = 1 if isinstance(table, GroupedTable) else None
+    u, s, vh = svd(key, table.operator(values), rank, oversampling=oversampling, num_iterations=steps)
     return (u * s).T, vh
 
 
@@ -124,7 +125,8 @@ def best_run(
     dtype, values = table.dtype, table.filled
     bound = _CLIP * typical(jnp.abs(sample.filled)) if (objective.p or 1) < 2 else 0
     clipped = tempered(table, jnp.where(bound > 0, jnp.clip(values, -bound, bound), values))
-    is_ample = jnp.sum(values != 0, dtype=dtype) >= 4 * float(rank * sum(table.shape))
+    share = jnp.sum(sample.filled != 0, dtype=dtype) / jnp.maximum(jnp.sum(sample.is_seen, dtype=dtype), 1)
+    is_ample = share * jnp.sum(table.counts(1)) > 4 * float(rank * sum(table.shape)) - 0.5
 
     # With groups the plain SVD would take as long as all rounds of a start. A power step stands in for it.
     has_svd = not isinstance(table, GroupedTable)

@@ -92,7 +92,7 @@ def weighted(
     Returns:
         A `Factorization`. A row or column without known entries is fitted by 0.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> fit = js.lowrank.weighted(jax.random.key(0), [[1, 2], [2, jnp.nan]], 1)
         >>> print(f"{fit.entries(1, 1):.3f}")

@@ -57,7 +57,7 @@ def discrete(
         A `DiscreteFactorization`. `converged` says that a last round of updates gained nothing, not that the
         loss is the least possible.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> A = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
         >>> fit = js.lowrank.discrete(jax.random.key(0), A, 2, js.fields.BOOLEAN)

@@ -48,7 +48,7 @@ def discrete_exact(
     Returns:
         A `DiscreteFactorization`, whose `num_iterations` counts the right factors that were tried.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.lowrank.discrete_exact([[1, 1, 0], [1, 1, 1], [0, 1, 1]], 2, js.fields.GF(2)).loss)
         1

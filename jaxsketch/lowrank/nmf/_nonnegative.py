@@ -78,7 +78,7 @@ def nonnegative(
     Returns:
         A `Factorization`. Fitted components come largest first, each with two vectors of one length.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> fit = js.lowrank.nonnegative(jax.random.key(0), [[1, 2], [2, jnp.nan]], 1)
         >>> print(f"{fit.entries(1, 1):.3f}")

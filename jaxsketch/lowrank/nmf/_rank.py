@@ -90,7 +90,7 @@ def nonnegative_rank(
     Returns:
         A `NonnegativeRank`.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> A = [[1, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 1, 1]]
         >>> found = js.lowrank.nonnegative_rank(jax.random.key(0), A)

@@ -79,7 +79,7 @@ def weighted_optimum(
     Returns:
         A `Bracket`. With missing entries the minimum may be a limit that no fit attains.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> A, W = [[1, 0, 1], [0, 1, 1], [1, 1, 1]], [[1, 3, 1], [3, 1, 1], [1, 1, 2]]
         >>> found = js.lowrank.weighted_optimum(jax.random.key(0), A, 1, W, time_limit=60)

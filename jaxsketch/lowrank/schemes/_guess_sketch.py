@@ -90,7 +90,7 @@ def guess_sketch(
     Returns:
         A `Factorization`. `num_iterations` counts the guesses, and `converged` says that none was left out.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> A = [[1, 2], [2, 4], [3, 6], [4, 0]]
         >>> print(f"{js.lowrank.guess_sketch(jax.random.key(0), A, 1, grid=3).loss:.1f}")

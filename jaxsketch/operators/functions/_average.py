@@ -57,7 +57,7 @@ def average(
     Returns:
         An operator with the shape, the structure and the pytrees of `make(batch)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> def loss(w, x):
         ...     return jnp.mean((w * x) ** 2) / 2

@@ -36,7 +36,7 @@ def jacobian(
     Returns:
         An operator of shape (size of the output, size of x).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> print(js.operators.jacobian(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [2. 6.]
@@ -68,7 +68,7 @@ def hessian(
     Returns:
         A Hermitian operator on pytrees shaped like x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> op = js.operators.hessian(lambda p: jnp.sum(p["w"] ** 3), {"w": jnp.array([1.0, 2.0])})
         >>> print((op @ {"w": jnp.ones(2)})["w"])
@@ -117,7 +117,7 @@ def gauss_newton(
         An operator on pytrees shaped like x. It is declared "psd" for the default loss and "hermitian"
         for any other; if your loss is convex, say so with `as_operator(op, structure="psd")`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> print(js.operators.gauss_newton(lambda x: x**2, jnp.array([1.0, 3.0])) @ jnp.ones(2))
         [ 4. 36.]

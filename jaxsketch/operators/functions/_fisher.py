@@ -32,7 +32,7 @@ def empirical_fisher(
     Returns:
         A positive semidefinite operator on pytrees shaped like x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> F = js.operators.empirical_fisher(lambda w, a: w * a, 1.0, jnp.array([1.0, 3.0]))
         >>> print(F.to_dense())
@@ -81,7 +81,7 @@ def fisher(
     Returns:
         A positive semidefinite operator on pytrees shaped like x.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> F = js.operators.fisher(jax.random.key(0), lambda w: jnp.tile(w, (9, 1)), jnp.zeros(2))
         >>> print(F.to_dense().round(2)[0])

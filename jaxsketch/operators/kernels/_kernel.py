@@ -61,7 +61,7 @@ def kernel(
     Returns:
         An operator of shape (len(x), len(y)).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> op = js.operators.kernel(jnp.minimum, jnp.array([1.0, 2.0, 3.0]), structure="psd")
         >>> print(op @ jnp.ones(3))

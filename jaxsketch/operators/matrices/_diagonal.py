@@ -25,7 +25,7 @@ def identity(like: Any) -> Operator:
     Args:
         like: Its size; or an operator, whose input it takes; or an example input, as in `as_operator`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> H = js.operators.hessian(lambda p: jnp.sum(p["w"] ** 2), {"w": jnp.zeros(2)})
         >>> print(((H + 0.5 * js.operators.identity(H)) @ {"w": jnp.ones(2)})["w"])
@@ -50,7 +50,7 @@ def diagonal(entries: Any, *, like: Any = None) -> Operator:
             entries, such as a layer's prior precision, if there is a `like`, or in a sum with an operator.
         like: As in `identity`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> v = {"b": jnp.ones(1), "w": jnp.ones(2)}
         >>> print((js.operators.diagonal({"b": jnp.array([5.0]), "w": jnp.array([1.0, 2.0])}) @ v)["w"])

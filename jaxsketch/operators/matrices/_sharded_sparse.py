@@ -46,7 +46,7 @@ def shard_rows(A: Any, mesh: Mesh) -> Operator:
         A: A SciPy sparse matrix, or a BCOO or BCSR matrix.
         mesh: A `jax.sharding.Mesh`, with `Explicit` or `Auto` axes.
 
-    Example:
+    Examples:
         >>> import jax, scipy.sparse, jaxsketch as js
         >>> mesh = jax.make_mesh((len(jax.devices()),), ("rows",))
         >>> op = js.operators.shard_rows(2 * scipy.sparse.eye_array(1000), mesh)

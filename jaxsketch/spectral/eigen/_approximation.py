@@ -51,7 +51,7 @@ def nystrom(
         num_iterations: Further passes, each of which multiplies Ω by A first.
         like: An example input, if A is a function.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> values, vectors = js.spectral.nystrom(jax.random.key(0), jnp.diag(0.5 ** jnp.arange(100)), 2)
         >>> print(*(f"{value:.1f}" for value in values))
@@ -107,7 +107,7 @@ def approximation_error(
         norm: "frobenius" or "spectral".
         like: An example input, if A is a function.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A, keys = jnp.diag(6 / jnp.arange(1, 501)), jax.random.split(jax.random.key(0))
         >>> error = js.spectral.approximation_error(keys[0], A, js.svd(keys[1], A, 3), norm="spectral")

@@ -120,7 +120,7 @@ def eigenpairs(
     Returns:
         The `Eigenpairs`. For an operator on pytrees, `vector(i)` is one of them.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> pairs = js.spectral.eigenpairs(jax.random.key(0), jnp.diag(6 / jnp.arange(1, 1001)), 100, 3)
         >>> print(*(f"{value:.3f}" for value in pairs.values), pairs.converged)

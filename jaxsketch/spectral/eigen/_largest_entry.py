@@ -65,7 +65,7 @@ def largest_entry(
     Returns:
         The `LargestEntry` found.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.full((1000, 2000), 0.01).at[123, 456].set(5)
         >>> entry = js.spectral.largest_entry(jax.random.key(0), A, 30)

@@ -87,7 +87,7 @@ def frobenius_norm(key: Array, A: Any, num_matvecs: int, *, like: Any = None) ->
     Returns:
         An `Estimate` of a real scalar, with first derivatives.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> print(f"{js.spectral.frobenius_norm(jax.random.key(0), jnp.ones((300, 1200)), 20).value:.0f}")
         600
@@ -136,7 +136,7 @@ def spectral_norm(
     Returns:
         An `Estimate` of a real scalar, with first derivatives.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.diag(-7 / jnp.arange(1, 1001))
         >>> print(f"{js.spectral.spectral_norm(jax.random.key(0), A, 40).value:.4f}")
@@ -196,7 +196,7 @@ def schatten_norm(key: Array, A: Any, num_matvecs: int, p: float, *, like: Any =
     Returns:
         An `Estimate` of a real scalar, with first derivatives.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.eye(500, 800) * jnp.where(jnp.arange(800) < 3, -2.0, 0.0)
         >>> print(f"{js.spectral.schatten_norm(jax.random.key(0), A, 100, p=1).value:.2f}")

@@ -168,7 +168,7 @@ def pca(
     Returns:
         A `PCA`. An A that is not finite gives NaN; `js.lowrank.complete` fills missing entries.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = 10 + jnp.outer(jnp.array([-1, 0, 1]), jnp.array([3, 4]))
         >>> found = js.spectral.pca(jax.random.key(0), A, 1)

@@ -92,7 +92,7 @@ def svd(
     Returns:
         The named tuple (u, s, vh). For an operator on pytrees the vectors are flat.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> u, s, vh = js.svd(jax.random.key(0), jnp.diag(6 / jnp.arange(1, 501)), 3)
         >>> print(*(f"{value:.3f}" for value in s), u.shape, vh.shape)

@@ -81,7 +81,7 @@ def gp_log_likelihood(
     Returns:
         An `Estimate` of a scalar.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> x = jnp.linspace(0, 1, 500)
         >>> K = js.operators.kernel(lambda a, b: jnp.exp(-20 * (a - b) ** 2), x)

@@ -150,7 +150,7 @@ def gp_posterior(
     Returns:
         A `GPPosterior`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> def kernel(a, b):
         ...     return jnp.exp(-20 * (a - b) ** 2)

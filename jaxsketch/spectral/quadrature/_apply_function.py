@@ -83,7 +83,7 @@ def apply_function(
     Returns:
         An `Estimate` with the form of B. Each entry of `stderr` is the root-mean-square error of its column.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.array([[0.0, 1.0], [1.0, 0.0]])
         >>> cosh, sinh = js.spectral.apply_function(jnp.exp, A, jnp.array([1.0, 0.0]), 10).value

@@ -168,7 +168,7 @@ def density(
     Returns:
         A `SpectralDensity`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> spectrum = js.spectral.density(jax.random.key(0), jnp.diag(100 / jnp.arange(1, 1001)), 200)
         >>> print(f"{spectrum.count(low=9.5).value:.0f} {spectrum.bounds[1]:.0f}")

@@ -97,7 +97,7 @@ def logdet(
     Returns:
         An `Estimate` of a real scalar.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> x = jnp.linspace(0, 1, 1000)
         >>> K = jnp.exp(-20 * (x - x[:, None]) ** 2)

@@ -81,7 +81,7 @@ def trace_of(
     Returns:
         An `Estimate` of a real scalar.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.diag(10 / jnp.arange(1, 1001))
         >>> estimate = js.trace_of(jax.random.key(0), jnp.exp, A, 100)

@@ -67,7 +67,7 @@ def diagonal(
     Returns:
         An `Estimate` of a vector. If A acts on pytrees, value and stderr are shaped like its input.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> v = jnp.arange(1.0, 101.0)
         >>> estimate = js.diagonal(jax.random.key(0), jnp.outer(v, v), 10)

@@ -53,7 +53,7 @@ def layer_traces(
         An `Estimate` whose value, stderr and interval have a scalar for each layer: in a pytree like the
         parameters, or with `by` in a dict.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> weights = {"hidden": {"b": jnp.ones(9), "w": jnp.ones((9, 9))}, "out": {"w": jnp.ones(9)}}
         >>> H = js.operators.hessian(lambda p: sum(jnp.sum(w**2) for w in jax.tree.leaves(p)), weights)

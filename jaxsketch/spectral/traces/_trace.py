@@ -107,7 +107,7 @@ def trace(
     Returns:
         An `Estimate` of a scalar, which is real if A is real or declared Hermitian.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> A = jnp.diag(0.8 ** jnp.arange(500))
         >>> estimate = js.trace(jax.random.key(0), A, 100)

@@ -78,7 +78,7 @@ def binary_tree(
     Returns:
         A `Tracker`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> tracker = js.spectral.binary_tree(epsilon=0.1, drift=0.02, norm=1000)
         >>> state = tracker.init(jax.random.key(0), jnp.eye(900))

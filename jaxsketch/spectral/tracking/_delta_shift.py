@@ -45,7 +45,7 @@ def delta_shift(num_matvecs: int, *, damping: float | Array | None = None) -> Tr
     Returns:
         A `Tracker`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsketch as js
         >>> tracker = js.spectral.delta_shift(8)
         >>> state = tracker.init(jax.random.key(0), jnp.eye(100))

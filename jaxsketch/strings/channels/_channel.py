@@ -38,7 +38,7 @@ class Channel:
     kept, it becomes a uniform other one with the chance `substitution_rate`. `Channel(δ)` is the deletion
     channel.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> channel, string = js.strings.Channel(deletion_rate=0.5), js.strings.encode(["0110"])
         >>> chances = jax.numpy.exp(channel.log_likelihood(js.strings.encode(["010", "111"]), string))

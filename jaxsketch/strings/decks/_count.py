@@ -39,7 +39,7 @@ def count(
         exact: Count in integers, on the host. The result is a NumPy array of int64 if all counts are sure to
             fit, and otherwise of Python integers.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.strings.count(js.strings.encode(["0101", "110"]), "01", exact=True))
         [3 0]

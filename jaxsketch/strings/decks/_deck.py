@@ -52,7 +52,7 @@ def deck(
     Returns:
         (..., alphabet_sizeᵏ) for a batch of strings, and (alphabet_sizeᵏ,) for a population.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> print(js.strings.deck(js.strings.encode(["0110", "1001"]), 2, exact=True))
         [[1 2 2 1]

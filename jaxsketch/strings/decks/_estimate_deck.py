@@ -88,7 +88,7 @@ def estimate_deck(
         An `Estimate` of shape (alphabet_sizeᵏ,). It is NaN if no read has k symbols and no rate is given, or
         if a traced read is longer than `length`.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> reads = js.strings.Channel(0.3).sample(jax.random.key(0), js.strings.encode(["00111"]), 4000)
         >>> print(js.strings.estimate_deck(reads, 2, length=5).value.round(1))

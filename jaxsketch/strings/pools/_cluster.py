@@ -87,7 +87,7 @@ def cluster(
         primers: The forward and the reverse primer, or the first alone. Only what lies between them counts.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> first, second = "GATTACAGGCTTACCGATAGCATGCCAGTTGA", "CCTGAGTTCAAGGCTATGCCTAGATTGACGGA"
         >>> reads = js.strings.encode([first, second, first[:9] + first[10:], second, second])

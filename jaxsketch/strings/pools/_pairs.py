@@ -46,7 +46,7 @@ def merge_pairs(forward: Reads, reverse: Reads) -> Reads:
     Returns:
         One read for each pair. It is empty if they overlap by under 10 bases, or in more than one way.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> forward = js.strings.encode(["GATTACAGGCTTACCGA"])
         >>> reverse = js.strings.encode(["TGCTATCGGTAAGCCTG"])

@@ -110,7 +110,7 @@ def recover(
     Returns:
         A `Population` of NumPy arrays, with the heaviest string first.
 
-    Example:
+    Examples:
         >>> import jax, jaxsketch as js
         >>> from jaxsketch.strings import Channel, Population, decode, encode
         >>> key, truth = jax.random.key(0), Population(encode(["0010110111", "1110001010"]), [0.7, 0.3])

@@ -72,7 +72,7 @@ def consensus(
     Returns:
         The `Consensus`.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> reads = js.strings.encode(["GATTACAGG", "GATACAGG", "GATTACTGG", "CGATTACAGG"])
         >>> js.strings.decode(js.strings.consensus([reads, reads[:0]]).strings)

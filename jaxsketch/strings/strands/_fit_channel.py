@@ -46,7 +46,7 @@ def fit_channel(
         model: "rates" for a `Channel`; "context" for a `ContextChannel`; or "deletion" for the deletion
             channel, whose rate is 1 − the mean length of the reads / that of their sources.
 
-    Example:
+    Examples:
         >>> import jaxsketch as js
         >>> js.strings.fit_channel(js.strings.encode(["0110", "010", "11"]), length=4, model="deletion")
         Channel(deletion_rate=0.25, insertion_rate=0, substitution_rate=0)

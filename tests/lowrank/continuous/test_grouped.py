@@ -71,15 +71,19 @@ def test_an_exact_product_is_recovered_under_very_unequal_weights(key):
 
 @pytest.mark.thorough
 def test_a_ridge_and_the_gradient_in_the_values(key):
-    def loss(values):
+    data = np.where(np.arange(N)[:, None] == np.arange(D), np.float32(np.nan), A)
+
+    def loss(values, A):
         fit = weighted(key, A, 3, grouped(values, ROWS, COLUMNS), ridge=20.0, method="alternating")
         return fit.loss, fit.to_dense()
 
-    (value, product), gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))(VALUES)
-    assert_close(value, least_loss(A, FORMS["both"][1], 3, 20), 1e-4)
-    # By the envelope theorem.
-    squares = np.eye(3)[ROWS].T @ (A - product) ** 2 @ np.eye(4)[COLUMNS]
-    assert_close(gradient, 2 * VALUES * squares, 1e-3)
+    differentiated = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    for table in (A, data):
+        (value, product), gradient = differentiated(VALUES, table)
+        assert_close(value, least_loss(table, FORMS["both"][1], 3, 20), 1e-4)
+        # By the envelope theorem.
+        squares = np.eye(3)[ROWS].T @ np.nan_to_num(table - product) ** 2 @ np.eye(4)[COLUMNS]
+        assert_close(gradient, 2 * VALUES * squares, 1e-3)
 
 
 @pytest.mark.thorough
