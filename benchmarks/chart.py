@@ -13,9 +13,9 @@ ROWS = [
     ("sparse", "hutchinson", "Trace of a sparse graph, Hutchinson (matfree)"),
     ("sparse", "auto", "Trace of a sparse graph, default (matfree)"),
     ("dense", "hutchinson", "Trace of a dense matrix, Hutchinson (traceax)"),
-    ("dense", "auto, i^-2", "Trace of a dense matrix, default (matfree)"),
+    ("dense", "auto, i^-2", "Trace of a dense matrix that decays (matfree)"),
     ("logdet", "1138_bus, scaled for it", "Log-determinant at equal error (matfree)"),
-    ("countsketch", "applying", "CountSketch (SciPy)"),
+    ("countsketch", "the same under jit", "CountSketch, made and applied (SciPy)"),
     ("svd", "time", "Randomized SVD (scikit-learn)"),
     ("pca", "rank 50", "Sparse PCA (scikit-learn)"),
     ("lstsq", "time", "Least squares (SciPy)"),
@@ -57,13 +57,13 @@ def main() -> None:
     places, colors = np.arange(len(labels)), np.where(np.array(warm) >= 1, "C0", "C1")
     ax.barh(places, np.array(warm) - 1, 0.62, left=1, color=colors)
     (dots,) = ax.plot(cold, places, "o", color="black", markerfacecolor="white", markersize=5)
-    for place, ratio, first in zip(places, warm, cold, strict=True):
-        ax.text(1.1 * max(ratio, first, 1), place, f"{ratio:.2g}×", va="center")
+    for place, ratio in zip(places, warm, strict=True):
+        ax.text(1.1 * max(ratio, 1), place, f"{ratio:.2g}×", va="center")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="the peer's time over ours: right of 1, jaxsketch is faster")
-    ax.set_xticks([0.01, 0.1, 1, 10, 100], ["0.01", "0.1", "1", "10", "100"])
+    ax.set_xticks([0.1, 1, 10, 100], ["0.1", "1", "10", "100"])
     ax.set_yticks(places, labels)
-    ax.legend([ax.patches[-1], dots], ["once compiled", "the first call"], loc="upper left", frameon=False)
+    ax.legend([ax.patches[-1], dots], ["once compiled", "the first call"], loc="lower right", frameon=False)
     wins = [sum(ratio > 1 for ratio in ratios) for ratios in (warm, cold)]
     figure.suptitle(
         f"Faster in {wins[0]} of {len(labels)} jobs once compiled, and in {wins[1]} at the first call"

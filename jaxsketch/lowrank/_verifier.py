@@ -11,7 +11,7 @@ def has_z3() -> bool:
 
 def check_z3(user: str) -> None:
     if not has_z3():
-        raise ValueError(f"{user} needs z3; install jaxsketch with its exact extra, or z3-solver.")
+        raise ValueError(f"{user} needs z3; install jaxsketch[exact], or: pip install z3-solver")
 
 
 def is_satisfiable(solver: Any, deadline: float) -> bool | None:

@@ -104,5 +104,5 @@ def test_mistakes_are_named(monkeypatch):
     with pytest.raises(ValueError, match="runs on the host"):
         jax.jit(lambda A: weighted_optimum(KEY, A, 1))(A)
     monkeypatch.setitem(sys.modules, "z3", None)
-    with pytest.raises(ValueError, match="exact extra"):
+    with pytest.raises(ValueError, match="needs z3"):
         weighted_optimum(KEY, A, 1)
