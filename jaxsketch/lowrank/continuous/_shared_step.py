@@ -19,10 +19,8 @@ _MOST_CONDITION = 12**2
 
 def shared_steps(table: GroupedTable, objective: Objective) -> Callable[[Factors, int, Array], Step]:
     """As `step`, in one pass over the entries. It is `step` if some are missing, or rounding would show."""
-    targets, eps = (
-        table.replace(table.values, 2 * table.weights**2).weigh(table.values),
-        la.epsilon(table.dtype),
-    )
+    targets = table.replace(table.values, 2 * table.weights**2).weigh(table.values)
+    eps = la.epsilon(table.dtype)
 
     def shared_step(factors: Factors, side: int, width: Array) -> Step:
         x, lengths = factors[side], row_lengths(factors[1 - side])

@@ -32,6 +32,8 @@ def brute_force(A, W, rank):
 def assert_brackets(found, A, W, optimum, rtol=0.01):
     assert found.upper == pytest.approx(np.sum((W * (A - found.left @ found.right)) ** 2))
     assert found.converged
+    # A bound above the fit's loss would be cut down to it, and go unseen.
+    assert found.lower < found.upper or found.reason == "svd"
     assert (1 - rtol) * found.upper <= found.lower <= optimum * (1 + 1e-9) <= found.upper * (1 + 1e-6)
 
 
@@ -44,6 +46,17 @@ def test_the_bounds_close_on_the_optimum(seed, rank, scale, is_transposed):
     optimum = brute_force(A, W, rank) * scale**2
     A, W = (scale * A.T, W.T) if is_transposed else (scale * A, W)
     assert_brackets(weighted_optimum(KEY, A, rank, W, time_limit=60), A, W, optimum)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from([1, 2]))
+def test_no_relaxation_is_above_the_optimum_and_a_rotation_keeps_it(seed, rank):
+    rng = np.random.default_rng(seed)
+    A, W = rng.normal(size=(6, 3)), rng.uniform(0.3, 3, (2, 3))[rng.integers(2, size=6)]
+    problem, optimum = _bracket._Problem(A, W, rank), brute_force(A, W, rank)
+    assert 0 < problem.relaxed() <= optimum * (1 + 1e-9)
+    rotated = problem.T.rotated()[0].T
+    assert brute_force(rotated.A, rotated.W, rank) == pytest.approx(optimum, rel=1e-6)
 
 
 def test_equal_weights_have_the_svds_answer():
