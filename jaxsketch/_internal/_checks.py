@@ -77,6 +77,12 @@ def check_count(name: str, value: Any, minimum: int = 1, *, bits: int = 31) -> i
     return int(value)
 
 
+def check_shape(shape: Any) -> tuple[int, int]:
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape={shape!r} must be a pair (n, d).")
+    return check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+
+
 def check_rank(rank: Any, shape: tuple[int, ...]) -> int:
     rank = check_count("rank", rank)
     if rank > min(shape):

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._arrays import check_indices
-from jaxsketch._internal._checks import check_count, check_key, check_rank
+from jaxsketch._internal._checks import check_count, check_key, check_rank, check_shape
 from jaxsketch._internal._public import public
 from jaxsketch.fields._algebra import Arithmetic
 from jaxsketch.fields._elimination import Echelon, NullSpace, inverse, null_space, rank, row_reduce, solve
@@ -80,9 +80,7 @@ class Field(Arithmetic):
             >>> print(F.rank(F.random_of_rank(jax.random.key(0), (5, 6), 4)))
             4
         """
-        if np.shape(shape) != (2,):
-            raise ValueError(f"shape={shape!r} must be a pair (n, d).")
-        shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+        shape = check_shape(shape)
         rank = check_count("rank", rank, 0) and check_rank(rank, shape)
         return _random_of_rank(self, check_key(key), shape, rank)
 

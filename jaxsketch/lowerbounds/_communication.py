@@ -173,7 +173,7 @@ def augmented_indexing(s: Any, t: Any, size: int) -> TraceInstance:
     s, t, size = check_indices("s", s), check_indices("t", t), check_count("size", size)
     if s.ndim != 1 or s.shape != t.shape or not s.size:
         raise ValueError(f"s has shape {s.shape} and t {t.shape}; pass two vectors of one length.")
-    if module_for(s, t) is np and not _keeps_promise(np.asarray(s), np.asarray(t), size):
+    if module_for(s, t) is np and not _keeps_promise(s, t, size):
         raise ValueError(
             f"s must hold integers from 0 to {size - 1}. t must equal s up to some place, hold a guess "
             "there, and be -1 after it."

@@ -22,6 +22,7 @@ from jaxsketch._internal._checks import (
 )
 from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
+from jaxsketch.sketches._hadamard import parity_signs
 
 
 @pytree
@@ -149,8 +150,8 @@ def _label_cover_to_minimum(
 ) -> LabelCoverReduction:
     size, dtype = projections.shape[2], working_dtype(float)
     points = np.arange(2**size, dtype=np.int32)
-    parities = jax.lax.population_count(jnp.asarray(points)[:, None] & points) & 1
-    fourier, is_linear = (1 - 2 * parities).astype(dtype) / 2**size, np.bitwise_count(points) == 1
+    fourier = parity_signs(jnp.asarray(points)[:, None] & points, dtype) / 2**size
+    is_linear = np.bitwise_count(points) == 1
     linear, vertices = fourier[is_linear], jnp.eye(count, dtype=dtype)
     projected = la.matmul(jax.nn.one_hot(projections, size, dtype=dtype, axis=2), linear)
     ends = vertices[edges][:, :, None, :, None] * projected[:, :, :, None]

@@ -15,8 +15,6 @@ from jaxsketch._internal._public import public
 from jaxsketch._internal._pytree import pytree
 from jaxsketch.lowrank._table import Table
 
-Groups = tuple[Array | None, Array | None]
-
 
 @pytree
 class Grouped:
@@ -91,31 +89,18 @@ def check_groups(weights: Grouped, shape: tuple[int, ...]) -> None:
             )
 
 
-def expanded(x: Any, groups: Groups) -> Any:
-    """From the shape of the small table to one that broadcasts against A."""
-    rows, columns = groups
-    x = x if columns is None else x[:, columns]
-    return x if rows is None else x[rows]
-
-
-def at_places(x: Array, groups: Groups, rows: Array, columns: Array) -> Array:
-    i, j = (
-        jnp.minimum(index, size - 1) if own is None else own[index]
-        for index, own, size in zip((rows, columns), groups, x.shape, strict=True)
-    )
-    return x[i, j]
-
-
 @pytree
 class GroupedTable(Table):
     """`weights` is the small table. `is_whole` says that no entry of a weight above 0 is missing."""
 
     weights: Array
-    groups: Groups
+    groups: tuple[Array | None, Array | None]
     is_whole: Array
 
     def expand(self, x: Array) -> Array:
-        return expanded(x, self.groups)
+        rows, columns = self.groups
+        x = x if columns is None else x[:, columns]
+        return x if rows is None else x[rows]
 
     def weigh(self, x: Array | float) -> Array:
         # With the product outermost, XLA would store the weights as an operand for a library's sum.
@@ -165,7 +150,11 @@ class GroupedTable(Table):
         return jax.ops.segment_sum(jnp.ones(len(own), self.dtype), own, count)
 
     def weights_at(self, rows: Array, columns: Array) -> Array:
-        return at_places(self.weights, self.groups, rows, columns)
+        i, j = (
+            jnp.minimum(index, size - 1) if own is None else own[index]
+            for index, own, size in zip((rows, columns), self.groups, self.weights.shape, strict=True)
+        )
+        return self.weights[i, j]
 
     def dense(self) -> Table:
         return Table(self.values, self.expand(self.weights))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._internal._arrays import as_data, as_float_array, check_indices, is_array_like
-from jaxsketch._internal._checks import MAX_ENTRIES, check_count, is_sparse, is_traced, readable
+from jaxsketch._internal._checks import MAX_ENTRIES, check_shape, is_sparse, is_traced, readable
 from jaxsketch._internal._frames import Labels, labels_of, matched, positions_of
 from jaxsketch._internal._padding import may_pad, on_device, padded, padded_count
 from jaxsketch._internal._public import public
@@ -66,9 +66,7 @@ def observed(rows: Any, columns: Any, values: Any, shape: tuple[int, int] | None
         if any(map(is_traced, places)):
             raise ValueError("shape=None, but the positions are traced; pass shape=(n, d).")
         shape = int(places[0].max()) + 1, int(places[1].max()) + 1
-    if np.shape(shape) != (2,):
-        raise ValueError(f"shape={shape!r} must be a pair (n, d).")
-    shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+    shape = check_shape(shape)
     for side, name in enumerate(("rows", "columns")):
         index = places[side]
         is_outside = (index < 0) | (index >= shape[side])

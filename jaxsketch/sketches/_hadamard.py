@@ -67,7 +67,7 @@ def _draw(key: Array, m: int, bits: int) -> tuple[Array, Array]:
     return seeds[0, 0], la.for_platform(lambda platform: _FUSED_ROUNDS if platform == "gpu" else 1, shuffled)
 
 
-def _parity_signs(bits: Array, dtype: Any) -> Array:
+def parity_signs(bits: Array, dtype: Any) -> Array:
     return 1 - 2 * (lax.population_count(bits) & 1).astype(dtype)
 
 
@@ -77,7 +77,7 @@ def _transform(tiles: Array) -> Array:
     before = len(tiles)
     for part in np.array_split(np.arange(bits), max(1, -(-bits // _FACTOR_BITS))):
         index = jnp.arange(2 ** len(part), dtype=jnp.uint32)
-        factor = _parity_signs(index & index[:, None], tiles.dtype)
+        factor = parity_signs(index & index[:, None], tiles.dtype)
         tiles = (la.data_matmul if la.may_round() else la.matmul)(
             factor, tiles.reshape(before, len(index), -1)
         )
@@ -95,10 +95,10 @@ class _Hadamard(DenseSketch):
     _has_fast_transform = True
 
     def _signs(self, positions: Array, dtype: Any) -> Array:
-        return _parity_signs(self._bits(positions, 1)[0], dtype) * self.shape[0] ** -0.5
+        return parity_signs(self._bits(positions, 1)[0], dtype) * self.shape[0] ** -0.5
 
     def _columns(self, positions: Array, dtype: Any) -> Array:
-        entries = _parity_signs(positions.astype(jnp.uint32)[:, None] & self.rows, dtype)
+        entries = parity_signs(positions.astype(jnp.uint32)[:, None] & self.rows, dtype)
         return entries * self._signs(positions, dtype)
 
     def _times_tiles(self, tiles: Array, first: Array) -> Array:
@@ -107,7 +107,7 @@ class _Hadamard(DenseSketch):
         positions = first + jnp.arange(count * height, dtype=jnp.int32)
         signs = lax.optimization_barrier(self._signs(positions, tiles.dtype)).reshape(count, height, 1)
         wanted = _transform(signs * tiles)[:, self.rows & jnp.uint32(height - 1)]
-        across = _parity_signs(positions[::height, None].astype(jnp.uint32) & self.rows, tiles.dtype)
+        across = parity_signs(positions[::height, None].astype(jnp.uint32) & self.rows, tiles.dtype)
         return jnp.sum(across[..., None] * wanted, axis=0)
 
     def _tiled(self, work: Callable[..., Array], block: Array, length: int, is_aligned: bool) -> Array:
