@@ -105,6 +105,15 @@ def test_gradient_descent_on_the_deck(key, sources):
     assert_recovered(recover(key, reads, 2, len(sources[0]), method="gradient", **effort), sources, origins)
 
 
+@pytest.mark.thorough
+def test_without_the_preference_for_fewer_strings_gradient_descent_fits_noise_too(key):
+    reads, _ = pooled(["00101101"], [1], 500, 0.1)
+    effort = {"method": "gradient", "k": 5, "num_starts": 6, "num_iterations": 300}
+    usual, nearest = (recover(key, reads, 2, 8, prefer_fewer=flag, **effort) for flag in (True, False))
+    assert decode(usual.strings) == decode(nearest.strings)[:1] == ["00101101"]
+    assert len(nearest.strings) == 2
+
+
 @pytest.mark.parametrize(("method", "count"), [("mean", 1000), ("majority", 100)])
 def test_the_baselines_find_one_string(key, method, count):
     sources = random_strings(1, 20, "01")
