@@ -14,7 +14,7 @@ ROWS = [
     ("sparse", "auto", "Trace of a sparse graph, default (matfree)"),
     ("dense", "hutchinson", "Trace of a dense matrix, Hutchinson (traceax)"),
     ("dense", "auto, i^-2", "Trace of a dense matrix that decays (matfree)"),
-    ("logdet", "1138_bus, scaled for it", "Log-determinant at equal error (matfree)"),
+    ("logdet", "bcsstk08, scaled for it", "Log-determinant at equal error (matfree)"),
     ("countsketch", "the same under jit", "CountSketch, made and applied (SciPy)"),
     ("svd", "time", "Randomized SVD (scikit-learn)"),
     ("pca", "rank 50", "Sparse PCA (scikit-learn)"),
