@@ -134,10 +134,11 @@ def descend(
         for side in sides:
             x, own = _newton_step(*problem(factors, side), factors[side])
             factors, gain = with_side(factors, side, x), gain + own
+        # The step is kept as the best so far. Near rounding the sweeps may never better it.
         onward = (
             s._replace(plain=factors, ahead=factors),
-            run._replace(converged=jnp.bool_(False)),
-            loss,
+            run._replace(factors=factors, converged=jnp.bool_(False)),
+            jnp.maximum(loss - gain, 0),
             0 * idle,
         )
         return la.select(gain > BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))

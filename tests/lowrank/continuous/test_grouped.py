@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxsketch as js
 from jaxsketch.lowrank import grouped, weighted
-from tests.helpers import assert_close, random_matrix
+from tests.helpers import assert_close, random_matrix, working_bytes
 
 N, D = 130, 90
 ROWS, COLUMNS = np.arange(N) % 3, np.arange(D) * 7 % 4
@@ -58,6 +58,19 @@ def test_generated_groups_with_zeros_rare_groups_and_missing_entries(seed, sprea
     fit = weighted(jax.random.key(0), np.where(W > 0, data, np.inf), 3, grouped(values, rows, columns))
     assert fit.converged
     assert_close(fit.loss, least_loss(data, W, 3), 1e-3)
+
+
+@pytest.mark.thorough
+def test_the_matrix_of_weights_is_not_stored(key):
+    """A matrix that is passed in is no working memory, and one that is expanded would be."""
+    data = jax.ShapeDtypeStruct((20 * N, 20 * D), np.float32)
+
+    def fit(data, weights):
+        return weighted(key, data, 3, weights, method="alternating")
+
+    most = working_bytes(fit, data, data)
+    for rows, values in ((np.tile(ROWS, 20), VALUES), (None, VALUES[np.tile(ROWS, 20)])):
+        assert working_bytes(fit, data, grouped(values, rows, np.tile(COLUMNS, 20))) < most
 
 
 @pytest.mark.thorough

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -27,6 +28,18 @@ def test_a_planted_product_is_found_at_any_scale(key, parts):
         assert_close(np.linalg.norm(np.asarray(fit.right, float), axis=1), np.sort(lengths)[::-1])
     fit = js.lowrank.nonnegative(key, 0 * parts[0], 3)
     assert (fit.converged, fit.loss, fit.left.any()) == (True, 0, False)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_that_is_exact_but_for_rounding_has_converged(seed, missing):
+    rng = np.random.default_rng(seed)
+    clean = np.float32(rng.standard_normal((600, 6)) ** 2 @ rng.standard_normal((6, 400)) ** 2)
+    A = np.where(rng.random(clean.shape) < missing, np.nan, clean)
+    fit = js.lowrank.nonnegative(jax.random.key(seed), A, 6)
+    assert fit.converged
+    assert np.linalg.norm(fit.to_dense() - clean) < 1e-5 * np.linalg.norm(clean)
 
 
 def test_weights_and_gaps_reach_the_optimum_of_a_bounded_solver(x64, key, small):
