@@ -80,7 +80,7 @@ bench: $(VENV)/.installed-bench $(VENV)-torch/.installed-peers $(EXTRA)
 endif
 
 # Coverage, and wrong results that say they have converged, on seeded hard problems. ONLY names some of the calls.
-calibrate: install $(EXTRA)
+calibrate: $(VENV)/.installed-exact $(EXTRA)
 	$(BIN)/python -m benchmarks.calibration $(if $(ONLY),--only $(ONLY))
 
 # The working memory of curvature calls on billions of parameters, compiled for eight simulated devices.

@@ -290,6 +290,28 @@ def grouped(draw: Draw) -> Outcome:
     return Outcome(bool(found.converged), ratio(gains, rtol * first + rounding))
 
 
+def weighted_optimum(draw: Draw) -> Outcome:
+    """Two columns at rank 1, against a scan of the slope t of the right factor (1, t).
+
+    A lower bound that is above the scan's least loss by 1e-6 of it counts as one tolerance.
+    """
+    kind, rng = "plain" if draw.is_easy else draw.pick("weights", "columns", "rows", "near"), draw.rng
+    A, spread = rng.normal(size=(4, 2)), draw.condition ** -rng.random((4, 2))
+    W = rng.uniform(0.3, 3, A.shape) * (spread if kind in ("plain", "weights") else 1)
+    A *= {"columns": spread[0], "rows": spread[:, :1]}.get(kind, 1)
+    if kind == "near":
+        A = np.outer(A[:, 0], A[0]) + spread[0, 0] * rng.normal(size=A.shape)
+    A, W = ((x.astype(draw.dtype)).astype(float) for x in (A * draw.scale, W))
+    found = js.lowrank.weighted_optimum(draw.key, A.astype(draw.dtype), 1, W.astype(draw.dtype))
+    steps = np.outer([-1, 1], np.geomspace(1e-17, 1e17, 50_000)).reshape(-1, 1)
+    t = ((1 + steps) * A[:, 1] / A[:, 0]).reshape(-1, 1)
+    least = np.sum((t * A[:, 0] - A[:, 1]) ** 2 / ((t / W[:, 0]) ** 2 + W[:, 1] ** -2), axis=1).min()
+    loss = np.sum((W * (A - found.left @ found.right)) ** 2)
+    rounding = (loss**0.5 + 4 * np.finfo(float).eps * np.linalg.norm(W * A)) ** 2 - loss
+    errors = max(found.lower - least, 0), max(loss - least, 0), found.upper - loss
+    return Outcome(found.converged, ratio(errors, np.array([1e-6, 0.01, 1e-6]) * least + rounding))
+
+
 def counts(draw: Draw) -> Outcome:
     """Fifty rounds of plain multiplicative updates must lower the loss by no more than rtol each."""
     (A, is_known), rtol = _incomplete(draw), 1e-5
@@ -391,6 +413,7 @@ CHECKS: dict[str, Callable[[Draw], Outcome]] = {
     "nonnegative:kl": counts,
     **{name: partial(lowrank, name=name) for name in ("weighted", "lp", "nonnegative")},
     "weighted:grouped": grouped,
+    "weighted_optimum": weighted_optimum,
     "complete": partial(complete, robust=False),
     "complete:robust": partial(complete, robust=True),
     "complete:types": partial(complete, robust=False, types="auto"),

@@ -18,8 +18,10 @@ from jaxsketch.lowrank._verifier import check_z3
 from jaxsketch.lowrank.schemes._polynomial import System, equal_rows
 
 _STARTS, _ROUNDS = 16, 200
-# A loss of this share of ‖W ∘ A‖² is rounding, and counts as 0.
+# A singular value may be off by this share of the largest.
 _NOTHING, _NUDGE = 1e-12, 1e-7
+# Fits of exact products in float64 leave a tenth of this share of ‖W ∘ A‖.
+_ROUNDING = 1e-14
 # Determinants are written out up to this rank.
 _MOST_RANK = 4
 
@@ -31,7 +33,7 @@ class Bracket:
     Attributes:
         lower: No fit of this rank has a lower loss.
         upper: The loss of `left @ right`.
-        converged: Whether they are within `rtol` of each other, or `upper` is 0 up to rounding.
+        converged: Whether they are within `rtol` of each other, or `upper` is 0 up to the rounding of A.
         reason: Why `lower` holds. "svd": a relaxation that has a closed form. "factors": z3 found that the
             polynomial system in a factor has no solution. "sketch": the same, for sketches of the factor.
         left: Of shape (n, rank).
@@ -94,12 +96,12 @@ def weighted_optimum(
     check_z3("weighted_optimum")
     deadline = began + check_real("time_limit", time_limit, 0)
     rtol = check_between("rtol", rtol, 1e-9, 1)
-    A, W = _checked(A, weights, check_count("max_entries", max_entries))
+    A, W, eps = _checked(A, weights, check_count("max_entries", max_entries))
     rank, rng = check_rank(rank, A.shape), search.host_generator(key)
     entry, weight = np.abs(A).max() or 1.0, W.max() or 1.0
     # Powers of two round nothing, and keep whole numbers short.
     entry, weight = (2.0 ** math.floor(math.log2(x)) for x in (entry, weight))
-    problem = _Problem(A / entry, W / weight, rank)
+    problem = _Problem(A / entry, W / weight, rank, max(4 * eps, _ROUNDING))
     fit, lower, reason = _search(problem, rtol, rng, deadline)
     unit, is_closed = (entry * weight) ** 2, problem.is_closed(lower, fit.loss, rtol)
     return Bracket(
@@ -107,8 +109,8 @@ def weighted_optimum(
     )
 
 
-def _checked(A: Any, weights: Any, max_entries: int) -> tuple[np.ndarray, np.ndarray]:
-    """The entries and the weights in float64, both 0 where an entry does not count."""
+def _checked(A: Any, weights: Any, max_entries: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The entries and the weights in float64, both 0 where an entry does not count; and the ε of A."""
     if isinstance(A, Observed):
         raise ValueError("A is a list of entries; pass a matrix with NaN at the missing ones.")
     if len(shape := A.shape if hasattr(A, "shape") else np.shape(A)) == 2:
@@ -117,7 +119,7 @@ def _checked(A: Any, weights: Any, max_entries: int) -> tuple[np.ndarray, np.nda
         table = as_table(A, weights)
     values = np.asarray(table.values, float)
     W = np.where(np.isnan(values), 0, 1.0 if table.weights is None else np.asarray(table.weights, float))
-    return np.where(W > 0, values, 0), W
+    return np.where(W > 0, values, 0), W, float(np.finfo(table.dtype).eps)
 
 
 class _Fit(NamedTuple):
@@ -138,16 +140,17 @@ class _Problem(NamedTuple):
     A: np.ndarray
     W: np.ndarray
     rank: int
+    rounding: float = _ROUNDING  # residuals of this share of ‖W ∘ A‖ count as 0
 
     @property
     def T(self) -> "_Problem":
-        return _Problem(self.A.T, self.W.T, self.rank)
+        return self._replace(A=self.A.T, W=self.W.T)
 
     def columns(self, chosen: slice) -> "_Problem":
-        return _Problem(self.A[:, chosen], self.W[:, chosen], self.rank)
+        return self._replace(A=self.A[:, chosen], W=self.W[:, chosen])
 
     def is_closed(self, lower: float, upper: float, rtol: float) -> bool:
-        return bool(upper - lower <= rtol * upper or upper <= _NOTHING * np.sum((self.W * self.A) ** 2))
+        return bool(upper - lower <= rtol * upper or upper <= np.sum((self.rounding * self.W * self.A) ** 2))
 
     def regressed(self, right: np.ndarray) -> _Fit:
         right = np.linalg.qr(right.T)[0].T
@@ -197,7 +200,7 @@ class _Problem(NamedTuple):
         found.sort(key=lambda item: -item[0])
         _, columns, rows = zip(*(item for item in found if item[0] > _NOTHING * found[0][0]), strict=True)
         S = np.transpose(rows)
-        return _Problem(self.A @ S, self.W[:, columns], self.rank), S
+        return self._replace(A=self.A @ S, W=self.W[:, columns]), S
 
 
 def _search(
@@ -236,7 +239,7 @@ def _bisect(problem: _Problem, rtol: float, rng: np.random.Generator, deadline: 
     while not problem.is_closed(lower, ceiling, rtol) and time.monotonic() < deadline:
         # Far from the optimum, shorter numbers will do.
         rounding = max(rtol, 1 - cost / fit.loss) / 12
-        system = System(*problem, rounding / 2 * math.sqrt(cost), rounding)
+        system = System(problem.A, problem.W, problem.rank, rounding / 2 * math.sqrt(cost), rounding)
         found = system.is_below(cost, _share(deadline, 3 / 4))
         if found is False:
             lower = max(lower, (math.sqrt(cost) - system.slack) ** 2)

@@ -67,6 +67,22 @@ def test_equal_weights_have_the_svds_answer():
     assert weighted_optimum(KEY, np.zeros((2, 3)), 1).upper == 0
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_exact_product_has_converged_in_its_own_precision(dtype):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(5, 2)).astype(dtype) @ rng.normal(size=(2, 4)).astype(dtype)
+    found = weighted_optimum(KEY, A, 2, rng.uniform(0.3, 3, A.shape), time_limit=60)
+    assert found.converged
+    assert found.upper < (100 * np.finfo(dtype).eps) ** 2 * np.sum(A**2)
+
+
+def test_a_loss_that_light_weights_make_small_is_not_taken_for_rounding():
+    A, W = np.array([[1.0, 2], [3, -1], [1, 1]]), np.array([[1, 1e-9], [1e-9, 1e-9], [1e-9, 1e-9]])
+    found = weighted_optimum(KEY, A, 1, W, time_limit=60)
+    assert found.converged
+    assert found.lower >= 0.99 * found.upper > 0
+
+
 A, W = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 1]]), np.array([[1.0, 3, 1], [3, 1, 1], [1, 1, 2]])
 
 
