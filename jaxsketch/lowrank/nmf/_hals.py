@@ -138,7 +138,7 @@ def descend(
         onward = (
             s._replace(plain=factors, ahead=factors),
             run._replace(factors=factors, converged=jnp.bool_(False)),
-            jnp.maximum(loss - gain, 0),
+            loss,
             0 * idle,
         )
         return la.select(gain > BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
