@@ -14,6 +14,17 @@ def check_z3(user: str) -> None:
         raise ValueError(f"{user} needs z3; install jaxsketch[exact], or: pip install z3-solver")
 
 
+def real_solver(context: Any, seed: int = 0) -> Any:
+    """Cylindrical algebraic decomposition. The levelwise kind, in newer releases, is far slower here."""
+    import z3
+
+    nlsat = z3.Tactic("nlsat", context)
+    known = nlsat.param_descrs()
+    options = {"lws": False} if "lws" in map(known.get_name, range(len(known))) else {}
+    nlsat = z3.With(nlsat, seed=seed, **options, ctx=context)
+    return z3.Then(z3.With("simplify", som=True, ctx=context), nlsat, ctx=context).solver()
+
+
 def is_satisfiable(solver: Any, deadline: float) -> bool | None:
     """None means that the time ran out."""
     import z3

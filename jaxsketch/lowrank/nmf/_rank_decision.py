@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch.lowrank._verifier import determinant, is_satisfiable, solved
+from jaxsketch.lowrank._verifier import determinant, is_satisfiable, real_solver, solved
 from jaxsketch.lowrank.nmf._rational import Echelon, Matrix
 
 # Determinants are written out up to this size.
@@ -51,7 +51,7 @@ def decide(A: Matrix, form: Echelon, size: int, deadline: float) -> np.ndarray |
     def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
         return z3.Sum([x * y for x, y in zip(a, b, strict=True)])
 
-    solver = z3.SolverFor("QF_NRA", ctx=context)
+    solver = real_solver(context)
     if size == len(form.columns) <= _MOST_CORNERS:
         # The columns of U lie in A's own column space. Scaled to sum 1, they are the corners of a simplex
         # that holds A's columns, and can be pushed outward until each has an entry 0. However large A is,
@@ -78,7 +78,13 @@ def decide(A: Matrix, form: Echelon, size: int, deadline: float) -> np.ndarray |
         solver.add([z3.Sum(column) == 1 for column in left])
         solver.add([a[0] <= b[0] for a, b in itertools.pairwise(left)])
     solver.add([entry >= 0 for column in left for entry in column])
-    verdict = is_satisfiable(solver, deadline)
+    # One seed in eight takes many times as long as most. Each restart has a new one, and twice the time.
+    for restart in itertools.count(1):
+        verdict = is_satisfiable(solver, until := min(deadline, time.monotonic() + 2 ** (restart - 1)))
+        if verdict is not None or not until <= time.monotonic() < deadline:
+            break
+        system, solver = solver.assertions(), real_solver(context, restart)
+        solver.add(system)
     if not verdict:
         return verdict
     return np.array([[solved(solver, term) for term in column] for column in left]).T

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch.lowrank._verifier import determinant, is_satisfiable, solved
+from jaxsketch.lowrank._verifier import determinant, is_satisfiable, real_solver, solved
 
 
 def equal_rows(W: np.ndarray) -> list[np.ndarray]:
@@ -65,7 +65,7 @@ class System:
         import z3
 
         context, k = z3.Context(), self.rank
-        solver, real = _solver(context), lambda x: z3.RealVal(str(x), context)
+        solver, real = real_solver(context), lambda x: z3.RealVal(str(x), context)
         V = [
             [
                 real(int(j == own)) if j in chart else z3.Real(f"v{own}_{j}", context)
@@ -98,17 +98,6 @@ class System:
 def _rounded_down(x: Any, bits: int) -> Any:
     mantissas, exponents = np.frexp(x)
     return np.ldexp(np.floor(np.ldexp(mantissas, bits)), exponents - bits)
-
-
-def _solver(context: Any) -> Any:
-    """Cylindrical algebraic decomposition. The levelwise kind, in newer releases, is far slower here."""
-    import z3
-
-    nlsat = z3.Tactic("nlsat", context)
-    known = nlsat.param_descrs()
-    if "lws" in map(known.get_name, range(len(known))):
-        nlsat = z3.With(nlsat, lws=False, ctx=context)
-    return z3.Then(z3.With("simplify", som=True, ctx=context), nlsat, ctx=context).solver()
 
 
 def _dot(a: Any, b: Any) -> Any:

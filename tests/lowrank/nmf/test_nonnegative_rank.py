@@ -1,6 +1,7 @@
 import itertools
 import math
 import sys
+import time
 
 import jax
 import numpy as np
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jaxsketch as js
-from jaxsketch.lowrank.nmf import _rank
+from jaxsketch.lowrank._verifier import is_satisfiable
+from jaxsketch.lowrank.nmf import _rank, _rank_decision
 from jaxsketch.lowrank.nmf._rank_decision import decide
 from jaxsketch.lowrank.nmf._rational import as_fractions, echelon
 from tests.helpers import assert_close
@@ -85,6 +87,20 @@ def test_the_general_system_decides_sizes_other_than_the_rank():
 
     assert verdict([[2, 1], [1, 2]], 1) is False
     assert verdict([[1, 2], [2, 4]], 2).min() >= 0
+
+
+@pytest.mark.thorough
+def test_a_seed_on_which_z3_is_stuck_gives_way_to_the_next(monkeypatch):
+    asked = []
+
+    def stuck_at_first(solver, deadline):
+        asked.append(deadline - time.monotonic())
+        assert asked[0] <= 1
+        return is_satisfiable(solver, deadline) if len(asked) > 1 else time.sleep(asked[0])
+
+    monkeypatch.setattr(_rank_decision, "is_satisfiable", stuck_at_first)
+    exact = as_fractions(2 * SQUARE + 1, 0)
+    assert decide(exact, echelon(exact), 3, time.monotonic() + 600) is False
 
 
 def test_unknown_is_an_answer(monkeypatch):
