@@ -21,8 +21,9 @@ BLOCK = 10
 _MOST_SWEEPS = 10
 # Sweeps end when one changes the factor by this share of what the first did.
 _ENOUGH = 0.1
-# Rounding in the pull of a Newton step looks like a gain of up to so many times the noise of the loss.
-_NOISE = 16
+# On exact products of uniform factors, rounding in the pull of a Newton step moves a row or column by up to
+# so many ε of its length. A bound that grew with the condition number would hide true gains.
+_NOISE = 32
 
 
 def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
@@ -62,7 +63,7 @@ def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
     for new in (jnp.maximum(x + t * step, 0) for t in (length, jnp.minimum(length, to_bound))):
         gains = la.column_dots(new - x, 2 * pull - apply_gram(gram, new - x))
         best, most = jnp.where(gains > most, new, best), jnp.where(gains > most, gains, most)
-    return best, jnp.sum(most)
+    return best, jnp.sum(jnp.maximum(most - (_NOISE * eps) ** 2 * jnp.abs(la.column_dots(x, b)), 0))
 
 
 def equalised(factors: Factors, held: int = 0) -> Factors:
@@ -141,7 +142,7 @@ def descend(
             loss,
             0 * idle,
         )
-        return la.select(gain > BLOCK * rtol * loss + _NOISE * noise, onward, (s, run, loss, idle))
+        return la.select(gain > BLOCK * rtol * loss + noise, onward, (s, run, loss, idle))
 
     one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (

@@ -32,10 +32,14 @@ def test_a_planted_product_is_found_at_any_scale(key, parts):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("law", ["standard_normal", "random"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_fit_that_is_exact_but_for_rounding_has_converged(seed, missing):
+def test_a_fit_that_is_exact_but_for_rounding_has_converged(seed, law, missing):
     rng = np.random.default_rng(seed)
-    clean = np.float32(rng.standard_normal((600, 6)) ** 2 @ rng.standard_normal((6, 400)) ** 2)
+    left, right = (
+        getattr(rng, law)(shape) ** (1 if law == "random" else 2) for shape in ((600, 6), (6, 400))
+    )
+    clean = np.float32(left @ right)
     A = np.where(rng.random(clean.shape) < missing, np.nan, clean)
     fit = js.lowrank.nonnegative(jax.random.key(seed), A, 6)
     assert fit.converged
