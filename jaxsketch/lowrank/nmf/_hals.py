@@ -47,7 +47,7 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
 
 
 def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
-    """On the entries that are free to move, and its gain. Where components nearly agree, sweeps creep."""
+    """On the free entries, and its gain beyond rounding. Where components nearly agree, sweeps creep."""
     grams, eps = jnp.atleast_3d(gram), la.epsilon(x.dtype)
     identity = jnp.eye(len(x), dtype=x.dtype)[:, :, None]
     squares = jnp.sum(grams * identity, axis=0)

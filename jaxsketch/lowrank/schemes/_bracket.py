@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsketch import linalg as la
 from jaxsketch import search
 from jaxsketch._internal._checks import check_between, check_count, check_entries, check_rank, check_real
 from jaxsketch._internal._public import public
@@ -119,7 +120,7 @@ def _checked(A: Any, weights: Any, max_entries: int) -> tuple[np.ndarray, np.nda
         table = as_table(A, weights)
     values = np.asarray(table.values, float)
     W = np.where(np.isnan(values), 0, 1.0 if table.weights is None else np.asarray(table.weights, float))
-    return np.where(W > 0, values, 0), W, float(np.finfo(table.dtype).eps)
+    return np.where(W > 0, values, 0), W, la.epsilon(table.dtype)
 
 
 class _Fit(NamedTuple):
