@@ -8,12 +8,13 @@ extrapolation".
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
+from jaxsketch.lowrank.nmf._nnls import gain_bound, nnls_step
 from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram
 
 # Progress is judged once in so many rounds.
@@ -21,9 +22,8 @@ BLOCK = 10
 _MOST_SWEEPS = 10
 # Sweeps end when one changes the factor by this share of what the first did.
 _ENOUGH = 0.1
-# On exact products of uniform factors, rounding in the pull of a Newton step moves a row or column by up to
-# so many ε of its length. A bound that grew with the condition number would hide true gains.
-_NOISE = 32
+# A step on one side opens further gains on the other, which the bounds before it do not cover.
+_MARGIN = 4
 
 
 def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
@@ -44,26 +44,6 @@ def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
     zero = jnp.zeros((), x.dtype)
     start = x, zero, zero + 1, jnp.int32(0)
     return la.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
-
-
-def _newton_step(gram: Array, b: Array, x: Array) -> tuple[Array, Array]:
-    """On the free entries, and its gain beyond rounding. Where components nearly agree, sweeps creep."""
-    grams, eps = jnp.atleast_3d(gram), la.epsilon(x.dtype)
-    identity = jnp.eye(len(x), dtype=x.dtype)[:, :, None]
-    squares = jnp.sum(grams * identity, axis=0)
-    units = jnp.where(squares > jnp.finfo(x.dtype).tiny ** 0.5, lax.rsqrt(squares), 0)
-    inverses = la.invert_grams(grams * units * units[:, None] + 4 * len(x) * eps * identity)
-    pull = b - apply_gram(gram, x)
-    is_free = (x > 0) | (pull > 0)
-    step = is_free * units * apply_gram(inverses.reshape(gram.shape), is_free * units * pull)
-    length = la.column_dots(pull, step) / la.column_dots(step, apply_gram(gram, step))
-    to_bound = jnp.min(jnp.where((step < 0) & (x > 0), -x / step, jnp.inf), axis=0)
-    best, most = x, jnp.zeros_like(length)
-    # The whole step may leave the orthant so far that its projection gains nothing.
-    for new in (jnp.maximum(x + t * step, 0) for t in (length, jnp.minimum(length, to_bound))):
-        gains = la.column_dots(new - x, 2 * pull - apply_gram(gram, new - x))
-        best, most = jnp.where(gains > most, new, best), jnp.where(gains > most, gains, most)
-    return best, jnp.sum(jnp.maximum(most - (_NOISE * eps) ** 2 * jnp.abs(la.column_dots(x, b)), 0))
 
 
 def equalised(factors: Factors, held: int = 0) -> Factors:
@@ -125,16 +105,22 @@ def descend(
         converged = (idle > 1) | ((idle > 0) & (loss <= lowest))
         factors, lowest = la.select(loss <= lowest, (s.plain, loss), (best.factors, lowest))
         run = Run(factors, best.width, best.iterations + rounds, converged)
-        return la.when(
-            converged, lambda: checked(s, run, lowest, idle), (s, run, lowest, idle), is_cheap=True
-        )
+        return la.when(converged, lambda: checked(s, run, lowest, idle), (s, run, lowest, idle))
 
     def checked(s: _Round, run: Run, loss: Array, idle: Array) -> tuple[_Round, Run, Array, Array]:
-        """A Newton step on each side may gain no more than a block of rounds is allowed to."""
-        factors, gain = run.factors, jnp.zeros((), dtype)
-        for side in sides:
-            x, own = _newton_step(*problem(factors, side), factors[side])
-            factors, gain = with_side(factors, side, x), gain + own
+        """NNLS on each side in turn may gain no more than a block of rounds is allowed to."""
+        allowed, quadratics = BLOCK * rtol * loss + noise, {side: problem(run.factors, side) for side in sides}
+
+        def stepped() -> tuple[Factors, Array]:
+            factors, gain = run.factors, jnp.zeros((), dtype)
+            for side in sides:
+                x, own = nnls_step(model, quadratics[side][0], factors, side)
+                factors, gain = with_side(factors, side, x), gain + own
+            return factors, gain
+
+        bound = sum(gain_bound(*quadratics[side], run.factors[side]) for side in sides)
+        is_in_doubt = run.converged & (_MARGIN * bound > allowed)
+        factors, gain = la.when(is_in_doubt, stepped, (run.factors, jnp.zeros((), dtype)))
         # The step is kept as the best so far. Near rounding the sweeps may never better it.
         onward = (
             s._replace(plain=factors, ahead=factors),
@@ -142,7 +128,7 @@ def descend(
             loss,
             0 * idle,
         )
-        return la.select(gain > BLOCK * rtol * loss + noise, onward, (s, run, loss, idle))
+        return la.select(gain > allowed, onward, (s, run, loss, idle))
 
     one, noise = jnp.ones((), dtype), la.epsilon(dtype) ** 2 * model.energy()
     first = (

@@ -67,9 +67,9 @@ def nonnegative(
             a function are never checked.
         start: A `Factorization` or a pair (left, right), as the only start.
         num_starts: All but the first are random. By default from 1 to 16, more for a smaller problem.
-        rtol: The accepted fall of the loss in a round, as a share of it; a Newton step on each side may gain
-            ten times that. By default 3e-4, or 2e-5 for "kl"; for a small problem 1e-7 in float32 and
-            1e-10 in float64.
+        rtol: The accepted fall of the loss in a round, as a share of it; nonnegative least squares in each
+            factor may gain ten times that. By default 3e-4, or 2e-5 for "kl"; for a small problem 1e-7 in
+            float32 and 1e-10 in float64.
         max_iterations: The most rounds from a start.
         like: An example input, if A is a function.
         max_entries: With weights, a sparse matrix or an operator with more entries, zeros included, is

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsketch import linalg as la
 from jaxsketch._internal._pytree import pytree, static
-from jaxsketch.lowrank._table import Factors, Table
+from jaxsketch.lowrank._table import Factors, Table, with_side
 from jaxsketch.lowrank.continuous._starts import tempered
 from jaxsketch.operators import Operator
 from jaxsketch.operators._algebra import _Scaled
@@ -42,6 +42,16 @@ class Weighted:
             squares * self.table.filled, basis, side
         )
 
+    def curvature(self, x: Array, basis: Array, side: int) -> Array:
+        """G x, without the rounding of G."""
+        fitted = self.table.fitted(with_side((basis, basis), side, x))
+        return self.table.times(self.table.weigh(self.table.weigh(fitted)), basis, side)
+
+    def pulls_along(self, directions: Array, factors: Factors, side: int) -> Array:
+        """The products of b − G x with (k, k, columns) directions, without the rounding of b or G."""
+        pull = self.table.times(self.table.weigh(self.table.residuals(factors)), factors[1 - side], side)
+        return jnp.sum(directions * pull, axis=1)
+
     def energy(self) -> Array:
         return jnp.sum(self.table.weigh(self.table.values) ** 2)
 
@@ -72,6 +82,14 @@ class Whole:
     def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
         return la.matmul(basis, basis.T), (self.op.H if side else self.op)._matmat(basis.T).T / self.divisor
 
+    def curvature(self, x: Array, basis: Array, side: int) -> Array:
+        return la.matmul(basis, la.inner(basis, x))
+
+    def pulls_along(self, directions: Array, factors: Factors, side: int) -> Array:
+        basis = factors[1 - side]
+        images = la.matmul(directions[:, :, 0], basis)
+        return self.quadratic(images, side)[1] - la.matmul(la.matmul(images, basis.T), factors[side])
+
     def energy(self) -> Array:
         return self.squares
 
@@ -101,6 +119,13 @@ class Ridged:
     def quadratic(self, basis: Array, side: int) -> tuple[Array, Array]:
         gram, b = self.plain.quadratic(basis, side)
         return (gram.T + self.ridge * jnp.eye(len(basis), dtype=gram.dtype)).T, b
+
+    def curvature(self, x: Array, basis: Array, side: int) -> Array:
+        return self.plain.curvature(x, basis, side) + self.ridge * x
+
+    def pulls_along(self, directions: Array, factors: Factors, side: int) -> Array:
+        penalty = self.ridge * jnp.sum(directions * factors[side], axis=1)
+        return self.plain.pulls_along(directions, factors, side) - penalty
 
     def energy(self) -> Array:
         return self.plain.energy()
