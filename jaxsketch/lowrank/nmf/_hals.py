@@ -109,7 +109,10 @@ def descend(
 
     def checked(s: _Round, run: Run, loss: Array, idle: Array) -> tuple[_Round, Run, Array, Array]:
         """NNLS on each side in turn may gain no more than a block of rounds is allowed to."""
-        allowed, quadratics = BLOCK * rtol * loss + noise, {side: problem(run.factors, side) for side in sides}
+        allowed, quadratics = (
+            BLOCK * rtol * loss + noise,
+            {side: problem(run.factors, side) for side in sides},
+        )
 
         def stepped() -> tuple[Factors, Array]:
             factors, gain = run.factors, jnp.zeros((), dtype)

@@ -4,6 +4,8 @@ Where columns differ in scale, components nearly agree. Coordinate descent then 
 which squares the condition number, loses what tells them apart. So the step works on its square root.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -46,9 +48,11 @@ def _conjugated(model: Model, basis: Array, side: int, units: Array) -> tuple[Ar
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         directions, root = state
         p = units * (jnp.arange(len(units), dtype=i.dtype) == i)[:, None]
-        for _ in range(2):
-            p -= la.gram_times(directions, jnp.sum(root * p, axis=1))
+        p -= la.gram_times(directions, jnp.sum(root * p, axis=1))
         image = model.curvature(p, basis, side) + damping * (damping * p)
+        # Of a direction that G nearly annuls, the first pass leaves mostly rounding along the earlier ones.
+        overlaps = jnp.sum(directions * image, axis=1)
+        p, image = p - la.gram_times(directions, overlaps), image - la.gram_times(root, overlaps)
         square = la.column_dots(p, image)
         scale = jnp.where(square > 0, lax.rsqrt(square), 0)
         return la.with_row(state, i, (scale * p, scale * image))
@@ -57,42 +61,50 @@ def _conjugated(model: Model, basis: Array, side: int, units: Array) -> tuple[Ar
     return la.fori_loop(jnp.int32(0), jnp.int32(len(units)), add, (empty, empty))
 
 
+class _Face(NamedTuple):
+    step: Array
+    residual: Array
+    gain: Array
+    is_free: Array
+    is_barred: Array
+    has_changed: Array
+    pivots: Array
+
+
 def _active_set(root: Array, residual: Array, x: Array) -> tuple[Array, Array]:
     """The step s ≥ −x that minimises ‖root s − residual‖², for columns of length near 1, or 0; and its gain.
 
-    See Lawson and Hanson, "Solving least squares problems", chapter 23.
+    See Lawson and Hanson, "Solving least squares problems".
     """
     k, eps = len(x), la.epsilon(x.dtype)
 
-    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, residual, gain, is_free, is_barred, _, count = state
-        damping = jnp.diag(jnp.where(is_free, _DAMPING * eps, jnp.ones_like(x)))
-        q, r = jnp.linalg.qr(jnp.vstack([root * is_free, damping]))
-        along = is_free * la.matmul(residual, q[:k])
-        move = is_free * solve_triangular(r, along)
-        room = jnp.where(move < 0, (x + step) / -move, jnp.inf)
+    def pivot(s: _Face) -> _Face:
+        damping = jnp.diag(jnp.where(s.is_free, _DAMPING * eps, jnp.ones_like(x)))
+        q, r = jnp.linalg.qr(jnp.vstack([root * s.is_free, damping]))
+        along = s.is_free * la.matmul(s.residual, q[:k])
+        move = s.is_free * solve_triangular(r, along)
+        room = jnp.where(move < 0, (x + s.step) / -move, jnp.inf)
         length = jnp.minimum(jnp.min(room), 1)
         is_blocked = room <= length
-        step = jnp.where(is_blocked, -x, jnp.maximum(step + length * move, -x))
-        # The product of the root and the step would cancel.
-        residual -= length * la.matmul(q[:k], along)
-        pull = jnp.where(is_free | is_barred | jnp.any(is_blocked), 0, la.matmul(residual, root))
+        # The product of the root and the move would cancel.
+        residual = s.residual - length * la.matmul(q[:k], along)
+        pull = jnp.where(s.is_free | s.is_barred | jnp.any(is_blocked), 0, la.matmul(residual, root))
         is_entering = (pull > 0) & (jnp.arange(k, dtype=jnp.int32) == lax.argmax(pull, 0, jnp.int32))
-        return (
-            step,
+        return _Face(
+            jnp.where(is_blocked, -x, jnp.maximum(s.step + length * move, -x)),
             residual,
-            gain + length * (2 - length) * jnp.sum(along**2),
-            is_free & ~is_blocked | is_entering,
+            s.gain + length * (2 - length) * jnp.sum(along**2),
+            s.is_free & ~is_blocked | is_entering,
             # An entry that leaves at once had entered by rounding.
-            is_barred | (room == 0),
+            s.is_barred | (room == 0),
             jnp.any(is_blocked | is_entering),
-            count + 1,
+            s.pivots + 1,
         )
 
     is_free, zero = (x > 0) & jnp.any(root != 0, axis=0), jnp.zeros((), x.dtype)
-    start = jnp.zeros_like(x), residual, zero, is_free, jnp.zeros(k, bool), jnp.bool_(True), jnp.int32(0)
-    step, _, gain, *_ = la.while_loop(lambda s: s[-2] & (s[-1] < 3 * k), pivot, start)
-    return step, jnp.maximum(gain - jnp.sum((_NOISE * eps * la.matmul(root, x)) ** 2), 0)
+    start = _Face(0 * x, residual, zero, is_free, jnp.zeros(k, bool), jnp.bool_(True), jnp.int32(0))
+    end = la.while_loop(lambda s: s.has_changed & (s.pivots < 3 * k), pivot, start)
+    return end.step, jnp.maximum(end.gain - jnp.sum((_NOISE * eps * la.matmul(root, x)) ** 2), 0)
 
 
 def nnls_step(model: Model, gram: Array, factors: Factors, side: int) -> tuple[Array, Array]:
