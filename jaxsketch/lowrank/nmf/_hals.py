@@ -14,36 +14,12 @@ from jaxsketch import linalg as la
 from jaxsketch._internal._compile import compiled
 from jaxsketch.lowrank._table import Factors, with_side
 from jaxsketch.lowrank.continuous._alternate import Run
-from jaxsketch.lowrank.nmf._nnls import gain_bound, nnls_step
+from jaxsketch.lowrank.nmf._nnls import nnls_step, sweeps
 from jaxsketch.lowrank.nmf._quadratic import Model, Ridged, apply_gram
 
 # Progress is judged once in so many rounds.
 BLOCK = 10
 _MOST_SWEEPS = 10
-# Sweeps end when one changes the factor by this share of what the first did.
-_ENOUGH = 0.1
-# A step on one side opens further gains on the other, which the bounds before it do not cover.
-_MARGIN = 4
-
-
-def _sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
-    """Coordinate descent on xᵀ G x − 2 bᵀ x over x ≥ 0, for all columns at once."""
-
-    def update(i: Array, x: Array) -> Array:
-        pull = b[i] - (la.matmul(gram[i], x) if gram.ndim == 2 else jnp.sum(gram[i] * x, axis=0))
-        # A component whose partner has vanished stays, so that the partner can return.
-        is_alive = gram[i, i] > jnp.finfo(x.dtype).tiny ** 0.5
-        return x.at[i].set(jnp.where(is_alive, jnp.maximum(x[i] + pull / gram[i, i], 0), x[i]))
-
-    def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, first, _, count = state
-        new = la.fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
-        change = jnp.sum((new - x) ** 2)
-        return new, jnp.where(count == 0, change, first), change, count + 1
-
-    zero = jnp.zeros((), x.dtype)
-    start = x, zero, zero + 1, jnp.int32(0)
-    return la.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
 
 
 def equalised(factors: Factors, held: int = 0) -> Factors:
@@ -82,7 +58,7 @@ def descend(
             gram, b = problem(ahead, side)
             # More sweeps pay as long as they cost less than the products did.
             most = min(_MOST_SWEEPS, 1 + model.cost(rank) // (2 * rank * model.shape[side]))
-            x = _sweeps(gram, b, ahead[side], most if len(sides) == 2 else _MOST_SWEEPS)
+            x = sweeps(gram, b, ahead[side], most if len(sides) == 2 else _MOST_SWEEPS)
             new = jnp.maximum(x + s.beta * (x - plain[side]), 0)
             # As a difference, the change of the loss does not drown in its size.
             rise += jnp.sum((new - ahead[side]) * (apply_gram(gram, new + ahead[side]) - 2 * b))
@@ -109,21 +85,11 @@ def descend(
 
     def checked(s: _Round, run: Run, loss: Array, idle: Array) -> tuple[_Round, Run, Array, Array]:
         """NNLS on each side in turn may gain no more than a block of rounds is allowed to."""
-        allowed, quadratics = (
-            BLOCK * rtol * loss + noise,
-            {side: problem(run.factors, side) for side in sides},
-        )
-
-        def stepped() -> tuple[Factors, Array]:
-            factors, gain = run.factors, jnp.zeros((), dtype)
-            for side in sides:
-                x, own = nnls_step(model, quadratics[side][0], factors, side)
-                factors, gain = with_side(factors, side, x), gain + own
-            return factors, gain
-
-        bound = sum(gain_bound(*quadratics[side], run.factors[side]) for side in sides)
-        is_in_doubt = run.converged & (_MARGIN * bound > allowed)
-        factors, gain = la.when(is_in_doubt, stepped, (run.factors, jnp.zeros((), dtype)))
+        factors, gain, allowed = run.factors, jnp.zeros((), dtype), BLOCK * rtol * loss + noise
+        for side in sides:
+            # Under vmap this also runs for members that need no check.
+            x, own = nnls_step(model, *problem(factors, side), factors, side, allowed, run.converged)
+            factors, gain = with_side(factors, side, x), gain + own
         # The step is kept as the best so far. Near rounding the sweeps may never better it.
         onward = (
             s._replace(plain=factors, ahead=factors),

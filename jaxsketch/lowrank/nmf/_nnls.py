@@ -1,7 +1,7 @@
-"""What nonnegative least squares (NNLS) in one factor would still gain: a cheap bound, and the exact step.
+"""Nonnegative least squares (NNLS) in one factor: coordinate descent, its dual, and an active-set method.
 
 Where columns differ in scale, components nearly agree. Coordinate descent then creeps, and the Gram matrix,
-which squares the condition number, loses what tells them apart. So the step works on its square root.
+which squares the condition number, loses what tells them apart. So the active set works on a square root.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,36 @@ from jaxsketch import linalg as la
 from jaxsketch.lowrank._table import Factors
 from jaxsketch.lowrank.nmf._quadratic import Model, apply_gram
 
+# Sweeps end when one changes the factor by this share of what the first did.
+_ENOUGH = 0.1
+_DUAL_SWEEPS = 10
+# The duality gap that is accepted, as a share of the allowed gain.
+_GAP = 0.25
 _PROBLEMS = la.Blocks(2**15, 48)
 # A direction that changes the fit by under so many ε of its terms is damped.
 _DAMPING = 4
 # On exact products, rounding in the products with the data moves a row or column by up to 3 ε of its length.
 _NOISE = 8
+
+
+def sweeps(gram: Array, b: Array, x: Array, most: int) -> Array:
+    """Coordinate descent on xᵀ G x − 2 bᵀ x over x ≥ 0, for all columns at once."""
+
+    def update(i: Array, x: Array) -> Array:
+        pull = b[i] - (la.matmul(gram[i], x) if gram.ndim == 2 else jnp.sum(gram[i] * x, axis=0))
+        # A component whose partner has vanished stays, so that the partner can return.
+        is_alive = gram[i, i] > jnp.finfo(x.dtype).tiny ** 0.5
+        return x.at[i].set(jnp.where(is_alive, jnp.maximum(x[i] + pull / gram[i, i], 0), x[i]))
+
+    def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, first, _, count = state
+        new = la.fori_loop(jnp.int32(0), jnp.int32(len(x)), update, x)
+        change = jnp.sum((new - x) ** 2)
+        return new, jnp.where(count == 0, change, first), change, count + 1
+
+    zero = jnp.zeros((), x.dtype)
+    start = x, zero, zero + 1, jnp.int32(0)
+    return la.while_loop(lambda s: (s[3] < most) & (s[2] > _ENOUGH**2 * s[1]), sweep, start)[0]
 
 
 def _units(gram: Array) -> Array:
@@ -27,18 +52,38 @@ def _units(gram: Array) -> Array:
     return jnp.where(squares > jnp.finfo(gram.dtype).tiny ** 0.75, lax.rsqrt(squares), 0)
 
 
-def gain_bound(gram: Array, b: Array, x: Array) -> Array:
-    """By duality, on the fall of Σ xᵀ G x − 2 bᵀ x over x ≥ 0. Infinite if G is singular to rounding."""
-    units, shift = _units(gram), 4 * len(x) * la.epsilon(x.dtype)
-    identity = jnp.eye(len(x), dtype=x.dtype)[:, :, None]
-    inverses = la.invert_grams(jnp.atleast_3d(gram) * units * units[:, None] + shift * identity)
-    traces = jnp.sum(inverses * identity * (units > 0), axis=(0, 1))
-    pull = b - apply_gram(gram, x)
-    pull = units * jnp.where(x > 0, pull, jnp.maximum(pull, 0))
-    gains = la.column_dots(pull, apply_gram(inverses.reshape(gram.shape), pull))
-    # Sweeps come to rest where the rounded pull is 0.
-    hidden = la.epsilon(x.dtype) ** 2 * traces * jnp.abs(la.column_dots(x, b))
-    return jnp.where(jnp.all(shift * traces < 0.5), jnp.sum(gains + hidden), jnp.inf)
+def dual_step(gram: Array, b: Array, x: Array, allowed: Array) -> tuple[Array, Array, Array]:
+    """By sweeps on the dual: a better x, a bound on what any could gain, and whether that settles it.
+
+    It does if this x gains more than is allowed, or if the duality gap is small beside that.
+    """
+    eps, units = la.epsilon(x.dtype), _units(gram)
+    identity, shift = jnp.eye(len(x), dtype=x.dtype)[:, :, None], 4 * len(x) * eps
+    inverse = la.invert_grams(jnp.atleast_3d(gram) * units * units[:, None] + shift * identity)
+    traces = jnp.sum(inverse * identity * (units > 0), axis=(0, 1))
+    # The inverse is too small by at most this factor, which is infinite if G is singular to rounding.
+    inverse, slack = inverse.reshape(gram.shape), 1 / jnp.maximum(1 - 2 * shift * traces, 0)
+    # Sweeps come to rest where the rounded pull is 0, which can hide so much gain.
+    hidden = jnp.sum(slack * eps**2 * traces * jnp.abs(la.column_dots(x, b)))
+    pull, start = b - apply_gram(gram, x), jnp.where(units > 0, x / units, 0)
+    unconstrained = start + apply_gram(inverse, units * pull)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        multipliers = sweeps(inverse, -unconstrained, state[0], _DUAL_SWEEPS)
+        step = apply_gram(inverse, push := units * pull + multipliers)
+        upper = hidden + jnp.sum(slack * la.column_dots(push, step) + 2 * la.column_dots(multipliers, start))
+        step = jnp.where(multipliers > 0, -x, jnp.maximum(units * step, -x))
+        gains = la.column_dots(step, 2 * pull - apply_gram(gram, step))
+        lower = jnp.sum(jnp.maximum(gains, 0)) - hidden
+        is_settled = (lower > allowed) | (upper - lower <= _GAP * allowed)
+        return multipliers, jnp.where(gains > 0, x + step, x), upper, is_settled, state[-1] + 1
+
+    multipliers = jnp.where(x > 0, 0, jnp.maximum(-units * pull, 0))
+    first: tuple[Array, ...] = multipliers, x, hidden, jnp.bool_(False), jnp.int32(0)
+    # An active set takes about as long as this many calls of the sweeps.
+    most = jnp.where(2 * hidden < _GAP * allowed, len(x), 0)
+    _, new, upper, is_settled, _ = la.while_loop(lambda s: ~s[-2] & (s[-1] < most), improve, first)
+    return new, upper, is_settled
 
 
 def _conjugated(model: Model, basis: Array, side: int, units: Array) -> tuple[Array, Array]:
@@ -72,7 +117,7 @@ class _Face(NamedTuple):
 
 
 def _active_set(root: Array, residual: Array, x: Array) -> tuple[Array, Array]:
-    """The step s ≥ −x that minimises ‖root s − residual‖², for columns of length near 1, or 0; and its gain.
+    """The step s ≥ −x that minimises ‖root s − residual‖², for columns of length 1 or 0; and its gain.
 
     See Lawson and Hanson, "Solving least squares problems".
     """
@@ -107,11 +152,8 @@ def _active_set(root: Array, residual: Array, x: Array) -> tuple[Array, Array]:
     return end.step, jnp.maximum(end.gain - jnp.sum((_NOISE * eps * la.matmul(root, x)) ** 2), 0)
 
 
-def nnls_step(model: Model, gram: Array, factors: Factors, side: int) -> tuple[Array, Array]:
-    """The best factor of a side, and its gain beyond rounding.
-
-    `gram` only sets the scales, and so may be that of nearby factors. Entries where its diagonal is 0 stay.
-    """
+def exact_step(model: Model, gram: Array, factors: Factors, side: int) -> tuple[Array, Array]:
+    """The best factor of a side, and its gain beyond rounding. Entries with no part in `gram` stay."""
     x, units = factors[side], _units(gram)
     directions, root = _conjugated(model, factors[1 - side], side, units)
     roots, starts = jnp.moveaxis(root * units, 2, 0), jnp.where(units > 0, x / units, 0).T
@@ -121,3 +163,11 @@ def nnls_step(model: Model, gram: Array, factors: Factors, side: int) -> tuple[A
     else:
         steps, gains = _PROBLEMS.map(lambda item: _active_set(*item), (roots, *items), len(x) ** 2)
     return jnp.where(units > 0, (starts + steps).T * units, x), jnp.sum(gains)
+
+
+def nnls_step(
+    model: Model, gram: Array, b: Array, factors: Factors, side: int, allowed: Array, is_needed: Array
+) -> tuple[Array, Array]:
+    """A better factor for a side, and a gain that exceeds `allowed` if the best factor's does."""
+    x, bound, is_settled = dual_step(gram, b, factors[side], allowed)
+    return la.when(is_needed & ~is_settled, lambda: exact_step(model, gram, factors, side), (x, bound))

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 import jaxsketch as js
 from jaxsketch.lowrank._table import Table, with_side
-from jaxsketch.lowrank.nmf._nnls import gain_bound, nnls_step
+from jaxsketch.lowrank.nmf._nnls import dual_step, exact_step
 from jaxsketch.lowrank.nmf._quadratic import Ridged, Weighted, whole
 
 
@@ -36,9 +36,9 @@ def best_side(A, W, factors, side, ridge=0):
 
 
 @jax.jit(static_argnames="side")
-def stepped(model, factors, side):
+def stepped(model, factors, side, allowed):
     gram, b = model.quadratic(factors[1 - side], side)
-    return *nnls_step(model, gram, factors, side), gain_bound(gram, b, factors[side])
+    return exact_step(model, gram, factors, side), dual_step(gram, b, factors[side], allowed)
 
 
 @pytest.mark.parametrize(("kind", "side"), [("whole", 0), ("weighted", 0), ("ridged", 1)])
@@ -61,12 +61,16 @@ def test_the_step_is_nnls_and_the_bound_holds(kind, side, seed, digits, sparsity
     rounding = (16 * np.finfo(np.float32).eps) ** 2 * np.sum((W * np.float64(A)) ** 2)
     # A step is accurate to a share of the loss before it. The second one starts near the optimum.
     for _ in range(2):
-        first, (x, gain, bound) = loss_of(A, W, factors, ridge), stepped(model, factors, side)
+        first = loss_of(A, W, factors, ridge)
+        (x, gain), (rough, bound, is_settled) = stepped(model, factors, side, np.float32(first))
+        if is_settled:
+            assert bound >= 0.9999 * (first - least)
+            assert loss_of(A, W, with_side(factors, side, rough), ridge) <= least + first / 4
+        assert is_settled or digits > 0 or kind == "weighted" or sparsity
         factors, tolerance = with_side(factors, side, x), 1e-4 * first + rounding
         assert x.min() >= 0
         assert loss_of(A, W, factors, ridge) <= least + tolerance
         assert abs(gain - (first - least)) <= tolerance
-        assert 2 * bound >= first - least - rounding
 
 
 @pytest.mark.thorough
