@@ -19,6 +19,8 @@ _ENOUGH = 0.1
 _DUAL_SWEEPS = 10
 # The duality gap that is accepted, as a share of the allowed gain.
 _GAP = 0.25
+# The cap of the active set, for each component.
+_PIVOTS = 3
 _PROBLEMS = la.Blocks(2**15, 48)
 # A direction that changes the fit by under so many ε of its terms is damped.
 _DAMPING = 4
@@ -119,7 +121,7 @@ class _Face(NamedTuple):
 def _active_set(root: Array, residual: Array, x: Array) -> tuple[Array, Array]:
     """The step s ≥ −x that minimises ‖root s − residual‖², for columns of length 1 or 0; and its gain.
 
-    See Lawson and Hanson, "Solving least squares problems".
+    This is the Lawson-Hanson method, from a warm start. At its cap, all that is left counts as gain.
     """
     k, eps = len(x), la.epsilon(x.dtype)
 
@@ -148,8 +150,9 @@ def _active_set(root: Array, residual: Array, x: Array) -> tuple[Array, Array]:
 
     is_free, zero = (x > 0) & jnp.any(root != 0, axis=0), jnp.zeros((), x.dtype)
     start = _Face(0 * x, residual, zero, is_free, jnp.zeros(k, bool), jnp.bool_(True), jnp.int32(0))
-    end = la.while_loop(lambda s: s.has_changed & (s.pivots < 3 * k), pivot, start)
-    return end.step, jnp.maximum(end.gain - jnp.sum((_NOISE * eps * la.matmul(root, x)) ** 2), 0)
+    end = la.while_loop(lambda s: s.has_changed & (s.pivots < _PIVOTS * k), pivot, start)
+    gain = end.gain + end.has_changed * jnp.sum(end.residual**2)
+    return end.step, jnp.maximum(gain - jnp.sum((_NOISE * eps * la.matmul(root, x)) ** 2), 0)
 
 
 def exact_step(model: Model, gram: Array, factors: Factors, side: int) -> tuple[Array, Array]:

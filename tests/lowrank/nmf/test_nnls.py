@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 import jaxsketch as js
 from jaxsketch.lowrank._table import Table, with_side
-from jaxsketch.lowrank.nmf._nnls import dual_step, exact_step
+from jaxsketch.lowrank.nmf import _nnls
 from jaxsketch.lowrank.nmf._quadratic import Ridged, Weighted, whole
 
 
@@ -38,7 +38,7 @@ def best_side(A, W, factors, side, ridge=0):
 @jax.jit(static_argnames="side")
 def stepped(model, factors, side, allowed):
     gram, b = model.quadratic(factors[1 - side], side)
-    return exact_step(model, gram, factors, side), dual_step(gram, b, factors[side], allowed)
+    return _nnls.exact_step(model, gram, factors, side), _nnls.dual_step(gram, b, factors[side], allowed)
 
 
 @pytest.mark.parametrize(("kind", "side"), [("whole", 0), ("weighted", 0), ("ridged", 1)])
@@ -71,6 +71,19 @@ def test_the_step_is_nnls_and_the_bound_holds(kind, side, seed, digits, sparsity
         assert x.min() >= 0
         assert loss_of(A, W, factors, ridge) <= least + tolerance
         assert abs(gain - (first - least)) <= tolerance
+
+
+def test_an_active_set_at_its_cap_does_not_understate_the_gain(monkeypatch):
+    monkeypatch.setattr(_nnls, "_PIVOTS", 0.25)
+    A, planted, _ = unevenly_scaled(0, 1, 0, (15, 9))
+    W = np.ones_like(A)
+    # From one component, one pivot cannot reach all four.
+    factors = np.float32(planted[0] * [[1], [0], [0], [0]]), np.float32(planted[1])
+    model = Weighted(Table(jnp.asarray(A), jnp.asarray(W)))
+    x, gain = jax.jit(lambda f: _nnls.exact_step(model, model.quadratic(f[1], 0)[0], f, 0))(factors)
+    least = loss_of(A, W, best_side(A, W, factors, 0))
+    assert loss_of(A, W, (x, factors[1])) > 10 * least
+    assert gain >= 0.9999 * (loss_of(A, W, factors) - least)
 
 
 @pytest.mark.thorough
